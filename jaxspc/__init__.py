@@ -1,0 +1,68 @@
+"""Design and analyse statistical control charts in JAX."""
+
+import os as _os
+
+import jax as _jax
+
+from jaxspc.charts import (
+    AdaptiveCusum,
+    Chart,
+    CrosierCusum,
+    Cusum,
+    DualCusum,
+    Ewma,
+    EwmaBand,
+    Recursion,
+    Shewhart,
+    ShewhartCusum,
+    ShiryaevRoberts,
+    Vsi,
+    siegmund_arl,
+    siegmund_h,
+)
+from jaxspc.nouns import parameter
+from jaxspc.processes import (
+    Binomial,
+    Change,
+    Drift,
+    Exponential,
+    Normal,
+    Poisson,
+    Process,
+    SampleVariance,
+    StudentT,
+    Weibull,
+)
+
+__version__ = "0.1.0"
+
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "AdaptiveCusum",
+    "Binomial",
+    "Change",
+    "Chart",
+    "CrosierCusum",
+    "Cusum",
+    "Drift",
+    "DualCusum",
+    "Ewma",
+    "EwmaBand",
+    "Exponential",
+    "Normal",
+    "Poisson",
+    "Process",
+    "Recursion",
+    "SampleVariance",
+    "Shewhart",
+    "ShewhartCusum",
+    "ShiryaevRoberts",
+    "StudentT",
+    "Vsi",
+    "Weibull",
+    "parameter",
+    "siegmund_arl",
+    "siegmund_h",
+]

@@ -1,0 +1,5 @@
+"""`python -m jaxspc`."""
+
+from jaxspc.cli import main
+
+raise SystemExit(main())

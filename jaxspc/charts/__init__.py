@@ -1,0 +1,32 @@
+"""The charts, one a file."""
+
+from jaxspc.charts.adaptive_cusum import AdaptiveCusum
+from jaxspc.charts.base import Chart
+from jaxspc.charts.crosier import CrosierCusum
+from jaxspc.charts.cusum import Cusum
+from jaxspc.charts.dual_cusum import DualCusum
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.charts.ewma import Ewma
+from jaxspc.charts.ewma_band import EwmaBand
+from jaxspc.charts.shewhart import Shewhart
+from jaxspc.charts.shewhart_cusum import ShewhartCusum
+from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
+from jaxspc.charts.siegmund import siegmund_arl, siegmund_h
+from jaxspc.charts.vsi import Vsi
+
+__all__ = [
+    "AdaptiveCusum",
+    "Chart",
+    "CrosierCusum",
+    "Cusum",
+    "DualCusum",
+    "Ewma",
+    "EwmaBand",
+    "Recursion",
+    "Shewhart",
+    "ShewhartCusum",
+    "ShiryaevRoberts",
+    "Vsi",
+    "siegmund_arl",
+    "siegmund_h",
+]

@@ -1,0 +1,115 @@
+"""The adaptive CUSUM, whose reference value follows an estimate of the shift."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search, sided_option
+from jaxspc.charts.dynamics import Dynamics, Track, by_side, observation_track, side_name
+from jaxspc.charts.siegmund import shu_jiang_h
+from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.numerics.roots import invert
+from jaxspc.processes import Process
+
+
+class AdaptiveState(NamedTuple):
+    total: Value
+    estimate: Value
+    observation: Value
+
+
+@dataclass(frozen=True)
+class AdaptiveSum(Dynamics):
+    """One side of an adaptive CUSUM. `z` is the observation times `sign`."""
+
+    chart: AdaptiveCusum
+    sign: int
+
+    def estimate(self, previous: Value, z: Value) -> Value:
+        """The estimate of the shift, before it is held at `delta_min`."""
+        error, huber = z - previous, self.chart.huber
+        damped = error if huber is None else jnp.clip(error, -huber, huber)
+        return z - (1 - self.chart.lam) * damped
+
+    def observation_for(self, previous: Value, estimate: Value) -> Value:
+        """The inverse of `estimate`."""
+        lam, huber, change = self.chart.lam, self.chart.huber, estimate - previous
+        damped = change / lam if huber is None else jnp.clip(change / lam, -huber, huber)
+        return estimate + (1 - lam) * damped
+
+    def divisor(self, estimate: Value) -> Value:
+        # As h(k) falls to 0 the increment grows without bound; past that point it stays huge.
+        return jnp.maximum(shu_jiang_h(estimate / 2, self.chart.nominal_arl), 1e-9)
+
+    def advance(self, total: Value, previous: Value, z: Value) -> tuple[Value, Value]:
+        estimate = self.estimate(previous, z)
+        estimate = jnp.where(estimate > self.chart.delta_min, estimate, self.chart.delta_min)
+        increment = (z - estimate / 2) / self.divisor(estimate)
+        return jnp.where(total >= 0, total, 0.0) + increment, estimate
+
+    def initial(self) -> AdaptiveState:
+        return AdaptiveState(0.0, self.chart.delta_0, 0.0)
+
+    def step(self, state: AdaptiveState, x: Value, sample: Value) -> AdaptiveState:
+        z = self.sign * x
+        return AdaptiveState(*self.advance(state.total, state.estimate, z), z)
+
+    def tracks(self, state: AdaptiveState, sample: Value) -> tuple[Track, ...]:
+        total = jnp.maximum(state.total, 0.0)
+        track = Track(side_name(self.sign), total, None, self.chart.h, self.sign)
+        if self.chart.shewhart is None:
+            return (track,)
+        return track, observation_track(state.observation, self.chart.shewhart, self.sign)
+
+    def is_calm(self, state: AdaptiveState, warning: Value) -> Value:
+        return state.total < warning
+
+
+class AdaptiveCusum(Chart):
+    """The adaptive CUSUM of Sparks (2000), as Luo, Li and Wang (2009) state it.
+
+    The estimate is `d = max(delta_min, (1 - lam) d + lam x)` from `d = delta_0`. With the new
+    `k = d / 2` the sum is `max(0, C) + (x - k) / h(k)`, and it signals above `h`, which is near 1.
+    `h(k)` is Shu and Jiang's approximate limit for `nominal_arl`. With `huber`, the part of a
+    prediction error beyond it enters the estimate in full. An observation beyond `shewhart`
+    signals by itself. A lower chart is the mirror image: its deltas are positive too.
+
+    `h(k)` must be positive at `delta_min` and `delta_0`. An observation that carries the estimate
+    to where it is not signals, as the sum grows without bound on the way there.
+    """
+
+    lam: Value = parameter(above=0, at_most=1)
+    delta_min: Value = parameter(above=0)
+    delta_0: Value = parameter(above=0)
+    h: Value = parameter(above=0)
+    nominal_arl: Value = parameter(default=400.0, at_least=10, kw_only=True)
+    sided: str = sided_option("upper")
+    huber: Value = parameter(at_least=0, optional=True, kw_only=True)
+    shewhart: Value = parameter(above=0, optional=True, kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        for name in ("delta_min", "delta_0"):
+            if (delta := getattr(self, name)) is not None:
+                positive = shu_jiang_h(delta / 2, self.nominal_arl) > 0
+                yield Rule(name, "small enough that h(k) of Eq. (9) is positive", positive)
+        if self.delta_min is not None and self.delta_0 is not None:
+            yield Rule("delta_0", "at least delta_min", self.delta_0 >= self.delta_min)
+
+    def recursion(self) -> Dynamics:
+        return by_side(self.sided, lambda sign: AdaptiveSum(self, sign))
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "h":
+            return Search(1.1, 1e-9, 4.0)
+        if name == "lam":
+            return Search(0.15, 0.01, 1.0)
+        # Beyond this the chart with h near 1 is a Shewhart chart.
+        largest = 2 * invert(lambda k: -shu_jiang_h(k, self.nominal_arl), -0.5, 2.0, 0.5)
+        if name == "delta_min":
+            return Search(0.6, 0.1, largest if self.delta_0 is None else self.delta_0)
+        low = 0.1 if self.delta_min is None else self.delta_min
+        return Search(low + 0.5, low, largest)

@@ -1,0 +1,137 @@
+"""What every chart has in common."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+
+from jaxspc.charts.dynamics import Dynamics
+from jaxspc.nouns import Noun, Value, option, parameter, require_complete
+from jaxspc.processes import Change, Drift, Process, Source
+
+SIDES = ("upper", "lower", "two")
+
+
+class Sampling(NamedTuple):
+    """The `long` interval follows a statistic inside `warning`; `first` precedes sample 1."""
+
+    warning: Value
+    long: Value
+    short: Value
+    first: Value
+
+
+class Search(NamedTuple):
+    """Where a solver starts to look for a field, and the bounds that it keeps to."""
+
+    guess: Value
+    low: Value
+    high: Value
+
+
+class Chart(Noun):
+    """A control chart. A subclass declares its fields and defines `recursion`.
+
+    The last field that is None by default is the control limit, which `design` calibrates,
+    unless `limit_name` names another.
+    """
+
+    limit_name: ClassVar[str | None] = None
+    how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
+
+    def recursion(self) -> Dynamics:
+        raise NotImplementedError(f"{type(self).__name__} must define recursion()")
+
+    def sampling(self) -> Sampling | None:
+        """The rule for variable sampling intervals; None where the interval is always 1."""
+        return None
+
+    def side(self) -> str:
+        """ "upper", "lower" or "two": the changes that the chart looks for."""
+        if hasattr(self, "sided"):
+            return self.sided
+        recursion: Any = self.with_fields(**dict.fromkeys(self.missing(), 0.5)).recursion()
+        if recursion.lower is not None and recursion.upper is not None:
+            return "two"
+        return "upper" if (recursion.lower is None) == (recursion.sign > 0) else "lower"
+
+    def limit_field(self) -> str:
+        solvable = [
+            name
+            for name, domain in self.domains.items()
+            if self.defaults[name] is None and not domain.optional
+        ]
+        return self.limit_name or (solvable or list(self.domains))[-1]
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        """How to look for a field. Other fields may still be None."""
+        domain = self.domains[name]
+        low = domain.low if domain.low_included else domain.low + 1e-9
+        high = domain.high if domain.high_included else domain.high - 1e-9
+        if high < jnp.inf:
+            return Search(high - 1.0 if low == -jnp.inf else low + (high - low) / 4, low, high)
+        return Search(max(low, 0.0) + 1.0, low, high)
+
+    def centred_on(self, process: Process) -> Self:
+        """This chart with any centre and scale that it lacks taken from the in-control process."""
+        return self
+
+    def check_process(self, process: Process) -> None:
+        """Refuse a process for which the chart is not fully defined."""
+
+
+class Standardising(Chart):
+    """A chart of `(x - center) / scale`.
+
+    Left as None, the two are 0 and 1 on normal and t data. On counts, variances and times they
+    must be given, or filled in from the in-control process by `calibrate` or `design`.
+    """
+
+    center: Value = parameter(optional=True, kw_only=True)
+    scale: Value = parameter(above=0, optional=True, kw_only=True)
+
+    def standard(self) -> tuple[Value, Value]:
+        return (
+            0.0 if self.center is None else self.center,
+            1.0 if self.scale is None else self.scale,
+        )
+
+    def centred_on(self, process: Process) -> Self:
+        mean, sd = process.moments()
+        return self.with_fields(
+            center=mean if self.center is None else self.center,
+            scale=sd if self.scale is None else self.scale,
+        )
+
+    def check_process(self, process: Process) -> None:
+        if not process.standardised and (self.center is None or self.scale is None):
+            raise ValueError(
+                f"{type(self).__name__} on {type(process).__name__} data needs center= and scale=, "
+                "the in-control mean and standard deviation; calibrate(..., process=) fills them in"
+            )
+
+
+def sided_option(default: str) -> Any:
+    return option(default=default, choices=SIDES)
+
+
+def require_chart(chart: Any) -> None:
+    if not isinstance(chart, Chart):
+        raise ValueError(f"chart must be a chart such as Cusum(k=0.5, h=4), got {chart!r}")
+
+
+def processes_in(source: Source) -> tuple[Process, ...]:
+    """The distributions from which a source draws observations."""
+    if isinstance(source, Change):
+        return source.before, source.after
+    return (source.process if isinstance(source, Drift) else source,)  # type: ignore[return-value]
+
+
+def require_runnable(chart: Chart, source: Source) -> None:
+    """Refuse a chart and a source that are incomplete, invalid or unfit for one another."""
+    require_chart(chart)
+    require_complete(chart)
+    require_complete(source)
+    for process in processes_in(source):
+        chart.check_process(process)

@@ -1,0 +1,47 @@
+"""Crosier's two-sided CUSUM with a single statistic."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.cusum import search_h
+from jaxspc.charts.dynamics import Recursion, Track
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+class CrosierCusum(Chart):
+    """`S + (x - center)`, shrunk towards 0 by `k`; signals when `|S| > h` (Crosier, 1986)."""
+
+    k: Value = parameter(at_least=0)
+    h: Value = parameter(above=0)
+    center: Value = parameter(default=0.0, kw_only=True)
+
+    sided: ClassVar[str] = "two"
+
+    def recursion(self) -> Recursion:
+        # The state is the sum before it is shrunk, which is smooth in the observation.
+        def shrink(total: Value) -> Value:
+            return total - jnp.clip(total, -self.k, self.k)
+
+        def band(width: Value) -> tuple[Value, Value]:
+            reach = jnp.where(width > 0, width + self.k, 0.0)
+            return -reach, reach
+
+        return Recursion(
+            lambda total, x: shrink(total) + (x - self.center),
+            lower=-self.h - self.k,
+            upper=self.h + self.k,
+            kinks=(-self.k, self.k),
+            affine=True,
+            warning_limits=band,
+            display=lambda track: Track("sum", shrink(track.value), -self.h, self.h, 1, "sum"),
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "h":
+            return search_h(self.k, arl0, "two", process)
+        return Search(0.6 * process.moments()[1], 0.0, jnp.inf)

@@ -1,0 +1,74 @@
+"""Page's tabular CUSUM."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search, sided_option
+from jaxspc.charts.dynamics import Dynamics, Recursion, by_side, side_name
+from jaxspc.charts.siegmund import approximate_h
+from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.processes import Process
+
+
+def cumulative_sum(
+    reference: Value, h: Value, sign: int, start: Value = 0.0, cut: Value = None
+) -> Recursion:
+    """One side of a CUSUM. It keeps a negative value for one step, which `Vsi` can look at."""
+    return Recursion(
+        lambda total, z: total + (z - reference),
+        upper=h,
+        start=start,
+        barrier=0.0,
+        sign=sign,
+        affine=True,
+        reference=reference,
+        cut=cut,
+        display=lambda track: track._replace(name=side_name(sign), kind="sum"),
+    )
+
+
+def search_h(k: Value, arl0: Value, sided: str, process: Process, center: Value = 0.0) -> Search:
+    """Start from Siegmund's approximation, with the process's mean and spread."""
+    mean, sd = process.moments()
+    offset = {"upper": mean - center, "lower": center - mean, "two": 0.0}[sided]
+    guess = approximate_h((k - offset) / sd, 2 * arl0 if sided == "two" else arl0, steps=2)
+    return Search(sd * jnp.maximum(guess, 0.05), 1e-9 * sd, jnp.inf)
+
+
+class Cusum(Chart):
+    """The tabular CUSUM (Page, 1954).
+
+    The upper sum is `max(0, C + (x - center) - k)` and the lower `max(0, C - (x - center) - k)`.
+    Both start at `head_start`, and the chart signals when one is strictly above `h`.
+    """
+
+    k: Value = parameter(at_least=0)
+    h: Value = parameter(above=0)
+    sided: str = sided_option("upper")
+    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
+    center: Value = parameter(default=0.0, kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.h is not None:
+            yield Rule("head_start", "at most h", self.head_start <= self.h)
+
+    def recursion(self) -> Dynamics:
+        return by_side(
+            self.sided,
+            lambda sign: cumulative_sum(self.k + sign * self.center, self.h, sign, self.head_start),
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "h":
+            found = search_h(self.k, arl0, self.sided, process, self.center)
+            return found._replace(low=jnp.maximum(found.low, self.head_start))
+        if name == "head_start":
+            return Search(self.h / 2, 0.0, self.h)
+        mean, sd = process.moments()
+        offset = {"upper": mean - self.center, "lower": self.center - mean, "two": 0.0}[self.sided]
+        if name == "k":
+            return Search(jnp.maximum(offset, 0.0) + 0.6 * sd, 0.0, jnp.inf)
+        return super().search(name, arl0, process)

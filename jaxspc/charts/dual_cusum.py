@@ -1,0 +1,67 @@
+"""Two CUSUMs with different reference values, run together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search, sided_option
+from jaxspc.charts.cusum import cumulative_sum, search_h
+from jaxspc.charts.dynamics import Dynamics, Pair, Track, by_side
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+@dataclass(frozen=True)
+class DualSums(Dynamics):
+    """Two sums that look to the same side. A warning limit applies to the first."""
+
+    first: Any
+    second: Any
+
+    def initial(self) -> Any:
+        return Pair(self.first, self.second).initial()
+
+    def step(self, state: Any, x: Value, sample: Value) -> Any:
+        return Pair(self.first, self.second).step(state, x, sample)
+
+    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+        tracks = Pair(self.first, self.second).tracks(state, sample)
+        return tuple(t._replace(name=f"{t.name} {i}") for i, t in enumerate(tracks, start=1))
+
+    def is_calm(self, state: Any, warning: Value) -> Value:
+        return self.first.is_calm(state[0], warning)
+
+
+class DualCusum(Chart):
+    """Signals when `Cusum(k1, h1)` or `Cusum(k2, h2)` does (Zhao, Tsung and Wang, 2005)."""
+
+    k1: Value = parameter(at_least=0)
+    h1: Value = parameter(above=0)
+    k2: Value = parameter(at_least=0)
+    h2: Value = parameter(above=0)
+    sided: str = sided_option("upper")
+
+    limit_name: ClassVar[str] = "h1"
+
+    def limit_field(self) -> str:
+        return "h2" if self.h1 is not None and self.h2 is None else "h1"
+
+    def recursion(self) -> Dynamics:
+        return by_side(
+            self.sided,
+            lambda sign: DualSums(
+                cumulative_sum(self.k1, self.h1, sign), cumulative_sum(self.k2, self.h2, sign)
+            ),
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        # Each sum alone bounds the ARL, so every search needs an end.
+        mean, sd = process.moments()
+        if name in ("k1", "k2"):
+            return Search(abs(mean) + (0.4 if name == "k1" else 1.5) * sd, 0.0, abs(mean) + 8 * sd)
+        k = self.k1 if name == "h1" else self.k2
+        found = search_h(1.5 * sd if k is None else k, 2 * arl0, self.sided, process)
+        return found._replace(high=jnp.maximum(2 * found.guess, found.guess + 3 * sd))

@@ -1,0 +1,232 @@
+"""How a chart's statistic moves. Analysis, simulation and monitoring all read these."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.nouns import Value
+from jaxspc.numerics.roots import invert
+
+# A statistic equal to its limit must not signal, even after a long sum of rounded decimals.
+TIE_SLACK = 1e-11
+
+
+class Track(NamedTuple):
+    """One plotted statistic; the chart signals when it is strictly outside its limits.
+
+    A track with `sign` -1 is mirrored: it rises as the observations fall. Its `kind` gives its
+    units: a "level" is in those of the observations, a "sum" in those of a difference between
+    observations, a "score" has none, and a "rule" is a count that is not drawn.
+    """
+
+    name: str
+    value: Value
+    lower: Value
+    upper: Value
+    sign: int = 1
+    kind: Literal["level", "sum", "score", "rule"] = "score"
+
+    def signals(self, slack: Value = TIE_SLACK) -> tuple[Value, Value]:
+        """Whether this track signals an increase, and whether a decrease."""
+        above = below = jnp.zeros(jnp.shape(self.value), bool)
+        if self.upper is not None:
+            above = self.value > self.upper + slack
+        if self.lower is not None:
+            below = self.value < self.lower - slack
+        return (above, below) if self.sign > 0 else (below, above)
+
+
+class Dynamics:
+    """A chart's state and its step. All methods work elementwise; samples count from 1."""
+
+    def initial(self) -> Any:
+        """The state before the first sample: a pytree of numbers."""
+        raise NotImplementedError
+
+    def step(self, state: Any, x: Value, sample: Value) -> Any:
+        """The state after observation `x`."""
+        raise NotImplementedError
+
+    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+        raise NotImplementedError
+
+    def is_calm(self, state: Any, warning: Value) -> Value:
+        """Whether the statistic is strictly inside a warning limit."""
+        raise NotImplementedError
+
+    def signals(self, state: Any, sample: Value, slack: Value = TIE_SLACK) -> tuple[Value, Value]:
+        """Whether the chart signals an increase, and whether a decrease."""
+        up = down = False
+        for track in self.tracks(state, sample):
+            above, below = track.signals(slack)
+            up, down = up | above, down | below
+        return up, down
+
+
+class Point(NamedTuple):
+    """The state of a `Recursion`: its statistic, and the observation that moved it there."""
+
+    statistic: Value
+    observation: Value
+
+
+@dataclass(frozen=True)
+class Recursion(Dynamics):
+    """A one-dimensional chart, `Y = update(max(Y, barrier), x)`.
+
+    Args:
+        update: the next statistic from the last one and an observation. It works elementwise,
+            and must be smooth and strictly increasing in the observation.
+        lower, upper: the chart signals strictly outside these. Each is None, a number, or a
+            function of the sample number, which needs `settles`.
+        start: the statistic before the first sample.
+        barrier: a reflecting barrier from below.
+        kinks: values of the statistic at which `update` has a corner.
+        settles: the sample from which the limits no longer change.
+        first: the first statistic as a function of the first observation, in place of `update`.
+        sign: -1 feeds the recursion with -x, which mirrors the chart.
+    """
+
+    update: Callable[[Value, Value], Value]
+    _: KW_ONLY
+    lower: Value = None
+    upper: Value = None
+    start: Value = 0.0
+    barrier: Value = None
+    kinks: tuple[Value, ...] = ()
+    settles: Value = None
+    first: Callable[[Value], Value] | None = None
+    sign: int = 1
+
+    # What follows lets the built-in charts say more about themselves.
+    # `update` is affine in x, and smooth in the statistic but for `kinks`.
+    affine: bool = False
+    # `update` ignores the statistic.
+    memoryless: bool = False
+    # `update` is Y + x - reference.
+    reference: Value = None
+    # An observation above this signals by itself.
+    cut: Value = None
+    # Below this value `update` no longer depends on the statistic, to working precision.
+    fades: Value = None
+    # The lower and upper warning limits, in the statistic's units, for a chart's `warning`.
+    warning_limits: Callable[[Value], tuple[Value, Value]] | None = None
+    # Rewrites the statistic's track in the form that users know.
+    display: Callable[[Track], Track] | None = None
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise ValueError("a Recursion needs a lower or an upper limit, got neither")
+        if (callable(self.lower) or callable(self.upper)) and self.settles is None:
+            raise ValueError("limits that vary by sample need settles=, the last that differs")
+
+    def limits(self, sample: Value = None) -> tuple[Value, Value]:
+        """The limits at a sample, or the settled ones; None where there is no limit."""
+        if self.settles is not None:
+            sample = self.settles if sample is None else jnp.minimum(sample, self.settles)
+        lower, upper = (
+            limit(sample) if callable(limit) else limit for limit in (self.lower, self.upper)
+        )
+        return lower, upper
+
+    def calm_range(self, warning: Value) -> tuple[Value, Value]:
+        if self.warning_limits is not None:
+            return self.warning_limits(warning)
+        return (None if self.lower is None else -warning, None if self.upper is None else warning)
+
+    def reflect(self, statistic: Value) -> Value:
+        if self.barrier is None:
+            return statistic
+        return jnp.where(statistic >= self.barrier, statistic, self.barrier)
+
+    def move(self, statistic: Value, z: Value, is_first: Value = False) -> Value:
+        """The next statistic, for an observation `z` that is already multiplied by `sign`."""
+        moved = self.update(self.reflect(statistic), z)
+        return moved if self.first is None else jnp.where(is_first, self.first(z), moved)
+
+    def needed(
+        self, statistic: Value, target: Value, is_first: Value = False
+    ) -> tuple[Array, Array]:
+        """The `z` that moves the statistic to `target`, and its derivative in `target`."""
+
+        def landing(z: Array) -> Array:
+            return jnp.broadcast_arrays(self.move(statistic, z, is_first), z)[0]
+
+        if self.affine:
+            zero = jnp.zeros(jnp.shape(statistic))
+            offset, gain = jax.jvp(landing, (zero,), (zero + 1,))
+            slope = 1 / gain
+            return (target - offset) * slope, slope
+        z = invert(landing, target, 0.0, 1.0)
+        return z, 1 / jax.jvp(landing, (z,), (jnp.ones_like(z),))[1]
+
+    def initial(self) -> Point:
+        return Point(self.start, 0.0)
+
+    def step(self, state: Point, x: Value, sample: Value) -> Point:
+        z = x if self.sign > 0 else -x
+        return Point(self.move(state.statistic, z, sample == 1), z)
+
+    def tracks(self, state: Point, sample: Value) -> tuple[Track, ...]:
+        lower, upper = self.limits(sample)
+        track = Track("statistic", self.reflect(state.statistic), lower, upper, self.sign)
+        track = self.display(track) if self.display else track
+        if self.cut is None:
+            return (track,)
+        return track, observation_track(state.observation, self.cut, self.sign)
+
+    def is_calm(self, state: Point, warning: Value) -> Value:
+        low, high = self.calm_range(warning)
+        return (True if low is None else state.statistic > low + TIE_SLACK) & (
+            True if high is None else state.statistic < high - TIE_SLACK
+        )
+
+
+@dataclass(frozen=True)
+class Pair(Dynamics):
+    """An upper and a lower chart, run side by side on the same observations."""
+
+    upper: Any
+    lower: Any
+
+    def initial(self) -> tuple[Any, Any]:
+        return self.upper.initial(), self.lower.initial()
+
+    def step(self, state: Any, x: Value, sample: Value) -> tuple[Any, Any]:
+        return self.upper.step(state[0], x, sample), self.lower.step(state[1], x, sample)
+
+    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+        return self.upper.tracks(state[0], sample) + self.lower.tracks(state[1], sample)
+
+    def is_calm(self, state: Any, warning: Value) -> Value:
+        return self.upper.is_calm(state[0], warning) & self.lower.is_calm(state[1], warning)
+
+
+def by_side(sided: str, one_side: Callable[[int], Dynamics]) -> Dynamics:
+    """Build the upper chart (sign 1), its mirror image (sign -1), or the pair."""
+    if sided == "two":
+        return Pair(one_side(1), one_side(-1))
+    return one_side(1 if sided == "upper" else -1)
+
+
+def side_name(sign: int) -> str:
+    return "upper" if sign > 0 else "lower"
+
+
+def as_level(track: Track, name: str) -> Track:
+    """Show a possibly mirrored track in the observations' own units and direction."""
+    if track.sign > 0:
+        return track._replace(name=name, kind="level")
+    lower, upper = (None if limit is None else -limit for limit in (track.upper, track.lower))
+    return Track(name, -track.value, lower, upper, 1, "level")
+
+
+def observation_track(z: Value, limit: Value, sign: int) -> Track:
+    """A Shewhart limit that is laid over another chart."""
+    return as_level(Track("", z, None, limit, sign), f"{side_name(sign)} Shewhart")

@@ -1,0 +1,35 @@
+"""The combined Shewhart-CUSUM chart."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from jaxspc.charts.base import Chart, Search, sided_option
+from jaxspc.charts.cusum import cumulative_sum, search_h
+from jaxspc.charts.dynamics import Dynamics, by_side
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+class ShewhartCusum(Chart):
+    """A CUSUM that also signals on one observation beyond `limit` (Lucas, 1982)."""
+
+    k: Value = parameter(at_least=0)
+    h: Value = parameter(above=0)
+    limit: Value = parameter(above=0)
+    sided: str = sided_option("upper")
+
+    limit_name: ClassVar[str] = "h"
+
+    def recursion(self) -> Dynamics:
+        return by_side(
+            self.sided, lambda sign: cumulative_sum(self.k, self.h, sign, cut=self.limit)
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        # Each part alone bounds the ARL, so every search needs an end.
+        mean, sd = process.moments()
+        if name == "h":
+            found = search_h(self.k, arl0, self.sided, process)
+            return found._replace(high=4 * found.guess + 4 * sd)
+        return Search(abs(mean) + (0.6 if name == "k" else 3.5) * sd, 1e-9, abs(mean) + 40 * sd)

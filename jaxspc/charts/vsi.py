@@ -1,0 +1,59 @@
+"""Variable sampling intervals around any chart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Sampling, Search
+from jaxspc.charts.dynamics import Dynamics
+from jaxspc.nouns import Rule, Value, option, parameter, part
+from jaxspc.processes import Process
+
+
+class Vsi(Chart):
+    """Waits `long` after a statistic strictly inside `warning`, else `short` (Reynolds, 1988).
+
+    `warning` is in the units of the chart's limit. For a CUSUM it may be negative: it is compared
+    with the sum before that is reset to 0. `first` names the interval before the first sample.
+    """
+
+    chart: Any = part()
+    warning: Value = parameter()
+    long: Value = parameter(default=1.9, above=0, kw_only=True)
+    short: Value = parameter(default=0.1, above=0, kw_only=True)
+    first: str = option(default="short", choices=("short", "long"))
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.chart, Chart) or self.chart.sampling() is not None:
+            raise ValueError(f"Vsi.chart must be a chart with fixed intervals, got {self.chart!r}")
+        super().__post_init__()
+
+    def rules(self) -> Iterator[Rule]:
+        yield Rule("short", "at most long", self.short <= self.long)
+
+    @property
+    def sided(self) -> str:
+        return self.chart.side()
+
+    def recursion(self) -> Dynamics:
+        return self.chart.recursion()
+
+    def sampling(self) -> Sampling:
+        return Sampling(self.warning, self.long, self.short, getattr(self, self.first))
+
+    def limit_field(self) -> str:
+        return self.chart.limit_field()
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "warning":
+            return Search(0.1, -jnp.inf, jnp.inf)
+        return self.chart.search(name, arl0, process)
+
+    def centred_on(self, process: Process) -> Self:
+        return self.with_fields(chart=self.chart.centred_on(process))
+
+    def check_process(self, process: Process) -> None:
+        self.chart.check_process(process)

@@ -1,0 +1,170 @@
+"""Flags that several commands share, and the charts and processes that they describe."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxspc as spc
+from jaxspc.charts.base import SIDES
+from jaxspc.nouns import Noun
+
+# Without --chart, the first of these that has a field for every flag given is the one meant.
+CHARTS: dict[str, type[spc.Chart]] = {
+    "cusum": spc.Cusum,
+    "ewma": spc.Ewma,
+    "shewhart": spc.Shewhart,
+    "shewhart-cusum": spc.ShewhartCusum,
+    "adaptive": spc.AdaptiveCusum,
+    "dual": spc.DualCusum,
+    "crosier": spc.CrosierCusum,
+    "shiryaev-roberts": spc.ShiryaevRoberts,
+}
+PROCESSES: dict[str, type[spc.Process]] = {
+    "normal": spc.Normal,
+    "t": spc.StudentT,
+    "exponential": spc.Exponential,
+    "variance": spc.SampleVariance,
+    "poisson": spc.Poisson,
+    "binomial": spc.Binomial,
+    "weibull": spc.Weibull,
+}
+NUMERIC_FIELDS = {
+    "k": "reference value of a CUSUM or Shiryaev-Roberts chart",
+    "h": "decision limit of a CUSUM or Shiryaev-Roberts chart",
+    "lam": "smoothing weight of an EWMA or adaptive chart",
+    "limit": "limit of an EWMA or Shewhart chart, in standard deviations",
+    "head_start": "starting value, in the limit's units",
+    "center": "the value from which the chart measures",
+    "scale": "in-control standard deviation, for an EWMA or Shewhart chart",
+    "barrier": "reflecting barrier of a one-sided EWMA (0 is the centre)",
+    "delta_min": "adaptive: the smallest shift of interest",
+    "delta_0": "adaptive: the first estimate of the shift",
+    "nominal_arl": "adaptive: the ARL in h(k) (default 400)",
+    "huber": "adaptive: errors beyond this enter the estimate in full",
+    "shewhart": "adaptive: a Shewhart limit on top",
+    "k1": "dual: first reference value",
+    "h1": "dual: first limit",
+    "k2": "dual: second reference value",
+    "h2": "dual: second limit",
+}
+CHART_FIELDS = (*NUMERIC_FIELDS, "sided", "limits", "runs")
+VSI_FIELDS = ("warning", "long", "short", "first")
+MAX_LISTED = 100_000
+
+
+def flag(field: str) -> str:
+    return "--" + field.replace("_", "-")
+
+
+def numbers(text: str) -> np.ndarray:
+    """Parse `0,0.5,1`, or `LOW:HIGH:COUNT` for evenly spaced values."""
+    try:
+        if ":" not in text:
+            values = np.array([float(word) for word in text.split(",")])
+        else:
+            low, high, count = text.split(":")
+            if not 0 < int(count) <= MAX_LISTED:
+                raise argparse.ArgumentTypeError(f"COUNT must be 1 to {MAX_LISTED}, got {count}")
+            values = np.linspace(float(low), float(high), int(count))
+    except ValueError:
+        values = np.array([math.nan])
+    if not np.isfinite(values).all():
+        raise argparse.ArgumentTypeError(f"expected numbers as in 0,0.5,1 or 0:3:7, got {text!r}")
+    return values
+
+
+def forms(kinds: dict[str, Any]) -> str:
+    return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
+
+
+def noun_from(text: str, kinds: dict[str, Any], option: str) -> Any:
+    """Build the noun that `NAME:A,B` describes."""
+    name, _, listed = text.partition(":")
+    kind: type[Noun] | None = kinds.get(name.lower())
+    if kind is None:
+        raise ValueError(f"{option} must be one of {forms(kinds)}; got {text!r}")
+    try:
+        values = [float(word) for word in listed.split(",")] if listed else []
+    except ValueError:
+        values = None
+    if values is None or len(values) > len(kind.domains) or kind(*values).missing():
+        raise ValueError(f"{option} takes {forms({name: kind})}, got {text!r}")
+    return kind(*values)
+
+
+def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) -> None:
+    group = parser.add_argument_group("chart")
+    group.add_argument(
+        "--chart",
+        metavar="KIND|FILE",
+        help=f"{', '.join(CHARTS)}, or a saved chart (default: the first that fits the flags)",
+    )
+    group.add_argument("--sided", choices=SIDES, help="the changes to look for")
+    for name, meaning in NUMERIC_FIELDS.items():
+        group.add_argument(flag(name), type=number, metavar="X", help=meaning)
+    group.add_argument("--limits", choices=("asymptotic", "exact"), help="an EWMA's limits")
+    group.add_argument(
+        "--runs", type=numbers, metavar="2,3,4", help="Shewhart: Western Electric rules to add"
+    )
+    group = parser.add_argument_group("variable sampling intervals")
+    group.add_argument("--vsi", action="store_true", help="vary them; the flags below imply it")
+    group.add_argument("--warning", type=number, metavar="X", help="the warning limit")
+    group.add_argument("--long", type=number, metavar="X", help="long interval (default 1.9)")
+    group.add_argument("--short", type=number, metavar="X", help="short interval (default 0.1)")
+    group.add_argument("--first", choices=("short", "long"), help="interval before sample 1")
+
+
+def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _new_chart(name: str | None, fields: dict[str, Any], sided: str | None) -> spc.Chart:
+    if name is None:
+        fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
+        if not fitting:
+            raise ValueError(f"no chart takes all of {', '.join(map(flag, fields))}")
+        name = "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
+    kind = CHARTS[name]
+    if "sided" in kind.defaults:
+        fields = {"sided": sided or kind.defaults["sided"], **fields}
+    elif fields.get("sided") == "two":
+        del fields["sided"]
+    if foreign := [field for field in fields if field not in kind.defaults]:
+        raise ValueError(f"the {name} chart does not take {', '.join(map(flag, foreign))}")
+    return kind(**fields)
+
+
+def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
+    """The chart that the flags describe; `sided` replaces the chart's own default side."""
+    fields, name = given(arguments, CHART_FIELDS), arguments.chart
+    intervals = given(arguments, VSI_FIELDS)
+    if name is None or name in CHARTS:
+        chart = _new_chart(name, fields, sided)
+    elif Path(name).exists():
+        saved = spc.load(name)
+        if not isinstance(saved, spc.Chart):
+            raise ValueError(f"{name} holds a {type(saved).__name__}, not a chart")
+        chart = saved.replace(**fields)
+    else:
+        raise ValueError(f"--chart must be a file or one of {', '.join(CHARTS)}; got {name!r}")
+    if isinstance(chart, spc.Vsi):
+        return chart.replace(**intervals)
+    return spc.Vsi(chart, **intervals) if intervals or arguments.vsi else chart
+
+
+def add_process_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--process",
+        metavar="NAME:A,B",
+        help=f"the in-control process (default normal:0,1): {forms(PROCESSES)}",
+    )
+
+
+def process_from(arguments: argparse.Namespace) -> spc.Process | None:
+    """The in-control process, or None where the flag was not given."""
+    if arguments.process is None:
+        return None
+    return noun_from(arguments.process, PROCESSES, "--process")

@@ -1,0 +1,71 @@
+"""Printing: readable tables, or one JSON object."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxspc as spc
+from jaxspc.nouns import Noun
+
+
+def describe(noun: Noun) -> dict[str, Any]:
+    """A noun's fields by name. A `Vsi` adds its own to those of its chart."""
+    fields: dict[str, Any] = {"type": type(noun).__name__}
+    for name in noun.defaults:
+        value = getattr(noun, name)
+        if isinstance(value, spc.Chart):
+            fields.update(describe(value))
+        elif value is not None:
+            fields[name] = describe(value) if isinstance(value, Noun) else value
+    if isinstance(noun, spc.Chart):
+        fields["sided"] = noun.side()
+    return fields
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON has no infinity and no NaN: they become "inf" and null."""
+    if isinstance(value, Noun):
+        value = describe(value)
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def print_json(report: Mapping[str, Any]) -> None:
+    print(json.dumps(plain(report), allow_nan=False))
+
+
+def chart_line(chart: spc.Chart) -> str:
+    """As in "Cusum (upper side): k = 0.500000, h = 4.000000"."""
+    fields = plain(chart)
+    kind, sided = fields.pop("type"), fields.pop("sided")
+    shown = [
+        f"{name} = {value:.6f}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in fields.items()
+        if name in ("long", "short") or value != plain(chart.owner_of(name).defaults[name])
+    ]
+    side = "two-sided" if sided == "two" else f"{sided} side"
+    intervals = ", variable intervals" if chart.sampling() else ""
+    return f"{kind} ({side}{intervals}): {', '.join(shown)}"
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.6g}"
+
+
+def print_table(columns: Mapping[str, Any]) -> None:
+    """Print equally long columns, right-aligned under their names."""
+    cells = [[name, *map(_cell, np.asarray(values).tolist())] for name, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    for row in zip(*cells, strict=True):
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))

@@ -1,0 +1,375 @@
+"""The base of charts, processes and priors: immutable pytrees that know their valid values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
+Value: TypeAlias = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """The values that a numeric field may take."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    low_included: bool = False
+    high_included: bool = False
+    integer: bool = False
+    optional: bool = False
+    axes: int = 0
+
+    def contains(self, value: Value) -> Value:
+        inside = (value >= self.low if self.low_included else value > self.low) & (
+            value <= self.high if self.high_included else value < self.high
+        )
+        return inside & (value % 1 == 0) if self.integer else inside
+
+    def __str__(self) -> str:
+        bounds = []
+        if self.low > -math.inf:
+            bounds.append(f"{'at least' if self.low_included else 'above'} {self.low:g}")
+        if self.high < math.inf:
+            bounds.append(f"{'at most' if self.high_included else 'below'} {self.high:g}")
+        kind = "a whole number" if self.integer else "a finite number"
+        return f"{kind} {' and '.join(bounds)}".strip()
+
+
+class Rule(NamedTuple):
+    """A condition between fields: `field` must be `allowed`, and is so where `holds`."""
+
+    field: str
+    allowed: str
+    holds: Value
+
+
+def parameter(
+    *,
+    default: Any = None,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+    integer: bool = False,
+    optional: bool = False,
+    axes: int = 0,
+    kw_only: bool = False,
+) -> Any:
+    """Declare a numeric field and its valid range.
+
+    None means "to be solved for", or "switched off" in an `optional` field. The last `axes` axes
+    of a value belong to the field itself; the others are batch axes.
+    """
+    low = next((bound for bound in (above, at_least) if bound is not None), -math.inf)
+    high = next((bound for bound in (below, at_most) if bound is not None), math.inf)
+    domain = Domain(low, high, at_least is not None, at_most is not None, integer, optional, axes)
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
+
+
+def option(*, default: Any, choices: tuple[Any, ...] = (), kw_only: bool = True) -> Any:
+    """Declare a static field: part of the pytree's structure, never traced."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"choices": choices})
+
+
+def part(*, default: Any = None, kw_only: bool = False) -> Any:
+    """Declare a field that holds another noun."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is hidden by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_value(value: Any, name: str) -> Value:
+    """Take user input as a float or a float array, leaving host data on the host."""
+    if value is None or type(value) is float:
+        return value
+    if isinstance(value, jax.Array):
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        if not jnp.issubdtype(value.dtype, jnp.complexfloating):
+            return value.astype(float)
+    elif isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind in "iuf" or type(value) is int:
+            return array.astype(float, copy=False) if array.ndim else float(array)
+    raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
+
+
+def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
+    """Raise for the first element of a concrete `value` at which `holds` is false."""
+    if holds is True or isinstance(holds, jax.core.Tracer) or np.all(holds):
+        return
+    shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
+    index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
+    place = f" at index {', '.join(map(str, index))}" if shape else ""
+    raise ValueError(
+        f"{name} must be {allowed}, got {np.broadcast_to(value, shape)[index]:.10g}{place}"
+    )
+
+
+def checked(value: Any, name: str, domain: Domain) -> Value:
+    """Convert a verb's numeric argument, and refuse it if it is concrete and out of range."""
+    value = as_value(value, name)
+    if value is None:
+        raise ValueError(f"{name} must be {domain}, got None")
+    if not is_traced(value):
+        require(domain.contains(np.asarray(value)), name, domain, value)
+    return value
+
+
+def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str | int | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(parameter, option, part))
+class Noun:
+    """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
+
+    domains: ClassVar[dict[str, Domain]]
+    parts: ClassVar[tuple[str, ...]]
+    options: ClassVar[dict[str, tuple[Any, ...]]]
+    defaults: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
+        cls.domains, cls.options, cls.parts = {}, {}, ()
+        cls.defaults = {field.name: field.default for field in fields}
+        for field in fields:
+            if "part" in field.metadata:
+                cls.parts += (field.name,)
+            elif "choices" in field.metadata or isinstance(field.default, str | bool):
+                cls.options[field.name] = field.metadata.get("choices", ())
+            else:
+                cls.domains[field.name] = field.metadata.get("domain", Domain())
+        children, options = (*cls.parts, *cls.domains), tuple(cls.options)
+        keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+        def flatten(noun: Noun) -> tuple[list[Any], tuple[Any, ...]]:
+            held = noun.__dict__
+            return [held[name] for name in children], tuple([held[name] for name in options])
+
+        def flatten_with_keys(noun: Noun) -> tuple[list[Any], tuple[Any, ...]]:
+            values, static = flatten(noun)
+            return list(zip(keys, values, strict=True)), static
+
+        def unflatten(static: tuple[Any, ...], values: Any) -> Noun:
+            # Bypasses validation: a gradient is a chart with negative fields.
+            noun = object.__new__(cls)
+            noun.__dict__.update(zip(children + options, (*values, *static), strict=True))
+            return noun
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        held = self.__dict__
+        for name, choices in self.options.items():
+            if choices and not (type(held[name]) is str and held[name] in choices):
+                one_of(held[name], f"{type(self).__name__}.{name}", choices)
+        batched = bool(self.parts)
+        for name in self.domains:
+            if type(held[name]) is not float and held[name] is not None:
+                held[name] = as_value(held[name], f"{type(self).__name__}.{name}")
+                batched = batched or type(held[name]) is not float
+        if batched:
+            self._spread_defaults()
+        self.check()
+
+    def _spread_defaults(self) -> None:
+        # Omitted fields take the batch's shape, so that vmap finds its axis on every leaf.
+        if shape := batch_shape(self):
+            for name in self.domains:
+                if (
+                    type(self.defaults[name]) is float
+                    and getattr(self, name) is self.defaults[name]
+                ):
+                    self.__dict__[name] = np.broadcast_to(self.defaults[name], shape)
+
+    def rules(self) -> Iterator[Rule]:
+        """Conditions that tie fields together; skip those on fields that are None."""
+        return iter(())
+
+    def check(self) -> None:
+        """Raise ValueError for the first concrete field that is invalid."""
+        held, owner = self.__dict__, type(self).__name__
+        for name in self.parts:
+            if isinstance(held[name], Noun):
+                held[name].check()
+        for name, domain in self.domains.items():
+            value = held[name]
+            if type(value) is not float:
+                if value is None or isinstance(value, jax.core.Tracer):
+                    continue
+                value = np.asarray(value)
+                if value.ndim < domain.axes or (domain.axes and not value.shape[-1]):
+                    raise ValueError(f"{owner}.{name} must be a non-empty sequence, got {value}")
+            if (holds := domain.contains(compact(value))) is not True:
+                require(holds, f"{owner}.{name}", domain, value)
+        for rule in self.rules():
+            if rule.holds is not True:
+                require(rule.holds, f"{owner}.{rule.field}", rule.allowed, held[rule.field])
+
+    def is_valid(self) -> Value:
+        """Where the fields are valid: the counterpart of `check` under a trace."""
+        valid: Value = True
+        for name in self.parts:
+            if isinstance(inner := getattr(self, name), Noun):
+                valid = valid & inner.is_valid()
+        for name, domain in self.domains.items():
+            if (value := getattr(self, name)) is not None:
+                inside = domain.contains(value)
+                valid = valid & (jnp.all(inside, axis=-1) if domain.axes else inside)
+        for rule in self.rules():
+            valid = valid & rule.holds
+        return valid
+
+    def missing(self) -> list[str]:
+        """Names of the fields still to be solved for, those of inner nouns first."""
+        held = self.__dict__
+        names = [
+            name
+            for holder in self.parts
+            if isinstance(held[holder], Noun)
+            for name in held[holder].missing()
+        ]
+        return names + [
+            name
+            for name, domain in self.domains.items()
+            if held[name] is None and not domain.optional
+        ]
+
+    def owner_of(self, name: str) -> Noun:
+        """The noun, this one or an inner one, that has a field of this name."""
+        if name in self.defaults:
+            return self
+        for holder in self.parts:
+            inner = getattr(self, holder)
+            if isinstance(inner, Noun) and inner.has_field(name):
+                return inner.owner_of(name)
+        raise ValueError(f"{type(self).__name__} has no field {name!r}")
+
+    def has_field(self, name: str) -> bool:
+        inner = (getattr(self, holder) for holder in self.parts)
+        return name in self.defaults or any(
+            isinstance(noun, Noun) and noun.has_field(name) for noun in inner
+        )
+
+    def with_fields(self, **changes: Any) -> Self:
+        """A copy with fields changed, here or in an inner noun, and nothing validated."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__)
+        for name, value in changes.items():
+            if self.owner_of(name) is self:
+                copy.__dict__[name] = value
+                continue
+            for holder in self.parts:
+                inner = getattr(copy, holder)
+                if isinstance(inner, Noun) and inner.has_field(name):
+                    copy.__dict__[holder] = inner.with_fields(**{name: value})
+                    break
+        return copy
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with fields changed, here or in an inner noun."""
+        fields = dict(self.with_fields(**changes).__dict__)
+        for name, value in fields.items():
+            if isinstance(value, Noun):
+                fields[name] = value.replace()
+            elif self._is_spread_default(name, value):
+                fields[name] = self.defaults[name]
+        return type(self)(**fields)
+
+    def _is_spread_default(self, name: str, value: Any) -> bool:
+        return (
+            isinstance(value, np.ndarray)
+            and value.size > 0
+            and not any(value.strides)
+            and value.flat[0] == self.defaults[name]
+        )
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, default in self.defaults.items():
+            value = getattr(self, name)
+            if isinstance(value, jax.Array | np.ndarray) and not (is_traced(value) or value.ndim):
+                value = value.item()
+            plain = isinstance(value, str | float | bool | tuple | None)
+            if not ((plain and value == default) or self._is_spread_default(name, value)):
+                shown.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __eq__(self, other: object) -> bool:
+        mine, structure = jax.tree.flatten(self)
+        theirs, other_structure = jax.tree.flatten(other)
+        return structure == other_structure and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
+
+    def __hash__(self) -> int:
+        return hash(jax.tree.structure(self))
+
+
+def compact(value: Value) -> Value:
+    """Undo NumPy broadcasting: repeated axes shrink to length 1."""
+    if isinstance(value, np.ndarray) and 0 in value.strides and value.size:
+        return value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
+    return value
+
+
+def own_axes(tree: Any) -> list[int]:
+    """For each leaf, how many trailing axes are the field's own and not the batch's."""
+    axes: list[int] = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
+        if not isinstance(node, Noun):
+            axes.append(0)
+            continue
+        axes += own_axes([getattr(node, name) for name in node.parts])
+        axes += [d.axes for name, d in node.domains.items() if getattr(node, name) is not None]
+    return axes
+
+
+def batch_shape(tree: Any) -> tuple[int, ...]:
+    """The shape to which the numeric fields of nouns, and any plain arrays, broadcast."""
+    shapes = [
+        np.shape(leaf)[: max(np.ndim(leaf) - axes, 0)]
+        for leaf, axes in zip(jax.tree.leaves(tree), own_axes(tree), strict=True)
+        if type(leaf) is not float
+    ]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = " and ".join(map(str, dict.fromkeys(shape for shape in shapes if shape)))
+        raise ValueError(f"fields of shapes {listed} do not broadcast together") from None
+
+
+def all_valid(tree: Any) -> Value:
+    """Where every noun in a tree is valid."""
+    valid: Value = True
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
+        if isinstance(node, Noun):
+            valid = valid & node.is_valid()
+    return valid
+
+
+def require_complete(noun: Noun) -> None:
+    """Refuse a noun that is invalid or has a field left as None."""
+    if names := noun.missing():
+        raise ValueError(
+            f"{type(noun).__name__} needs a value for {' and '.join(names)}, got None"
+            + getattr(noun, "how_to_complete", "")
+        )
+    noun.check()

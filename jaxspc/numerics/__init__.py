@@ -1,0 +1,1 @@
+"""Quadrature, linear solves, root finding and batching. Nothing here knows of charts."""

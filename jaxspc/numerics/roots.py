@@ -1,0 +1,167 @@
+"""Roots of increasing functions, elementwise over arrays and differentiated implicitly."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxspc.nouns import Value
+
+
+class Root(NamedTuple):
+    """Where a search ended. `side` is -1 or 1 if the root lies beyond the low or high bound."""
+
+    x: Array
+    converged: Array
+    side: Array
+    evaluations: Array
+    memo: Any
+
+
+class _Search(NamedTuple):
+    x: Array
+    last: Array
+    f_last: Array
+    other: Array
+    f_other: Array
+    bracketed: Array
+    done: Array
+    converged: Array
+    side: Array
+    evaluations: Array
+    memo: Any
+
+
+def illinois(
+    function: Callable[[Array, Any], tuple[Array, Any]],
+    guess: Array,
+    step: Value,
+    low: Value = -jnp.inf,
+    high: Value = jnp.inf,
+    *,
+    memo: Any = None,
+    x_tolerance: Value = 0.0,
+    f_tolerance: Value = 0.0,
+    max_evaluations: int = 100,
+) -> Root:
+    """Illinois false position (Dowell and Jarratt, 1971) that finds its own bracket.
+
+    `function(x, memo)` returns its value and a memo for the next call, such as a warm start.
+    From `guess` the search walks downhill by secant steps, the first of length `step`, until the
+    sign changes or a bound is reached. The function is called at one place only, so that it is
+    compiled once. The result's memo belongs to its `x`.
+    """
+    rounding = 4 * jnp.finfo(guess.dtype).eps
+
+    def advance(state: _Search) -> _Search:
+        x, first = state.x, state.evaluations == 0
+        value, memo = function(x, state.memo)
+        crossed = ~first & (jnp.sign(value) != jnp.sign(state.f_last))
+        bracketed = state.bracketed | crossed
+        moved = crossed | ~bracketed
+        other = jnp.where(moved, state.last, state.other)
+        # Halving the value at an end that stays is what stops false position from stalling.
+        f_other = jnp.where(moved, state.f_last, state.f_other / 2)
+        secant = -value * (x - other) / (value - f_other)
+        finite = jnp.isfinite(value) & jnp.isfinite(f_other)
+        narrowing = jnp.where(finite, secant, (other - x) / 2)
+        downhill, stride = -jnp.sign(value), jnp.abs(x - other)
+        reach = jnp.where(finite & (secant * downhill > 0), jnp.abs(secant), 2 * stride)
+        walking = downhill * jnp.where(first, step, jnp.minimum(reach, 4 * stride))
+        proposal = jnp.clip(x + jnp.where(bracketed, narrowing, walking), low, high)
+
+        resolution = x_tolerance + rounding * jnp.abs(x)
+        # An Illinois step may be short only because the far end's value is huge.
+        local = jnp.abs(value * (x - state.last) / (value - state.f_last))
+        still = ~first & finite & (local <= resolution) & (stride <= 1e4 * resolution)
+        found = (jnp.abs(value) <= f_tolerance) | still | (bracketed & (stride <= resolution))
+        side = jnp.where((x >= high) & (value < 0), 1, jnp.where((x <= low) & (value > 0), -1, 0))
+        side = jnp.where(found, 0, side).astype(state.side.dtype)
+        count = state.evaluations + 1
+        done = found | (side != 0) | jnp.isnan(value) | (count >= max_evaluations)
+        new = _Search(
+            jnp.where(done, x, proposal), x, value, other, f_other, bracketed,
+            done, found & ~jnp.isnan(value), side, count, memo,
+        )  # fmt: skip
+        return jax.tree.map(lambda old, fresh: jnp.where(state.done, old, fresh), state, new)
+
+    guess = jnp.clip(guess, low, high)
+    false, zero = jnp.zeros(guess.shape, bool), jnp.zeros(guess.shape, jnp.int32)
+    blank = jnp.zeros_like(guess)
+    start = _Search(guess, guess, blank, guess, blank, false, false, false, zero, zero, memo)
+    end = lax.while_loop(lambda state: ~jnp.all(state.done), advance, start)
+    return Root(end.x, end.converged, end.side, end.evaluations, end.memo)
+
+
+def partial_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` that spends nothing on the leaves whose tangent is a symbolic zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(residual: Callable[[Array, Any], Array], root: Array, arguments: Any) -> Array:
+    """Give a known root of `residual(x, arguments)` its derivatives, to any order.
+
+    The root's last axis holds the unknowns of one system; other axes are independent systems.
+    `residual` must take every traced value through `arguments`.
+    """
+    return root
+
+
+def _implicit_jvp(
+    residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    root, arguments = implicit(residual, *primals), primals[1]
+    _, push = partial_jvp(partial(residual, root), arguments, tangents[1])
+    jacobian = system_jacobian(lambda x: residual(x, arguments), root)
+    if root.shape[-1] == 1:
+        return root, -push / jacobian[..., 0]
+    return root, -jnp.einsum("...ij,...j->...i", jnp.linalg.inv(jacobian), push)
+
+
+implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+def system_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian along the last axis, for a batch of independent systems."""
+
+    def column(direction: Array) -> Array:
+        return jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),))[1]
+
+    return jax.vmap(column, out_axes=-1)(jnp.eye(x.shape[-1], dtype=x.dtype))
+
+
+def invert(function: Callable[[Array], Array], target: Value, guess: Value, step: Value) -> Array:
+    """Solve `function(x) = target` for an increasing elementwise function; NaN where none does.
+
+    The function may close over traced values.
+    """
+    shape = jnp.broadcast_shapes(jnp.shape(target), jnp.shape(guess), jnp.shape(step))
+    shape = jax.eval_shape(function, jnp.zeros(shape)).shape
+    guess = lax.stop_gradient(jnp.broadcast_to(jnp.asarray(guess, dtype=float), shape))
+    step = lax.stop_gradient(step)
+    tolerance = 4 * jnp.finfo(guess.dtype).eps * step
+
+    def search(gap: Callable[[Array], Array], start: Array) -> Array:
+        root = illinois(lambda x, _: (gap(x), None), start, step, x_tolerance=tolerance)
+        return jnp.where(root.converged, root.x, jnp.nan)
+
+    return lax.custom_root(
+        lambda x: function(x) - target, guess, search, lambda slope, y: y / slope(jnp.ones_like(y))
+    )

@@ -1,0 +1,89 @@
+"""Distribution functions that keep their relative accuracy in the tail and differentiate twice."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxspc.nouns import Value
+
+
+def normal_pdf(z: Value) -> Array:
+    return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
+
+
+def normal_sf(z: Value) -> Array:
+    return 0.5 * lax.erfc(jnp.asarray(z * math.sqrt(0.5), dtype=float))
+
+
+def gamma_pdf(shape: Value, x: Value) -> Array:
+    """The density of the unit-scale gamma distribution, for x > 0."""
+    return jnp.exp((shape - 1) * jnp.log(x) - x - lax.lgamma(jnp.asarray(shape, dtype=float)))
+
+
+@jax.custom_jvp
+def _gamma_cdf_by_shape(shape: Array, x: Array) -> Array:
+    return lax.igamma_grad_a(shape, x)
+
+
+@_gamma_cdf_by_shape.defjvp
+def _gamma_cdf_by_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    shape, x = primals
+    # JAX has no second derivative in the shape; a central difference is good to 1e-9.
+    step = 1e-5 * jnp.sqrt(shape)
+    by_shape = _gamma_cdf_by_shape(shape + step, x) - _gamma_cdf_by_shape(shape - step, x)
+    by_x = gamma_pdf(shape, x) * (jnp.log(x) - lax.digamma(shape))
+    return _gamma_cdf_by_shape(shape, x), by_shape / (2 * step) * tangents[0] + by_x * tangents[1]
+
+
+def _gamma_tail(shape: Array, x: Array, upper: bool) -> Array:
+    return lax.igammac(shape, x) if upper else lax.igamma(shape, x)
+
+
+def _gamma_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    change = jnp.zeros_like(primals[1])
+    slopes: tuple[Callable, ...] = (_gamma_cdf_by_shape, gamma_pdf)
+    for slope, tangent in zip(slopes, tangents, strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            change = change + slope(*primals) * tangent
+    return _smooth_gamma_tail(*primals, upper), -change if upper else change
+
+
+_smooth_gamma_tail = jax.custom_jvp(_gamma_tail, nondiff_argnums=(2,))
+_smooth_gamma_tail.defjvp(_gamma_tail_jvp, symbolic_zeros=True)
+
+
+def gamma_tail(shape: Value, x: Value, *, upper: bool) -> Array:
+    """P(X > x), or P(X <= x), for the unit-scale gamma distribution and any real x."""
+    shape, x = jnp.broadcast_arrays(jnp.asarray(shape, dtype=float), jnp.asarray(x, dtype=float))
+    tail = _smooth_gamma_tail(shape, jnp.where(x > 0, x, 1.0), upper)
+    return jnp.where(x <= 0, float(upper), tail)
+
+
+def student_pdf(df: Value, t: Value) -> Array:
+    df = jnp.asarray(df, dtype=float)
+    log_peak = lax.lgamma((df + 1) / 2) - lax.lgamma(df / 2) - 0.5 * jnp.log(df * math.pi)
+    return jnp.exp(log_peak - (df + 1) / 2 * jnp.log1p(t * t / df))
+
+
+def student_sf(df: Value, t: Value) -> Array:
+    """P(T > t), from the incomplete beta function's continued fraction.
+
+    JAX's own `betainc` has no derivative in the degrees of freedom.
+    """
+    df, t = jnp.broadcast_arrays(jnp.asarray(df, dtype=float), jnp.asarray(t, dtype=float))
+    far = t * t > jnp.minimum(df, 7.0)
+    a, b = jnp.where(far, df / 2, 0.5), jnp.where(far, 0.5, df / 2)
+    x = jnp.where(far, df, t * t) / (df + t * t)
+
+    def deepen(done: Array, rest: Array) -> Array:
+        m = 30 - done
+        odd = -(a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1))
+        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
+        return 1 + odd * rest / (rest + even)
+
+    mass = t * student_pdf(df, t) / lax.fori_loop(0, 30, deepen, jnp.ones_like(x))
+    return jnp.where(far, (t < 0) + mass / df, 0.5 - mass)

@@ -1,0 +1,101 @@
+"""What the verbs need to know about the distribution of the observations."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.nouns import Noun, Value
+from jaxspc.numerics.roots import invert
+
+
+class Source(Noun):
+    """Anything that yields observations: a steady `Process`, or one that changes in time."""
+
+
+class Process(Source):
+    """Independent observations from one distribution.
+
+    A subclass declares its fields and gives `pdf`, `cdf` and `moments` for exact analysis, or
+    just `sample` for simulation. Its first field is the one that shifts, unless `shifts` names
+    another.
+    """
+
+    shifts: ClassVar[str | None] = None
+    # Counts: `pdf` is then the probability of a whole number.
+    discrete: ClassVar[bool] = False
+    # Whether charts may take 0 and 1 as the centre and scale unless they are told otherwise.
+    standardised: ClassVar[bool] = True
+    # Known to be analytic inside its support, so that one resolution needs no second opinion.
+    analytic: ClassVar[bool] = False
+    # Whether the density may behave like a half-integer power at the end of its support.
+    rough_edge: ClassVar[bool] = True
+    # Gauss-Legendre nodes needed for each unit of `moments()[1]`, relative to the normal.
+    sharpness: ClassVar[float] = 1.0
+
+    def pdf(self, x: Value) -> Array:
+        raise self._lacks("pdf")
+
+    def cdf(self, x: Value) -> Array:
+        """P(X <= x)."""
+        raise self._lacks("cdf")
+
+    def sf(self, x: Value) -> Array:
+        """P(X > x). Override it to keep ARLs above about 1e8 accurate."""
+        return 1 - self.cdf(x)
+
+    def moments(self) -> tuple[Value, Value]:
+        """The mean and standard deviation, or a location and scale where those are lacking."""
+        raise self._lacks("moments")
+
+    def support(self) -> tuple[Value, Value]:
+        """The ends of the support; None where there is none."""
+        return None, None
+
+    def reach(self) -> tuple[Value, Value]:
+        """Values between which all but a negligible part of the mass lies."""
+        low, high = self.support()
+        return (
+            self.quantile(1e-13) if low is None else low,
+            self.quantile(1 - 1e-13) if high is None else high,
+        )
+
+    def quantile(self, p: Value) -> Array:
+        return invert(self.cdf, p, *self.moments())
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draw observations from a process whose fields are scalars."""
+        tiny = jnp.finfo(jnp.result_type(float)).eps
+        return self.quantile(jax.random.uniform(key, shape, minval=tiny, maxval=1 - tiny))
+
+    @classmethod
+    def shift_field(cls) -> str:
+        return cls.shifts or next(iter(cls.domains))
+
+    def shifted(self, value: Value) -> Self:
+        """This process with the parameter that shifts set to `value`."""
+        return self.with_fields(**{self.shift_field(): value})
+
+    def in_control(self) -> Process:
+        """The in-control process to assume where the caller names none."""
+        raise ValueError(
+            f"{type(self).__name__} has no standard in-control state: pass in_control="
+            f"{type(self).__name__}(...)"
+        )
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        """(theta, A) such that the density is proportional to exp(theta x - A) across shifts."""
+        raise ValueError(f"the likelihood ratio of {type(self).__name__} is not linear in the data")
+
+    def check_observations(self, values: Any) -> tuple[Any, str]:
+        """Which of these NumPy values the process can yield, and a phrase that says which."""
+        return values == values, "a number"
+
+    def _lacks(self, method: str) -> ValueError:
+        return ValueError(
+            f"{type(self).__name__} defines no {method}(), which exact analysis needs; "
+            "define it, or define sample() and use simulate"
+        )

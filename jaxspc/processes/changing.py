@@ -1,0 +1,75 @@
+"""Processes that change while the chart runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxspc.nouns import Rule, Value, as_value, parameter, part
+from jaxspc.processes.base import Process, Source
+from jaxspc.processes.continuous import Normal
+
+
+def as_source(process: Any, name: str = "process") -> Source:
+    """Take a bare number or array as a mean shift of N(0, 1)."""
+    if isinstance(process, Source):
+        return process
+    if process is None:
+        raise ValueError(f"{name} must be a mean shift or a process such as Normal(), got None")
+    return Normal(as_value(process, name))
+
+
+def as_process(process: Any, name: str = "process") -> Process:
+    """Like `as_source`, for places where the process must not change in time."""
+    source = as_source(process, name)
+    if not isinstance(source, Process):
+        raise ValueError(f"{name} must not change in time here, got a {type(source).__name__}")
+    return source
+
+
+class Change(Source):
+    """`before` until `time`, then `after`.
+
+    Sample i is taken at `i * interval`, and comes from `after` if that is at or past `time`.
+    `time` is a number or a distribution, such as `Exponential(100)` or `Weibull(2, 100)`.
+    """
+
+    before: Any = part()
+    after: Any = part()
+    time: Any = part()
+    interval: Value = parameter(default=1.0, above=0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        held = self.__dict__
+        for name in ("before", "after"):
+            held[name] = as_process(held[name], f"Change.{name}")
+        if self.time is None:
+            raise ValueError("Change.time must be a number or a distribution, got None")
+        if not isinstance(self.time, Process):
+            held["time"] = as_value(self.time, "Change.time")
+        elif self.time.support()[0] is None or self.time.discrete:
+            raise ValueError(
+                "Change.time must be a continuous distribution of positive times, "
+                f"got {type(self.time).__name__}"
+            )
+        super().__post_init__()
+
+    def rules(self) -> Iterator[Rule]:
+        if not isinstance(self.time, Process):
+            finite = (self.time >= 0) & (self.time < float("inf"))
+            yield Rule("time", "a finite number at least 0", finite)
+
+
+class Drift(Source):
+    """A linear drift: at sample i the parameter that shifts has moved by `i * slope`."""
+
+    slope: Value = parameter()
+    process: Any = part(default=0.0)
+
+    def __post_init__(self) -> None:
+        self.__dict__["process"] = as_process(self.process, "Drift.process")
+        super().__post_init__()
+
+    def at(self, sample: Value) -> Process:
+        origin = getattr(self.process, self.process.shift_field())
+        return self.process.shifted(origin + sample * self.slope)

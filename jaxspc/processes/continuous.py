@@ -1,0 +1,203 @@
+"""Continuous distributions of the observations."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxspc.nouns import Value, parameter
+from jaxspc.numerics import special
+from jaxspc.processes.base import Process
+
+
+class Normal(Process):
+    """Normal observations. Verbs take a bare number or array as `Normal(mean=...)`."""
+
+    mean: Value = parameter(default=0.0)
+    sd: Value = parameter(default=1.0, above=0)
+
+    analytic: ClassVar[bool] = True
+
+    def pdf(self, x: Value) -> Array:
+        precision = 1 / self.sd
+        return special.normal_pdf((x - self.mean) * precision) * precision
+
+    def cdf(self, x: Value) -> Array:
+        return special.normal_sf((self.mean - x) / self.sd)
+
+    def sf(self, x: Value) -> Array:
+        return special.normal_sf((x - self.mean) / self.sd)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.mean, self.sd
+
+    def reach(self) -> tuple[Value, Value]:
+        return self.mean - 7 * self.sd, self.mean + 7 * self.sd
+
+    def quantile(self, p: Value) -> Array:
+        return self.mean + self.sd * ndtri(p)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return self.mean + self.sd * jax.random.normal(key, shape)
+
+    def in_control(self) -> Normal:
+        return Normal()
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return self.mean / self.sd**2, self.mean**2 / (2 * self.sd**2)
+
+
+class StudentT(Process):
+    """`loc + scale * T` for Student's T; its variance is `scale**2 * df / (df - 2)`."""
+
+    df: Value = parameter(above=0)
+    loc: Value = parameter(default=0.0)
+    scale: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "loc"
+    analytic: ClassVar[bool] = True
+    sharpness: ClassVar[float] = 1.5
+
+    def pdf(self, x: Value) -> Array:
+        precision = 1 / self.scale
+        return special.student_pdf(self.df, (x - self.loc) * precision) * precision
+
+    def cdf(self, x: Value) -> Array:
+        return special.student_sf(self.df, (self.loc - x) / self.scale)
+
+    def sf(self, x: Value) -> Array:
+        return special.student_sf(self.df, (x - self.loc) / self.scale)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.loc, self.scale
+
+    def reach(self) -> tuple[Value, Value]:
+        # Where the density has fallen by a factor of 1e13.
+        far = self.scale * jnp.sqrt(self.df * jnp.expm1(60 / (self.df + 1)))
+        return self.loc - far, self.loc + far
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        # Bailey's polar form: two uniforms and no rejection.
+        radius, angle = jax.random.uniform(key, (2, *shape))
+        length = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log1p(-radius)))
+        return self.loc + self.scale * length * jnp.cos(2 * jnp.pi * angle)
+
+    def in_control(self) -> StudentT:
+        return self.with_fields(loc=0.0, scale=1.0)
+
+
+class Positive(Process):
+    """A distribution on the positive half line."""
+
+    standardised: ClassVar[bool] = False
+
+    def support(self) -> tuple[Value, Value]:
+        return 0.0, None
+
+    def check_observations(self, values: Any) -> tuple[Any, str]:
+        return values >= 0, "at least 0"
+
+
+class Exponential(Positive):
+    """Exponential observations, such as times between events. In control the mean is 1."""
+
+    mean: Value = parameter(default=1.0, above=0)
+
+    rough_edge: ClassVar[bool] = False
+
+    def pdf(self, x: Value) -> Array:
+        return jnp.where(x >= 0, self.sf(x) / self.mean, 0.0)
+
+    def cdf(self, x: Value) -> Array:
+        return -jnp.expm1(-jnp.where(x > 0, x, 0.0) / self.mean)
+
+    def sf(self, x: Value) -> Array:
+        return jnp.exp(-jnp.where(x > 0, x, 0.0) / self.mean)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.mean, self.mean
+
+    def reach(self) -> tuple[Value, Value]:
+        return 0.0, 30 * self.mean
+
+    def quantile(self, p: Value) -> Array:
+        return -self.mean * jnp.log1p(-p)
+
+    def in_control(self) -> Exponential:
+        return Exponential()
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return -1 / self.mean, jnp.log(self.mean)
+
+
+class SampleVariance(Positive):
+    """The variance S^2 of `df + 1` normal values with standard deviation `sd`."""
+
+    df: Value = parameter(at_least=1)
+    sd: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "sd"
+
+    @property
+    def _rate(self) -> Value:
+        return self.df / (2 * self.sd**2)
+
+    def pdf(self, x: Value) -> Array:
+        density = special.gamma_pdf(self.df / 2, jnp.where(x > 0, x, 1.0) * self._rate)
+        return jnp.where(x > 0, density * self._rate, 0.0)
+
+    def cdf(self, x: Value) -> Array:
+        return special.gamma_tail(self.df / 2, x * self._rate, upper=False)
+
+    def sf(self, x: Value) -> Array:
+        return special.gamma_tail(self.df / 2, x * self._rate, upper=True)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.sd**2, self.sd**2 * jnp.sqrt(2 / self.df)
+
+    def reach(self) -> tuple[Value, Value]:
+        return 0.0, (self.df / 2 + 7.5 * jnp.sqrt(self.df / 2) + 22) / self._rate
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.gamma(key, self.df / 2, shape) / self._rate
+
+    def in_control(self) -> SampleVariance:
+        return self.with_fields(sd=1.0)
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return -self._rate, self.df * jnp.log(self.sd)
+
+
+class Weibull(Positive):
+    """P(X > x) = exp(-(x / scale)^shape): the usual model of the time until a process shifts."""
+
+    shape: Value = parameter(above=0)
+    scale: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "scale"
+
+    def _hazard_sum(self, x: Value) -> Array:
+        return jnp.where(x > 0, (jnp.where(x > 0, x, 1.0) / self.scale) ** self.shape, 0.0)
+
+    def pdf(self, x: Value) -> Array:
+        return self.shape * self._hazard_sum(x) * self.sf(x) / jnp.where(x > 0, x, 1.0)
+
+    def cdf(self, x: Value) -> Array:
+        return -jnp.expm1(-self._hazard_sum(x))
+
+    def sf(self, x: Value) -> Array:
+        return jnp.exp(-self._hazard_sum(x))
+
+    def moments(self) -> tuple[Value, Value]:
+        first, second = (jnp.exp(lax.lgamma(1 + power / self.shape)) for power in (1.0, 2.0))
+        return self.scale * first, self.scale * jnp.sqrt(second - first**2)
+
+    def quantile(self, p: Value) -> Array:
+        return self.scale * (-jnp.log1p(-p)) ** (1 / self.shape)
+
+    def in_control(self) -> Weibull:
+        return self.with_fields(scale=1.0)

@@ -1,0 +1,105 @@
+"""Distributions of counts."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import betainc, gammaln
+
+from jaxspc.nouns import Value, parameter
+from jaxspc.numerics.special import gamma_tail
+from jaxspc.processes.base import Process
+
+
+class Count(Process):
+    """A distribution on 0, 1, 2, ..."""
+
+    discrete: ClassVar[bool] = True
+    standardised: ClassVar[bool] = False
+
+    def support(self) -> tuple[Value, Value]:
+        return 0.0, None
+
+    def reach(self) -> tuple[Value, Value]:
+        mean, sd = self.moments()
+        return jnp.maximum(jnp.floor(mean - 8 * sd - 8), 0.0), jnp.ceil(mean + 8 * sd + 8)
+
+    def check_observations(self, values: Any) -> tuple[Any, str]:
+        return (values >= 0) & (values % 1 == 0), "a whole number, at least 0"
+
+
+class Poisson(Count):
+    """Counts of events, `rate` a sample on average."""
+
+    rate: Value = parameter(above=0)
+
+    def pdf(self, x: Value) -> Array:
+        count = jnp.maximum(x, 0.0)
+        mass = jnp.exp(count * jnp.log(self.rate) - self.rate - gammaln(count + 1))
+        return jnp.where(x >= 0, mass, 0.0)
+
+    def _tail(self, x: Value, upper: bool) -> Array:
+        tail = gamma_tail(jnp.floor(jnp.maximum(x, 0.0)) + 1, self.rate, upper=not upper)
+        return jnp.where(x < 0, float(upper), tail)
+
+    def cdf(self, x: Value) -> Array:
+        return self._tail(x, upper=False)
+
+    def sf(self, x: Value) -> Array:
+        return self._tail(x, upper=True)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.rate, self.rate**0.5
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.poisson(key, self.rate, shape).astype(float)
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return jnp.log(self.rate), self.rate
+
+
+class Binomial(Count):
+    """The number of nonconforming units among `n`, each so with probability `p`."""
+
+    n: Value = parameter(at_least=1, integer=True)
+    p: Value = parameter(above=0, below=1)
+
+    shifts: ClassVar[str] = "p"
+
+    def pdf(self, x: Value) -> Array:
+        count = jnp.clip(x, 0.0, self.n)
+        ways = gammaln(self.n + 1.0) - gammaln(count + 1) - gammaln(self.n - count + 1)
+        mass = jnp.exp(ways + count * jnp.log(self.p) + (self.n - count) * jnp.log1p(-self.p))
+        return jnp.where((x >= 0) & (x <= self.n), mass, 0.0)
+
+    def _tail(self, x: Value, upper: bool) -> Array:
+        count = jnp.clip(jnp.floor(x), 0.0, self.n - 1)
+        a, b = lax.stop_gradient((count + 1, self.n - count))
+        tail = betainc(a, b, self.p) if upper else betainc(b, a, 1 - self.p)
+        return jnp.where(x < 0, float(upper), jnp.where(x >= self.n, float(not upper), tail))
+
+    def cdf(self, x: Value) -> Array:
+        return self._tail(x, upper=False)
+
+    def sf(self, x: Value) -> Array:
+        return self._tail(x, upper=True)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.n * self.p, (self.n * self.p * (1 - self.p)) ** 0.5
+
+    def reach(self) -> tuple[Value, Value]:
+        low, high = super().reach()
+        return low, jnp.minimum(high, self.n)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.binomial(key, self.n, self.p, shape)
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return jnp.log(self.p) - jnp.log1p(-self.p), -self.n * jnp.log1p(-self.p)
+
+    def check_observations(self, values: Any) -> tuple[Any, str]:
+        whole, _ = super().check_observations(values)
+        return whole & (values <= self.n), f"a whole number from 0 to {float(self.n):g}"
