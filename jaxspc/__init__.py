@@ -21,6 +21,7 @@ from jaxspc.charts import (
     siegmund_h,
 )
 from jaxspc.nouns import parameter
+from jaxspc.plots import plot_arl, plot_design, plot_run_length
 from jaxspc.processes import (
     Binomial,
     Change,
@@ -33,6 +34,7 @@ from jaxspc.processes import (
     StudentT,
     Weibull,
 )
+from jaxspc.storage import load, save
 
 __version__ = "0.1.0"
 
@@ -62,7 +64,12 @@ __all__ = [
     "StudentT",
     "Vsi",
     "Weibull",
+    "load",
     "parameter",
+    "plot_arl",
+    "plot_design",
+    "plot_run_length",
+    "save",
     "siegmund_arl",
     "siegmund_h",
 ]
