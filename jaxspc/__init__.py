@@ -20,6 +20,7 @@ from jaxspc.charts import (
     siegmund_arl,
     siegmund_h,
 )
+from jaxspc.montecarlo import simulate
 from jaxspc.nouns import parameter
 from jaxspc.plots import plot_arl, plot_design, plot_run_length
 from jaxspc.processes import (
@@ -72,4 +73,5 @@ __all__ = [
     "save",
     "siegmund_arl",
     "siegmund_h",
+    "simulate",
 ]

@@ -1,0 +1,205 @@
+"""Simulated run lengths, from the same recursion that defines the chart."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
+from jaxspc.montecarlo.paths import TIME_SLACK, change_time, initial_state, observe, on_lanes
+from jaxspc.montecarlo.pool import run_pool
+from jaxspc.montecarlo.random import Stream, as_key, stream_from
+from jaxspc.nouns import Value, all_valid, is_traced
+from jaxspc.processes import Change, Source, as_source
+
+DEFAULT_MAX_STEPS = 1_000_000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Simulation:
+    """Simulated runs. The runs are the last axis, after any batch axes.
+
+    Attributes:
+        lengths: the sample at which each run signalled or was cut off; 0 where, under a trace,
+            the input was invalid.
+        censored: which runs reached `max_steps` with no signal. If any did, the means are NaN.
+        times: when each run's last sample was taken.
+        change_times: when the process changed in each run; None without a `Change`.
+    """
+
+    lengths: Array
+    censored: Array
+    times: Array
+    change_times: Array | None
+
+    @property
+    def runs(self) -> int:
+        return self.lengths.shape[-1]
+
+    @property
+    def cut_off(self) -> Array:
+        """How many runs reached `max_steps` with no signal."""
+        return jnp.sum(self.censored, axis=-1)
+
+    @property
+    def mean(self) -> Array:
+        """The estimate of the ARL."""
+        return self._average(self.lengths)[0]
+
+    @property
+    def stderr(self) -> Array:
+        return self._average(self.lengths)[1]
+
+    @property
+    def truncated_mean(self) -> Array:
+        """The mean with cut-off runs counted at `max_steps`: it estimates a bound from below."""
+        return _mean_and_error(self.lengths, True, self.lengths == 0)[0]
+
+    @property
+    def mean_time(self) -> Array:
+        """The estimate of the average time to signal."""
+        return self._average(self.times)[0]
+
+    @property
+    def time_stderr(self) -> Array:
+        return self._average(self.times)[1]
+
+    @property
+    def false_alarms(self) -> Array:
+        """Which runs signalled before the change."""
+        if self.change_times is None:
+            raise ValueError("delays and false alarms need a process that is a Change")
+        return ~self.censored & (self.times < self.change_times * (1 - TIME_SLACK))
+
+    @property
+    def delays(self) -> Array:
+        """The time from the change to the signal; NaN for false alarms and cut-off runs."""
+        missed = self.false_alarms | self.censored
+        return jnp.where(missed, jnp.nan, jnp.maximum(self.times - self.change_times, 0))  # type: ignore[operator]
+
+    @property
+    def mean_delay(self) -> Array:
+        """The mean of `delays`. After a late, random change it estimates the adjusted ATS."""
+        return self._average(self.delays, ~self.false_alarms)[0]
+
+    @property
+    def delay_stderr(self) -> Array:
+        return self._average(self.delays, ~self.false_alarms)[1]
+
+    def _average(self, values: Array, counted: Value = True) -> tuple[Array, Array]:
+        return _mean_and_error(values, counted, self.censored | (self.lengths == 0))
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Simulation(runs={self.runs}, traced)"
+        return (
+            f"Simulation(runs={self.runs}, mean={self.mean}, stderr={self.stderr}, "
+            f"cut_off={self.cut_off})"
+        )
+
+
+@jax.jit
+def _mean_and_error(values: Array, counted: Value, spoilt: Array) -> tuple[Array, Array]:
+    values, counted = values.astype(float), jnp.broadcast_to(counted, values.shape)
+    mean = jnp.mean(values, axis=-1, where=counted)
+    error = jnp.std(values, axis=-1, where=counted, ddof=1) / jnp.sqrt(jnp.sum(counted, axis=-1))
+    unknown = jnp.any(spoilt, axis=-1)
+    return jnp.where(unknown, jnp.nan, mean), jnp.where(unknown, jnp.nan, error)
+
+
+class _Lane(NamedTuple):
+    state: Any
+    sample: Array
+    observation: Array
+    # Under variable intervals, how many samples were followed by the long one.
+    calm: Array | None
+    change: Array | None
+
+
+def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Stream, Array]) -> Any:
+    (chart, source), (stream, max_steps) = nouns, shared
+    dynamics, sampling, valid = chart.recursion(), chart.sampling(), all_valid(nouns)
+    change = source if isinstance(source, Change) else None
+    interval = change.interval if change else 1.0
+    time_stream = stream.fork(1)
+
+    def clock(sample: Array, calm: Any) -> Array:
+        if sampling is None:
+            return interval * sample.astype(float)
+        waited = calm * sampling.long + (sample - 1 - calm) * sampling.short
+        return interval * (sampling.first + waited)
+
+    def signals(state: Any, sample: Array) -> Array:
+        up, down = dynamics.signals(state, sample)
+        return up | down
+
+    def begin(run: Array) -> tuple[_Lane, Array]:
+        zero = jnp.zeros_like(run)
+        time = change_time(change, time_stream, run) if change else None
+        calm = zero if sampling else None
+        lane = _Lane(initial_state(dynamics, run), zero, jnp.zeros(run.shape), calm, time)
+        return lane, on_lanes(valid, run)
+
+    def advance(run: Array, lane: _Lane) -> tuple[_Lane, Array]:
+        sample, calm, shifted = lane.sample + 1, lane.calm, None
+        if sampling:
+            calm = calm + ((sample > 1) & dynamics.is_calm(lane.state, sampling.warning))
+        if lane.change is not None:
+            shifted = clock(sample, calm) >= lane.change * (1 - TIME_SLACK)
+        x = observe(source, stream, run, sample, shifted)
+        state = dynamics.step(lane.state, x, sample)
+        goes_on = ~signals(state, sample) & (sample < max_steps) & ~jnp.isnan(x)
+        return _Lane(state, sample, x, calm, lane.change), goes_on
+
+    def record(lane: _Lane) -> tuple[Array, Any, Any]:
+        # One number a run, as each array costs a scatter: a negative length was cut off.
+        length = jnp.where(signals(lane.state, lane.sample), lane.sample, -lane.sample)
+        return jnp.where(jnp.isnan(lane.observation), 0, length), lane.calm, lane.change
+
+    signed, calm, changes = run_pool(begin, advance, record, runs)
+    lengths = jnp.abs(signed)
+    times = jnp.where(lengths > 0, clock(lengths, calm), jnp.nan)
+    return Simulation(lengths, signed < 0, times, changes)
+
+
+@partial(jax.jit, static_argnames="runs")
+def _simulate(chart: Chart, source: Source, key: Array, max_steps: int, runs: int) -> Simulation:
+    return for_each(partial(_simulate_one, runs), (chart, source), (stream_from(key), max_steps))
+
+
+def simulate(
+    chart: Chart, process: Any = 0.0, *, key: Any, runs: int, max_steps: int = DEFAULT_MAX_STEPS
+) -> Simulation:
+    """Run a chart `runs` times until it signals, or for `max_steps` samples at most.
+
+    `process` is a mean shift of N(0, 1), a `Process`, a `Change` or a `Drift`. Run i depends on
+    `key` and i alone, so charts that are given one key see the same random numbers.
+    """
+    source = as_source(process)
+    require_runnable(chart, source)
+    runs, max_steps = run_count(runs, (chart, source)), count(max_steps, "max_steps", 1, MAX_STEPS)
+    result = _simulate(chart, source, as_key(key), max_steps, runs)
+    if not is_traced(result):
+        lengths, censored = jax.device_get((result.lengths, result.censored))
+        if not lengths.all():
+            raise ValueError(
+                f"{source!r} gave an observation that is NaN: its sampler is at fault, or a "
+                "drift has carried a field out of its range"
+            )
+        if censored.any():
+            warnings.warn(
+                f"{censored.sum():,} of {censored.size:,} runs had not signalled after "
+                f"max_steps={max_steps:,}, so their mean is NaN; raise max_steps, or see "
+                ".censored and .truncated_mean",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return result
