@@ -1,39 +1,64 @@
-"""One observation for each lane, from that lane's place in a random stream."""
+"""Draws from a process: one observation a lane, from that lane's stream."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxspc.montecarlo.random import Stream, log, normal_quantile
-from jaxspc.nouns import Value
-from jaxspc.processes import Exponential, Normal, Process, StudentT
+from jaxspc.montecarlo import variates
+from jaxspc.montecarlo.random import Streams, stored
+from jaxspc.nouns import Value, batch_shape
+from jaxspc.processes import (
+    Binomial,
+    Exponential,
+    Normal,
+    Poisson,
+    Process,
+    SampleVariance,
+    StudentT,
+    Weibull,
+)
+
+# Takes the lanes' streams and their sample numbers.
+Sampler: TypeAlias = Callable[[Streams, Value], Array]
+
+_COUNT_TABLE_BITS = 10
 
 
-def _normal(process: Any, stream: Stream, run: Array, sample: Value) -> Array:
-    return process.mean + process.sd * normal_quantile(stream.uniform(run, sample))
+def _normal(process: Any, streams: Streams, sample: Value) -> Array:
+    return process.mean + process.sd * variates.normal_quantile(streams.uniform(sample))
 
 
-def _exponential(process: Any, stream: Stream, run: Array, sample: Value) -> Array:
-    return -process.mean * log(1 - stream.uniform(run, sample))
+def _exponential(process: Any, streams: Streams, sample: Value) -> Array:
+    return -process.mean * variates.log(1 - streams.uniform(sample))
 
 
-def _student(process: Any, stream: Stream, run: Array, sample: Value) -> Array:
+def _weibull(process: Any, streams: Streams, sample: Value) -> Array:
+    log_hazard = variates.log(-variates.log(1 - streams.uniform(sample)))
+    return process.scale * jnp.exp(log_hazard / process.shape)
+
+
+def _student(process: Any, streams: Streams, sample: Value) -> Array:
     # Bailey's polar form: two uniforms and no rejection.
-    radius, angle = stream.uniform(run, sample), stream.fork(0).uniform(run, sample)
-    length = jnp.sqrt(process.df * jnp.expm1(-2 / process.df * log(radius)))
-    return process.loc + process.scale * length * jnp.cos(jnp.pi * angle)
+    length = jnp.expm1(-2 / process.df * variates.log(streams.uniform(sample, 1)))
+    cosine = -jnp.cos(jnp.pi * streams.uniform(sample))
+    return process.loc + process.scale * jnp.sqrt(process.df * length) * cosine
 
 
-def _by_inversion(process: Process, stream: Stream, run: Array, sample: Value) -> Array:
-    return process.quantile(stream.uniform(run, sample))
+def _variance(process: Any, streams: Streams, sample: Value) -> Array:
+    return variates.gamma(process.df / 2, streams, sample) * (2 * process.sd**2 / process.df)
 
 
-def _by_sampler(process: Process, stream: Stream, run: Array, sample: Value) -> Array:
+def _by_inversion(process: Process, streams: Streams, sample: Value) -> Array:
+    return stored(process.quantile(streams.uniform(sample)))
+
+
+def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Array:
     def one(process: Process, key: Array) -> Array:
         values = jnp.asarray(process.sample(key, (1,)), dtype=float)
         if values.shape != (1,):
@@ -44,24 +69,50 @@ def _by_sampler(process: Process, stream: Stream, run: Array, sample: Value) -> 
         return values[0]
 
     # A drifting field has a value for each lane.
-    axes = jax.tree.map(lambda leaf: 0 if jnp.shape(leaf) == run.shape else None, process)
-    return jax.vmap(one, (axes, 0))(process, stream.jax_keys(run, sample))
+    axes = jax.tree.map(lambda leaf: None, process)
+    if batch_shape(process):
+        axes = axes.with_fields(**{process.shift_field(): 0})
+    return stored(jax.vmap(one, (axes, 0))(process, streams.jax_keys(sample)))
+
+
+def _count_sampler(process: Process) -> Sampler:
+    """Bisection in a table of the distribution function, where the counts' range fits in one."""
+    low, high = process.reach()
+    cumulative = jnp.cumsum(process.pdf(low + jnp.arange(2**_COUNT_TABLE_BITS)))
+    cumulative = cumulative / cumulative[-1]
+
+    def by_table(streams: Streams, sample: Value) -> Array:
+        u = streams.uniform(sample)
+
+        def halve(done: Array, passed: Array) -> Array:
+            stride = jnp.int32(2 ** (_COUNT_TABLE_BITS - 1)) >> done.astype(jnp.int32)
+            return passed + stride * (variates.lookup(cumulative, passed + stride - 1) < u)
+
+        return low + lax.fori_loop(0, _COUNT_TABLE_BITS, halve, jnp.zeros(u.shape, jnp.int32))
+
+    too_wide = high - low >= 2**_COUNT_TABLE_BITS
+    return partial(lax.cond, too_wide, partial(_by_own_sampler, process), by_table)
 
 
 # Keyed by the method that each stands in for, so that a subclass's own method is respected.
-_FAST: dict[Any, Callable[[Any, Stream, Array, Value], Array]] = {
+_FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
     Normal.sample: _normal,
     StudentT.sample: _student,
+    SampleVariance.sample: _variance,
     Exponential.quantile: _exponential,
+    Weibull.quantile: _weibull,
 }
 
 
-def _method(process: Process) -> Callable[[Any, Stream, Array, Value], Array]:
+def _defining_method(process: Process) -> Any:
     kind = type(process)
-    if kind.sample is Process.sample:
-        return _FAST.get(kind.quantile, _by_inversion)
-    return _FAST.get(kind.sample, _by_sampler)
+    return kind.quantile if kind.sample is Process.sample else kind.sample
 
 
-def draw(process: Process, stream: Stream, run: Array, sample: Value) -> Array:
-    return _method(process)(process, stream, run, sample)
+def sampler(process: Process) -> Sampler:
+    """The quickest way to draw from a process whose fields are scalars, or drift by lane."""
+    method = _defining_method(process)
+    if method in (Poisson.sample, Binomial.sample) and not batch_shape(process):
+        return _count_sampler(process)
+    general = _by_inversion if type(process).sample is Process.sample else _by_own_sampler
+    return partial(_FAST.get(method, general), process)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import enum
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.montecarlo.draws import draw
-from jaxspc.montecarlo.random import Stream
+from jaxspc.montecarlo.draws import sampler
+from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Drift, Process, Source
 
 # A sample taken at the very time of a change is shifted, however the two times were rounded.
 TIME_SLACK = 1e-12
+
+
+class Purpose(enum.IntEnum):
+    """The independent streams of a run."""
+
+    OBSERVATIONS = 0
+    CHANGE_TIME = 1
 
 
 def on_lanes(tree: Any, run: Array) -> Any:
@@ -34,22 +43,35 @@ def initial_state(dynamics: Dynamics, run: Array) -> Any:
     return jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), state, stepped)
 
 
-def change_time(change: Change, stream: Stream, run: Array) -> Array:
+def change_times(change: Change, seed: Seed, run: Array) -> Array:
     if isinstance(change.time, Process):
-        return draw(change.time, stream, run, 0)
+        return sampler(change.time)(seed.streams(run, Purpose.CHANGE_TIME), 1)
     return on_lanes(change.time, run)
 
 
-def observe(source: Source, stream: Stream, run: Array, sample: Array, shifted: Value) -> Array:
-    """Each run's observation; NaN once a drift has left the process's valid range."""
+def observer(source: Source) -> Callable[[Streams, Array, Value], Array]:
+    """Draws each lane's observation, given its stream, its sample and whether it has shifted.
+
+    The observation is NaN once a drift has carried the process out of its valid range.
+    """
     if isinstance(source, Change):
-        before, after = (draw(side, stream, run, sample) for side in (source.before, source.after))
-        return jnp.where(shifted, after, before)
+        before, after = sampler(source.before), sampler(source.after)
+        return lambda streams, sample, shifted: jnp.where(
+            shifted, after(streams, sample), before(streams, sample)
+        )
     if isinstance(source, Drift):
-        process = source.at(sample)
-        valid = process.is_valid()
-        # Rejection samplers need not end on invalid fields.
-        field = process.shift_field()
-        safe = jnp.where(valid, getattr(process, field), getattr(source.process, field))
-        return jnp.where(valid, draw(process.shifted(safe), stream, run, sample), jnp.nan)
-    return draw(source, stream, run, sample)  # type: ignore[arg-type]
+        return lambda streams, sample, _: _drifted(source, streams, sample)
+    steady = sampler(source)  # type: ignore[arg-type]
+    return lambda streams, sample, _: steady(streams, sample)
+
+
+def _drifted(drift: Drift, streams: Streams, sample: Array) -> Array:
+    valid = drift.at(sample).is_valid()
+    # A rejection sampler need not end on invalid fields.
+    process = drift.at(jnp.where(valid, sample, 0))
+    return jnp.where(valid, sampler(process)(streams, sample), jnp.nan)
+
+
+def has_signalled(dynamics: Dynamics, state: Any, sample: Array) -> Array:
+    up, down = dynamics.signals(state, sample)
+    return up | down

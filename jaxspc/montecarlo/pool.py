@@ -14,6 +14,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+class Plan(NamedTuple):
+    """How to carry out some runs. The lanes are the last axis of every array."""
+
+    start: Any
+    # Where this is false the run ends as it starts.
+    needed: Any
+    # The next state, and whether the run goes on.
+    advance: Callable[[Any], tuple[Any, Array]]
+    # What to keep of a run's last state.
+    record: Callable[[Any], Any]
+
+
 class _Pool(NamedTuple):
     run: Array
     busy: Array
@@ -32,48 +44,49 @@ def lane_count(runs: int) -> int:
     """Wide enough to hide the cost of a step; narrow enough that the last runs drain quickly."""
     if jax.default_backend() != "cpu":
         return min(runs, 2**16)
-    return min(runs, max(64, min(512, 1 << (runs // 64).bit_length())))
+    # Beyond this XLA splits each small kernel between threads, which costs more than it saves.
+    return min(runs, max(32, min(256, 1 << (runs // 128).bit_length())))
 
 
-def run_pool(
-    begin: Callable[[Array], tuple[Any, Array]],
-    advance: Callable[[Array, Any], tuple[Any, Array]],
-    record: Callable[[Any], Any],
-    runs: int,
-) -> Any:
-    """What `record` takes from the last state of each run, with the runs as the last axis.
+def run_pool(plan: Callable[[Array], Plan], runs: int) -> Any:
+    """The records of all runs, with the runs as the last axis.
 
-    `begin(run)` gives the first state and `advance(run, state)` the next, each with whether the
-    run goes on.
+    `plan(run)` says how to carry out the runs with these numbers. It is called between bursts of
+    steps, so whatever stays fixed during a run is best worked out there.
     """
     lanes = lane_count(runs)
-
-    def step(run: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, busy = carry
-        moved, goes_on = advance(run, state)
-        return select(busy, moved, state), busy & goes_on
 
     def work(pool: _Pool) -> _Pool:
         idle = ~pool.busy
         run = jnp.where(idle, pool.started + jnp.cumsum(idle, dtype=jnp.int32) - 1, pool.run)
-        run = jnp.minimum(run, runs)
-        fresh, needed = begin(run)
-        carry = select(idle, fresh, pool.state), pool.busy | (needed & (run < runs))
-        state, busy = lax.fori_loop(0, pool.burst, lambda _, carry: step(run, carry), carry)
-        slot = jnp.where(busy, runs, run)
+        exists, steps = run < runs, plan(jnp.minimum(run, runs - 1))
+
+        def step(_: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            state, busy = carry
+            moved, goes_on = steps.advance(state)
+            return select(busy, moved, state), busy & goes_on
+
+        carry = select(idle, steps.start, pool.state), pool.busy | (steps.needed & exists)
+        state, busy = lax.fori_loop(0, pool.burst, step, carry)
         results = jax.tree.map(
-            lambda kept, new: kept.at[..., slot].set(new, mode="drop"), pool.results, record(state)
+            lambda kept, new: kept.at[..., jnp.where(busy, runs, run)].set(new, mode="drop"),
+            pool.results,
+            steps.record(state),
         )
-        # A lane idles for half a burst after each run, and a refill costs about two steps.
-        ended = jnp.sum(slot < runs, dtype=jnp.int32)
-        length = pool.burst * lanes / (ended + 1)
-        burst = jnp.clip(2 * jnp.sqrt(length), 1, 128).astype(jnp.int32)
+        # A lane idles for half a burst after each run, and a refill costs about four steps.
+        mean_length = pool.burst * lanes / (jnp.sum(exists & ~busy) + 1)
+        burst = jnp.clip(jnp.sqrt(8 * mean_length), 1, 256).astype(jnp.int32)
         started = jnp.minimum(pool.started + jnp.sum(idle, dtype=jnp.int32), runs)
         return _Pool(run, busy, state, started, burst, results)
 
+    def shapes(run: Array) -> tuple[Any, Any]:
+        steps = plan(run)
+        return steps.start, steps.record(steps.start)
+
     nobody = jnp.zeros(lanes, jnp.int32)
-    state = jax.tree.map(jnp.zeros_like, jax.eval_shape(begin, nobody)[0])
-    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], runs), x.dtype), record(state))
+    state, record = jax.eval_shape(shapes, nobody)
+    state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), state)
+    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], runs), x.dtype), record)
     pool = _Pool(nobody, nobody > 0, state, jnp.int32(0), jnp.int32(8), results)
     pool = lax.while_loop(lambda pool: (pool.started < runs) | jnp.any(pool.busy), work, pool)
     return pool.results

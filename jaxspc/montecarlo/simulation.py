@@ -13,9 +13,16 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
-from jaxspc.montecarlo.paths import TIME_SLACK, change_time, initial_state, observe, on_lanes
-from jaxspc.montecarlo.pool import run_pool
-from jaxspc.montecarlo.random import Stream, as_key, stream_from
+from jaxspc.montecarlo.paths import (
+    TIME_SLACK,
+    Purpose,
+    change_times,
+    has_signalled,
+    initial_state,
+    observer,
+)
+from jaxspc.montecarlo.pool import Plan, run_pool
+from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.nouns import Value, all_valid, is_traced
 from jaxspc.processes import Change, Source, as_source
 
@@ -117,19 +124,17 @@ def _mean_and_error(values: Array, counted: Value, spoilt: Array) -> tuple[Array
 
 class _Lane(NamedTuple):
     state: Any
+    # Negative once an observation was NaN.
     sample: Array
-    observation: Array
     # Under variable intervals, how many samples were followed by the long one.
-    calm: Array | None
-    change: Array | None
+    calm: Any
 
 
-def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Stream, Array]) -> Any:
-    (chart, source), (stream, max_steps) = nouns, shared
-    dynamics, sampling, valid = chart.recursion(), chart.sampling(), all_valid(nouns)
+def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Array]) -> Simulation:
+    (chart, source), (seed, max_steps) = nouns, shared
+    dynamics, sampling, observe = chart.recursion(), chart.sampling(), observer(source)
     change = source if isinstance(source, Change) else None
-    interval = change.interval if change else 1.0
-    time_stream = stream.fork(1)
+    interval, valid = change.interval if change else 1.0, all_valid(nouns)
 
     def clock(sample: Array, calm: Any) -> Array:
         if sampling is None:
@@ -137,42 +142,38 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Stream, 
         waited = calm * sampling.long + (sample - 1 - calm) * sampling.short
         return interval * (sampling.first + waited)
 
-    def signals(state: Any, sample: Array) -> Array:
-        up, down = dynamics.signals(state, sample)
-        return up | down
+    def record(lane: _Lane) -> tuple[Array, Any]:
+        # One number for both, as each array costs a scatter: a negative length was cut off.
+        sign = jnp.where(has_signalled(dynamics, lane.state, lane.sample), 1, -1)
+        return jnp.maximum(lane.sample, 0) * sign, lane.calm
 
-    def begin(run: Array) -> tuple[_Lane, Array]:
+    def plan(run: Array) -> Plan:
+        streams = seed.streams(run, Purpose.OBSERVATIONS)
+        due = change_times(change, seed, run) * (1 - TIME_SLACK) if change else None
+
+        def advance(lane: _Lane) -> tuple[_Lane, Array]:
+            sample, calm = lane.sample + 1, lane.calm
+            if sampling:
+                calm = calm + ((sample > 1) & dynamics.is_calm(lane.state, sampling.warning))
+            x = observe(streams, sample, due is not None and clock(sample, calm) >= due)
+            state = dynamics.step(lane.state, x, sample)
+            ends = has_signalled(dynamics, state, sample) | (sample >= max_steps) | jnp.isnan(x)
+            return _Lane(state, jnp.where(jnp.isnan(x), -1, sample), calm), ~ends
+
         zero = jnp.zeros_like(run)
-        time = change_time(change, time_stream, run) if change else None
-        calm = zero if sampling else None
-        lane = _Lane(initial_state(dynamics, run), zero, jnp.zeros(run.shape), calm, time)
-        return lane, on_lanes(valid, run)
+        start = _Lane(initial_state(dynamics, run), zero, zero if sampling else None)
+        return Plan(start, valid, advance, record)
 
-    def advance(run: Array, lane: _Lane) -> tuple[_Lane, Array]:
-        sample, calm, shifted = lane.sample + 1, lane.calm, None
-        if sampling:
-            calm = calm + ((sample > 1) & dynamics.is_calm(lane.state, sampling.warning))
-        if lane.change is not None:
-            shifted = clock(sample, calm) >= lane.change * (1 - TIME_SLACK)
-        x = observe(source, stream, run, sample, shifted)
-        state = dynamics.step(lane.state, x, sample)
-        goes_on = ~signals(state, sample) & (sample < max_steps) & ~jnp.isnan(x)
-        return _Lane(state, sample, x, calm, lane.change), goes_on
-
-    def record(lane: _Lane) -> tuple[Array, Any, Any]:
-        # One number a run, as each array costs a scatter: a negative length was cut off.
-        length = jnp.where(signals(lane.state, lane.sample), lane.sample, -lane.sample)
-        return jnp.where(jnp.isnan(lane.observation), 0, length), lane.calm, lane.change
-
-    signed, calm, changes = run_pool(begin, advance, record, runs)
-    lengths = jnp.abs(signed)
+    signed, calm = run_pool(plan, runs)
+    lengths = jnp.abs(signed).astype(int)
     times = jnp.where(lengths > 0, clock(lengths, calm), jnp.nan)
+    changes = change_times(change, seed, jnp.arange(runs)) if change else None
     return Simulation(lengths, signed < 0, times, changes)
 
 
 @partial(jax.jit, static_argnames="runs")
 def _simulate(chart: Chart, source: Source, key: Array, max_steps: int, runs: int) -> Simulation:
-    return for_each(partial(_simulate_one, runs), (chart, source), (stream_from(key), max_steps))
+    return for_each(partial(_simulate_one, runs), (chart, source), (seed_from(key), max_steps))
 
 
 def simulate(
