@@ -20,7 +20,7 @@ from jaxspc.charts import (
     siegmund_arl,
     siegmund_h,
 )
-from jaxspc.montecarlo import simulate
+from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
 from jaxspc.nouns import parameter
 from jaxspc.plots import plot_arl, plot_design, plot_run_length
 from jaxspc.processes import (
@@ -65,6 +65,8 @@ __all__ = [
     "StudentT",
     "Vsi",
     "Weibull",
+    "estimate_gradient",
+    "fit_gamma",
     "load",
     "parameter",
     "plot_arl",

@@ -116,3 +116,19 @@ def sampler(process: Process) -> Sampler:
         return _count_sampler(process)
     general = _by_inversion if type(process).sample is Process.sample else _by_own_sampler
     return partial(_FAST.get(method, general), process)
+
+
+def smooth_sampler(process: Process) -> Sampler:
+    """Like `sampler`, with draws that carry their derivatives in the process's fields."""
+    if _FAST.get(_defining_method(process)) in (_normal, _exponential, _weibull, _student):
+        return sampler(process)
+    # Any other sampler may jump as a field moves. Hold F(x) fixed instead, as inversion would.
+    fixed = lax.stop_gradient(process)
+    plain = sampler(fixed)
+
+    def draw(streams: Streams, sample: Value) -> Array:
+        x = plain(streams, sample)
+        level, density = process.cdf(x), fixed.pdf(x)
+        return x - (level - lax.stop_gradient(level)) / jnp.where(density > 0, density, jnp.inf)
+
+    return draw

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.montecarlo.draws import sampler
+from jaxspc.montecarlo.draws import Sampler, sampler
 from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Drift, Process, Source
@@ -25,6 +25,8 @@ class Purpose(enum.IntEnum):
 
     OBSERVATIONS = 0
     CHANGE_TIME = 1
+    CONTINUATION = 2
+    CHOICE = 3
 
 
 def on_lanes(tree: Any, run: Array) -> Any:
@@ -49,7 +51,9 @@ def change_times(change: Change, seed: Seed, run: Array) -> Array:
     return on_lanes(change.time, run)
 
 
-def observer(source: Source) -> Callable[[Streams, Array, Value], Array]:
+def observer(
+    source: Source, sampler: Callable[[Process], Sampler] = sampler
+) -> Callable[[Streams, Array, Value], Array]:
     """Draws each lane's observation, given its stream, its sample and whether it has shifted.
 
     The observation is NaN once a drift has carried the process out of its valid range.
@@ -60,16 +64,16 @@ def observer(source: Source) -> Callable[[Streams, Array, Value], Array]:
             shifted, after(streams, sample), before(streams, sample)
         )
     if isinstance(source, Drift):
-        return lambda streams, sample, _: _drifted(source, streams, sample)
+
+        def drifted(streams: Streams, sample: Array, _: Value) -> Array:
+            valid = source.at(sample).is_valid()
+            # A rejection sampler need not end on invalid fields.
+            process = source.at(jnp.where(valid, sample, 0))
+            return jnp.where(valid, sampler(process)(streams, sample), jnp.nan)
+
+        return drifted
     steady = sampler(source)  # type: ignore[arg-type]
     return lambda streams, sample, _: steady(streams, sample)
-
-
-def _drifted(drift: Drift, streams: Streams, sample: Array) -> Array:
-    valid = drift.at(sample).is_valid()
-    # A rejection sampler need not end on invalid fields.
-    process = drift.at(jnp.where(valid, sample, 0))
-    return jnp.where(valid, sampler(process)(streams, sample), jnp.nan)
 
 
 def has_signalled(dynamics: Dynamics, state: Any, sample: Array) -> Array:

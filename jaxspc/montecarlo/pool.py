@@ -45,7 +45,7 @@ def lane_count(runs: int) -> int:
     if jax.default_backend() != "cpu":
         return min(runs, 2**16)
     # Beyond this XLA splits each small kernel between threads, which costs more than it saves.
-    return min(runs, max(32, min(256, 1 << (runs // 128).bit_length())))
+    return min(runs, max(32, min(512, 1 << (runs // 64).bit_length())))
 
 
 def run_pool(plan: Callable[[Array], Plan], runs: int) -> Any:

@@ -18,6 +18,7 @@ from jaxspc.nouns import Value
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _GOLDEN = 0x9E3779B97F4A7C15
+_FORK_SLOT = 2**30
 
 
 def threefry(key: tuple[Array, Array], first: Value, second: Value) -> tuple[Array, Array]:
@@ -67,6 +68,12 @@ class Streams(NamedTuple):
             words = lax.bitcast_convert_type(self._bits(sample, 0), jnp.uint32)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
+    def fork(self, number: Value) -> Streams:
+        """Further independent streams for the same runs, seeded from a slot kept for that."""
+        if isinstance(self.seeds, tuple):
+            return Streams(threefry(self.seeds, number, _FORK_SLOT))
+        return Streams(self._bits(number, _FORK_SLOT))
+
     def _bits(self, sample: Value, slot: Value) -> Array:
         low, high = (jnp.asarray(part).astype(jnp.uint64) for part in (sample, slot))
         return splitmix(self.seeds, low + (high << 32))
@@ -77,7 +84,7 @@ class Seed(NamedTuple):
 
     words: Array
 
-    def streams(self, run: Array, purpose: int) -> Streams:
+    def streams(self, run: Array, purpose: Value) -> Streams:
         """The streams of these runs. Those of different purposes are independent."""
         high, low = threefry((self.words[0], self.words[1]), run, purpose)
         if jnp.result_type(float) == jnp.float32:
@@ -92,14 +99,14 @@ def seed_from(key: Array) -> Seed:
 
 def as_key(key: Any) -> Array:
     """Take a typed key, a raw key or a whole-number seed as a typed key."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(key) < 2**63:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:
         return jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():
                 return jnp.asarray(key)
         elif key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
     raise ValueError(f"key must be one key such as jax.random.key(0), or a seed, got {key!r}")

@@ -1,0 +1,1 @@
+"""Smoothed perturbation analysis of control charts (Fu and Hu, 1997)."""

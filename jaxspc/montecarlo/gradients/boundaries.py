@@ -1,0 +1,135 @@
+"""A chart seen from its next observation: the range of values that would not signal."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.charts.base import Chart
+from jaxspc.charts.dual_cusum import DualSums
+from jaxspc.charts.dynamics import Pair, Point, Recursion
+from jaxspc.montecarlo.paths import has_signalled
+from jaxspc.nouns import Value
+
+
+class Member(NamedTuple):
+    """One of a chart's recursions, and whether a warning limit applies to it."""
+
+    recursion: Recursion
+    warns: bool
+
+
+@functools.singledispatch
+def _members(dynamics: Any) -> list[Member]:
+    raise NotImplementedError
+
+
+@_members.register
+def _(dynamics: Recursion) -> list[Member]:
+    return [Member(dynamics, True)]
+
+
+@_members.register
+def _(dynamics: Pair) -> list[Member]:
+    return _members(dynamics.upper) + _members(dynamics.lower)
+
+
+@_members.register
+def _(dynamics: DualSums) -> list[Member]:
+    return _members(dynamics.first) + [m._replace(warns=False) for m in _members(dynamics.second)]
+
+
+class Range(NamedTuple):
+    """An interval of observations. An end that the chart lacks is infinite."""
+
+    low: Value = -jnp.inf
+    high: Value = jnp.inf
+
+    def within(self, other: Range) -> Range:
+        return Range(
+            jnp.where(other.low > self.low, other.low, self.low),
+            jnp.where(other.high < self.high, other.high, self.high),
+        )
+
+
+def _range_between(
+    recursion: Recursion, statistic: Array, age: Array, lower: Value, upper: Value
+) -> Range:
+    """The values of `sign * x` that land the statistic between two limits."""
+
+    def needed(limit: Value, side: float) -> Value:
+        if limit is None:
+            return side * jnp.inf
+        z = recursion.needed(statistic, limit, age == 1)[0]
+        # With no root, every observation lands on one side of the limit.
+        falls_short = recursion.move(statistic, jnp.zeros_like(statistic), age == 1) < limit
+        unreachable = jnp.where(falls_short, jnp.inf, -jnp.inf)
+        return z if recursion.affine else jnp.where(jnp.isnan(z), unreachable, z)
+
+    return Range(needed(lower, -1.0), needed(upper, 1.0))
+
+
+def _unmirrored(found: Range, recursion: Recursion) -> Range:
+    return found if recursion.sign > 0 else Range(-found.high, -found.low)
+
+
+class Statistics:
+    """The one-dimensional recursions of a chart. Their state is a tuple of their statistics.
+
+    `age` is the number of the sample in hand, counted from the chart's last start.
+    """
+
+    def __init__(self, chart: Chart) -> None:
+        try:
+            self.members = _members(chart.recursion())
+        except NotImplementedError:
+            raise ValueError(
+                "simulated gradients need a chart made of one-dimensional recursions, such as a "
+                f"CUSUM, an EWMA or a Shewhart chart without runs rules; got {chart!r}. "
+                "Take differences of simulate, with one key"
+            ) from None
+        self.recursions = [member.recursion for member in self.members]
+
+    def initial(self, shape: tuple[int, ...]) -> tuple[Array, ...]:
+        return tuple(jnp.full(shape, one.start, float) for one in self.recursions)
+
+    def move(self, state: tuple, x: Array, age: Array) -> tuple[Array, ...]:
+        pairs = zip(self.recursions, state, strict=True)
+        return tuple(one.move(statistic, one.sign * x, age == 1) for one, statistic in pairs)
+
+    def signals(self, state: tuple, x: Array, age: Array) -> Array:
+        signal: Value = False
+        for one, statistic in zip(self.recursions, state, strict=True):
+            signal = signal | has_signalled(one, Point(statistic, one.sign * x), age)
+        return signal
+
+    def is_calm(self, state: tuple, warning: Value) -> Array:
+        calm: Value = True
+        for (one, warns), statistic in zip(self.members, state, strict=True):
+            calm = calm & (one.is_calm(Point(statistic, 0.0), warning) if warns else True)
+        return calm
+
+    def safe_range(self, state: tuple, age: Array) -> Range:
+        """The observations that would not signal."""
+        safe = Range()
+        for one, statistic in zip(self.recursions, state, strict=True):
+            lower, upper = one.limits(age)
+            found = _range_between(one, statistic, age, lower, upper)
+            if lower is not None and one.barrier is not None:
+                found = found._replace(low=jnp.where(one.barrier >= lower, -jnp.inf, found.low))
+            if one.cut is not None:
+                found = found.within(Range(high=one.cut))
+            safe = safe.within(_unmirrored(found, one))
+        return safe
+
+    def calm_range(self, state: tuple, age: Array, warning: Value) -> Range:
+        """The observations that the long interval would follow."""
+        calm = self.safe_range(state, age)
+        for (one, warns), statistic in zip(self.members, state, strict=True):
+            if warns:
+                found = _range_between(one, statistic, age, *one.calm_range(warning))
+                calm = calm.within(_unmirrored(found, one))
+        return calm

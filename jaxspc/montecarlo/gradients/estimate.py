@@ -1,0 +1,161 @@
+"""The verb: gradients of a chart's average run length from simulation."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxspc.charts.base import Chart, processes_in, require_runnable
+from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
+from jaxspc.montecarlo.gradients.boundaries import Statistics
+from jaxspc.montecarlo.gradients.perturbation import COUPLINGS, SIDES, sensitivities
+from jaxspc.montecarlo.gradients.walks import Totals, Walker
+from jaxspc.montecarlo.random import Seed, as_key, seed_from
+from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
+from jaxspc.nouns import Domain, Value, all_valid, checked, is_traced, one_of
+from jaxspc.processes import Change, Process, Source, as_source
+
+MEASURES = ("arl", "ats", "anos")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GradientEstimate:
+    """An estimate of `jax.grad(measure, (0, 1))(chart, process)`.
+
+    Attributes:
+        value, stderr: `(chart, process)` pairs whose fields hold the derivatives and their
+            standard errors. Each field has the batch's shape.
+        mean, mean_stderr: the estimate of the measure itself, from the same runs.
+        cut_off: how many runs did not finish. If any, the estimates are NaN.
+    """
+
+    value: Any
+    stderr: Any
+    mean: Array
+    mean_stderr: Array
+    cut_off: Array
+
+
+def require_smooth(chart: Chart, source: Source) -> None:
+    """Refuse a chart or a source that perturbation analysis cannot handle."""
+    Statistics(chart)
+    distributions = list(processes_in(source))
+    if isinstance(source, Change):
+        if chart.sampling() is not None:
+            raise ValueError(
+                "simulated gradients do not cover variable intervals under a Change; "
+                "take differences of simulate, with one key"
+            )
+        distributions += [source.time] if isinstance(source.time, Process) else []
+    for process in distributions:
+        kind = type(process)
+        if process.discrete:
+            raise ValueError(
+                f"simulated gradients need continuous observations, got {kind.__name__}; "
+                "differentiate the exact arl"
+            )
+        if kind.pdf is Process.pdf or kind.cdf is Process.cdf:
+            raise ValueError(
+                f"simulated gradients need {kind.__name__} to define pdf() and cdf(); "
+                "without them, take differences of simulate, with one key"
+            )
+
+
+def _measured(measure: str, chart: Chart, source: Source, size: Value, totals: Totals) -> Array:
+    """A measure as an affine function of a run's totals."""
+    if measure != "ats":
+        return size * totals.samples
+    if sampling := chart.sampling():
+        return sampling.first + totals.waited
+    return totals.samples * (source.interval if isinstance(source, Change) else 1.0)
+
+
+def _estimate_one(
+    runs: int, side: str, coupling: str, measure: str, inputs: Any, shared: tuple[Seed, Array]
+) -> GradientEstimate:
+    (chart, source, size), (seed, max_steps) = inputs, shared
+    theta, rebuild = ravel_pytree((chart, source))
+    valid = all_valid(inputs) & (size > 0)
+    totals, slopes = sensitivities(
+        lambda theta: Walker(*rebuild(theta), timed=measure == "ats"),
+        theta, seed, runs, side, coupling, jnp.where(valid, max_steps, 0),
+    )  # fmt: skip
+
+    def measured(theta: Array, totals: Totals) -> Array:
+        return _measured(measure, *rebuild(theta), size, totals)  # type: ignore[call-arg]
+
+    terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
+        jnp.eye(theta.size), slopes
+    )
+    values, root = measured(theta, totals), runs**0.5
+    return GradientEstimate(
+        rebuild(terms.mean(axis=-1)),
+        rebuild(terms.std(axis=-1, ddof=1) / root),
+        values.mean(),
+        values.std(ddof=1) / root,
+        jnp.sum(jnp.isnan(terms).any(axis=0)),
+    )
+
+
+@partial(jax.jit, static_argnames=("runs", "side", "coupling", "measure"))
+def _estimate(
+    inputs: Any, key: Array, max_steps: int, runs: int, side: str, coupling: str, measure: str
+) -> GradientEstimate:
+    one = partial(_estimate_one, runs, side, coupling, measure)
+    return for_each(one, inputs, (seed_from(key), max_steps))
+
+
+def estimate_gradient(
+    chart: Chart,
+    process: Any = 0.0,
+    *,
+    key: Any,
+    runs: int,
+    side: str = "right",
+    coupling: str = "cut-and-paste",
+    measure: str = "arl",
+    sample_size: Value = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+) -> GradientEstimate:
+    """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
+
+    Args:
+        side: "right" asks how the sample that signalled might not have; "left" asks how any
+            sample might have. Both estimate the same gradient.
+        coupling: how the path with a `Change` one sample earlier or later reuses the nominal
+            path's random numbers: "one-to-one" or "cut-and-paste".
+        measure: "arl", "ats", or "anos" with a `sample_size`.
+    """
+    source = as_source(process)
+    require_runnable(chart, source)
+    require_smooth(chart, source)
+    one_of(side, "side", SIDES)
+    one_of(coupling, "coupling", COUPLINGS)
+    one_of(measure, "measure", MEASURES)
+    if (measure == "anos") == (sample_size is None):
+        raise ValueError("measure='anos' needs a sample_size, and no other measure takes one")
+    size = 1.0 if sample_size is None else checked(sample_size, "sample_size", Domain(0))
+    inputs = chart, source, size
+    runs, max_steps = run_count(runs, inputs, least=2), count(max_steps, "max_steps", 1, MAX_STEPS)
+    result = _estimate(inputs, as_key(key), max_steps, runs, side, coupling, measure)
+    if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):
+        warnings.warn(
+            f"{lost:,} runs had not signalled after max_steps={max_steps:,}, or met a NaN, so "
+            "the estimate is NaN; raise max_steps",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if isinstance(process, Source):
+        return result
+    # A bare shift gets a bare derivative, as from jax.grad.
+    value, stderr = ((pair[0], pair[1].mean) for pair in (result.value, result.stderr))
+    return dataclasses.replace(result, value=value, stderr=stderr)

@@ -1,0 +1,123 @@
+"""Each run's contribution to a gradient: rates of jumps, times the sizes of those jumps.
+
+A path's totals jump where an observation passes a boundary, and where the time of the change
+passes a sample. Each rate comes from the nominal path, and each size from a further path.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.montecarlo.gradients.nominal import Crossing, Model, follow, slopes
+from jaxspc.montecarlo.gradients.walks import Departure, Position, Totals, Walker, finish, totals_at
+from jaxspc.montecarlo.paths import TIME_SLACK, Purpose, change_times
+from jaxspc.montecarlo.random import Seed
+from jaxspc.nouns import Value
+from jaxspc.processes import Process
+
+SIDES = ("right", "left")
+COUPLINGS = ("one-to-one", "cut-and-paste")
+
+
+class Sensitivities(NamedTuple):
+    """Each run's totals, and unbiased estimates of their means' derivatives, by parameter.
+
+    Runs are the last axis. A run that was cut off, or met a NaN, is NaN.
+    """
+
+    totals: Totals
+    slopes: Totals
+
+
+def _crossing_rates(model: Model, theta: Array, crossing: Crossing) -> Array:
+    """How fast signals turn into near misses."""
+
+    def chance(walker: Walker, position: Position) -> Array:
+        safe = walker.safe_range(position)
+        above = walker.chance_above(safe.high, position, crossing.seen)
+        below = walker.chance_below(safe.low, position, crossing.seen)
+        return jnp.where(crossing.upper, above, below)
+
+    rates = -slopes(chance, model, theta, crossing.point)
+    return jnp.where(crossing.weight > 0, crossing.weight * rates, 0.0)
+
+
+def _timing_rates(model: Model, theta: Array, first_shifted: Array, side: str) -> Array:
+    """How fast the change moves to before a sample, given the interval in which it fell.
+
+    That sample is the last before the change for the right-hand estimator, else the next.
+    """
+    sample = first_shifted - 1 if side == "right" else first_shifted
+
+    def chance_before(theta: Array) -> Array:
+        change: Any = model(theta).change
+        return change.time.cdf(jnp.maximum(sample, 1) * change.interval)
+
+    change: Any = model(theta).change
+    time, end = change.time, first_shifted * change.interval
+    start = jnp.maximum(first_shifted - 1, 1) * change.interval
+    early = time.cdf(end) - jnp.where(first_shifted > 1, time.cdf(start), 0.0)
+    late = jnp.where(first_shifted > 1, time.sf(start), 1.0) - time.sf(end)
+    chance = jnp.where(time.cdf(end) < 0.5, early, late)
+    return jnp.where((sample > 0) & (chance > 0), jax.jacfwd(chance_before)(theta).T / chance, 0.0)
+
+
+def sensitivities(
+    model: Model, theta: Array, seed: Seed, runs: int, side: str, coupling: str, max_steps: Value
+) -> Sensitivities:
+    """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none. Restarts need "left"."""
+    walker, run = model(theta), jnp.arange(runs, dtype=jnp.int32)
+    change, first, no_splice = walker.change, None, None
+    if change:
+        intervals = change_times(change, seed, run) * (1 - TIME_SLACK) / change.interval
+        first = jnp.clip(jnp.ceil(intervals), 1, 2**31 - 256).astype(jnp.int32)
+        no_splice = jnp.zeros_like(run)
+    totals, crossing, wait_slopes = follow(model, theta, seed, runs, side, first, max_steps)
+
+    def from_boundary(signal: bool) -> Departure:
+        safe = walker.safe_range(crossing.point.position)
+        edge = jnp.where(crossing.weight > 0, jnp.where(crossing.upper, safe.high, safe.low), 0.0)
+        position, ends = walker.step(
+            crossing.point.position, crossing.seen._replace(x=edge), forced=signal
+        )
+        purpose = jnp.full_like(run, Purpose.CONTINUATION)
+        return Departure(position, ~ends & (crossing.weight > 0), run, purpose, first, no_splice)
+
+    paths = {"missed": from_boundary(signal=False)}
+    if walker.restarts:
+        paths["signalled"] = from_boundary(signal=True)
+    move = -1 if side == "right" else 1
+    if first is not None and change and isinstance(change.time, Process):
+        differs = (first + move > 0) & (totals.samples >= jnp.minimum(first, first + move))
+        splice = jnp.full_like(run, -move if coupling == "cut-and-paste" else 0)
+        purpose = jnp.full_like(run, Purpose.OBSERVATIONS)
+        origin = walker.origin(run.shape)
+        paths["moved"] = Departure(origin, differs, run, purpose, first + move, splice)
+
+    together = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths.values())
+    finished = finish(walker, seed, together, max_steps)
+    ends = {
+        name: jax.tree.map(lambda total, i=i: total[i * runs : (i + 1) * runs], finished)
+        for i, name in enumerate(paths)
+    }
+    signalled = ends.get("signalled") or totals_at(paths["missed"].position)
+    rates = _crossing_rates(model, theta, crossing)
+    found = jax.tree.map(lambda missed, hit: rates * (missed - hit), ends["missed"], signalled)
+    if first is not None and "moved" in paths:
+        timing = -move * _timing_rates(model, theta, first, side)
+        found = jax.tree.map(
+            lambda slope, moved, total: (
+                slope + timing * jnp.where(paths["moved"].needed, moved - total, 0.0)
+            ),
+            found,
+            ends["moved"],
+            totals,
+        )
+    if wait_slopes is not None:
+        found = found._replace(waited=found.waited + wait_slopes)
+    spoilt = jnp.isnan(totals.samples)
+    return Sensitivities(totals, jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), found))
