@@ -20,6 +20,9 @@ from jaxspc.charts import (
     siegmund_arl,
     siegmund_h,
 )
+from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
+from jaxspc.exact import arl, ats, delay, run_length
+from jaxspc.monitoring import estimate_baseline, monitor
 from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
 from jaxspc.nouns import parameter
 from jaxspc.plots import plot_arl, plot_design, plot_run_length
@@ -65,13 +68,21 @@ __all__ = [
     "StudentT",
     "Vsi",
     "Weibull",
+    "arl",
+    "ats",
+    "calibrate_guaranteed",
+    "delay",
+    "estimate_baseline",
     "estimate_gradient",
+    "estimated_arl",
     "fit_gamma",
     "load",
+    "monitor",
     "parameter",
     "plot_arl",
     "plot_design",
     "plot_run_length",
+    "run_length",
     "save",
     "siegmund_arl",
     "siegmund_h",

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxspc as spc
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.exact import arl, ats
 from jaxspc.nouns import Domain, batch_shape, checked
 from jaxspc.plots.canvas import axes, legend, literal, short_name
 from jaxspc.processes import Normal, Process, as_process
@@ -36,7 +36,7 @@ def _labelled(charts: Any) -> list[tuple[str, Chart]]:
 
 
 def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: str) -> Any:
-    measure = spc.ats if chart.sampling() else spc.arl
+    measure = ats if chart.sampling() else arl
     if process is None:
         return measure(chart, shifts, start=start)
     shifted = process.replace(**{process.shift_field(): shifts})

@@ -1,0 +1,78 @@
+"""What estimating the target and sigma from a baseline does to a chart's ARL.
+
+For a complete chart it prints the ARL's mean, spread and quantiles over baselines of the size
+given. With --arl0 it first finds the limit that reaches that ARL with --probability.
+
+    jaxspc estimated --k 0.5 --h 5 --sided two --samples 25 --size 5
+    jaxspc estimated --k 0.5 --sided two --samples 25 --size 5 --arl0 370 --probability 0.9
+"""
+
+import argparse
+import math
+
+import numpy as np
+
+import jaxspc as spc
+from jaxspc.cli import options, output
+from jaxspc.design.estimated_errors import ESTIMATED
+from jaxspc.design.estimated_sigma import ESTIMATORS, choose_estimator
+from jaxspc.monitoring.verdict import ESTIMATOR_NAMES
+from jaxspc.processes import Normal
+from jaxspc.storage import load_process
+
+QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_chart_arguments(parser)
+    group = parser.add_argument_group("baseline")
+    group.add_argument("--samples", type=int, required=True, metavar="M", help="its samples")
+    group.add_argument("--size", type=int, default=1, metavar="N", help="values in each (1)")
+    group.add_argument("--estimator", choices=ESTIMATORS, help="of sigma (default as in monitor)")
+    group.add_argument("--estimated", choices=ESTIMATED, default="both", help="what it estimates")
+    parser.add_argument("--shift", type=options.numbers, default="0", help="as in 0,0.5,1")
+    parser.add_argument("--arl0", type=float, help="find the limit that guarantees this ARL")
+    parser.add_argument("--probability", type=float, metavar="P", help="of reaching it (0.9)")
+    parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    chart = options.chart_from(arguments)
+    is_saved = arguments.chart not in (None, *options.CHARTS)
+    if is_saved and (process := load_process(arguments.chart)) not in (None, Normal()):
+        raise ValueError(f"baselines are for normal data, but the chart is for {process!r}")
+    plan = {name: getattr(arguments, name) for name in ("samples", "size", "estimated")}
+    plan["estimator"] = choose_estimator(arguments.estimator, arguments.size)
+    guarantee = None
+    if arguments.arl0 is not None:
+        probability = 0.9 if arguments.probability is None else arguments.probability
+        guarantee = {"arl0": arguments.arl0, "probability": probability}
+        chart = spc.calibrate_guaranteed(chart, arguments.arl0, probability, **plan)
+    elif arguments.probability is not None or chart.missing():
+        raise ValueError("give every field of the chart, or --arl0 to find a guaranteed limit")
+    spread = spc.estimated_arl(chart, arguments.shift, **plan)
+    table = {
+        "shift": arguments.shift,
+        "known": spc.arl(chart, arguments.shift),
+        "mean": spread.mean,
+        "sd": spread.sd,
+        **{name: spread.quantile(p) for name, p in QUANTILES.items()},
+    }
+    if arguments.save:
+        spc.save(chart, arguments.save)
+    if arguments.json:
+        output.print_json({"chart": chart, "baseline": plan, "guarantee": guarantee, **table})
+        return
+    print(output.chart_line(chart))
+    sigma = f"sigma by {ESTIMATOR_NAMES[plan['estimator']]}"
+    what = {"both": f"target and {sigma}", "target": "target", "sigma": sigma}[plan["estimated"]]
+    print(f"Estimated from {plan['samples']} samples of {plan['size']}: {what}")
+    if guarantee:
+        print(f"In-control ARL at least {arguments.arl0:g} with probability {probability:g}")
+    print("\nARL with known parameters, and over baselines:")
+    output.print_table(table)
+    moments = np.concatenate([spread.mean, spread.sd])
+    if (moments == math.inf).any():
+        print("inf: rare baselines give such long runs that this is infinite; use the quantiles.")
+    if np.isnan(moments).any():
+        print("nan: infinite, or too near that to compute; use the quantiles.")

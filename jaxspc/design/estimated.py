@@ -1,0 +1,200 @@
+"""Charts whose target and sigma are estimated from a baseline of normal data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspc.charts.base import Chart, require_chart
+from jaxspc.design import estimated_quantiles as quantiles
+from jaxspc.design.estimated_errors import Errors, baseline_errors, log_arl
+from jaxspc.design.estimated_moments import moment, tail_ratio
+from jaxspc.nouns import (
+    Domain,
+    Value,
+    batch_shape,
+    checked,
+    is_traced,
+    own_axes,
+    require_complete,
+)
+from jaxspc.processes import Normal
+
+PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
+# A guaranteed limit is sought up to this multiple of the ordinary one.
+WIDEST = 10.0
+
+
+def _elements(tree: Any) -> tuple[tuple[int, ...], list[Any]]:
+    """The batch shape of nouns and arrays, and a copy of them for each place in it."""
+    if is_traced(tree):
+        raise ValueError("estimated parameters need concrete input, outside jit, vmap and grad")
+    shape, (leaves, structure) = batch_shape(tree), jax.tree.flatten(tree)
+    spread = [
+        np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - axes :])
+        for leaf, axes in zip(leaves, own_axes(tree), strict=True)
+    ]
+    return shape, [
+        structure.unflatten([leaf[at] if leaf[at].ndim else float(leaf[at]) for leaf in spread])
+        for at in np.ndindex(shape)
+    ]
+
+
+def _shaped(values: list[float], shape: tuple[int, ...]) -> Value:
+    return np.reshape(values, shape) if shape else values[0]
+
+
+class EstimatedArl:
+    """How the ARL varies from one baseline to another. Each part is computed when it is read.
+
+    `mean` and `sd` are inf where they do not exist, and NaN where they are too near that to be
+    computed. The quantiles always exist.
+    """
+
+    def __init__(self, chart: Chart, shift: Value, errors: Errors) -> None:
+        self._shape, self._cases = _elements((chart, shift))
+        self._errors = errors
+
+    @cached_property
+    def _ratios(self) -> list[float]:
+        return [tail_ratio(chart, self._errors) for chart, _ in self._cases]
+
+    @cached_property
+    def _surfaces(self) -> list[quantiles.Surface]:
+        return [quantiles.surface(chart, shift, self._errors) for chart, shift in self._cases]
+
+    def _moment(self, power: int) -> Value:
+        cases = zip(self._cases, self._ratios, strict=True)
+        values = [moment(*case, self._errors, power, ratio) for case, ratio in cases]
+        return _shaped(values, self._shape)
+
+    def _each(self, read: Callable[[quantiles.Surface, float], float], at: Value) -> Value:
+        which, at = np.broadcast_arrays(np.arange(len(self._cases)).reshape(self._shape), at)
+        pairs = zip(which.flat, at.flat, strict=True)
+        return _shaped([read(self._surfaces[index], value) for index, value in pairs], at.shape)
+
+    @cached_property
+    def mean(self) -> Value:
+        """The ARL averaged over baselines."""
+        return self._moment(1)
+
+    @cached_property
+    def sd(self) -> Value:
+        """The standard deviation of the ARL between baselines."""
+        return self._moment(2)
+
+    def quantile(self, p: Value) -> Value:
+        """The ARL that this share of baselines falls short of."""
+        p = checked(p, "p", PROBABILITY)
+        return self._each(lambda surface, one: math.exp(surface.quantile(one)), p)
+
+    def sf(self, arl: Value) -> Value:
+        """The probability that a baseline gives at least this ARL."""
+        arl = checked(arl, "arl", Domain(0))
+        return self._each(lambda surface, one: surface.above(math.log(one)), arl)
+
+
+def estimated_arl(
+    chart: Chart,
+    shift: Value = 0.0,
+    *,
+    samples: int,
+    size: int = 1,
+    estimator: str | None = None,
+    estimated: str = "both",
+) -> EstimatedArl:
+    """The zero-state ARL over baselines of `samples` subgroups of `size` normal values.
+
+    `shift` is in true standard deviations of a sample's mean. `estimator` is that of sigma, with
+    the choices and defaults of `monitor`. `estimated` is "both", "target" or "sigma".
+    """
+    require_chart(chart)
+    require_complete(chart)
+    errors = baseline_errors(samples, size, estimator, estimated)
+    return EstimatedArl(chart, checked(shift, "shift", Domain()), errors)
+
+
+def _crossing(gap: Callable[[float], float], x: float, low: float, high: float) -> float | None:
+    """The root of an increasing function, by secant steps kept inside what is known of it."""
+    last = None
+    floor, ceiling = low, high
+    for _ in range(40):
+        value = gap(x)
+        if abs(value) < 2e-5:
+            return x
+        if (value < 0 and x >= ceiling) or (value > 0 and x <= floor):
+            return None
+        low, high = (x, high) if value < 0 else (low, x)
+        # The log ARL is roughly proportional to a limit, and near 6 at the usual ones.
+        slope = 6 / abs(x) if last is None else (value - last[1]) / (x - last[0])
+        last, reach = (x, value), max(abs(x), 1e-3)
+        step = -value / slope if slope > 0 else -math.copysign(reach, value)
+        x = min(max(x + min(max(step, -reach), reach), floor), ceiling)
+        if not (low < x < high or x == high == ceiling or x == low == floor):
+            x = (low + high) / 2
+    return None
+
+
+def _guaranteed_limit(
+    chart: Chart, name: str, arl0: float, probability: float, errors: Errors
+) -> float:
+    guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, Normal()))
+    # A lower limit widens as it falls.
+    probes = (guess, min(guess + 0.05 * abs(guess), high))
+    near, far = (log_arl(chart.with_fields(**{name: one}), 0.0, 0.0, 1.0) for one in probes)
+    sign = -1.0 if far < near - 1e-9 else 1.0
+    span = WIDEST * max(abs(guess), 0.1)
+    low, high = sorted((sign * max(low, -span), sign * min(high, span)))
+    tables: list[np.ndarray] = []
+    x: float | None = sign * guess
+
+    def gap(value: float) -> float:
+        tables[:] = [
+            quantiles.tabulate(chart.with_fields(**{name: sign * value}), 0.0, errors, level)
+        ]
+        return quantiles.interpolated(tables[0], errors).quantile(1 - probability) - math.log(arl0)
+
+    for level in range(quantiles.LEVELS):  # noqa: B007 (`gap` reads it)
+        if x is None or (x := _crossing(gap, x, low, high)) is None:
+            break
+        if quantiles.is_resolved(tables[0], errors, [math.log(arl0)]):
+            return sign * x
+    ends = sorted((sign * low, sign * high))
+    raise ValueError(
+        f"no {name} from {ends[0]:.3g} to {ends[1]:.3g} guarantees an ARL of {arl0:.5g} with "
+        f"probability {probability:g}; use a longer baseline, or widen the chart's other fields"
+    )
+
+
+def calibrate_guaranteed(
+    chart: Chart,
+    arl0: Value,
+    probability: Value = 0.9,
+    *,
+    samples: int,
+    size: int = 1,
+    estimator: str | None = None,
+    estimated: str = "both",
+) -> Chart:
+    """The chart whose in-control ARL is at least `arl0` for this share of all baselines.
+
+    It solves for the field that is None, or replaces the limit of a complete chart. The baseline
+    is described as for `estimated_arl`.
+    """
+    require_chart(chart)
+    chart.check()
+    if len(names := chart.missing()) > 1:
+        raise ValueError(f"only one field can be solved for, but {' and '.join(names)} are None")
+    name = names[0] if names else chart.limit_field()
+    if name == "warning":
+        raise ValueError("a warning limit does not change the ARL; calibrate it first")
+    errors = baseline_errors(samples, size, estimator, estimated)
+    wanted = checked(arl0, "arl0", Domain(1)), checked(probability, "probability", PROBABILITY)
+    shape, cases = _elements((chart.with_fields(**{name: None}), *wanted))
+    limits = [_guaranteed_limit(one, name, least, share, errors) for one, least, share in cases]
+    return chart.replace(**{name: _shaped(limits, shape)})

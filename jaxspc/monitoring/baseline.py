@@ -1,0 +1,127 @@
+"""Phase I: the target and sigma, estimated from samples taken in control."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxspc.design.estimated_sigma import ESTIMATORS, choose_estimator, mean_range
+from jaxspc.monitoring.samples import Samples, as_samples
+from jaxspc.nouns import Domain, checked, one_of
+from jaxspc.storage import Record
+
+SHORT = 20
+COUNT = Domain(1, low_included=True, integer=True)
+
+
+def single(value: Any, name: str, domain: Domain) -> float:
+    """One concrete number within a domain."""
+    value = checked(value, name, domain)
+    if np.ndim(value):
+        raise ValueError(f"{name} must be a single number, got shape {np.shape(value)}")
+    return float(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Baseline(Record):
+    """Estimates from `values` values in the first `samples` samples, most of them of `size`.
+
+    `sigma` is the standard deviation of one value, not that of a subgroup's mean.
+    """
+
+    target: float
+    sigma: float
+    estimator: str
+    samples: int
+    size: int
+    values: int
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        single(self.target, "Baseline.target", Domain())
+        single(self.sigma, "Baseline.sigma", Domain(0))
+        one_of(self.estimator, "Baseline.estimator", ESTIMATORS)
+        for name in ("samples", "size", "values"):
+            single(getattr(self, name), f"Baseline.{name}", COUNT)
+
+    def plan(self) -> dict[str, Any]:
+        """Its arguments for `estimated_arl`; unequal subgroups count as equal ones of `size`."""
+        samples = max(self.values // self.size, 1)
+        return {"samples": samples, "size": self.size, "estimator": self.estimator}
+
+
+def _sigma(samples: Samples, estimator: str) -> float:
+    values, sizes = samples.values[samples.present], samples.sizes
+    if estimator == "moving-range":
+        return float(np.abs(np.diff(values)).mean() / mean_range(2))
+    if sizes.max() == 1:
+        return float(np.std(values - values[0], ddof=1))
+    several = sizes > 1
+    if estimator == "pooled":
+        return math.sqrt(samples.squares()[several].sum() / (sizes[several] - 1).sum())
+    kinds, which = np.unique(sizes[several], return_inverse=True)
+    expected = np.array([mean_range(int(size)) for size in kinds])[which]
+    return float(np.mean(samples.ranges()[several] / expected))
+
+
+def _doubts(deviations: np.ndarray) -> tuple[str, ...]:
+    """What speaks against a baseline, given the deviations of its samples from the target."""
+    count, found = len(deviations), []
+    if count < SHORT:
+        found.append(
+            f"the baseline is short: {count} samples, where {SHORT} or more are usual, so the "
+            "target and sigma are uncertain"
+        )
+    if (spread := deviations @ deviations) > 0:
+        correlation = deviations[1:] @ deviations[:-1] / spread
+        # Three standard errors from its value for independent data, and large enough to matter.
+        if abs(correlation + 1 / count) > max(3 / math.sqrt(count), 0.2):
+            found.append(
+                f"the baseline is autocorrelated (lag 1: {correlation:.2f}) or holds a shift; "
+                "the in-control ARL assumes independent samples"
+            )
+    return tuple(found)
+
+
+def fit_baseline(samples: Samples, count: Any = None, estimator: str | None = None) -> Baseline:
+    """Estimate from the first `count` samples, and keep any warnings in the result."""
+    if count is not None:
+        count = int(single(count, "baseline", Domain(2, low_included=True, integer=True)))
+        if count > len(samples):
+            raise ValueError(f"baseline must be at most the {len(samples)} samples, got {count}")
+        samples = samples.head(count)
+    values, taken = samples.values[samples.present], samples.sizes > 0
+    if taken.sum() < 2:
+        raise ValueError(f"a baseline needs at least 2 samples with values, got {taken.sum()}")
+    sizes = samples.sizes[taken]
+    estimator = choose_estimator(estimator, int(sizes.max()))
+    sigma = _sigma(samples, estimator)
+    if sigma <= np.spacing(np.abs(values).max()):
+        where = "within each subgroup the values" if sizes.max() > 1 else "its values"
+        raise ValueError(
+            f"the baseline has no spread: {where} are all the same, so sigma cannot be estimated; "
+            "use a longer baseline, or give the target and sigma"
+        )
+    target = float(values[0] + np.mean(values - values[0]))
+    deviations = samples.means(samples.values - target)[taken] * np.sqrt(sizes) / sigma
+    usual = int(np.bincount(sizes[sizes >= min(sizes.max(), 2)]).argmax())
+    return Baseline(target, sigma, estimator, len(samples), usual, len(values), _doubts(deviations))
+
+
+def estimate_baseline(data: Any, *, subgroup: Any = None, estimator: str | None = None) -> Baseline:
+    """The target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
+
+    `estimator` is "range" (the default for subgroups), "moving-range" (the default for single
+    values) or "pooled", the pooled standard deviation.
+    """
+    samples = as_samples(data, subgroup)
+    baseline = fit_baseline(samples, None, estimator)
+    missing = len(samples.values) - baseline.values
+    skipped = [f"missing values skipped in the baseline: {missing}"] if missing else []
+    for message in (*samples.warnings, *skipped, *baseline.warnings):
+        warnings.warn(message, stacklevel=2)
+    return baseline

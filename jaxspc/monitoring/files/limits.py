@@ -1,0 +1,8 @@
+"""The largest input that is read."""
+
+MAX_BYTES = 2**30
+MAX_UNPACKED_BYTES = 2**28
+MAX_ROWS = 20_000_000
+MAX_VALUES = 50_000_000
+MAX_COLUMNS = 16_384
+MAX_LINE = 2**20

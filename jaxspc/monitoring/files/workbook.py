@@ -1,0 +1,90 @@
+"""From an .xlsx workbook to rows of cells."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxspc.monitoring.files import limits
+from jaxspc.monitoring.files.dialect import Table
+from jaxspc.monitoring.files.header import HEAD, Row, filled_width, find_layout, folded
+from jaxspc.monitoring.samples import label_text
+
+
+def _damaged(error: Exception) -> ValueError:
+    return ValueError(f"it is not an .xlsx workbook, or is damaged ({error})")
+
+
+def _open(content: bytes) -> Any:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            # No member is ever unpacked past the size that it declares here.
+            unpacked = sum(member.file_size for member in archive.infolist())
+    except zipfile.BadZipFile as error:
+        raise _damaged(error) from None
+    if unpacked > limits.MAX_UNPACKED_BYTES:
+        raise ValueError(
+            f"it unpacks to {unpacked >> 20:,} MiB, over the limit of "
+            f"{limits.MAX_UNPACKED_BYTES >> 20} MiB for a workbook; save it as CSV"
+        )
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise _damaged(error) from None
+
+
+def _rows(sheet: Any, decimal: str | None) -> Iterator[Row]:
+    def text(cell: Any) -> str:
+        if isinstance(cell, float):
+            return repr(cell).removesuffix(".0").replace(".", decimal or ".")
+        return "" if cell is None else label_text(cell)
+
+    # Some programs declare a wrong size, which would hide rows.
+    sheet.reset_dimensions()
+    try:
+        for row in sheet.iter_rows(values_only=True):
+            yield [text(cell) for cell in row]
+    except Exception as error:
+        raise _damaged(error) from None
+
+
+def workbook_table(
+    content: bytes,
+    sheet: str | None,
+    wanted: Sequence[str],
+    header_row: int | None,
+    decimal: str | None,
+    notes: list[str],
+) -> Table:
+    """The sheet named; else the first visible one with the wanted columns, or with numbers."""
+    sheets = _open(content).worksheets
+    titles = ", ".join(repr(one.title) for one in sheets)
+    if sheet is None:
+        candidates = [one for one in sheets if one.sheet_state == "visible"]
+    else:
+        candidates = [one for one in sheets if folded(one.title) == folded(sheet)]
+    if not candidates:
+        raise ValueError(f"it has no sheet {sheet!r}; --sheet takes one of {titles}")
+    tables = []
+    for candidate in candidates:
+        rows = _rows(candidate, decimal)
+        head = list(itertools.islice(rows, HEAD))
+        layout = find_layout(head, wanted, header_row if head else None)
+        body = itertools.chain(head[layout.above :], rows)
+        named = set(map(folded, wanted)) <= set(map(folded, layout.names or ()))
+        merit = named, bool(layout.numeric), any(map(filled_width, head))
+        tables.append((merit, candidate.title, Table(head, layout, body, "workbook")))
+        if all(merit):
+            break
+    _, title, table = max(tables, key=lambda entry: entry[0])
+    if sheet is None and len(sheets) > 1:
+        notes.append(f"read sheet {title!r} of {titles}; --sheet names another")
+    return table

@@ -1,0 +1,222 @@
+"""Runs a chart's own recursion over streams of observations, in blocks of a few fixed shapes."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspc.charts import Chart
+from jaxspc.charts.dynamics import TIE_SLACK, Track
+from jaxspc.nouns import Value
+
+SHORT_BLOCK, LONG_BLOCK = 128, 8192
+# From this many streams on, they run side by side.
+MANY, LANES = 16, 64
+
+
+class Run(NamedTuple):
+    """The samples since a sum was last zero: the first one's number, and two totals over them."""
+
+    start: Value
+    total: Value
+    weight: Value
+
+
+class Memory(NamedTuple):
+    """All that the next sample needs. `age` counts observations since the chart (re)started."""
+
+    age: Value
+    state: Any
+    runs: tuple[Run | None, ...]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class TrackName:
+    name: str
+    sign: int
+    kind: str
+
+
+class Trace(NamedTuple):
+    """One track at every sample. `up` and `down` say where it signals."""
+
+    about: TrackName
+    value: Value
+    lower: Value
+    upper: Value
+    up: Value
+    down: Value
+    start: Value
+    mean: Value
+
+
+class Scanned(NamedTuple):
+    traces: tuple[Trace, ...]
+    intervals: Value
+    memory: tuple[float, ...]
+
+
+def _select(condition: Value, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, other)
+
+
+def _blank_memory(chart: Chart) -> Memory:
+    dynamics, zero = chart.recursion(), jnp.zeros(())
+    initial = dynamics.initial()
+    stepped = dynamics.step(initial, zero, jnp.ones((), int))
+    state = jax.tree.map(lambda a, b: jnp.zeros((), jnp.result_type(a, b)), initial, stepped)
+    runs = tuple(
+        Run(zero, zero, zero) if track.kind in ("sum", "score") else None
+        for track in dynamics.tracks(state, 1)
+    )
+    return Memory(jnp.zeros((), int), state, runs)
+
+
+@lru_cache(maxsize=64)
+def _memory_layout(chart: Chart) -> tuple[list[Any], Any]:
+    leaves, structure = jax.tree.flatten(jax.eval_shape(_blank_memory, chart))
+    return [leaf.dtype for leaf in leaves], structure
+
+
+def _slack(track: Track, scale: Value) -> Value:
+    return TIE_SLACK * (scale if track.kind in ("level", "sum") else 1.0)
+
+
+def _is_cusum(chart: Chart, index: int, scale: Value) -> Value:
+    """Whether a track is a sum, or like one falls to exactly 0 on a very low observation."""
+    dynamics = chart.recursion()
+    track = dynamics.tracks(dynamics.initial(), 1)[index]
+    if track.kind == "sum":
+        return True
+    fallen = dynamics.step(dynamics.initial(), -1e6 * track.sign * scale, 1)
+    return dynamics.tracks(fallen, 1)[index].value == 0
+
+
+def _block(
+    chart: Chart, restart: Value, scale: Value, memory: Memory, first: Value, x: Value, root: Value
+) -> tuple[Memory, tuple[tuple[Trace, ...], Value]]:
+    """One stream's next samples, numbered from `first`; `root` is the root of each one's size."""
+    dynamics = chart.recursion()
+
+    def step(memory: Memory, sample: tuple[Value, Value, Value]) -> tuple[Memory, Any]:
+        number, x, root = sample
+        fresh, age = memory.age == 0, memory.age + 1
+        before = _select(fresh, dynamics.initial(), memory.state)
+        state = dynamics.step(before, x, age)
+        tracks, runs, signal = dynamics.tracks(state, age), [], False
+        for track, last, run in zip(tracks, dynamics.tracks(before, age), memory.runs, strict=True):
+            slack = _slack(track, scale)
+            up, down = track.signals(slack)
+            signal = signal | up | down
+            if run is not None:
+                begins = fresh | (jnp.sign(track.value) * last.value <= slack)
+                longer = Run(run.start, run.total + x, run.weight + root)
+                run = _select(begins, Run(number, x, root), longer)
+            runs.append(run)
+        moved = Memory(jnp.where(restart & signal, 0, age), state, tuple(runs))
+        memory = _select(x == x, moved, memory)
+        return memory, (memory, age)
+
+    numbers = first + jnp.arange(len(x), dtype=float)
+    last, (memories, ages) = lax.scan(step, memory, (numbers, x, root))
+    traces, present = [], x == x
+    for index, track in enumerate(dynamics.tracks(memories.state, ages)):
+        up, down = (side & present for side in track.signals(_slack(track, scale)))
+        start = mean = None
+        if (run := memories.runs[index]) is not None:
+            start = jnp.where(_is_cusum(chart, index, scale), run.start, 0.0)
+            mean = run.total / run.weight
+        about = TrackName(track.name, track.sign, track.kind)
+        value = jnp.where(present, track.value, jnp.nan)
+        traces.append(Trace(about, value, track.lower, track.upper, up, down, start, mean))
+    intervals = None
+    if (sampling := chart.sampling()) is not None:
+        calm = dynamics.is_calm(memories.state, sampling.warning)
+        intervals = jnp.where(calm, sampling.long, sampling.short)
+        intervals = jnp.where(memories.age == 0, sampling.first, intervals)
+    return last, (tuple(traces), intervals)
+
+
+_one_stream = jax.jit(_block)
+_many_streams = jax.jit(jax.vmap(_block, in_axes=(None, None, None, 0, 0, 0, 0)))
+
+
+class Stream(NamedTuple):
+    """Observations, their samples' sizes, and what came before them."""
+
+    x: np.ndarray
+    sizes: np.ndarray
+    seen: int
+    memory: tuple[float, ...]
+
+
+def _restored(chart: Chart, streams: Sequence[Stream], lanes: int) -> Memory:
+    dtypes, structure = _memory_layout(chart)
+    table = np.zeros((lanes, len(dtypes)))
+    for row, stream in zip(table, streams, strict=False):
+        if stream.memory:
+            if len(stream.memory) != len(dtypes):
+                raise ValueError(
+                    f"the state does not fit its chart: it holds {len(stream.memory)} numbers, "
+                    f"where a {type(chart).__name__} has {len(dtypes)}"
+                )
+            row[:] = stream.memory
+    columns = table.T if lanes > 1 else table[0]
+    return structure.unflatten([np.asarray(c, t) for c, t in zip(columns, dtypes, strict=True)])
+
+
+def _scan_lanes(
+    chart: Chart, streams: Sequence[Stream], lanes: int, restart: bool, scale: float
+) -> list[Scanned]:
+    longest = max(len(stream.x) for stream in streams)
+    length = SHORT_BLOCK if longest <= LONG_BLOCK else LONG_BLOCK
+    kernel, lane = (_many_streams, slice(None)) if lanes > 1 else (_one_stream, 0)
+    memory, seen = _restored(chart, streams, lanes), np.zeros(lanes)
+    seen[: len(streams)] = [stream.seen for stream in streams]
+    whole: list[np.ndarray] = []
+    for begin in range(0, longest, length):
+        # Padding is NaN, which like any missing value leaves the memory as it is.
+        x, root = np.full((lanes, length), np.nan), np.ones((lanes, length))
+        for index, stream in enumerate(streams):
+            piece = stream.x[begin : begin + length]
+            x[index, : len(piece)] = piece
+            root[index, : len(piece)] = np.sqrt(stream.sizes[begin : begin + length])
+        first = (seen + begin + 1)[lane]
+        memory, found = kernel(chart, restart, scale, memory, first, x[lane], root[lane])
+        leaves, structure = jax.tree.flatten(found)
+        blocks = [np.asarray(leaf).reshape(lanes, -1)[: len(streams)] for leaf in leaves]
+        # A limit that never varies stays a single number.
+        whole = whole or [
+            np.empty((len(streams), longest), block.dtype) if block.shape[1] > 1 else block[:, 0]
+            for block in blocks
+        ]
+        for kept, block in zip(whole, blocks, strict=True):
+            if kept.ndim > 1:
+                kept[:, begin : begin + length] = block[:, : longest - begin]
+    ends = np.array(jax.tree.leaves(jax.device_get(memory)), dtype=float).reshape(-1, lanes).T
+    results = []
+    for index, stream in enumerate(streams):
+        own = [kept[index, : len(stream.x)] if kept.ndim > 1 else kept[index] for kept in whole]
+        traces, intervals = jax.tree.unflatten(structure, own)
+        results.append(Scanned(traces, intervals, tuple(ends[index].tolist())))
+    return results
+
+
+def scan(chart: Chart, streams: Sequence[Stream], restart: bool, scale: float) -> list[Scanned]:
+    """Run the chart over each stream. `scale` is the observations' spread, for judging ties."""
+    lanes = LANES if len(streams) >= MANY else 1
+    chart = jax.tree.map(lambda field: np.asarray(field, dtype=float), chart)
+    with jax.enable_x64(True):
+        return [
+            scanned
+            for begin in range(0, len(streams), lanes)
+            for scanned in _scan_lanes(chart, streams[begin : begin + lanes], lanes, restart, scale)
+        ]

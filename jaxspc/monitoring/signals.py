@@ -1,0 +1,100 @@
+"""A chart's statistics and signals, in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspc.monitoring.scan import Trace
+from jaxspc.monitoring.units import Observations
+
+
+class Series(NamedTuple):
+    """A statistic with its limits; with `sign` -1 it rises as the observations fall."""
+
+    name: str
+    values: np.ndarray
+    lower: Any
+    upper: Any
+    sign: int
+    kind: str
+
+
+class Signal(NamedTuple):
+    """At `sample`, counted from 1, the named `statistic` had this `value`, beyond `limit`.
+
+    A CUSUM also estimates the first sample after the change, and the mean since then.
+    """
+
+    sample: int
+    label: Any
+    side: str
+    statistic: str
+    value: float
+    limit: float
+    change_start: int | None
+    change_label: Any
+    estimated_mean: float | None
+
+
+class SignalColumns(NamedTuple):
+    """All signals as arrays, in order. `index` counts from 0 in this batch of data."""
+
+    index: np.ndarray  # type: ignore[assignment]
+    upward: np.ndarray
+    track: np.ndarray
+    value: np.ndarray
+    limit: np.ndarray
+    start: np.ndarray
+    mean: np.ndarray
+
+
+def in_user_units(trace: Trace, observations: Observations, name: str) -> Series:
+    kind = trace.about.kind
+
+    def convert(value: Any) -> Any:
+        if value is None or kind not in ("level", "sum"):
+            return value
+        origin = trace.about.sign * observations.origin if kind == "level" else 0.0
+        return origin + observations.unit * value
+
+    values, lower, upper = map(convert, (trace.value, trace.lower, trace.upper))
+    if kind == "rule":
+        # The chart compares a count with a number half below the one that it needs.
+        upper = np.floor(upper)
+    return Series(name, values, lower, upper, trace.about.sign, kind)
+
+
+def distinct_names(traces: Sequence[Trace]) -> list[str]:
+    """A user's two-sided chart may give both its tracks the same name."""
+    names = [trace.about.name for trace in traces]
+    return [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names, 1)]
+
+
+def find_signals(
+    traces: Sequence[Trace], series: Sequence[Series], origin: float, sigma: float
+) -> SignalColumns:
+    """One signal for each sample and side, credited to the first track that gives it.
+
+    The mean of the observations since the sum left 0 is `target + K + C / N`, the usual formula,
+    and stays right with a head start and with subgroups of unequal size.
+    """
+    pieces = []
+    for upward in (True, False):
+        open_to = np.ones(len(series[0].values), bool)
+        for number, (trace, shown) in enumerate(zip(traces, series, strict=True)):
+            index = np.flatnonzero((trace.up if upward else trace.down) & open_to)
+            open_to[index] = False
+            limit = shown.upper if upward == (shown.sign > 0) else shown.lower
+            limits = np.broadcast_to(np.nan if limit is None else limit, open_to.shape)[index]
+            start, mean = np.zeros(len(index), int), np.full(len(index), np.nan)
+            if trace.start is not None:
+                start = trace.start[index].astype(int)
+                mean = np.where(start > 0, origin + sigma * trace.mean[index], np.nan)
+            sides, tracks = np.full(len(index), upward), np.full(len(index), number)
+            pieces.append((index, sides, tracks, shown.values[index], limits, start, mean))
+    columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    return SignalColumns(*(column[order] for column in columns))

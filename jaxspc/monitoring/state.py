@@ -1,0 +1,71 @@
+"""What monitoring needs in order to continue later."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from jaxspc.charts.base import Chart, require_chart
+from jaxspc.monitoring.baseline import Baseline, single
+from jaxspc.nouns import Domain, one_of
+from jaxspc.processes import Process
+from jaxspc.storage import Record
+
+ESTIMATED = (None, "both", "target", "sigma")
+
+
+@dataclasses.dataclass(frozen=True)
+class State(Record):
+    """The settings of a run, and where it stands after `samples` samples.
+
+    `estimated` says which of the target and sigma came from `baseline`, and `guaranteed` holds the
+    ARL and the probability for which the limit was widened. `clock` is the time of the next sample
+    of a `Vsi` chart. `labels` pairs the number and label of each sample at which a sum last began.
+    """
+
+    chart: Chart
+    process: Process | None = None
+    target: float | None = None
+    sigma: float | None = None
+    baseline: Baseline | None = None
+    estimated: str | None = None
+    restart: bool = False
+    guaranteed: tuple[float, float] | None = None
+    samples: int = 0
+    clock: float | None = None
+    memory: tuple[float, ...] = ()
+    labels: tuple[tuple[int, Any], ...] = ()
+
+    def __post_init__(self) -> None:
+        require_chart(self.chart)
+        if self.process is None or (self.target, self.sigma) != (None, None):
+            single(self.target, "target", Domain())
+            single(self.sigma, "sigma", Domain(0))
+        one_of(self.estimated, "State.estimated", ESTIMATED)
+        one_of(self.restart, "restart", (False, True))
+        single(self.samples, "State.samples", Domain(0, low_included=True, integer=True))
+        fitting = {
+            "process": isinstance(self.process, Process | None),
+            "baseline": isinstance(self.baseline, Baseline if self.estimated else type(None)),
+            "guaranteed": self.guaranteed is None or len(self.guaranteed) == 2,
+            "clock": isinstance(self.clock, int | float | None),
+            "memory": all(isinstance(number, int | float) for number in self.memory)
+            and bool(self.memory) == bool(self.samples),
+            "labels": all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.labels),
+        }
+        for name, fits in fitting.items():
+            if not fits:
+                raise ValueError(f"State.{name} is damaged: {getattr(self, name)!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class States(Record):
+    """The state of each of many streams."""
+
+    names: tuple[Any, ...]
+    states: tuple[State, ...]
+
+    def __post_init__(self) -> None:
+        fitting = [isinstance(state, State) for state in self.states]
+        if not fitting or not all(fitting) or len(fitting) != len(self.names):
+            raise ValueError("States needs one state for each name")
