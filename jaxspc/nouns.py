@@ -373,3 +373,13 @@ def require_complete(noun: Noun) -> None:
             + getattr(noun, "how_to_complete", "")
         )
     noun.check()
+
+
+def element(tree: Any, index: tuple[Any, ...]) -> Any:
+    """One element of a concrete batch."""
+    shape, (leaves, structure) = batch_shape(tree), jax.tree.flatten(tree)
+    picked = [
+        np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - axes :])[index]
+        for leaf, axes in zip(leaves, own_axes(tree), strict=True)
+    ]
+    return jax.tree.unflatten(structure, [x if x.ndim else float(x) for x in picked])

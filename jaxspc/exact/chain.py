@@ -1,0 +1,125 @@
+"""The seam between charts and measures: a chart's statistic as a finite absorbing chain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Dense, Sparse, Totals
+from jaxspc.processes import Process
+
+
+class Step(NamedTuple):
+    """What one observation does.
+
+    `exit` is each state's probability of a signal, from the tail and never as one minus the
+    rest. `calm` is the part of `matrix` that lands inside the warning limit, if there is one.
+    `hub` is a state to which the chain often returns.
+    """
+
+    matrix: Dense | Sparse
+    exit: Array
+    calm: Dense | Sparse | None = None
+    hub: Value = 0
+    resolved: Value = True
+    # Replaces the matrix's own solve, for a chain that is no ordinary Markov chain.
+    solve: Callable[[Array], Totals] | None = None
+
+    def totals(self, reward: Array) -> Totals:
+        """Expected sums of a reward that each state pays before its next observation."""
+        if self.solve is not None:
+            return self.solve(reward)
+        return self.matrix.totals(self.exit, self.hub, reward)
+
+
+class Chain(NamedTuple):
+    """A chain that starts in state 0.
+
+    `step(process, sample)` may differ for the first `settles` samples (None: for none), and
+    `step(process, None)` holds after them.
+    """
+
+    states: int
+    step: Callable[[Process, Value], Step]
+    settles: Value = None
+
+    def start(self) -> Array:
+        return jnp.zeros(self.states).at[0].set(1.0)
+
+
+class Problem(NamedTuple):
+    """One chart, its warning limit or None, and every process that will drive its chain."""
+
+    dynamics: Any
+    warning: Value
+    processes: tuple[Process, ...]
+
+
+class Method(NamedTuple):
+    """A way to turn a problem into a chain, at a resolution `size`.
+
+    Where `tolerance` is not None the method has no error bound of its own, and a result stands
+    only if the chain built with `rough=True` agrees with it to that relative difference.
+    """
+
+    chain: Callable[[Problem, int, bool], Chain]
+    demand: Callable[[Problem], Value]
+    sizes: tuple[int, ...]
+    default: int
+    footprint: Callable[[int], int]
+    tolerance: float | None = None
+    advice: str = ""
+
+
+class Observed(NamedTuple):
+    """The distribution of `sign * X`, with the strict inequalities that counts need."""
+
+    process: Process
+    sign: int
+
+    def _tail(self, z: Value, upper: bool, strict: bool) -> Array:
+        x, upper = self.sign * z, upper == (self.sign > 0)
+        if self.process.discrete:
+            # A count that misses a threshold by rounding alone is on it.
+            x = jnp.floor(x + 1e-10) if upper == strict else jnp.ceil(x - 1e-10) - 1
+        return self.process.sf(x) if upper else self.process.cdf(x)
+
+    def above(self, z: Value) -> Array:
+        return self._tail(z, upper=True, strict=True)
+
+    def at_least(self, z: Value) -> Array:
+        return self._tail(z, upper=True, strict=False)
+
+    def below(self, z: Value) -> Array:
+        return self._tail(z, upper=False, strict=True)
+
+    def at_most(self, z: Value) -> Array:
+        return self._tail(z, upper=False, strict=False)
+
+    def pdf(self, z: Value) -> Array:
+        return self.process.pdf(self.sign * z)
+
+    def moments(self) -> tuple[Value, Value]:
+        mean, sd = self.process.moments()
+        return self.sign * mean, sd
+
+    def _mirrored(self, ends: tuple[Value, Value]) -> tuple[Value, Value]:
+        if self.sign > 0:
+            return ends
+        low, high = (None if end is None else -end for end in reversed(ends))
+        return low, high
+
+    def support(self) -> tuple[Value, Value]:
+        return self._mirrored(self.process.support())
+
+    def reach(self) -> tuple[Value, Value]:
+        return self._mirrored(self.process.reach())
+
+
+def vector(values: Any) -> Array:
+    """Numbers as a float vector, leaving out any that is None."""
+    return jnp.array([value for value in values if value is not None], dtype=float)

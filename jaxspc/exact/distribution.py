@@ -1,0 +1,238 @@
+"""The run length's distribution, written once against the chain.
+
+The chain is walked forward as a shape of mass 1 and a log survival, so both tails keep their
+relative accuracy. Once the shape stops changing the run length is geometric, and any later
+sample costs nothing more.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspc.exact.chain import Chain, Step
+from jaxspc.exact.measures import Case, Measured, remaining
+from jaxspc.nouns import Noun, Value, parameter
+from jaxspc.numerics.absorbing import Dense, precision
+from jaxspc.processes import Process
+
+SQUARINGS = 6
+MOST_MOVES = 200_000
+
+
+class Points(Noun):
+    """Sample numbers or probabilities, all asked of one distribution."""
+
+    values: Value = parameter(axes=1)
+
+
+class _Place(NamedTuple):
+    """`log_rate` is the log probability of passing one more sample, once `mixed`."""
+
+    sample: Array
+    shape: Array
+    log_survival: Array
+    log_rate: Array
+    mixed: Array
+    moves: Array
+    resolved: Array
+
+
+def _move(place: _Place, step: Step, samples: int, settled: bool) -> _Place:
+    pushed, hazard = step.matrix.push(place.shape), place.shape @ step.exit
+    passing = pushed.sum()
+    log_passing = jnp.where(hazard < 0.5, jnp.log1p(-hazard), jnp.log(jnp.maximum(passing, 0)))
+    shape = jnp.where(passing > 0, pushed / passing, place.shape)
+    log_rate, log_survival = log_passing / samples, place.log_survival + log_passing
+    # Rounding noise grows with the chain's condition, as does the time that it takes to mix.
+    tolerance = precision(1e-13, 1e-6) * jnp.minimum(1 + (place.moves / 200) ** 2, 1e4)
+    mixed = (jnp.abs(shape - place.shape).sum() <= tolerance) & (
+        jnp.abs(log_rate - place.log_rate) <= tolerance * jnp.abs(log_rate)
+    )
+    mixed = (mixed & settled) | (log_survival < -800) | jnp.isnan(log_survival)
+    resolved = place.resolved & step.resolved & (place.moves < MOST_MOVES)
+    return _Place(
+        place.sample + samples, shape, log_survival, log_rate, mixed, place.moves + 1, resolved
+    )
+
+
+def _strides(step: Step) -> list[tuple[Step, int]]:
+    """The step, after its 64th power if that is cheap to form."""
+    if not isinstance(step.matrix, Dense) or len(step.exit) > 600:
+        return [(step, 1)]
+
+    def square(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, exit = pair
+        return matrix @ matrix, exit + matrix @ exit
+
+    matrix, exit = lax.fori_loop(0, SQUARINGS, square, (step.matrix.entries, step.exit))
+    return [(step._replace(matrix=Dense(matrix), exit=exit), 2**SQUARINGS), (step, 1)]
+
+
+class _Walk:
+    def __init__(self, chain: Chain, process: Process) -> None:
+        self.chain, self.process = chain, process
+        self.settled = chain.step(process, None)
+        self.strides = _strides(self.settled)
+
+    def start(self) -> _Place:
+        zero, resolved = jnp.zeros(()), jnp.asarray(self.settled.resolved)
+        return _Place(zero, self.chain.start(), zero, zero + 1, jnp.array(False), zero, resolved)
+
+    def onward(self, place: _Place, allowed: Callable[[_Place, Value, Array], Array]) -> _Place:
+        """Move while `allowed(place, samples, hazard)` holds and the shape still changes."""
+        chain = self.chain
+
+        def is_open(place: _Place) -> Array:
+            return ~place.mixed & place.resolved
+
+        def past_lead_in(place: _Place) -> Value:
+            return True if chain.settles is None else place.sample >= chain.settles
+
+        if chain.settles is not None:
+
+            def early(carry: tuple[_Place, Array]) -> tuple[_Place, Array]:
+                place = carry[0]
+                step = chain.step(self.process, place.sample + 1)
+                go = allowed(place, 1, place.shape @ step.exit)
+                moved = _move(place, step, 1, settled=False)
+                return jax.tree.map(lambda a, b: jnp.where(go, a, b), moved, place), go
+
+            place, _ = lax.while_loop(
+                lambda c: c[1] & is_open(c[0]) & ~past_lead_in(c[0]),
+                early,
+                (place, jnp.array(True)),
+            )
+
+        def repeat(place: _Place, step: Step, samples: int) -> _Place:
+            def going(place: _Place) -> Array:
+                hazard = place.shape @ step.exit
+                # A stride that almost nothing survives would underflow.
+                gentle = samples == 1 or step.matrix.push(place.shape).sum() > precision(
+                    1e-100, 1e-10
+                )
+                return (
+                    is_open(place) & past_lead_in(place) & gentle & allowed(place, samples, hazard)
+                )
+
+            return lax.while_loop(going, lambda place: _move(place, step, samples, True), place)
+
+        for step, samples in self.strides:
+            place = repeat(place, step, samples)
+        return place
+
+    def to_sample(self, place: _Place, sample: Array) -> _Place:
+        return self.onward(place, lambda place, samples, _: place.sample + samples <= sample)
+
+    def hazard(self, place: _Place) -> Array:
+        exit = self.settled.exit
+        if self.chain.settles is not None:
+            early = self.chain.step(self.process, place.sample + 1).exit
+            exit = jnp.where(place.sample < self.chain.settles, early, exit)
+        return jnp.clip(place.shape @ exit, 0, 1)
+
+
+def _over_sorted(chain: Chain, case: Case, visit: Callable) -> Measured:
+    """Answer the queries in rising order, so that one walk serves them all."""
+    walk, points = _Walk(chain, case.source), case.query.values
+    order = jnp.argsort(points)
+    place, answers = lax.scan(lambda at, point: visit(walk, at, point), walk.start(), points[order])
+    mean = remaining(chain, case.source, chain.start(), 0, None).value
+    return Measured(jnp.zeros_like(answers).at[order].set(answers), mean, place.resolved)
+
+
+@dataclass(frozen=True)
+class Probability:
+    """The "pmf", "cdf", "sf" or "log_sf" at whole numbers of samples, at least 0."""
+
+    kind: str
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        def visit(walk: _Walk, place: _Place, sample: Array) -> tuple[_Place, Array]:
+            passed = jnp.maximum(sample - 1, 0) if self.kind == "pmf" else sample
+            place = walk.to_sample(place, passed)
+            gap = passed - place.sample
+            log_sf = place.log_survival + jnp.where(gap > 0, gap * place.log_rate, 0.0)
+            if self.kind == "log_sf":
+                return place, log_sf
+            if self.kind == "cdf":
+                value = 0 - jnp.expm1(log_sf)
+            else:
+                value = jnp.exp(log_sf)
+                value = value * walk.hazard(place) * (sample > 0) if self.kind == "pmf" else value
+            return place, jnp.where(log_sf < -800, float(self.kind == "cdf"), value)
+
+        return _over_sorted(chain, case, visit)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The least number of samples whose cdf is at least p."""
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        def visit(walk: _Walk, place: _Place, p: Array) -> tuple[_Place, Array]:
+            level = jnp.log1p(-p)
+            place = walk.onward(
+                place, lambda place, _, hazard: place.log_survival + jnp.log1p(-hazard) > level
+            )
+            further = jnp.ceil((place.log_survival - level) / jnp.abs(place.log_rate))
+            further = jnp.where(place.mixed & (p > 0), jnp.maximum(further, 1), 1)
+            return place, lax.stop_gradient(jnp.where(p == 1, jnp.inf, place.sample + further))
+
+        return _over_sorted(chain, case, visit)
+
+
+@dataclass(frozen=True)
+class CentralMoment:
+    """The variance (`order` 2) or the third central moment."""
+
+    order: int
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        # sums[r] is E[choose(L - 1, r + 1)], the sum over n >= 1 of choose(n - 1, r) P(L > n).
+        def choose(n: Array) -> Array:
+            return jnp.array([jnp.ones_like(n), n, n * (n - 1) / 2])
+
+        def early(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            sample, mass, sums = state
+            mass = chain.step(case.source, sample + 1).matrix.push(mass)
+            return sample + 1, mass, sums + choose(sample) * mass.sum()
+
+        state = jnp.zeros(()), chain.start(), jnp.zeros(3)
+        if chain.settles is not None:
+            state = lax.while_loop(
+                lambda s: (s[0] < chain.settles) & (s[1].sum() > precision(1e-200, 1e-30)),
+                early,
+                state,
+            )
+        sample, mass, sums = state
+        step = chain.step(case.source, None)
+
+        def deepen(values: Array, _: None) -> tuple[Array, Array]:
+            totals = step.totals(step.matrix.apply(values))
+            return totals.by_state(), totals.under(mass)
+
+        _, tails = lax.scan(deepen, jnp.ones(chain.states), length=3)
+        mean = sums[0] + tails[0]
+        pairs = sums[1] + tails[1] + sample * tails[0]
+        triples = sums[2] + tails[2] + sample * tails[1] + choose(sample)[2] * tails[0]
+        second, third = 2 * pairs + mean, 6 * triples + 6 * pairs + mean
+        value = second - mean**2 if self.order == 2 else third - 3 * mean * second + 2 * mean**3
+        overflows = mean**self.order * 6 == jnp.inf
+        return Measured(jnp.where(overflows, jnp.inf, value), mean + 1, step.resolved)
+
+
+@dataclass(frozen=True)
+class Delay:
+    """E[L - q + 1 | L >= q] for a change just before sample q."""
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        walk = _Walk(chain, case.in_control)
+        place = walk.to_sample(walk.start(), case.query - 1)
+        found = remaining(chain, case.source, place.shape, place.sample, None)
+        return found._replace(resolved=found.resolved & place.resolved)

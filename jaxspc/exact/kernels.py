@@ -1,0 +1,246 @@
+"""Joins a measure, a method and the batching machinery; picks a tuned path where there is one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.charts import Cusum
+from jaxspc.charts.base import processes_in
+from jaxspc.charts.dynamics import Pair
+from jaxspc.exact import count_cusum, normal_cusum
+from jaxspc.exact.chain import Method, Problem
+from jaxspc.exact.measures import Case, Measure, ZeroState
+from jaxspc.exact.methods import adaptive, adaptive_grid, choose, lattice
+from jaxspc.nouns import Value, all_valid, compact, is_traced, own_axes
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.batching import evaluate
+from jaxspc.numerics.kernel import Kernel, each
+from jaxspc.processes import Normal, Process
+
+MOST_NODES = 4096
+
+
+def _problem(case: Case, timed: bool) -> Problem:
+    sampling = case.chart.sampling() if timed else None
+    processes = processes_in(case.source) + (() if case.in_control is None else (case.in_control,))
+    return Problem(case.chart.recursion(), sampling and sampling.warning, processes)
+
+
+@cache
+def _method(layout: Any, timed: bool, head_start: bool, grid: Any) -> Method:
+    """The choice depends on the case's structure alone, so it is made once, on abstract values."""
+    structure, axes = layout
+    found = []
+
+    def look(leaves: list[Array]) -> None:
+        problem = _problem(jax.tree.unflatten(structure, leaves), timed)
+        found.append(choose(problem.dynamics, problem, head_start))
+
+    jax.eval_shape(look, [jax.ShapeDtypeStruct((1,) * n, jnp.result_type(float)) for n in axes])
+    if grid is None:
+        return found[0]
+    if found[0] is not adaptive.ADAPTIVE:
+        raise ValueError("grid= selects the Markov chain of an AdaptiveCusum; use nodes= here")
+    return adaptive_grid.method(grid)
+
+
+@dataclass(frozen=True)
+class MeasureKernel(Kernel):
+    """A measure through the chain. `head_start` is False once it is known that there is none."""
+
+    measure: Measure
+    layout: Any
+    nodes: int | None = None
+    grid: Any = None
+    head_start: bool = True
+
+    @property
+    def timed(self) -> bool:
+        return getattr(self.measure, "timed", False)
+
+    @property
+    def method(self) -> Method:
+        return _method(self.layout, self.timed, self.head_start, self.grid)
+
+    def specialised(self, case: Case) -> MeasureKernel:
+        chart = case.chart
+        start = chart.owner_of("head_start").head_start if chart.has_field("head_start") else 0.0
+        if not self.head_start or start is None or is_traced(start) or np.any(compact(start)):
+            return self
+        return replace(self, head_start=False)
+
+    def sizes(self) -> tuple[int, ...]:
+        return self.method.sizes if self.nodes is None else (self.nodes,)
+
+    def usual_size(self) -> int:
+        return next((size for size in self.sizes() if size >= 32), self.sizes()[-1])
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return self.method.footprint(size or self.nodes or self.method.default)
+
+    def needs(self, case: Case) -> Array:
+        """`demand`, under a trace."""
+        needed = each(
+            lambda one: jnp.asarray(self.method.demand(_problem(one, self.timed)), float), case
+        )
+        return jnp.where(all_valid(case), needed, jnp.nan)
+
+    def demand(self, case: Case) -> Value:
+        return evaluate(Demand(self), case)
+
+    def step_like(self, case: Case) -> tuple[int, ...]:
+        if not processes_in(case.source)[0].discrete:
+            return ()
+        paths = [path for path, _ in jax.tree.leaves_with_path(case)]
+        return tuple(
+            index
+            for index, path in enumerate(paths)
+            if path[-1].name == "n"
+            or (path[0].name == "chart" and path[-1].name not in ("long", "short"))
+        )
+
+    def _one(self, size: int, checked: bool, case: Case) -> tuple[Array, Array]:
+        method, problem = self.method, _problem(case, self.timed)
+        fine = self.measure(method.chain(problem, size, False), case)
+        sound = fine.resolved & (fine.probe > 0)
+        if checked and method.tolerance is not None:
+            rough = self.measure(method.chain(problem, size, True), case).probe
+            tolerance = max(method.tolerance, precision(0.0, 1e-3))
+            sound = sound & ((jnp.abs(rough / fine.probe - 1) <= tolerance) | (rough == fine.probe))
+        return fine.value, jnp.asarray(sound)
+
+    def attempt(
+        self, case: Case, size: int | None, order: int, checked: bool = True
+    ) -> tuple[Array, Array]:
+        """The values, and where they are sound. A search may leave out the costly `checked` part."""
+        return each(partial(self._one, size or self.nodes or self.method.default, checked), case)
+
+    def block(self, case: Case, size: int | None, order: int) -> Array:
+        value, sound = self.attempt(case, size, order)
+        sound = jnp.asarray(sound & all_valid(case))
+        return jnp.where(
+            sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, jnp.nan
+        )
+
+
+@dataclass(frozen=True)
+class Demand(Kernel):
+    """Evaluates another kernel's `needs` on concrete arguments."""
+
+    kernel: Any
+
+    def block(self, arguments: Any, size: int | None, order: int) -> Array:
+        return each(self.kernel.needs, arguments)
+
+    def sizes(self) -> tuple[int, ...]:
+        return (1,)
+
+    def demand(self, arguments: Any) -> float:
+        return 0.0
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return 16
+
+
+def standardised(chart: Cusum, process: Normal) -> tuple[tuple[Value, ...], Value]:
+    """Each side's drift, and h, in standard deviations."""
+    shift = process.mean - chart.center
+    signs = (1, -1) if chart.sided == "two" else (1,) if chart.sided == "upper" else (-1,)
+    return tuple([(sign * shift - chart.k) / process.sd for sign in signs]), chart.h / process.sd
+
+
+@dataclass(frozen=True)
+class NormalCusumKernel(MeasureKernel):
+    """The zero-state ARL by the tuned path where that applies, and through the chain elsewhere."""
+
+    def _is_tuned(self, size: int | None, order: int) -> bool:
+        size = size or self.nodes
+        return order < 2 and (size is None or size <= normal_cusum.MOST_NODES)
+
+    def usual_size(self) -> int:
+        return self.nodes or 18
+
+    def footprint(self, size: int | None, order: int) -> int:
+        if self._is_tuned(size, order) and not (self.head_start and size):
+            return (size or self.nodes or 18) ** 2 // 2
+        return super().footprint(size, order)
+
+    def needs(self, case: Case) -> Value:
+        drifts, h = standardised(case.chart, case.source)
+        return normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
+
+    def demand(self, case: Case) -> Value:
+        with np.errstate(all="ignore"):
+            return np.where(all_valid(case), self.needs(case), np.nan)
+
+    def attempt(
+        self, case: Case, size: int | None, order: int, checked: bool = True
+    ) -> tuple[Array, Array]:
+        general = partial(super().attempt, case, size, order, checked)
+        if not self._is_tuned(size, order) or (self.head_start and size):
+            return general()
+        (drifts, h), needed = standardised(case.chart, case.source), self.needs(case)
+        head_start = case.chart.head_start / case.source.sd
+
+        def tuned(nodes: int) -> tuple[Array, Array]:
+            arl = normal_cusum.zero_state_arl(drifts, h, head_start, nodes)
+            return arl, jnp.broadcast_to(needed <= nodes, arl.shape)
+
+        if size:
+            return tuned(size)
+        # Under a trace each block takes the cheapest branch that covers it.
+        tiers = (self.nodes,) if self.nodes else (18, 32)
+        worst = jnp.where(head_start == 0, needed, jnp.inf)
+        worst = jnp.max(jnp.where(all_valid(case), worst, 0.0), initial=0.0)
+        branch = jnp.sum(worst > np.array(tiers))
+        return lax.switch(branch, [*(partial(tuned, nodes) for nodes in tiers), general])
+
+
+@dataclass(frozen=True)
+class CountCusumKernel(MeasureKernel):
+    """The zero-state ARL on counts by excursions, which need no lattice."""
+
+    @property
+    def method(self) -> Method:
+        return lattice.LATTICE._replace(
+            sizes=count_cusum.SIZES,
+            default=64,
+            advice="on counts a two-sided chart needs head_start <= h / 2 + k",
+        )
+
+    def usual_size(self) -> int:
+        return self.sizes()[0]
+
+    def needs(self, case: Case) -> Value:
+        return case.chart.h + 1.001
+
+    def demand(self, case: Case) -> Value:
+        return np.where(all_valid(case), self.needs(case), np.nan)
+
+    def _one(self, size: int, checked: bool, case: Case) -> tuple[Array, Array]:
+        dynamics = case.chart.recursion()
+        sides = (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,)
+        return count_cusum.zero_state_arl(sides, case.source, size, self.head_start)
+
+
+def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> MeasureKernel:
+    """The kernel for a measure of this case; raises where there is no exact method."""
+    if nodes is not None and not (isinstance(nodes, int | np.integer) and 2 <= nodes <= MOST_NODES):
+        raise ValueError(f"nodes must be a whole number from 2 to {MOST_NODES}, got {nodes!r}")
+    if grid is not None:
+        grid = adaptive_grid.checked_grid(grid)
+    kind = MeasureKernel
+    if type(case.chart) is Cusum and isinstance(measure, ZeroState) and grid is None:
+        if type(case.source) is Normal and jnp.result_type(float) == jnp.float64:
+            kind = NormalCusumKernel
+        elif isinstance(case.source, Process) and case.source.discrete:
+            kind = CountCusumKernel
+    layout = jax.tree.structure(case), tuple(own_axes(case))
+    return kind(measure, layout, nodes and int(nodes), grid)

@@ -1,0 +1,209 @@
+"""Mean run lengths and times, each written once against the chain.
+
+A measure takes a chain and a case, and returns its value, a number on which two resolutions can
+be compared, and whether every step that it used was resolved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspc.charts.base import Sampling
+from jaxspc.exact.chain import Chain, Step
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import precision
+from jaxspc.processes import Change, Drift, Process
+
+MOST_STEPS = 2_000_000
+
+
+class Case(NamedTuple):
+    """The arguments of a measure. `query` is its own: a sample number, say."""
+
+    chart: Any
+    source: Any
+    in_control: Any = None
+    query: Any = None
+
+
+class Measured(NamedTuple):
+    value: Array
+    probe: Array
+    resolved: Value
+
+
+Measure = Callable[[Chain, Case], Measured]
+
+
+def _reward(step: Step, sampling: Sampling | None) -> Array:
+    """One for each sample, or the expected interval that follows it."""
+    ones = jnp.ones_like(step.exit)
+    if sampling is None or step.calm is None:
+        return ones
+    return sampling.short * (1 - step.exit) + (sampling.long - sampling.short) * step.calm.apply(
+        ones
+    )
+
+
+class _Progress(NamedTuple):
+    sample: Array
+    mass: Array
+    total: Array
+    resolved: Array
+
+    @classmethod
+    def at(cls, sample: Value, mass: Array) -> _Progress:
+        return cls(jnp.asarray(sample, dtype=float), mass, jnp.zeros(()), jnp.array(True))
+
+    def take(self, step: Step, sampling: Sampling | None) -> _Progress:
+        total = self.total + self.mass @ _reward(step, sampling)
+        return _Progress(
+            self.sample + 1, step.matrix.push(self.mass), total, self.resolved & step.resolved
+        )
+
+    def alive(self) -> Array:
+        return self.mass.sum() > precision(1e-200, 1e-30)
+
+
+def remaining(
+    chain: Chain, process: Process, mass: Array, sample: Value, sampling: Sampling | None
+) -> Measured:
+    """The expected reward to come, for a chain that holds `mass` after `sample` samples."""
+    state = _Progress.at(sample, mass)
+    if chain.settles is not None:
+        state = lax.while_loop(
+            lambda state: (state.sample < chain.settles) & state.alive(),
+            lambda state: state.take(chain.step(process, state.sample + 1), sampling),
+            state,
+        )
+    step = chain.step(process, None)
+    value = state.total + step.totals(_reward(step, sampling)).under(state.mass)
+    return Measured(value, value, state.resolved & step.resolved)
+
+
+def _under_drift(chain: Chain, drift: Drift, sampling: Sampling | None) -> Measured:
+    def advance(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        state = carry[0]
+        process, sample = drift.at(state.sample + 1), state.sample + 1
+        step = chain.step(process, None)
+        if chain.settles is not None:
+            early = chain.step(process, sample)
+            step = _select(sample <= chain.settles, early, step)
+        step = step._replace(resolved=step.resolved & process.is_valid())
+        # A drift away from a one-sided limit leaves a chance that the chart never signals.
+        return state.take(step, sampling), (step.exit.max() == 0) & (carry[0].sample > 0) & away
+
+    def going(carry: tuple[_Progress, Array]) -> Array:
+        state, endless = carry
+        open_mass = state.mass.sum() * (1 + state.sample)
+        return (
+            (open_mass > precision(1e-13, 1e-7))
+            & ~endless
+            & state.resolved
+            & (state.sample < MOST_STEPS)
+        )
+
+    first, second = (chain.step(drift.at(sample), None).exit.sum() for sample in (0.0, 1.0))
+    away = second <= first
+    state, endless = lax.while_loop(
+        going, advance, (_Progress.at(0, chain.start()), jnp.array(False))
+    )
+    value = jnp.where(endless, jnp.inf, state.total)
+    return Measured(value, value, state.resolved & (state.sample < MOST_STEPS))
+
+
+def _select(condition: Array, chosen: Step, other: Step) -> Step:
+    chosen, other = chosen._replace(solve=None), other._replace(solve=None)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _under_change(chain: Chain, change: Change) -> Measured:
+    """Follow the runs that are still in control, and collect those that have shifted."""
+
+    def unchanged(sample: Array) -> Array:
+        """The probability that this sample is in control."""
+        time = sample * change.interval
+        still = change.time.sf(time) if isinstance(change.time, Process) else time < change.time
+        return jnp.where(sample == 0, 1.0, still)
+
+    def shifting(state: _Progress) -> Array:
+        return (unchanged(state.sample) - unchanged(state.sample + 1)) * state.mass
+
+    def stay(state: _Progress, step: Step) -> _Progress:
+        total = state.total + unchanged(state.sample + 1) * state.mass.sum()
+        return state.take(step, None)._replace(total=total)
+
+    def lead_in(carry: tuple[_Progress, _Progress]) -> tuple[_Progress, _Progress]:
+        state, shifted = carry
+        shifted = shifted._replace(mass=shifted.mass + shifting(state))
+        before, after = (chain.step(p, state.sample + 1) for p in (change.before, change.after))
+        return stay(state, before), shifted.take(after, None)
+
+    carry = _Progress.at(0, chain.start()), _Progress.at(0, jnp.zeros(chain.states))
+    if chain.settles is not None:
+        carry = lax.while_loop(
+            lambda c: (c[0].sample < chain.settles) & (c[0].alive() | c[1].alive()), lead_in, carry
+        )
+    state, shifted = carry
+    before, after = chain.step(change.before, None), chain.step(change.after, None)
+    delays = after.totals(jnp.ones(chain.states))
+    longest = jnp.minimum(delays.by_state().max(), precision(1e100, 1e20))
+
+    def going(carry: tuple[_Progress, Array]) -> Array:
+        state = carry[0]
+        at_stake = unchanged(state.sample) * state.mass.sum() * (longest + state.sample)
+        return (at_stake > precision(1e-14, 1e-7) * (1 + state.total)) & (state.sample < MOST_STEPS)
+
+    state, mass = lax.while_loop(
+        going, lambda c: (stay(c[0], before), c[1] + shifting(c[0])), (state, shifted.mass)
+    )
+    value = state.total + shifted.total + delays.under(mass)
+    resolved = before.resolved & after.resolved & state.resolved & shifted.resolved
+    return Measured(value, value, resolved & (state.sample < MOST_STEPS))
+
+
+@dataclass(frozen=True)
+class ZeroState:
+    """The ARL from the chart's start, or with `timed` the ATS."""
+
+    timed: bool = False
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        sampling = case.chart.sampling() if self.timed else None
+        if isinstance(case.source, Change):
+            found = _under_change(chain, case.source)
+            return found._replace(value=found.value * (case.source.interval if self.timed else 1))
+        if isinstance(case.source, Drift):
+            found = _under_drift(chain, case.source, sampling)
+        else:
+            found = remaining(chain, case.source, chain.start(), 0, sampling)
+        value = found.value + (0.0 if sampling is None else sampling.first)
+        return Measured(value, value, found.resolved)
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """The conditional steady-state ARL, or with `timed` the adjusted ATS."""
+
+    timed: bool = False
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        sampling = case.chart.sampling() if self.timed else None
+        before, after = chain.step(case.in_control, None), chain.step(case.source, None)
+        mass = before.matrix.quasi_stationary(chain.start())
+        totals = after.totals(_reward(after, sampling))
+        if sampling is None or before.calm is None:
+            value = totals.under(mass) - (0.5 if self.timed else 0.0)
+        else:
+            # A shift falls in an interval with a chance in proportion to its length.
+            calm = before.calm.push(mass)
+            long, short = sampling.long * calm, sampling.short * (before.matrix.push(mass) - calm)
+            waiting = (sampling.long * long.sum() + sampling.short * short.sum()) / 2
+            value = (waiting + totals.under(long + short)) / (long + short).sum()
+        return Measured(value, value, before.resolved & after.resolved)

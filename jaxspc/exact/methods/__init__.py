@@ -1,0 +1,90 @@
+"""Ways to turn a chart and a process into a chain, and the choice among them."""
+
+from __future__ import annotations
+
+from functools import singledispatch
+from typing import Any
+
+from jaxspc.charts.adaptive_cusum import AdaptiveSum
+from jaxspc.charts.dual_cusum import DualSums
+from jaxspc.charts.dynamics import Pair, Recursion
+from jaxspc.charts.runs_rules import RunsRules
+from jaxspc.exact.chain import Method, Problem
+from jaxspc.exact.methods import (
+    adaptive,
+    automaton,
+    cells,
+    collocation,
+    lattice,
+    line,
+    nystrom,
+    paired_sums,
+    two_sided,
+)
+
+
+def no_exact_method(what: str) -> ValueError:
+    return ValueError(f"there is no exact method for {what}; use simulate")
+
+
+def _on_counts(problem: Problem) -> bool:
+    discrete = {process.discrete for process in problem.processes}
+    if len(discrete) > 1:
+        raise no_exact_method("a change between counts and continuous data")
+    return discrete.pop()
+
+
+@singledispatch
+def choose(dynamics: Any, problem: Problem, head_start: bool) -> Method:
+    """The method for a problem's structure. `head_start` says whether there may be one."""
+    raise no_exact_method(f"a chart whose state is a {type(dynamics).__name__}")
+
+
+@choose.register
+def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
+    if dynamics.memoryless:
+        return line.MEMORYLESS
+    if _on_counts(problem):
+        if dynamics.reference is not None:
+            return lattice.LATTICE
+        if dynamics.kinks or dynamics.fades is not None:
+            raise no_exact_method("this chart on counts")
+        return cells.CELLS
+    edges = [end for process in problem.processes for end in process.support()]
+    if any(end is not None for end in (*edges, dynamics.cut)):
+        return collocation.COLLOCATION
+    return nystrom.method(problem)
+
+
+@choose.register
+def _(dynamics: Pair, problem: Problem, head_start: bool) -> Method:
+    side = dynamics.upper
+    if not isinstance(side, Recursion):
+        raise no_exact_method("this chart when it is two-sided: its state has four dimensions")
+    if side.reference is None:
+        raise no_exact_method("this chart when it is two-sided")
+    if problem.warning is not None or side.cut is not None:
+        if _on_counts(problem):
+            raise no_exact_method("this two-sided chart on counts")
+        return paired_sums.TWO_SIDED
+    method = choose(side, problem._replace(dynamics=side), head_start)
+    return two_sided.method(method, head_start)
+
+
+@choose.register
+def _(dynamics: RunsRules, problem: Problem, head_start: bool) -> Method:
+    return automaton.method(problem)
+
+
+@choose.register
+def _(dynamics: DualSums, problem: Problem, head_start: bool) -> Method:
+    if _on_counts(problem):
+        raise no_exact_method("the dual CUSUM on counts")
+    return paired_sums.DUAL
+
+
+@choose.register
+def _(dynamics: AdaptiveSum, problem: Problem, head_start: bool) -> Method:
+    if _on_counts(problem):
+        raise no_exact_method("the adaptive CUSUM on counts")
+    return adaptive.ADAPTIVE

@@ -1,0 +1,115 @@
+"""An EWMA on counts: a sparse chain on cells, with the mass spread evenly in each (Ulam).
+
+The statistic's first values are few and heavy, and may lie exactly on a limit, so the first two
+samples lead to states of their own and are not rounded to cells.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.methods.line import Line, previous
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Sparse
+from jaxspc.processes import Process
+
+SLACK = 1e-11
+
+
+def _counts(size: int) -> int:
+    """How many different counts a chain of this size tells apart."""
+    return max(size // 48, 8)
+
+
+def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
+    """The least and greatest count that occurs and can leave the statistic within its range."""
+    low, high = line.span()
+    sources = jnp.array([line.chart.start, low, high])
+    least, most = zip(*(Observed(p, line.chart.sign).reach() for p in processes), strict=True)
+    calm_high = line.calm_range()[1]
+    if line.floor is not None and calm_high is not None:
+        low = jnp.minimum(low, calm_high)
+    first = jnp.maximum(line.needed(sources, low)[0].min(), reduce(jnp.minimum, least))
+    last = jnp.minimum(line.needed(sources, high)[0].max(), reduce(jnp.maximum, most))
+    return jnp.floor(first), jnp.ceil(last)
+
+
+def _demand(problem: Problem) -> Value:
+    first, last = _window(Line.of(problem), problem.processes)
+    return 48 * (last - first + 1)
+
+
+def _chain(problem: Problem, size: int, rough: bool) -> Chain:
+    line, width = Line.of(problem), _counts(size)
+    chart, cells = line.chart, 2 * size // 3 if rough else size
+    first, last = _window(line, problem.processes)
+    z = first + jnp.arange(width)
+    points = [jnp.array([chart.start], float), chart.move(chart.start, z, True)]
+    if width <= 64:
+        points.append(chart.move(points[1][:, None], z).ravel())
+    exact = jnp.concatenate(points)
+    parents, floor = len(exact) - len(points[-1]), len(exact)
+    states = floor + 1 + cells
+    row = jnp.arange(states)[:, None]
+
+    def step(process: Process, sample: Value) -> Step:
+        observed = Observed(process, chart.sign)
+        edges = jnp.linspace(*line.span(previous(sample)), cells + 1)
+        left, right = (
+            chart.move(jnp.concatenate([exact, edges[:1], ends])[:, None], z, row == 0)
+            for ends in (edges[:-1], edges[1:])
+        )
+        length = right - left
+
+        def share_below(bound: Value) -> Array:
+            spread = jnp.clip((bound - left) / jnp.where(length > 0, length, 1.0), 0, 1)
+            return jnp.where(length > 0, spread, left < bound)
+
+        (low, high), lower = line.span(sample), chart.limits(sample)[0]
+        pitch = (high - low) / cells
+        cell = jnp.clip(jnp.floor((left - low) / pitch), -1, cells - 1).astype(int)
+        base = 0.0 if lower is None else share_below(lower - SLACK)
+        top = share_below(high + SLACK)
+        border = jnp.where(cell == cells - 1, top, share_below(low + (cell + 1) * pitch))
+        border = jnp.clip(border, base, top)
+        mass = observed.pdf(z)
+        under, over = observed.below(z[0]), observed.above(z[-1])
+        # The image of a cell meets two cells at most; cell -1 is the floor.
+        targets = floor + 1 + jnp.concatenate([cell, jnp.minimum(cell + 1, cells - 1)], axis=1)
+        child = jnp.tile(1 + row * width + jnp.arange(width), 2)
+        columns = jnp.where(row < parents, child, targets)
+        columns = jnp.pad(columns, ((0, 0), (0, 1)), constant_values=floor).astype(jnp.int32)
+
+        def between(start: Value, end: Value, with_under: Value) -> Sparse:
+            start = jnp.clip(start, base, top)
+            end = jnp.clip(end, start, top)
+            middle = jnp.clip(border, start, end)
+            rest = jnp.full((states, 1), with_under * under if lower is None else 0.0)
+            shares = [(middle - start) * mass, (end - middle) * mass, rest]
+            return Sparse(jnp.concatenate(shares, axis=1), columns)
+
+        calm = None
+        if line.warning is not None:
+            calm_low, calm_high = line.calm_range()
+            start = base if calm_low is None else share_below(calm_low + SLACK)
+            calm = between(start, share_below(calm_high - SLACK), 1.0)
+        exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
+        contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * jnp.diff(edges[:2])))
+        return Step(between(base, top, 1.0), exit, calm, 0, contracts & (last - first < width))
+
+    return Chain(states, step, chart.settles)
+
+
+CELLS = Method(
+    _chain,
+    _demand,
+    (1536, 3072, 6144, 12288, 24576),
+    3072,
+    lambda size: 6 * size * _counts(size),
+    tolerance=2e-4,
+    advice="on counts the update must shrink the statistic, and span at most 512 different counts",
+)

@@ -1,0 +1,187 @@
+"""What the methods for one-dimensional charts share: the range, and what falls outside it.
+
+Their states are the start, then the floor if there is one, then nodes inside the range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Dense
+from jaxspc.numerics.roots import invert
+from jaxspc.processes import Process
+
+
+def upright(chart: Recursion) -> Recursion:
+    """Mirror a chart that has only a lower limit, so that every chart has an upper one."""
+    if chart.upper is not None:
+        return chart
+    if chart.barrier is not None:
+        raise ValueError("a Recursion with a barrier from below needs an upper limit")
+    first = chart.first
+    return replace(
+        chart,
+        update=lambda y, z: -chart.update(-y, -z),
+        lower=None,
+        upper=lambda sample: -chart.limits(sample)[0],
+        start=-chart.start,
+        kinks=tuple(-kink for kink in chart.kinks),
+        settles=chart.settles or 1,
+        first=None if first is None else lambda z: -first(-z),
+        sign=-chart.sign,
+        warning_limits=lambda warning: (None, -chart.calm_range(warning)[0]),
+    )
+
+
+def _lowest(chart: Recursion, observed: Observed, upper: Value) -> Value:
+    """A floor that a chart without one all but never reaches."""
+    (mean, sd), (least, _) = observed.moments(), observed.reach()
+    if chart.fades is not None:
+        return jnp.maximum(chart.fades, chart.update(chart.fades, least))
+    starts = [chart.start] + ([chart.first(least)] if chart.first else [])
+    if not chart.affine:
+        resting = invert(lambda y: y - chart.update(y, least), 0.0, upper, 1.0)
+        return reduce(jnp.minimum, starts, resting)
+    offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
+    typical = reduce(jnp.minimum, starts, jnp.minimum((offset + gain * mean) / (1 - memory), upper))
+    swing = jnp.maximum(mean - least, 7 * sd) * gain / jnp.sqrt(1 - memory**2)
+    resting = reduce(jnp.minimum, starts, (offset + gain * least) / (1 - memory))
+    return jnp.maximum(typical - swing, resting)
+
+
+class Line(NamedTuple):
+    """A one-dimensional chart, its warning limit, and its floor if it has one."""
+
+    chart: Recursion
+    warning: Value
+    floor: Value
+
+    @classmethod
+    def of(cls, problem: Problem) -> Line:
+        chart = upright(problem.dynamics)
+        floor = chart.barrier
+        if floor is None and chart.lower is None:
+            upper = chart.limits()[1]
+            floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
+            floor = reduce(jnp.minimum, floors)
+            floor = lax.stop_gradient(jnp.minimum(floor, upper - 1e-3 * (1 + jnp.abs(upper))))
+        return cls(chart, problem.warning, floor)
+
+    def span(self, sample: Value = None) -> tuple[Value, Value]:
+        lower, upper = self.chart.limits(sample)
+        if lower is None or self.floor is None:
+            return self.floor if lower is None else lower, upper
+        return jnp.maximum(lower, self.floor), upper
+
+    def calm_range(self) -> tuple[Value, Value]:
+        return (None, None) if self.warning is None else self.chart.calm_range(self.warning)
+
+    def corners(self) -> Array:
+        """Where panels must end: the chart's kinks and the warning limits."""
+        return vector([*self.calm_range(), *self.chart.kinks])
+
+    def is_calm(self, statistic: Array) -> Array:
+        low, high = self.calm_range()
+        return (statistic < high - 1e-11) & (True if low is None else statistic > low + 1e-11)
+
+    def states(self, nodes: Array, sample: Value = None) -> Array:
+        floor = None if self.floor is None else self.span(sample)[0]
+        return jnp.concatenate([vector([self.chart.start, floor]), nodes])
+
+    def count(self, nodes: int) -> int:
+        return nodes + (1 if self.floor is None else 2)
+
+    def needed(self, sources: Array, target: Value) -> tuple[Array, Array]:
+        """`Recursion.needed` for states along the first axis, of which the first is the start."""
+        is_first = (jnp.arange(len(sources)) == 0).reshape(
+            sources.shape[:1] + (1,) * (sources.ndim - 1)
+        )
+        return self.chart.needed(sources, target, is_first)
+
+    def kernel_width(self, process: Process) -> Value:
+        """The spread of one step, in the statistic's units."""
+        mean, sd = Observed(process, self.chart.sign).moments()
+        middle = jnp.asarray(sum(self.span()) / 2, dtype=float)
+        return sd * jax.grad(self.chart.update, 1)(middle, jnp.asarray(mean, dtype=float))
+
+    def step(
+        self, process: Process, sources: Array, inner: Array, nodes: Array, sample: Value
+    ) -> Step:
+        """Complete the transitions to `nodes` with those to the floor and out of the range."""
+        chart, observed = self.chart, Observed(process, self.chart.sign)
+        (lower, upper), (low, _) = chart.limits(sample), self.span(sample)
+
+        def threshold(target: Value) -> Array:
+            z = self.needed(sources, target)[0]
+            return z if chart.cut is None else jnp.minimum(z, chart.cut)
+
+        exit_below = 0.0 if lower is None else observed.below(threshold(lower))
+        exit = observed.above(threshold(upper)) + exit_below
+        to_start = jnp.zeros((len(sources), 1))
+        outer, calm_outer = [to_start], [to_start]
+        if self.floor is not None:
+            to_floor = observed.at_most(threshold(low))
+            outer.append((to_floor - exit_below)[:, None])
+            if self.warning is not None:
+                calm_low, calm_high = self.calm_range()
+                ceiling = jnp.minimum(observed.below(threshold(calm_high)), to_floor)
+                base = 0.0 if calm_low is None else observed.at_most(threshold(calm_low))
+                calm_outer.append(jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)[:, None])
+        calm = None
+        if self.warning is not None:
+            calm = Dense(jnp.concatenate([*calm_outer, inner * self.is_calm(nodes)], axis=1))
+        matrix = Dense(jnp.concatenate([*outer, inner], axis=1))
+        return Step(matrix, exit, calm, self.hub(observed, sources))
+
+    def hub(self, observed: Observed, states: Array) -> Array:
+        """The state that an average observation moves least."""
+        moved = self.chart.move(states[1:], observed.moments()[0])
+        return 1 + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[1:]))
+
+
+def previous(sample: Value) -> Value:
+    """The sample whose grid holds the chain before this one; None once the limits settle."""
+    return None if sample is None else jnp.maximum(sample - 1, 1)
+
+
+def _memoryless_chain(problem: Problem, size: int, rough: bool) -> Chain:
+    chart = problem.dynamics
+
+    def step(process: Process, sample: Value) -> Step:
+        observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
+        exit = observed.above(upper) + (0.0 if lower is None else observed.below(lower))
+        # From whichever side is the tail, so that a small chance to pass keeps its digits.
+        passes = observed.at_most(upper)
+        if lower is not None:
+            from_above = observed.at_least(lower) - observed.above(upper)
+            passes = jnp.where(passes > 0.5, from_above, passes - observed.below(lower))
+        calm = None
+        if problem.warning is not None:
+            low, high = chart.calm_range(problem.warning)
+            inside = observed.below(high) - (0.0 if low is None else observed.at_most(low))
+            calm = Dense(jnp.clip(inside, 0, passes).reshape(1, 1))
+        return Step(Dense(passes.reshape(1, 1)), exit.reshape(1), calm)
+
+    return Chain(1, step)
+
+
+def no_demand(problem: Problem) -> float:
+    return 0.0
+
+
+def squared(scale: float = 1.0) -> Callable[[int], int]:
+    """The footprint of a dense matrix with `scale` states for each unit of size."""
+    return lambda size: int(scale * size + 2) ** 2
+
+
+MEMORYLESS = Method(_memoryless_chain, no_demand, (1,), 1, squared())

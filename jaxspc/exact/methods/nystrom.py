@@ -1,0 +1,87 @@
+"""Nystrom's method: the integral equation at Gauss-Legendre nodes, for a smooth density."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.methods.line import Line, previous, squared
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
+from jaxspc.processes import Process
+
+SIZES = (10, 14, 18, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 1024, 2048)
+
+
+def _edges(line: Line, sample: Value) -> Array:
+    low, high = line.span(sample)
+    corners = jnp.clip(line.corners(), low, high)
+    corners = jnp.sort(corners) if len(corners) > 1 else corners
+    return jnp.concatenate([jnp.array([low], float), corners, jnp.array([high], float)])
+
+
+def grid(line: Line, size: int, sample: Value = None) -> tuple[Array, Array]:
+    """Nodes and weights: `size` on each smooth piece of the range."""
+    edges, (nodes, weights) = _edges(line, sample), spread_gauss_legendre(size)
+    widths = jnp.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
+
+
+def _needs(line: Line, process: Process, sample: Value = None) -> Value:
+    width = line.kernel_width(process) / process.sharpness
+    if line.chart.fades is not None:
+        # The update itself bends over a distance of about 1.
+        width = jnp.minimum(width, 0.9)
+    # A width that is not positive means that the update falls as the observation rises.
+    return jnp.where(
+        width > 0, nodes_for_gaussian(jnp.diff(_edges(line, sample)).max() / width), jnp.nan
+    )
+
+
+def step_from(line: Line, size: int, sources: Array, process: Process, sample: Value) -> Step:
+    nodes, weights = grid(line, size, sample)
+    z, slope = line.needed(sources[:, None], nodes)
+    inner = Observed(process, line.chart.sign).pdf(z) * (slope * weights)
+    step = line.step(process, sources, inner, nodes, sample)
+    leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()
+    return step._replace(
+        resolved=(leak < precision(5e-9, 1e-4)) & (_needs(line, process, sample) <= size)
+    )
+
+
+def chain(problem: Problem, size: int, rough: bool) -> Chain:
+    line = Line.of(problem)
+    nodes = size - size // 4 if rough else size
+
+    def step(process: Process, sample: Value) -> Step:
+        sources = line.states(grid(line, nodes, previous(sample))[0], previous(sample))
+        return step_from(line, nodes, sources, process, sample)
+
+    return Chain(line.count(nodes * (len(line.corners()) + 1)), step, line.chart.settles)
+
+
+def demand(problem: Problem) -> Value:
+    line = Line.of(problem)
+    return reduce(jnp.maximum, [_needs(line, process) for process in problem.processes])
+
+
+def method(problem: Problem) -> Method:
+    line = Line.of(problem)
+    panels = len(line.corners()) + 1
+    bounded = line.chart.barrier is not None or line.floor is None
+    known = line.chart.affine and all(process.analytic for process in problem.processes)
+    sharp = any(process.sharpness > 1 for process in problem.processes)
+    default = 64 if bounded and known and not sharp else 96
+    return Method(
+        chain,
+        demand if known else lambda problem: demand(problem) * 4 / 3 + 1,
+        tuple(size for size in SIZES if size * panels <= SIZES[-1]),
+        default if panels < 3 else default // 2,
+        squared(panels),
+        None if known else 1e-6,
+        "" if bounded else "a reflecting barrier would bound the chart's range",
+    )

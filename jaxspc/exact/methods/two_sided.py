@@ -1,0 +1,138 @@
+"""The two-sided CUSUM as a chain of twice one side's size.
+
+While the sums satisfy x + y <= h + 2k, one is 0 when the other signals. Every quantity then
+splits as V(x, y) = V(x, 0) + V(0, y) - V(0, 0), so the states (x, 0), (0, y) and (0, 0) suffice,
+the last with a weight that may be negative.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.exact.chain import Chain, Method, Problem, Step
+from jaxspc.exact.methods import nystrom
+from jaxspc.exact.methods.line import Line
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Dense, Totals
+from jaxspc.processes import Process
+
+
+def _sides(problem: Problem) -> tuple[Problem, Problem]:
+    pair = problem.dynamics
+    return problem._replace(dynamics=pair.upper), problem._replace(dynamics=pair.lower)
+
+
+def _excess(problem: Problem) -> tuple[Value, Value]:
+    """By how much the sums at the start exceed h + 2k, and 2k."""
+    upper, lower = problem.dynamics.upper, problem.dynamics.lower
+    allowance = upper.reference + lower.reference
+    return 2 * upper.start - upper.upper - allowance, allowance
+
+
+def _join(up: Step, down: Step, up_rows: np.ndarray, down_rows: np.ndarray) -> Step:
+    """Each joint state takes one row of each side."""
+    a, b = up.matrix.entries[up_rows], down.matrix.entries[down_rows]
+    a_exit, b_exit = up.exit[up_rows], down.exit[down_rows]
+    # P(x = 0) + P(y = 0) - 1, formed from whichever terms are small.
+    zero = jnp.where(
+        a[:, 1] < b[:, 1],
+        a[:, 1] - b[:, 2:].sum(axis=1) - b_exit,
+        b[:, 1] - a[:, 2:].sum(axis=1) - a_exit,
+    )
+    matrix = jnp.concatenate([a[:, :1], zero[:, None], a[:, 2:], b[:, 2:]], axis=1)
+    return Step(Dense(matrix), a_exit + b_exit, None, 1, up.resolved & down.resolved)
+
+
+def _totals(up: Step, down: Step, first_row: Array, reward: Array) -> Totals:
+    """Solve side by side. With its negative weights the joint system may be nearly singular."""
+    count = len(up.exit)
+    rewards = reward[:count], jnp.concatenate([reward[:2], reward[count:]])
+    before, reaches, rate, hazard = [jnp.zeros(2)], [jnp.array([0.0, 1.0])], -reward[1], 0.0
+    for side, own in zip((up, down), rewards, strict=True):
+        assert isinstance(side.matrix, Dense)
+        columns = jnp.stack([own, jnp.ones(count), side.exit], axis=1)
+        gathered, length, signal = side.matrix.excursions(side.exit, 1, columns)[1:].T
+        share = length[1:] / length[0]
+        before.append(gathered[1:] - share * gathered[0])
+        reaches.append(1 - signal[1:] + share * signal[0])
+        rate, hazard = rate + gathered[0] / length[0], hazard + signal[0] / length[0]
+    offsets, factors = jnp.concatenate(before), jnp.concatenate(reaches)
+    return Totals(
+        offsets.at[0].set(reward[0] + first_row @ offsets),
+        factors.at[0].set(first_row @ factors),
+        rate / jnp.abs(hazard),
+    )
+
+
+def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last: Value) -> Step:
+    """From a large head start the sums stay on the line x + y = s, and s falls by 2k a sample.
+
+    The states of the upper side hold the nodes of that line, until sample `last` leaves it.
+    """
+    upper, h = problem.dynamics.upper, problem.dynamics.upper.upper
+    _, allowance = _excess(problem)
+
+    def line_at(index: Value) -> tuple[Line, Value]:
+        total = 2 * upper.start - index * allowance
+        return Line(replace(upper, lower=total - h, barrier=None), None, None), total
+
+    (before, total), (after, _) = line_at(sample - 1), line_at(sample)
+    x = jnp.concatenate([jnp.full(2, upper.start), nystrom.grid(before, size)[0]])
+
+    def along() -> tuple[Array, Array]:
+        step = nystrom.step_from(after, size, x, process, None)
+        return jnp.pad(step.matrix.entries, ((0, 0), (1, size))), step.exit
+
+    def leave() -> tuple[Array, Array]:
+        up, down = (
+            nystrom.step_from(Line.of(side), size, sources, process, None)
+            for side, sources in zip(_sides(problem), (x, total - x), strict=True)
+        )
+        step = _join(up, down, np.arange(size + 2), np.arange(size + 2))
+        return step.matrix.entries, step.exit
+
+    matrix, exit = lax.cond(sample < last, along, leave)
+    return Step(Dense(jnp.pad(matrix, ((0, size), (0, 0)))), jnp.pad(exit, (0, size)), None, 1)
+
+
+def method(side: Method, head_start: bool) -> Method:
+    """Build on the method for one side. Only Nystrom's can follow a large head start."""
+    follows = side.chain is nystrom.chain
+    with_lead_in = head_start and follows
+
+    def chain(problem: Problem, size: int, rough: bool) -> Chain:
+        up, down = (side.chain(one, size, rough) for one in _sides(problem))
+        nodes, rest = np.arange(2, up.states), np.ones(up.states - 2, int)
+        rows = np.r_[0, 1, nodes, rest], np.r_[0, 1, rest, nodes]
+        excess, allowance = lax.stop_gradient(_excess(problem))
+        last = jnp.where(excess > 0, jnp.ceil(excess / allowance) + 1, 0.0)
+
+        def step(process: Process, sample: Value) -> Step:
+            if sample is not None:
+                return _lead_in(problem, len(nodes), process, sample, last)
+            sides = up.step(process, None), down.step(process, None)
+            joined = _join(*sides, *rows)
+            return joined._replace(
+                resolved=joined.resolved & (with_lead_in | (excess <= 1e-12)),
+                solve=partial(_totals, *sides, joined.matrix.entries[0]),
+            )
+
+        return Chain(2 * up.states - 2, step, last if with_lead_in else None)
+
+    def demand(problem: Problem) -> Value:
+        needed = jnp.maximum(*map(side.demand, _sides(problem)))
+        return jnp.where(with_lead_in | (_excess(problem)[0] <= 1e-12), needed, jnp.inf)
+
+    limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
+    return side._replace(
+        chain=chain,
+        demand=demand,
+        sizes=tuple(size for size in side.sizes if size <= 2048),
+        footprint=lambda size: 4 * side.footprint(size),
+        advice="; ".join(filter(None, [side.advice, "" if follows else limit])),
+    )

@@ -1,0 +1,111 @@
+"""`run_length`: the whole distribution of the number of samples up to the first signal."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.charts import Chart
+from jaxspc.charts.base import require_runnable
+from jaxspc.exact.distribution import CentralMoment, Points, Probability, Quantile
+from jaxspc.exact.kernels import kernel_for
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.verbs import arl, measured
+from jaxspc.nouns import Domain, Value, batch_shape, checked, is_traced, own_axes
+from jaxspc.processes import Process, as_process
+
+PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RunLength:
+    """The distribution of a run length. Arguments broadcast against the chart and the process."""
+
+    chart: Chart
+    process: Process
+    nodes: int | None = field(default=None, metadata={"static": True})
+
+    def _ask(self, measure: Measure, points: Value) -> Array:
+        """Move the axes along which only `points` varies inward: one walk then answers them all."""
+        xp = jnp if is_traced(points) else np
+        nouns = self.chart, self.process
+        shape = batch_shape((*nouns, points))
+        batch = (1,) * (len(shape) - len(batch_shape(nouns))) + batch_shape(nouns)
+        inner = [axis for axis, length in enumerate(batch) if length == 1]
+        last = list(range(len(shape) - len(inner), len(shape)))
+        outer_shape = tuple(length for axis, length in enumerate(shape) if axis not in inner)
+        inner_shape = tuple(shape[axis] for axis in inner)
+        if not math.prod(shape):
+            return jnp.zeros(shape)
+
+        points = xp.reshape(points, (1,) * (len(shape) - xp.ndim(points)) + xp.shape(points))
+        points = xp.moveaxis(points, inner, last)
+        own = points.shape[: len(outer_shape)]
+        points = points.reshape(-1) if math.prod(own) == 1 else points.reshape(*own, -1)
+
+        def without_inner(leaf: Value, axes: int) -> Value:
+            absent = len(shape) - (np.ndim(leaf) - axes)
+            squeezed = tuple(axis - absent for axis in inner if axis >= absent)
+            return leaf.squeeze(squeezed) if squeezed else leaf
+
+        leaves, structure = jax.tree.flatten(nouns)
+        chart, process = jax.tree.unflatten(structure, map(without_inner, leaves, own_axes(nouns)))
+        case = Case(chart, process, query=Points(points))
+        answers = measured(measure, case, self.nodes).reshape(outer_shape + inner_shape)
+        return jnp.moveaxis(answers, last, inner)
+
+    def _at(self, kind: str, n: Value) -> Array:
+        n = checked(n, "n", Domain())
+        xp = jnp if is_traced(n) else np
+        finite = xp.isfinite(n)
+        value = self._ask(Probability(kind), xp.where(finite & (n > 0), xp.floor(n), 0.0))
+        return jnp.where(finite, value * (n % 1 == 0) if kind == "pmf" else value, jnp.nan)
+
+    def pmf(self, n: Value) -> Array:
+        """P(L = n)."""
+        return self._at("pmf", n)
+
+    def cdf(self, n: Value) -> Array:
+        """P(L <= n): the chance of a signal within n samples."""
+        return self._at("cdf", n)
+
+    def sf(self, n: Value) -> Array:
+        """P(L > n)."""
+        return self._at("sf", n)
+
+    def quantile(self, p: Value) -> Array:
+        """The least n with `cdf(n) >= p`, as a float: it may be 1e30."""
+        p = checked(p, "p", PROBABILITY)
+        valid = PROBABILITY.contains(p)
+        safe = jnp.where(valid, p, 0.5) if is_traced(p) else p
+        return jnp.where(valid, self._ask(Quantile(), safe), jnp.nan)
+
+    @property
+    def mean(self) -> Array:
+        return arl(self.chart, self.process, nodes=self.nodes)
+
+    @property
+    def var(self) -> Array:
+        return jnp.asarray(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
+
+    @property
+    def third_moment(self) -> Array:
+        """The third central moment."""
+        return jnp.asarray(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
+
+
+def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:
+    """The exact distribution of the zero-state run length, for any chart that has an `arl`."""
+    process = as_process(process)
+    require_runnable(chart, process)
+    case = Case(chart, process)
+    # Refuses a chart with no exact method now, not at the first question.
+    kernel_for(CentralMoment(2), case, nodes).specialised(case).sizes()
+    return RunLength(chart, process, nodes)

@@ -1,0 +1,148 @@
+"""`arl`, `ats` and `delay`."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.charts import Chart, Cusum
+from jaxspc.charts.base import require_runnable
+from jaxspc.exact import normal_cusum
+from jaxspc.exact.distribution import Delay
+from jaxspc.exact.kernels import MeasureKernel, kernel_for, standardised
+from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
+from jaxspc.exact.methods import no_exact_method
+from jaxspc.nouns import Domain, Value, batch_shape, checked, element, one_of
+from jaxspc.numerics.batching import evaluate
+from jaxspc.processes import Change, Normal, Process, as_process, as_source
+
+SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
+
+
+def unresolved(kernel: MeasureKernel, case: Case, failed: np.ndarray) -> ValueError:
+    """Say which element no resolution could settle."""
+    shape = batch_shape(case)
+    index = np.unravel_index(np.argmax(failed.reshape(*shape, -1).any(axis=-1)), shape)
+    one = element(case, index)
+    subject = f"{one.chart!r} on {one.source!r}"
+    if kernel.nodes is not None:
+        return ValueError(f"nodes={kernel.nodes} is too coarse for {subject}; raise it or omit it")
+    advice = f" ({kernel.method.advice})" if kernel.method.advice else ""
+    return ValueError(
+        f"no resolution up to nodes={kernel.sizes()[-1]} gives an accurate result for {subject}"
+        f"{advice}; simulate can estimate it"
+    )
+
+
+def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
+    """Evaluate a measure: to a NumPy array without NaN if the case is concrete."""
+    kernel = kernel_for(measure, case, nodes, grid)
+    values = evaluate(kernel, case)
+    if isinstance(values, np.ndarray) and (failed := np.isnan(values)).any():
+        raise unresolved(kernel.specialised(case), case, failed)
+    return values
+
+
+def _baseline(chart: Chart, process: Process, in_control: Any) -> Process:
+    baseline = process.in_control() if in_control is None else as_process(in_control, "in_control")
+    require_runnable(chart, baseline)
+    return baseline
+
+
+def mean_case(
+    chart: Chart, process: Any, start: str, in_control: Any, timed: bool
+) -> tuple[Measure, Case]:
+    """Check the arguments of `arl` or `ats`, and state what is to be measured."""
+    one_of(start, "start", ("zero", "steady"))
+    source = as_source(process)
+    require_runnable(chart, source)
+    if start == "steady":
+        source = as_process(source)
+        return SteadyState(timed), Case(chart, source, _baseline(chart, source, in_control))
+    if isinstance(source, Change) and chart.sampling() is not None:
+        raise no_exact_method("a Change at a given time under variable sampling intervals")
+    return ZeroState(timed), Case(chart, source)
+
+
+@cache
+def _scalar_program(nodes: int) -> Any:
+    return jax.jit(lambda x: normal_cusum.zero_state_arl(tuple(x[1:]), x[0], 0.0, nodes))
+
+
+def _scalar_cusum(chart: Cusum, process: Normal) -> Array | None:
+    """One plain CUSUM in a Python loop: here the batching machinery would be most of the cost."""
+    fields = chart.k, chart.h, chart.center, chart.head_start, process.mean, process.sd
+    if set(map(type, fields)) != {float} or chart.head_start or not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return None
+    chart.check()
+    process.check()
+    drifts, h = standardised(chart, process)
+    needed = normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
+    if needed > 32:
+        return None
+    return _scalar_program(18 if needed <= 18 else 32)(np.array([h, *drifts]))
+
+
+def arl(
+    chart: Chart,
+    process: Any = 0.0,
+    *,
+    start: str = "zero",
+    in_control: Any = None,
+    nodes: int | None = None,
+    grid: tuple[int, int, int] | None = None,
+) -> Array:
+    """The average run length: the expected number of samples up to the first signal.
+
+    Args:
+        chart: any chart; its numeric fields broadcast against those of the process.
+        process: a distribution, a `Drift`, a `Change`, or a mean shift of N(0, 1).
+        start: "zero" for a fresh chart, or "steady" for one that has run in control for a long
+            time without a false alarm.
+        in_control: the process during that time; by default the standard form of `process`.
+        nodes: the resolution. It is chosen for concrete input; under `jit` the default covers
+            ordinary charts, and an element that it does not cover is NaN.
+        grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.
+    """
+    if type(chart) is Cusum and start == "zero" and nodes is None and grid is None:
+        process = as_source(process)
+        if type(process) is Normal and (value := _scalar_cusum(chart, process)) is not None:
+            return value
+    return jnp.asarray(measured(*mean_case(chart, process, start, in_control, False), nodes, grid))
+
+
+def ats(
+    chart: Chart,
+    process: Any = 0.0,
+    *,
+    start: str = "zero",
+    in_control: Any = None,
+    nodes: int | None = None,
+    grid: tuple[int, int, int] | None = None,
+) -> Array:
+    """The average time to signal. Without `Vsi` the sampling interval is 1.
+
+    With `start="steady"` it is the adjusted ATS: the time from a shift that falls anywhere between
+    two samples. The arguments are those of `arl`.
+    """
+    return jnp.asarray(measured(*mean_case(chart, process, start, in_control, True), nodes, grid))
+
+
+def delay(
+    chart: Chart, process: Any, *, at: Value, in_control: Any = None, nodes: int | None = None
+) -> Array:
+    """`E[L - at + 1 | L >= at]`, where sample `at` is the first to come from `process`.
+
+    It is the zero-state ARL at 1, and tends to the steady-state ARL.
+    """
+    process, at = as_process(process), checked(at, "at", SAMPLE_NUMBER)
+    require_runnable(chart, process)
+    valid = SAMPLE_NUMBER.contains(at)
+    at = jnp.where(valid, jnp.floor(at), 1.0) if isinstance(at, jax.core.Tracer) else at
+    case = Case(chart, process, _baseline(chart, process, in_control), at)
+    return jnp.where(valid, measured(Delay(), case, nodes), jnp.nan)

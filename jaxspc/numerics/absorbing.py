@@ -1,0 +1,154 @@
+"""Transition matrices of absorbing chains: expected totals, and the quasi-stationary law."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.sparse.linalg import gmres
+
+from jaxspc.nouns import Value
+
+
+def precision(double: float, single: float) -> float:
+    """A tolerance for the floating-point type in use."""
+    return double if jnp.result_type(float) == jnp.float64 else single
+
+
+class Totals(NamedTuple):
+    """The expected reward until absorption is `before + reaches * at_hub`, by state.
+
+    `at_hub` may be 1e30 or infinite, so the parts are kept apart until they are averaged.
+    """
+
+    before: Array
+    reaches: Array
+    at_hub: Array
+
+    def under(self, mass: Array) -> Array:
+        reaching = mass @ self.reaches
+        return mass @ self.before + reaching * jnp.where(reaching == 0, 0.0, self.at_hub)
+
+    def by_state(self) -> Array:
+        return self.before + self.reaches * self.at_hub
+
+
+class Dense(NamedTuple):
+    """A transition matrix among the states that are not absorbed."""
+
+    entries: Array
+
+    def apply(self, values: Array) -> Array:
+        return self.entries @ values
+
+    def push(self, mass: Array) -> Array:
+        return mass @ self.entries
+
+    def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
+        """Each column of `rewards`, summed until the chain is absorbed or next enters `hub`.
+
+        This is Page's form. `I - P` is nearly singular when absorption is rare, but stopping at a
+        much-visited state as well leaves a well-conditioned system, which gives even a tiny
+        probability of absorption to full relative accuracy.
+        """
+        count = exit.shape[0]
+        same, is_hub = jnp.eye(count, dtype=bool), jnp.arange(count) == hub
+        moving = jnp.where(same, 0.0, self.entries)
+        # The diagonal comes from what leaves a state, so quadrature error cannot leak mass.
+        leaving = jnp.where(is_hub, 1.0, moving.sum(axis=1) + exit)
+        system = jnp.where(same, leaving, jnp.where(is_hub, 0.0, -moving))
+        return _solve_dominant(system, rewards)
+
+    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+        gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T
+        return Totals(gathered, 1 - absorbed, gathered[hub] / jnp.abs(absorbed[hub]))
+
+    def quasi_stationary(self, start: Array) -> Array:
+        """The limit of the distribution given no absorption, by inverse iteration."""
+        shifted = (1 + precision(1e-7, 1e-4)) * jnp.eye(start.shape[0]) - self.entries
+        factors = lu_factor(lax.stop_gradient(shifted).T)
+        return _fixed_shape(
+            self.push,
+            start,
+            lambda mass: lu_solve(factors, mass),
+            lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
+            most=2000,
+        )
+
+
+class Sparse(NamedTuple):
+    """A transition matrix with the same few entries in each row; columns may repeat."""
+
+    entries: Array
+    columns: Array
+
+    def apply(self, values: Array) -> Array:
+        gathered = values.at[self.columns].get(mode="promise_in_bounds")
+        return jnp.sum(self.entries * gathered, axis=1)
+
+    def push(self, mass: Array) -> Array:
+        moved = self.entries * mass[:, None]
+        return jnp.zeros_like(mass).at[self.columns].add(moved, mode="promise_in_bounds")
+
+    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+        solved = _krylov(lambda x: x - self.apply(x), reward)
+        return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))
+
+    def quasi_stationary(self, start: Array) -> Array:
+        return _fixed_shape(self.push, start, self.push, _krylov, most=50_000)
+
+
+def _solve_dominant(system: Array, sides: Array) -> Array:
+    # The transpose is dominant by columns, so pivoting leaves its signs alone.
+    factors = lu_factor(lax.stop_gradient(system).T)
+    return lax.custom_linear_solve(
+        lambda x: system @ x,
+        sides,
+        solve=lambda _, b: lu_solve(factors, b, trans=1),
+        transpose_solve=lambda _, b: lu_solve(factors, b),
+    )
+
+
+def _krylov(linear: Callable[[Array], Array], b: Array) -> Array:
+    """GMRES, and NaN where it does not converge."""
+
+    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
+        x, _ = gmres(
+            linear, b, tol=precision(1e-9, 1e-5), restart=60, maxiter=12, solve_method="incremental"
+        )
+        close = jnp.linalg.norm(linear(x) - b) <= precision(1e-6, 1e-3) * jnp.linalg.norm(b)
+        return jnp.where(close, x, jnp.nan)
+
+    return lax.custom_linear_solve(linear, b, solve, solve)
+
+
+def _fixed_shape(
+    push: Callable[[Array], Array],
+    start: Array,
+    improve: Callable[[Array], Array],
+    tangent_solve: Callable,
+    most: int,
+) -> Array:
+    """The distribution that `push` only rescales, found by repeating `improve`."""
+    tolerance = precision(1e-13, 2e-6)
+
+    def residual(mass: Array) -> Array:
+        pushed = push(mass)
+        return pushed / pushed.sum() - mass
+
+    def iterate(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        mass = improve(state[0])
+        mass = mass / mass.sum()
+        return mass, jnp.abs(mass - state[0]).sum(), state[2] + 1
+
+    def search(_: Callable, mass: Array) -> Array:
+        mass, change, _count = lax.while_loop(
+            lambda state: (state[1] > tolerance) & (state[2] < most),
+            iterate,
+            (mass, jnp.ones((), mass.dtype), 0),
+        )
+        return jnp.where(change <= 100 * tolerance, mass, jnp.nan)
+
+    return lax.custom_root(residual, start, search, tangent_solve)
