@@ -20,7 +20,12 @@ from jaxspc.charts import (
     siegmund_arl,
     siegmund_h,
 )
+from jaxspc.design.calibration import calibrate
+from jaxspc.design.criteria import guideline_design, iraats
 from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
+from jaxspc.design.likelihood_ratio import likelihood_ratio_k
+from jaxspc.design.optimum import design
+from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
 from jaxspc.exact import arl, ats, delay, run_length
 from jaxspc.monitoring import estimate_baseline, monitor
 from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
@@ -52,12 +57,14 @@ __all__ = [
     "Chart",
     "CrosierCusum",
     "Cusum",
+    "Density",
     "Drift",
     "DualCusum",
     "Ewma",
     "EwmaBand",
     "Exponential",
     "Normal",
+    "PointMasses",
     "Poisson",
     "Process",
     "Recursion",
@@ -66,16 +73,24 @@ __all__ = [
     "ShewhartCusum",
     "ShiryaevRoberts",
     "StudentT",
+    "Triangular",
+    "TruncatedNormal",
+    "Uniform",
     "Vsi",
     "Weibull",
     "arl",
     "ats",
+    "calibrate",
     "calibrate_guaranteed",
     "delay",
+    "design",
     "estimate_baseline",
     "estimate_gradient",
     "estimated_arl",
     "fit_gamma",
+    "guideline_design",
+    "iraats",
+    "likelihood_ratio_k",
     "load",
     "monitor",
     "parameter",

@@ -129,7 +129,7 @@ def _implicit_jvp(
 ) -> tuple[Array, Array]:
     root, arguments = implicit(residual, *primals), primals[1]
     _, push = partial_jvp(partial(residual, root), arguments, tangents[1])
-    jacobian = system_jacobian(lambda x: residual(x, arguments), root)
+    jacobian, _ = system_jacobian(lambda x: (residual(x, arguments), None), root)
     if root.shape[-1] == 1:
         return root, -push / jacobian[..., 0]
     return root, -jnp.einsum("...ij,...j->...i", jnp.linalg.inv(jacobian), push)
@@ -138,13 +138,15 @@ def _implicit_jvp(
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
-def system_jacobian(function: Callable[[Array], Array], x: Array) -> Array:
-    """The Jacobian along the last axis, for a batch of independent systems."""
+def system_jacobian(function: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Any]:
+    """The Jacobian of a function's first result along the last axis, and both its results."""
 
-    def column(direction: Array) -> Array:
-        return jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),))[1]
+    def column(direction: Array) -> tuple[Array, Any]:
+        tangent = jnp.broadcast_to(direction, x.shape)
+        value, slope, rest = jax.jvp(function, (x,), (tangent,), has_aux=True)
+        return slope, (value, rest)
 
-    return jax.vmap(column, out_axes=-1)(jnp.eye(x.shape[-1], dtype=x.dtype))
+    return jax.vmap(column, out_axes=(-1, None))(jnp.eye(x.shape[-1], dtype=x.dtype))
 
 
 def invert(function: Callable[[Array], Array], target: Value, guess: Value, step: Value) -> Array:

@@ -1,0 +1,1 @@
+"""Calibration, priors of the shift, criteria and optimisers."""

@@ -1,0 +1,170 @@
+"""`calibrate`: solve a chart's missing field for its in-control behaviour."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxspc.charts.base import Chart, require_chart
+from jaxspc.design.priors import array_module
+from jaxspc.design.solving import FieldSolver, Goal, with_field
+from jaxspc.exact.distribution import Points, Probability
+from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
+from jaxspc.exact.verbs import SAMPLE_NUMBER, unresolved
+from jaxspc.nouns import Domain, Value, checked, element, is_traced, one_of, require_complete
+from jaxspc.numerics.batching import evaluate
+from jaxspc.processes import Normal, Process, as_process
+
+ChartT = TypeVar("ChartT", bound=Chart)
+RUN_LENGTH = Domain(1)
+
+
+def in_control_setting(chart: ChartT, process: Any) -> tuple[ChartT, Process]:
+    """Check a chart that may lack fields, and centre it on the in-control process."""
+    require_chart(chart)
+    chart.check()
+    if process is None:
+        return chart, Normal()
+    process = as_process(process)
+    require_complete(process)
+    return chart.centred_on(process), process
+
+
+def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> ValueError:
+    ends = []
+    for bound in solver.search(goal)[1:]:
+        # No measure changes any more this far out.
+        far = solver.field == "warning" or np.isfinite(bound)
+        case = with_field(goal.case, solver.field, float(np.clip(bound, -1e3, 1e3)))
+        value = float(np.ravel(evaluate(solver.kernel, case))[0]) if far else np.nan
+        if solver.is_probability:
+            ends.append(0.0 if np.isnan(value) else 0 - np.expm1(value))
+        else:
+            ends.append(np.inf if np.isnan(value) else value)
+    what = "in-control ATSs" if solver.field == "warning" else "in-control ARLs"
+    if solver.is_probability:
+        what = f"chances of a signal within {goal.case.query.values[0]:.0f} samples"
+    return ValueError(
+        f"{request} cannot be reached by {goal.case.chart!r}: varying {solver.field} gives "
+        f"{what} from {min(ends):.6g} to {max(ends):.6g}"
+    )
+
+
+def solve_field(solver: FieldSolver, goal: Goal, request: tuple[str, Value] | None) -> Value:
+    """The field's value. A failure is NaN under a trace or without a `request` to quote."""
+    if is_traced(goal):
+        found = evaluate(solver, lax.stop_gradient(goal))
+        return solver.differentiable(jnp.where(found[..., 1] == 0, found[..., 0], jnp.nan), goal)
+    value, side = np.moveaxis(evaluate(solver, goal), -1, 0)
+    failed = np.isnan(value) | (side != 0)
+    if request is None or not failed.any():
+        return np.where(failed, np.nan, value)
+    index = np.unravel_index(np.argmax(failed), failed.shape)
+    one = element(goal, index)
+    if np.isnan(value[index]):
+        raise unresolved(solver.specialised(one).kernel, one.case, np.array(True))
+    asked = np.broadcast_to(request[1], failed.shape)[index]
+    raise _unreachable(solver, one, f"{request[0]}={asked:g}")
+
+
+def _valid_or_nan(value: Any, name: str, domain: Domain) -> Value:
+    value = checked(value, name, domain)
+    return jnp.where(domain.contains(value), value, jnp.nan) if is_traced(value) else value
+
+
+def _within(horizon: Value, chance: Value, case: Case) -> tuple[Measure, Goal]:
+    xp = array_module((horizon, chance))
+    query = Points(xp.asarray(horizon)[..., None])
+    return Probability("log_sf"), Goal(case._replace(query=query), -horizon / xp.log1p(-chance))
+
+
+def calibrate(
+    chart: ChartT,
+    arl0: Value = None,
+    *,
+    process: Any = None,
+    ats0: Value = None,
+    median: Value = None,
+    false_alarm: Value = None,
+    horizon: Value = None,
+    start: str = "zero",
+    nodes: int | None = None,
+    grid: tuple[int, int, int] | None = None,
+) -> ChartT:
+    """The chart with its missing field solved for. Differentiable, and batched by broadcasting.
+
+    Give one target: the in-control ARL `arl0`, the `median` run length, or the probability
+    `false_alarm` of a signal within `horizon` samples. A `Vsi` chart's missing warning limit is
+    solved as well, so that the in-control ATS is `ats0`: by default `arl0`.
+
+    `process` is the in-control process, N(0, 1) by default. On counts the ARL is a step function,
+    and the result is the smallest limit that meets the target; `arl` gives the value reached.
+    `start`, `nodes` and `grid` are as in `arl`.
+    """
+    chart, process = in_control_setting(chart, process)
+    one_of(start, "start", ("zero", "steady"))
+    targets = {"arl0": arl0, "median": median, "false_alarm": false_alarm}
+    named = [name for name, value in targets.items() if value is not None]
+    lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
+    fields = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
+    if len(fields) > 1 or not chart.missing():
+        raise ValueError(
+            f"calibrate solves for one field left as None, but {chart!r} lacks "
+            + (f"{' and '.join(fields)}; design chooses several" if fields else "none")
+        )
+    if len(named) != 1 and (fields or named or ats0 is None):
+        raise ValueError(
+            f"give one of arl0, median and false_alarm, got {' and '.join(named) or 'none'}"
+        )
+    if (false_alarm is None) != (horizon is None):
+        raise ValueError(
+            "false_alarm and horizon go together: a probability, within so many samples"
+        )
+    if ats0 is not None and not lacks_warning:
+        raise ValueError("ats0 needs a Vsi chart whose warning is left as None")
+    if start == "steady" and (median is not None or false_alarm is not None):
+        raise ValueError("start='steady' goes with arl0 only")
+
+    mean = SteadyState if start == "steady" else ZeroState
+    case = Case(chart, process, process if start == "steady" else None)
+    if arl0 is not None:
+        arl0 = _valid_or_nan(arl0, "arl0", RUN_LENGTH)
+    if fields:
+        measure: Measure
+        if median is not None:
+            # A hair above one half, so that rounding cannot make the median one larger.
+            measure, goal = _within(
+                _valid_or_nan(median, "median", SAMPLE_NUMBER), 0.5 + 1e-11, case
+            )
+        elif false_alarm is not None:
+            chance = _valid_or_nan(false_alarm, "false_alarm", Domain(0, 1))
+            measure, goal = _within(_valid_or_nan(horizon, "horizon", SAMPLE_NUMBER), chance, case)
+        else:
+            measure, goal = mean(), Goal(case, arl0)
+        solver = FieldSolver.of(fields[0], measure, goal.case, nodes, grid)
+        value = solve_field(solver, goal, (named[0], targets[named[0]]))
+        case = case._replace(chart=case.chart.with_fields(**{fields[0]: value}))
+    if lacks_warning:
+        if ats0 is not None:
+            arl0 = _valid_or_nan(ats0, "ats0", Domain(0))
+        elif arl0 is None:
+            arl0 = evaluate(
+                FieldSolver.of("warning", mean(), case, nodes, grid).kernel,
+                with_field(case, "warning", 0.0),
+            )
+        solver = FieldSolver.of("warning", mean(timed=True), case, nodes, grid)
+        value = solve_field(solver, Goal(case, arl0), ("ats0", arl0))
+        case = case._replace(chart=case.chart.with_fields(warning=value))
+    return completed(
+        chart, {name: getattr(case.chart.owner_of(name), name) for name in chart.missing()}
+    )
+
+
+def completed(chart: ChartT, values: dict[str, Value]) -> ChartT:
+    """The chart with its solved fields, as JAX arrays."""
+    return chart.replace(**values).with_fields(
+        **{name: jnp.asarray(x) for name, x in values.items()}
+    )

@@ -1,0 +1,63 @@
+"""The IRAATS criterion of Luo, Li and Wang (2009), and their guideline design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.charts import AdaptiveCusum, Chart, Cusum, Vsi
+from jaxspc.charts.base import require_runnable
+from jaxspc.design.calibration import RUN_LENGTH, calibrate
+from jaxspc.design.priors import array_module, as_prior
+from jaxspc.design.profile import shifts_first
+from jaxspc.exact import ats
+from jaxspc.nouns import Domain, Value, batch_shape, checked, require, require_complete
+from jaxspc.processes import Normal
+
+
+def best_aats(chart: Chart, arl0: Value, shifts: Value) -> Array:
+    """The adjusted ATS of the CUSUM with k = shift / 2, sampled like `chart`; shifts on the last axis."""
+    xp = array_module((chart, arl0, shifts))
+    require(shifts != 0, "a shift in the IRAATS criterion", "other than 0", shifts)
+    reference: Chart = Cusum(abs(shifts) / 2, sided=chart.side())
+    if isinstance(chart, Vsi):
+        long, short = (xp.asarray(interval)[..., None] for interval in (chart.long, chart.short))
+        reference = Vsi(reference, long=long, short=short, first=chart.first)
+    return ats(calibrate(reference, xp.asarray(arl0)[..., None]), shifts, start="steady")
+
+
+def iraats(chart: Chart, shifts: Any, *, arl0: Value = 400.0, nodes: int | None = None) -> Array:
+    """The chart's adjusted ATS relative to that of the best CUSUM for each shift, averaged.
+
+    `shifts` is a prior (Eq. 12), or a list of equally likely mean shifts of N(0, 1) (Eq. 13). Each
+    reference CUSUM has k = shift / 2, the chart's sampling intervals, and ARL = ATS = `arl0`.
+    """
+    prior, arl0 = as_prior(shifts), checked(arl0, "arl0", RUN_LENGTH)
+    require_runnable(chart, Normal())
+    require_complete(prior)
+    points, weights = prior.quadrature(24)
+    rank = len(batch_shape((chart, prior, arl0)))
+    weights = shifts_first(weights / best_aats(chart, arl0, points), rank)
+    times = ats(chart, shifts_first(points, rank), start="steady", nodes=nodes)
+    return jnp.sum(weights * times, axis=0)
+
+
+def guideline_design(
+    low: Value,
+    high: Value,
+    *,
+    arl0: Value = 400.0,
+    lam: Value = 0.1,
+    long: Value = 1.9,
+    short: Value = 0.1,
+) -> Vsi:
+    """The paper's VSI adaptive CUSUM for upward shifts from `low` to `high`.
+
+    `delta_min` is `low`, `delta_0` is the middle of the range, and ARL = ATS = `arl0` in control.
+    """
+    low, high = checked(low, "low", Domain(0)), checked(high, "high", Domain(0))
+    require(high >= low, "high", "at least low", high)
+    chart = AdaptiveCusum(lam, low, (low + high) / 2, nominal_arl=arl0)
+    return calibrate(Vsi(chart, long=long, short=short), arl0)

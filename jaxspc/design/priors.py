@@ -1,0 +1,165 @@
+"""What is believed about the size of a future shift."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspc.nouns import Noun, Rule, Value, as_value, is_traced, option, parameter, require
+from jaxspc.numerics.quadrature import gauss_legendre
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy for concrete values: on a few numbers it is many times quicker than eager JAX."""
+    return jnp if is_traced(tree) else np
+
+
+def call_elementwise(function: Callable[[Any], Any], points: Value, name: str) -> Value:
+    """Evaluate a user's weight or density, which may be written for one number at a time."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function of the shift, got {function!r}")
+    try:
+        values = function(points)
+    except (TypeError, ValueError):
+        if is_traced(points):
+            raise
+        values = np.vectorize(function, otypes=[float])(points)
+    if is_traced(values):
+        return jnp.where(values >= 0, values, jnp.nan)
+    values = np.asarray(values, dtype=float)
+    require((values >= 0) & (values < np.inf), name, "finite and at least 0 at each shift", values)
+    return values
+
+
+class Prior(Noun):
+    """A distribution of the parameter that shifts."""
+
+    # Whether `quadrature` is exact whatever its count.
+    is_finite: ClassVar[bool] = False
+
+    def quadrature(self, count: int) -> tuple[Value, Value]:
+        """Points, and weights that sum to 1, along a last axis: `count` on each smooth piece."""
+        points, weights = self._unnormalised(count)
+        total = weights.sum(axis=-1, keepdims=True)
+        require(total > 0, f"the total mass of {type(self).__name__}", "above 0", total)
+        return points, weights / total
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        raise NotImplementedError
+
+    def _pieces(self, count: int, *edges: Value) -> tuple[Value, Value]:
+        xp, (nodes, weights) = array_module(edges), gauss_legendre(count)
+        ends = [xp.asarray(edge)[..., None] for edge in xp.broadcast_arrays(*edges)]
+        return (
+            xp.concatenate([low + (high - low) * nodes for low, high in pairwise(ends)], axis=-1),
+            xp.concatenate([(high - low) * weights for low, high in pairwise(ends)], axis=-1),
+        )
+
+    def rules(self) -> Iterator[Rule]:
+        low, high = getattr(self, "low", None), getattr(self, "high", None)
+        if low is not None and high is not None:
+            yield Rule("high", "above low", high > low)
+
+
+class Uniform(Prior):
+    """Every shift between `low` and `high` is equally likely."""
+
+    low: Value = parameter()
+    high: Value = parameter()
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        return self._pieces(count, self.low, self.high)
+
+
+class Triangular(Prior):
+    """A density that rises from `low` to `mode`, and falls to `high`."""
+
+    low: Value = parameter()
+    mode: Value = parameter()
+    high: Value = parameter()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if not self.missing():
+            between = (self.mode >= self.low) & (self.mode <= self.high)
+            yield Rule("mode", "between low and high", between)
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        points, weights = self._pieces(count, self.low, self.mode, self.high)
+        rising = gauss_legendre(count)[0]
+        return points, weights * np.concatenate([rising, 1 - rising])
+
+
+class TruncatedNormal(Prior):
+    """A normal density with this `mean` and `sd`, kept between `low` and `high`."""
+
+    mean: Value = parameter()
+    sd: Value = parameter(above=0)
+    low: Value = parameter()
+    high: Value = parameter()
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        xp = array_module(self)
+        mean, sd, low, high = map(xp.asarray, (self.mean, self.sd, self.low, self.high))
+        # Leave out what is e^-45 times less likely than the likeliest shift.
+        gap = (xp.clip(mean, low, high) - mean) / sd
+        reach = sd * xp.sqrt(gap**2 + 90)
+        ends = xp.maximum(low, mean - reach), xp.minimum(high, mean + reach)
+        points, weights = self._pieces(count, *ends)
+        z = (points - mean[..., None]) / sd[..., None]
+        return points, weights * xp.exp((gap[..., None] ** 2 - z**2) / 2)
+
+
+class PointMasses(Prior):
+    """A list of shifts, equally likely unless `weights` says otherwise."""
+
+    values: Value = parameter(axes=1)
+    weights: Value = parameter(at_least=0, optional=True, axes=1)
+
+    is_finite: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("values", "weights"):
+            if (value := as_value(getattr(self, name), f"PointMasses.{name}")) is not None:
+                self.__dict__[name] = array_module(value).atleast_1d(value)
+        if self.values is not None and self.weights is not None:
+            counts = self.values.shape[-1], self.weights.shape[-1]
+            if counts[0] != counts[1]:
+                raise ValueError(f"PointMasses has {counts[0]} values but {counts[1]} weights")
+        super().__post_init__()
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        xp = array_module(self)
+        weights = np.ones(self.values.shape[-1]) if self.weights is None else self.weights
+        return xp.asarray(self.values), xp.asarray(weights)
+
+
+class Density(Prior):
+    """A user's density on [low, high], which need not be normalised. List its corners in `breaks`."""
+
+    density: Any = option(default=None, kw_only=False)
+    low: Value = parameter()
+    high: Value = parameter()
+    breaks: Value = parameter(optional=True, axes=1, kw_only=True)
+
+    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+        xp, inner = array_module(self), []
+        if self.breaks is not None:
+            ordered = xp.moveaxis(xp.sort(self.breaks, axis=-1), -1, 0)
+            inner = [xp.clip(point, self.low, self.high) for point in ordered]
+        points, weights = self._pieces(count, self.low, *inner, self.high)
+        return points, weights * call_elementwise(self.density, points, "Density.density")
+
+
+def as_prior(shifts: Any) -> Prior:
+    """Take a number or a list as equally likely shifts."""
+    if isinstance(shifts, Prior):
+        return shifts
+    if isinstance(shifts, int | float | list | tuple | np.ndarray | np.number | jax.Array):
+        return PointMasses(shifts)
+    raise ValueError(f"shifts must be a prior such as Uniform(0.5, 4), or numbers; got {shifts!r}")

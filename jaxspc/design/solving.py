@@ -1,0 +1,176 @@
+"""Solves one field of a chart for a target value of an in-control measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.charts.base import Search
+from jaxspc.exact.distribution import Probability
+from jaxspc.exact.kernels import Demand, MeasureKernel, kernel_for
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.methods.cells import CELLS
+from jaxspc.nouns import Value, all_valid, batch_shape
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.batching import evaluate
+from jaxspc.numerics.kernel import Kernel
+from jaxspc.numerics.roots import illinois, implicit
+
+
+class Goal(NamedTuple):
+    """An in-control case whose chart lacks a field, and the run length to be reached."""
+
+    case: Case
+    target: Value
+
+
+class Solution(NamedTuple):
+    """`side` is -1 or 1 if the target lies beyond the field's lower or upper bound."""
+
+    value: Array
+    side: Array
+    sound: Array
+
+
+def with_field(case: Case, name: str, value: Value) -> Case:
+    """The case with one field set. Others that are still missing do not affect the measure."""
+    fields = dict.fromkeys(case.chart.missing(), 0.0) | {name: value}
+    return case._replace(chart=case.chart.with_fields(**fields))
+
+
+@dataclass(frozen=True)
+class FieldSolver(Kernel):
+    """Gives the field's value and its `Solution.side`; NaN where the resolution fell short."""
+
+    field: str
+    kernel: MeasureKernel
+    # Whether the measure is known to rise with the field.
+    rising: bool
+
+    @classmethod
+    def of(cls, field: str, measure: Measure, case: Case, nodes: Any, grid: Any) -> FieldSolver:
+        rising = field in ("warning", "k", case.chart.limit_field()) and field != "lower"
+        kernel = kernel_for(measure, with_field(case, field, 0.0), nodes, grid)
+        return cls(field, kernel, rising)
+
+    def specialised(self, goal: Any) -> FieldSolver:
+        return replace(self, kernel=self.kernel.specialised(goal.case))
+
+    def sizes(self) -> tuple[int, ...]:
+        return self.kernel.sizes()
+
+    def usual_size(self) -> int:
+        return self.kernel.usual_size()
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return self.kernel.footprint(size, order)
+
+    def search(self, goal: Goal) -> Search:
+        return goal.case.chart.search(self.field, goal.target, goal.case.source)
+
+    def needs(self, goal: Goal) -> Array:
+        guess, low, high = self.search(goal)
+        needed = self.kernel.needs(with_field(goal.case, self.field, jnp.clip(guess, low, high)))
+        return jnp.where(all_valid(goal.case) & (goal.target > 0), needed, jnp.nan)
+
+    def demand(self, goal: Goal) -> Value:
+        return evaluate(Demand(self), goal)
+
+    def as_run_length(self, value: Array) -> Array:
+        """A log survival probability becomes the ARL of the geometric law that shares it."""
+        return -1 / jnp.minimum(value[..., 0], -1e-300) if self.is_probability else value
+
+    @property
+    def is_probability(self) -> bool:
+        return isinstance(self.kernel.measure, Probability)
+
+    def target_of(self, goal: Goal) -> Value:
+        return goal.target / goal.case.query.values[..., 0] if self.is_probability else goal.target
+
+    def solve(
+        self, goal: Goal, size: int | None, guess: Value = None, step: Value = 0.05
+    ) -> Solution:
+        """Search from `guess`, with a first step relative to it."""
+        shape, search = batch_shape(goal), self.search(goal)
+        guess = search.guess if guess is None else guess
+        guess = jnp.broadcast_to(jnp.clip(guess, search.low, search.high), shape).astype(float)
+        guess = jnp.where(all_valid(goal.case) & (goal.target > 0), guess, jnp.nan)
+        step = step * jnp.maximum(jnp.abs(guess), 2.0 if self.field == "warning" else 0.1)
+        target = self.target_of(goal)
+
+        def gap(value: Array) -> tuple[Array, Array]:
+            found, sound = self.kernel.attempt(
+                with_field(goal.case, self.field, value), size, 0, False
+            )
+            ratio = self.as_run_length(found) / target
+            # Far beyond its resolution a chain may give anything. That happens at wide limits.
+            broken = ~sound & ~(ratio > 0) & ~jnp.isnan(value)
+            return jnp.where(broken, jnp.inf, jnp.log(ratio)), sound
+
+        direction: Value = 1.0
+        if not self.rising:
+            ends = (jnp.clip(guess + way * step, search.low, search.high) for way in (-1, 1))
+            direction = jnp.where(
+                jnp.diff(jax.lax.map(gap, jnp.stack(list(ends)))[0], axis=0)[0] < 0, -1.0, 1.0
+            )
+        if goal.case.source.discrete and self.kernel.method.chain is not CELLS.chain:
+            return self._least_meeting(gap, direction, guess, step, search)
+
+        def oriented(value: Array, _: Any) -> tuple[Array, Any]:
+            miss, sound = gap(value)
+            return direction * miss, (sound, miss)
+
+        root = illinois(
+            oriented, guess, step, search.low, search.high,
+            memo=(jnp.zeros(shape, bool), jnp.zeros(shape)),
+            x_tolerance=1e-13, f_tolerance=precision(2e-12, 2e-6),
+        )  # fmt: skip
+        sound, miss = root.memo
+        return Solution(
+            root.x, root.side, sound & ((jnp.abs(miss) < precision(1e-6, 1e-3)) | (root.side != 0))
+        )
+
+    def _least_meeting(
+        self, gap: Any, direction: Value, guess: Array, step: Array, search: Search
+    ) -> Solution:
+        """On counts the measure is a step function: bisect to the first step that meets the target."""
+
+        def verdict(value: Array, best: Any) -> tuple[Array, Any]:
+            miss, sound = gap(value)
+            meets = (miss >= -1e-12) | ~sound
+            best = jax.tree.map(lambda new, old: jnp.where(meets, new, old), (value, sound), best)
+            return jnp.where(
+                jnp.isnan(value), jnp.nan, direction * jnp.where(meets, jnp.inf, -jnp.inf)
+            ), best
+
+        none = jnp.full_like(guess, jnp.nan), jnp.zeros(guess.shape, bool)
+        root = illinois(
+            verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=2e-10
+        )
+        value, sound = root.memo
+        missed = jnp.isnan(value) & (root.side != 0)
+        # Limits are met with equality, warning limits only strictly.
+        tidy = jnp.round(value, 6)
+        on_step = (jnp.abs(tidy - value) < 5e-10) & (self.field != "warning")
+        value = jnp.where(on_step, tidy, value + direction * 1e-9)
+        return Solution(
+            jnp.where(missed, root.x, value), jnp.where(missed, root.side, 0), sound | missed
+        )
+
+    def block(self, goal: Goal, size: int | None, order: int) -> Array:
+        value, side, sound = self.solve(goal, size)
+        if self.kernel.method.tolerance is not None:
+            confirmed = self.kernel.attempt(with_field(goal.case, self.field, value), size, 0)[1]
+            sound = sound & (confirmed | (side != 0))
+        return jnp.stack([jnp.where(sound, value, jnp.nan), side.astype(float)], axis=-1)
+
+    def residual(self, value: Array, goal: Goal) -> Array:
+        found = evaluate(self.kernel, with_field(goal.case, self.field, value[..., 0]))
+        return jnp.log(self.as_run_length(found) / self.target_of(goal))[..., None]
+
+    def differentiable(self, value: Array, goal: Goal) -> Array:
+        return implicit(self.residual, value[..., None], jax.tree.map(jnp.asarray, goal))[..., 0]
