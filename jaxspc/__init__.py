@@ -22,11 +22,13 @@ from jaxspc.charts import (
 )
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import guideline_design, iraats
+from jaxspc.design.economic import Costs, economic_design, hourly_cost
 from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.design.optimum import design
 from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
 from jaxspc.exact import arl, ats, delay, run_length
+from jaxspc.exact.observations import anos
 from jaxspc.monitoring import estimate_baseline, monitor
 from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
 from jaxspc.nouns import parameter
@@ -55,6 +57,7 @@ __all__ = [
     "Binomial",
     "Change",
     "Chart",
+    "Costs",
     "CrosierCusum",
     "Cusum",
     "Density",
@@ -78,17 +81,20 @@ __all__ = [
     "Uniform",
     "Vsi",
     "Weibull",
+    "anos",
     "arl",
     "ats",
     "calibrate",
     "calibrate_guaranteed",
     "delay",
     "design",
+    "economic_design",
     "estimate_baseline",
     "estimate_gradient",
     "estimated_arl",
     "fit_gamma",
     "guideline_design",
+    "hourly_cost",
     "iraats",
     "likelihood_ratio_k",
     "load",

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
 from jaxspc.montecarlo.paths import (
     TIME_SLACK,
@@ -40,12 +41,14 @@ class Simulation:
         censored: which runs reached `max_steps` with no signal. If any did, the means are NaN.
         times: when each run's last sample was taken.
         change_times: when the process changed in each run; None without a `Change`.
+        long_intervals: how many of each run's intervals were long; None without `Vsi`.
     """
 
     lengths: Array
     censored: Array
     times: Array
     change_times: Array | None
+    long_intervals: Array | None
 
     @property
     def runs(self) -> int:
@@ -100,6 +103,14 @@ class Simulation:
     @property
     def delay_stderr(self) -> Array:
         return self._average(self.delays, ~self.false_alarms)[1]
+
+    def observations(self, sample_size: float, alert_size: float | None = None) -> Array:
+        """The units measured in each run, as `anos` counts them; NaN for a cut-off run."""
+        sizes = sample_sizes(sample_size, alert_size, self.long_intervals is not None)
+        total = sizes.total(self.lengths, self.long_intervals)
+        return jnp.where(
+            self.censored | (self.lengths == 0) | ~jnp.asarray(sizes.is_valid()), jnp.nan, total
+        )
 
     def _average(self, values: Array, counted: Value = True) -> tuple[Array, Array]:
         return _mean_and_error(values, counted, self.censored | (self.lengths == 0))
@@ -168,7 +179,9 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Ar
     lengths = jnp.abs(signed).astype(int)
     times = jnp.where(lengths > 0, clock(lengths, calm), jnp.nan)
     changes = change_times(change, seed, jnp.arange(runs)) if change else None
-    return Simulation(lengths, signed < 0, times, changes)
+    if sampling:
+        calm = calm + int(counting_long_intervals(chart).sampling().first > 1)
+    return Simulation(lengths, signed < 0, times, changes, calm)
 
 
 @partial(jax.jit, static_argnames="runs")

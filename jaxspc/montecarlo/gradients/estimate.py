@@ -14,13 +14,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxspc.charts.base import Chart, processes_in, require_runnable
+from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
 from jaxspc.montecarlo.gradients.boundaries import Statistics
 from jaxspc.montecarlo.gradients.perturbation import COUPLINGS, SIDES, sensitivities
 from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
-from jaxspc.nouns import Domain, Value, all_valid, checked, is_traced, one_of
+from jaxspc.nouns import Value, all_valid, is_traced, one_of
 from jaxspc.processes import Change, Process, Source, as_source
 
 MEASURES = ("arl", "ats", "anos")
@@ -70,29 +71,33 @@ def require_smooth(chart: Chart, source: Source) -> None:
             )
 
 
-def _measured(measure: str, chart: Chart, source: Source, size: Value, totals: Totals) -> Array:
-    """A measure as an affine function of a run's totals."""
-    if measure != "ats":
-        return size * totals.samples
-    if sampling := chart.sampling():
-        return sampling.first + totals.waited
-    return totals.samples * (source.interval if isinstance(source, Change) else 1.0)
+def _time_to_signal(walker: Walker, totals: Totals) -> Array:
+    if walker.sampling:
+        return walker.sampling.first + totals.waited
+    return totals.samples * (walker.change.interval if walker.change else 1.0)
 
 
 def _estimate_one(
     runs: int, side: str, coupling: str, measure: str, inputs: Any, shared: tuple[Seed, Array]
 ) -> GradientEstimate:
-    (chart, source, size), (seed, max_steps) = inputs, shared
+    (chart, source, sizes), (seed, max_steps) = inputs, shared
     theta, rebuild = ravel_pytree((chart, source))
-    valid = all_valid(inputs) & (size > 0)
-    totals, slopes = sensitivities(
-        lambda theta: Walker(*rebuild(theta), timed=measure == "ats"),
-        theta, seed, runs, side, coupling, jnp.where(valid, max_steps, 0),
-    )  # fmt: skip
+    two_sizes = sizes is not None and sizes.alert_size is not None
+
+    def model(theta: Array) -> Walker:
+        chart, source = rebuild(theta)
+        chart = counting_long_intervals(chart) if two_sizes else chart
+        return Walker(chart, source, timed=measure == "ats" or two_sizes)
 
     def measured(theta: Array, totals: Totals) -> Array:
-        return _measured(measure, *rebuild(theta), size, totals)  # type: ignore[call-arg]
+        """Affine in the totals, so that it turns their slopes into its own."""
+        time = _time_to_signal(model(theta), totals)
+        if sizes is not None:
+            return sizes.total(totals.samples, time - totals.samples)
+        return time if measure == "ats" else totals.samples
 
+    max_steps = jnp.where(all_valid(inputs), max_steps, 0)
+    totals, slopes = sensitivities(model, theta, seed, runs, side, coupling, max_steps)
     terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
         jnp.eye(theta.size), slopes
     )
@@ -124,6 +129,7 @@ def estimate_gradient(
     coupling: str = "cut-and-paste",
     measure: str = "arl",
     sample_size: Value = None,
+    alert_size: Value = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> GradientEstimate:
     """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
@@ -133,7 +139,7 @@ def estimate_gradient(
             sample might have. Both estimate the same gradient.
         coupling: how the path with a `Change` one sample earlier or later reuses the nominal
             path's random numbers: "one-to-one" or "cut-and-paste".
-        measure: "arl", "ats", or "anos" with a `sample_size`.
+        measure: "arl", "ats", or "anos" with that verb's `sample_size` and `alert_size`.
     """
     source = as_source(process)
     require_runnable(chart, source)
@@ -141,10 +147,12 @@ def estimate_gradient(
     one_of(side, "side", SIDES)
     one_of(coupling, "coupling", COUPLINGS)
     one_of(measure, "measure", MEASURES)
-    if (measure == "anos") == (sample_size is None):
-        raise ValueError("measure='anos' needs a sample_size, and no other measure takes one")
-    size = 1.0 if sample_size is None else checked(sample_size, "sample_size", Domain(0))
-    inputs = chart, source, size
+    sizes = None
+    if measure == "anos":
+        sizes = sample_sizes(sample_size, alert_size, chart.sampling() is not None)
+    elif sample_size is not None or alert_size is not None:
+        raise ValueError(f"sample sizes need measure='anos', got {measure!r}")
+    inputs = chart, source, sizes
     runs, max_steps = run_count(runs, inputs, least=2), count(max_steps, "max_steps", 1, MAX_STEPS)
     result = _estimate(inputs, as_key(key), max_steps, runs, side, coupling, measure)
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):

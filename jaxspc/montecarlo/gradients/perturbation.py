@@ -13,8 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.montecarlo.gradients.nominal import Crossing, Model, follow, slopes
-from jaxspc.montecarlo.gradients.walks import Departure, Position, Totals, Walker, finish, totals_at
-from jaxspc.montecarlo.paths import TIME_SLACK, Purpose, change_times
+from jaxspc.montecarlo.gradients.walks import (
+    Departure,
+    Position,
+    Totals,
+    Walker,
+    finish,
+    first_shifted_samples,
+    totals_at,
+)
+from jaxspc.montecarlo.paths import Purpose
 from jaxspc.montecarlo.random import Seed
 from jaxspc.nouns import Value
 from jaxspc.processes import Process
@@ -73,9 +81,7 @@ def sensitivities(
     walker, run = model(theta), jnp.arange(runs, dtype=jnp.int32)
     change, first, no_splice = walker.change, None, None
     if change:
-        intervals = change_times(change, seed, run) * (1 - TIME_SLACK) / change.interval
-        first = jnp.clip(jnp.ceil(intervals), 1, 2**31 - 256).astype(jnp.int32)
-        no_splice = jnp.zeros_like(run)
+        first, no_splice = first_shifted_samples(change, seed, run), jnp.zeros_like(run)
     totals, crossing, wait_slopes = follow(model, theta, seed, runs, side, first, max_steps)
 
     def from_boundary(signal: bool) -> Departure:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxspc.charts.base import Chart
 from jaxspc.montecarlo.draws import smooth_sampler
 from jaxspc.montecarlo.gradients.boundaries import Range, Statistics
-from jaxspc.montecarlo.paths import observer
+from jaxspc.montecarlo.paths import TIME_SLACK, Purpose, change_times, observer
 from jaxspc.montecarlo.pool import Plan, run_pool, select
 from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
@@ -211,3 +211,18 @@ def finish(walker: Walker, seed: Seed, departures: Departure, max_steps: Array) 
         return Plan((mine.position, ~mine.needed), mine.needed, advance, record)
 
     return run_pool(plan, departures.run.shape[0])
+
+
+def first_shifted_samples(change: Change, seed: Seed, run: Array) -> Array:
+    intervals = change_times(change, seed, run) * (1 - TIME_SLACK) / change.interval
+    return jnp.clip(jnp.ceil(intervals), 1, 2**31 - 256).astype(jnp.int32)
+
+
+def walk_from_start(walker: Walker, seed: Seed, runs: int, max_steps: Array) -> Totals:
+    """The totals of whole runs under a change, with no derivatives; NaN if `max_steps` is 0."""
+    run = jnp.arange(runs, dtype=jnp.int32)
+    first = first_shifted_samples(walker.source, seed, run)  # type: ignore[arg-type]
+    purpose, needed = jnp.full_like(run, Purpose.OBSERVATIONS), jnp.full(runs, max_steps > 0)
+    paths = Departure(walker.origin(run.shape), needed, run, purpose, first, jnp.zeros_like(run))
+    totals = finish(walker, seed, paths, max_steps)
+    return jax.tree.map(lambda total: jnp.where(needed, total, jnp.nan), totals)

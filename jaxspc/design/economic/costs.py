@@ -1,0 +1,108 @@
+"""The cost model: what a production cycle costs, and how long it lasts."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxspc.nouns import Noun, Value, option, parameter
+
+
+def _amount() -> Value:
+    return parameter(default=0.0, at_least=0, kw_only=True)
+
+
+class Costs(Noun):
+    """The costs and delays of running a chart, after Duncan (1956) and Fu and Hu (1997).
+
+    A cycle runs in control, shifts, is detected, searched and repaired. Samples are paid for as
+    long as production goes on. "Hour" stands for whichever unit the times are in.
+
+    Attributes:
+        per_sample, per_unit: a sample of n costs `per_sample + per_unit * n`.
+        false_alarm, repair: the cost of each search in vain, and of finding and mending a cause.
+        in_control, out_of_control, stopped: the cost of an hour in each state.
+        measure_time: hours to measure one unit.
+        search_time, repair_time: hours to find a cause, and to mend it.
+        false_alarm_time: hours lost to a false alarm, if production stops for a search.
+    """
+
+    per_sample: Value = _amount()
+    per_unit: Value = _amount()
+    false_alarm: Value = _amount()
+    repair: Value = _amount()
+    in_control: Value = _amount()
+    out_of_control: Value = _amount()
+    stopped: Value = _amount()
+    measure_time: Value = _amount()
+    search_time: Value = _amount()
+    repair_time: Value = _amount()
+    false_alarm_time: Value = _amount()
+    stop_for_search: bool = option(default=False, choices=(False, True))
+    stop_for_repair: bool = option(default=False, choices=(False, True))
+
+
+class Cycle(NamedTuple):
+    """The means of a production cycle. Both times are hours of production."""
+
+    time_to_shift: Value
+    # From the shift to the sample that signals it.
+    delay: Value
+    false_alarms: Value
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class HourlyCost:
+    """The long-run cost an hour, and the six parts that add up to it.
+
+    Attributes:
+        stderr: the standard error of `total`; 0 where that is exact.
+        cycle_time: the mean hours from one repair to the next.
+        delay: the mean hours from a shift to the sample that signals it.
+        false_alarms_per_cycle: their mean number.
+    """
+
+    total: Value
+    sampling: Value
+    false_alarms: Value
+    repairs: Value
+    in_control: Value
+    out_of_control: Value
+    stopped: Value
+    stderr: Value
+    cycle_time: Value
+    delay: Value
+    false_alarms_per_cycle: Value
+
+
+PARTS = ("sampling", "false_alarms", "repairs", "in_control", "out_of_control", "stopped")
+
+
+def account(costs: Costs, cycle: Cycle, sample_size: Value, interval: Value) -> HourlyCost:
+    """The mean cost of a cycle over its mean length."""
+    shifted, stopped = cycle.delay + sample_size * costs.measure_time, 0.0
+    if costs.stop_for_search:
+        stopped = costs.search_time + cycle.false_alarms * costs.false_alarm_time
+    else:
+        shifted = shifted + costs.search_time
+    if costs.stop_for_repair:
+        stopped = stopped + costs.repair_time
+    else:
+        shifted = shifted + costs.repair_time
+    producing = cycle.time_to_shift + shifted
+    spent = (
+        (costs.per_sample + costs.per_unit * sample_size) * producing / interval,
+        costs.false_alarm * cycle.false_alarms,
+        costs.repair,
+        costs.in_control * cycle.time_to_shift,
+        costs.out_of_control * shifted,
+        costs.stopped * stopped,
+    )
+    length = producing + stopped
+    parts = [amount / length for amount in spent]
+    fields = sum(parts), *parts, 0.0, length, cycle.delay, cycle.false_alarms
+    return HourlyCost(*jnp.broadcast_arrays(*fields))

@@ -1,0 +1,236 @@
+"""`hourly_cost` and `economic_design`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.charts.base import Chart, processes_in
+from jaxspc.design.economic import search
+from jaxspc.design.economic.costs import Costs, HourlyCost
+from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
+from jaxspc.design.economic.setting import Setting, require_model
+from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
+from jaxspc.montecarlo.batches import MAX_RUNS, count, for_each, run_count
+from jaxspc.montecarlo.gradients.estimate import require_smooth
+from jaxspc.montecarlo.random import as_key
+from jaxspc.nouns import (
+    Domain,
+    Value,
+    all_valid,
+    batch_shape,
+    checked,
+    is_traced,
+    one_of,
+    require_complete,
+)
+from jaxspc.processes import Change, Process
+
+METHODS = ("exact", "simulation")
+DEFAULT_RUNS = 200_000
+LARGEST_SAMPLE = 10_000
+_SIZE, _POSITIVE = Domain(1, low_included=True), Domain(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class EconomicDesign:
+    """The cheapest way found to run a chart.
+
+    Attributes:
+        chart: its limits are in standard deviations of the sample's mean.
+        arl0: the in-control ARL. By simulation it is an estimate, infinite if out of reach.
+        converged: whether the search for `sample_size` ended at a stationary point.
+        tried: the lowest cost an hour at each sample size that was searched.
+    """
+
+    chart: Chart
+    sample_size: int
+    interval: float
+    cost: HourlyCost
+    arl0: float
+    converged: bool
+    tried: dict[int, float]
+
+
+def _require_method(chart: Chart, change: Change, method: str, key: Any) -> None:
+    one_of(method, "method", METHODS)
+    if method == "exact":
+        if key is not None:
+            raise ValueError("key needs method='simulation', got method='exact'")
+        require_exact(change)
+        return
+    require_smooth(chart.with_fields(**dict.fromkeys(chart.missing(), 0.5)), change)
+    for process in (*processes_in(change), change.time):
+        if type(process).moments is Process.moments:
+            raise ValueError(f"the cost model needs {type(process).__name__} to define moments()")
+
+
+@partial(jax.jit, static_argnums=0)
+def _simulated_costs(runs: int, inputs: Any, key: Array) -> HourlyCost:
+    return for_each(partial(simulated_cost, runs), inputs, key)
+
+
+def hourly_cost(
+    chart: Chart,
+    process: Change,
+    costs: Costs,
+    *,
+    sample_size: Value,
+    interval: Value = None,
+    method: str = "exact",
+    key: Any = None,
+    runs: int = DEFAULT_RUNS,
+) -> HourlyCost:
+    """The long-run cost an hour of charting the standardised means of samples.
+
+    `process` describes single units, and the time until they shift. The chart starts anew after
+    each false alarm. `interval` is by default that of `process`. The exact cost is batched and
+    differentiable; `method="simulation"` averages `runs` cycles.
+    """
+    require_model(chart, process, costs)
+    require_complete(chart)
+    _require_method(chart, process, method, key)
+    size = checked(
+        sample_size, "sample_size", dataclasses.replace(_SIZE, integer=method != "exact")
+    )
+    interval = process.interval if interval is None else checked(interval, "interval", _POSITIVE)
+    inputs = chart, process, costs, size, interval
+    batch_shape(inputs)
+    if method == "exact":
+        valid = all_valid(inputs) & _SIZE.contains(size)
+        return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), exact_cost(*inputs))
+    cost = _simulated_costs(run_count(runs, inputs, least=2), inputs, as_key(key))
+    if not is_traced(cost) and np.isnan(cost.total).any():
+        raise ValueError(f"{chart!r} missed the shift for 100,000 samples, too long to simulate")
+    return cost
+
+
+def _no_optimum(cause: str) -> ValueError:
+    return ValueError(f"there is no finite optimum: {cause}")
+
+
+def _require_trade_offs(costs: Costs, size_is_free: bool, interval_is_free: bool) -> None:
+    if interval_is_free and costs.out_of_control <= costs.in_control:
+        raise _no_optimum(
+            "an hour out of control costs no more than one in control, so sampling never pays; "
+            "raise out_of_control"
+        )
+    if interval_is_free and costs.per_sample + costs.per_unit == 0:
+        raise _no_optimum(
+            "samples are free, so a shorter interval is always better; give per_sample or "
+            "per_unit, or fix the interval"
+        )
+    if size_is_free and costs.per_unit + costs.measure_time == 0:
+        raise _no_optimum(
+            "units are free, so a larger sample is always better; give per_unit, measure_time or "
+            "max_sample_size"
+        )
+
+
+def _require_interior(design: EconomicDesign, setting: Setting, point: np.ndarray) -> None:
+    """Refuse a design that is only a step on the way to a limit."""
+    coordinates, cost = setting.coordinates, design.cost
+    interval_is_free = coordinates.low[-1] < coordinates.high[-1]
+    avoidable = cost.total if interval_is_free else cost.total - cost.sampling
+    if (coordinates.names or interval_is_free) and (
+        avoidable >= (1 - 1e-4) * setting.costs.out_of_control
+    ):
+        raise _no_optimum(
+            "no design costs less than never signalling and staying out of control, at "
+            f"{setting.costs.out_of_control:g} an hour"
+        )
+    at_lowest = point < coordinates.low + 0.1
+    if interval_is_free and at_lowest[-1]:
+        raise _no_optimum("the cost keeps falling as the interval shrinks; fix the interval")
+    limit = setting.chart.limit_field()
+    if (
+        limit in coordinates.names
+        and at_lowest[coordinates.names.index(limit)]
+        and design.arl0 < 2.1
+    ):
+        raise _no_optimum(
+            "false alarms cost so little that it is best to search after every sample; raise "
+            "false_alarm, or give min_arl0"
+        )
+
+
+def economic_design(
+    chart: Chart,
+    process: Change,
+    costs: Costs,
+    *,
+    min_arl0: float | None = None,
+    sample_size: int | None = None,
+    max_sample_size: int | None = None,
+    interval: float | None = None,
+    method: str = "exact",
+    key: Any = None,
+    runs: int = DEFAULT_RUNS,
+) -> EconomicDesign:
+    """The sample size, interval and missing chart fields with the lowest `hourly_cost`.
+
+    Args:
+        min_arl0: a floor on the in-control ARL.
+        sample_size, interval: fix these. So does a `Change` with an interval other than 1.
+        method: "exact" needs normal units and an exponential time to the shift. "simulation"
+            takes any continuous ones, and a `key`.
+        runs: the cycles that price each design by simulation. The search's effort grows with it.
+    """
+    require_model(chart, process, costs)
+    _require_method(chart, process, method, key)
+    floor = None if min_arl0 is None else checked(min_arl0, "min_arl0", Domain(1))
+    interval = None if interval is None else checked(interval, "interval", _POSITIVE)
+    inputs = chart, process, costs, floor, interval
+    if is_traced(inputs) or batch_shape(inputs):
+        raise ValueError("economic_design takes one concrete problem; hourly_cost takes batches")
+    if interval is None and process.interval != 1:
+        interval = float(process.interval)
+    largest = LARGEST_SAMPLE
+    if max_sample_size is not None:
+        largest = count(max_sample_size, "max_sample_size", 1, LARGEST_SAMPLE)
+    sizes = 1, largest
+    if sample_size is not None:
+        sizes = (fixed := count(sample_size, "sample_size", 1, largest)), fixed
+    unbounded = sample_size is None and max_sample_size is None
+    _require_trade_offs(costs, unbounded, interval is None)
+    free_alarms = costs.false_alarm == 0 and not (costs.stop_for_search and costs.false_alarm_time)
+    if free_alarms and floor is None and chart.limit_field() in chart.missing():
+        raise _no_optimum(
+            "false alarms are free, so a narrower limit is always better; give false_alarm or "
+            "min_arl0"
+        )
+
+    size, spacing, arl0 = search.rough_design(process, costs, sizes, interval, floor)
+    coordinates, start = search.starting_point(chart, process, arl0, spacing, interval is not None)
+    setting = Setting(chart, process, costs, floor, coordinates)
+    route: ExactRoute | SimulatedRoute = ExactRoute(setting)
+    if method == "simulation":
+        route = SimulatedRoute(setting, as_key(key), count(runs, "runs", 1000, MAX_RUNS))
+    size, found = search.best_sample_size(route.best, size, start, sizes)
+    point, lowest, converged = found[size]
+    if math.isinf(lowest):
+        wanted = "" if floor is None else f" with an in-control ARL of at least {floor:g}"
+        raise ValueError(f"no setting of {chart!r}{wanted} was found that signals this shift")
+    if unbounded and size == LARGEST_SAMPLE:
+        raise _no_optimum(f"the cost still falls at samples of {size:,}; give max_sample_size")
+
+    point, cost, arl0 = route.report(size, point)
+    best, best_interval = coordinates.unpack(chart, point)
+    design = EconomicDesign(
+        chart.replace(**{name: float(getattr(best, name)) for name in coordinates.names}),
+        size,
+        float(best_interval if interval is None else interval),
+        jax.tree.map(float, cost),
+        arl0,
+        converged,
+        {n: found[n].cost for n in sorted(found)},
+    )
+    _require_interior(design, setting, point)
+    return design
