@@ -10,6 +10,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
 from jaxspc.nouns import Noun
+from jaxspc.storage import load_process
 
 # Without --chart, the first of these that has a field for every flag given is the one meant.
 CHARTS: dict[str, type[spc.Chart]] = {
@@ -31,6 +32,12 @@ PROCESSES: dict[str, type[spc.Process]] = {
     "binomial": spc.Binomial,
     "weibull": spc.Weibull,
 }
+PRIORS: dict[str, type[Noun]] = {
+    "uniform": spc.Uniform,
+    "triangular": spc.Triangular,
+    "normal": spc.TruncatedNormal,
+}
+WEIGHTS = {"none": None, "quadratic": lambda shift: 1 + shift**2}
 NUMERIC_FIELDS = {
     "k": "reference value of a CUSUM or Shiryaev-Roberts chart",
     "h": "decision limit of a CUSUM or Shiryaev-Roberts chart",
@@ -168,3 +175,38 @@ def process_from(arguments: argparse.Namespace) -> spc.Process | None:
     if arguments.process is None:
         return None
     return noun_from(arguments.process, PROCESSES, "--process")
+
+
+def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process | None]:
+    """The chart, centred on the in-control process that was named or saved with it, and that."""
+    chart, process = chart_from(arguments), process_from(arguments)
+    if process is None and arguments.chart not in (None, *CHARTS):
+        process = load_process(arguments.chart)
+    return chart if process is None else chart.centred_on(process), process
+
+
+def require_flags(chart: spc.Chart) -> None:
+    if names := chart.missing():
+        raise ValueError(f"this chart needs {' and '.join(map(flag, names))}")
+
+
+def add_prior_arguments(parser: Any, required: bool) -> None:
+    parser.add_argument(
+        "--shifts",
+        required=required,
+        metavar="PRIOR",
+        help=f"{forms(PRIORS)}, or equally likely shifts as in 0.5,1,2 or LOW:HIGH:COUNT",
+    )
+    parser.add_argument(
+        "--weight", choices=WEIGHTS, default="none", help="quadratic weighs by 1 + shift^2"
+    )
+
+
+def prior_from(arguments: argparse.Namespace) -> Any:
+    text = arguments.shifts
+    if text[:1].isalpha():
+        return noun_from(text, PRIORS, "--shifts")
+    try:
+        return spc.PointMasses(numbers(text))
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"--shifts: {error}") from None

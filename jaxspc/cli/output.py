@@ -1,8 +1,12 @@
 """Printing: readable tables, or one JSON object."""
 
+import argparse
 import json
 import math
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,6 +14,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.nouns import Noun
+from jaxspc.plots import check_plot_path
 
 
 def describe(noun: Noun) -> dict[str, Any]:
@@ -69,3 +74,32 @@ def print_table(columns: Mapping[str, Any]) -> None:
     widths = [max(map(len, column)) for column in cells]
     for row in zip(*cells, strict=True):
         print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+
+
+def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
+    print(chart_line(chart))
+    if process is not None:
+        fields = [f"{name} = {getattr(process, name):g}" for name in process.domains]
+        print(f"{type(process).__name__} data: {', '.join(fields)}")
+
+
+def check_files(arguments: argparse.Namespace) -> None:
+    """Refuse an output file that cannot be written, before any long work."""
+    plot, save = getattr(arguments, "plot", None), getattr(arguments, "save", None)
+    if plot:
+        check_plot_path(plot)
+    for name in filter(None, (plot, save)):
+        if not Path(name).parent.is_dir():
+            raise ValueError(f"cannot write {name}: there is no folder {Path(name).parent}")
+
+
+@contextmanager
+def progress_bar(total: int | None, unit: str) -> Iterator[Callable[[int], Any]]:
+    """Yields a function that advances a bar, which appears on a terminal once the work is long."""
+    if not sys.stderr.isatty():
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=unit, delay=2, leave=False) as bar:
+        yield bar.update

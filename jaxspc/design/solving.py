@@ -154,7 +154,8 @@ class FieldSolver(Kernel):
         value, sound = root.memo
         missed = jnp.isnan(value) & (root.side != 0)
         # Limits are met with equality, warning limits only strictly.
-        tidy = jnp.round(value, 6)
+        # A constant divisor would become a product, and 9.63 would come out as 9.629999999999999.
+        tidy = jnp.round(value * 1e6) / (1e6 + 0 * value)
         on_step = (jnp.abs(tidy - value) < 5e-10) & (self.field != "warning")
         value = jnp.where(on_step, tidy, value + direction * 1e-9)
         return Solution(

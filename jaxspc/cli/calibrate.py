@@ -1,0 +1,82 @@
+"""Solve for the chart's field that is left out, to meet an in-control target.
+
+jaxspc calibrate --k 0.5 --arl0 370 --sided two
+jaxspc calibrate --lam 0.1 --median 250
+jaxspc calibrate --k 0.5 --false-alarm 0.05 --horizon 100
+jaxspc calibrate --k 1 --vsi --arl0 400
+jaxspc calibrate --process poisson:4 --change-to 6 --arl0 370
+"""
+
+import argparse
+from typing import Any
+
+import jaxspc as spc
+from jaxspc.cli import options, output, profiles
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    targets = parser.add_argument_group("target")
+    target = targets.add_mutually_exclusive_group(required=True)
+    target.add_argument("--arl0", type=float, metavar="X", help="in-control average run length")
+    target.add_argument("--median", type=int, metavar="N", help="in-control median run length")
+    target.add_argument(
+        "--false-alarm", type=float, metavar="P", help="chance of a signal within --horizon"
+    )
+    targets.add_argument("--horizon", type=int, metavar="N", help="a number of samples")
+    targets.add_argument(
+        "--ats0", type=float, metavar="X", help="in-control ATS (default: the ARL)"
+    )
+    options.add_chart_arguments(parser)
+    options.add_process_argument(parser)
+    parser.add_argument(
+        "--change-to", type=float, metavar="X", help="set a CUSUM's k and side by the likelihood "
+        "ratio for a change of the process's parameter to X",
+    )  # fmt: skip
+    profiles.add_nodes_argument(parser)
+    parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
+
+
+def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Namespace) -> spc.Chart:
+    if not chart.has_field("head_start") or "k" not in chart.missing():
+        raise ValueError("--change-to sets the k of a CUSUM; leave out --k")
+    rises = arguments.change_to > getattr(process, process.shift_field())
+    sided, center = arguments.sided or ("upper" if rises else "lower"), arguments.center
+    if sided == ("lower" if rises else "upper"):
+        raise ValueError(f"--sided {sided} looks away from --change-to {arguments.change_to:g}")
+    if center is None:
+        center = 0.0 if sided == "upper" else float(process.moments()[0])
+    k = float(spc.likelihood_ratio_k(process, arguments.change_to, center=center))
+    # Two decimals keep the sum of counts on a lattice that every measure can handle.
+    return chart.replace(k=round(k, 2) if process.discrete else k, sided=sided, center=center)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    chart, process = options.setting_from(arguments)
+    output.check_files(arguments)
+    base, nodes = process or spc.Normal(), arguments.nodes
+    if arguments.change_to is not None:
+        chart = _for_change(chart, base, arguments)
+    targets = options.given(arguments, ("arl0", "median", "false_alarm", "horizon", "ats0"))
+    with output.progress_bar(2, "stage") as advance:
+        chart = spc.calibrate(chart, process=process, nodes=nodes, **targets)
+        advance(1)
+        reached: dict[str, Any] = {"arl0": spc.arl(chart, base, nodes=nodes)}
+        if chart.sampling():
+            reached["ats0"] = spc.ats(chart, base, nodes=nodes)
+        if arguments.median is not None:
+            reached["median"] = spc.run_length(chart, base, nodes=nodes).quantile(0.5)
+        if arguments.horizon is not None:
+            reached["false_alarm"] = spc.run_length(chart, base, nodes=nodes).cdf(arguments.horizon)
+    if arguments.save:
+        spc.save(chart, arguments.save, process)
+    if arguments.json:
+        output.print_json({"chart": chart, "process": base} | reached)
+        return
+    names = {
+        "arl0": "ARL",
+        "ats0": "ATS",
+        "median": "median",
+        "false_alarm": f"chance of a signal within {arguments.horizon} samples",
+    }
+    output.print_setting(chart, process)
+    print("In control:", ", ".join(f"{names[name]} {value:.6g}" for name, value in reached.items()))
