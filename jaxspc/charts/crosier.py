@@ -25,7 +25,7 @@ class CrosierCusum(Chart):
     def recursion(self) -> Recursion:
         # The state is the sum before it is shrunk, which is smooth in the observation.
         def shrink(total: Value) -> Value:
-            return total - jnp.clip(total, -self.k, self.k)
+            return jnp.sign(total) * jnp.maximum(jnp.abs(total) - self.k, 0.0)
 
         def band(width: Value) -> tuple[Value, Value]:
             reach = jnp.where(width > 0, width + self.k, 0.0)

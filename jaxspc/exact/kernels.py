@@ -30,7 +30,9 @@ MOST_NODES = 4096
 def _problem(case: Case, timed: bool) -> Problem:
     sampling = case.chart.sampling() if timed else None
     processes = processes_in(case.source) + (() if case.in_control is None else (case.in_control,))
-    return Problem(case.chart.recursion(), sampling and sampling.warning, processes)
+    # Calm is strictly inside the limit; this also keeps derivatives whole where it meets a barrier.
+    warning = None if sampling is None else sampling.warning - 1e-12
+    return Problem(case.chart.recursion(), warning, processes)
 
 
 @cache

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
 from jaxspc.nouns import Value
+from jaxspc.numerics.inverse import inverse, solve
 
 
 def precision(double: float, single: float) -> float:
@@ -59,7 +59,7 @@ class Dense(NamedTuple):
         # The diagonal comes from what leaves a state, so quadrature error cannot leak mass.
         leaving = jnp.where(is_hub, 1.0, moving.sum(axis=1) + exit)
         system = jnp.where(same, leaving, jnp.where(is_hub, 0.0, -moving))
-        return _solve_dominant(system, rewards)
+        return solve(system, rewards)
 
     def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
         gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T
@@ -68,12 +68,12 @@ class Dense(NamedTuple):
     def quasi_stationary(self, start: Array) -> Array:
         """The limit of the distribution given no absorption, by inverse iteration."""
         shifted = (1 + precision(1e-7, 1e-4)) * jnp.eye(start.shape[0]) - self.entries
-        factors = lu_factor(lax.stop_gradient(shifted).T)
+        inverted = inverse(shifted)
         return _fixed_shape(
             self.push,
             start,
-            lambda mass: lu_solve(factors, mass),
-            lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
+            lambda mass: mass @ inverted,
+            lambda linear, b: solve(jax.jacfwd(linear)(b), b),
             most=2000,
         )
 
@@ -100,28 +100,17 @@ class Sparse(NamedTuple):
         return _fixed_shape(self.push, start, self.push, _krylov, most=50_000)
 
 
-def _solve_dominant(system: Array, sides: Array) -> Array:
-    # The transpose is dominant by columns, so pivoting leaves its signs alone.
-    factors = lu_factor(lax.stop_gradient(system).T)
-    return lax.custom_linear_solve(
-        lambda x: system @ x,
-        sides,
-        solve=lambda _, b: lu_solve(factors, b, trans=1),
-        transpose_solve=lambda _, b: lu_solve(factors, b),
-    )
-
-
 def _krylov(linear: Callable[[Array], Array], b: Array) -> Array:
     """GMRES, and NaN where it does not converge."""
 
-    def solve(linear: Callable[[Array], Array], b: Array) -> Array:
+    def iterate(linear: Callable[[Array], Array], b: Array) -> Array:
         x, _ = gmres(
             linear, b, tol=precision(1e-9, 1e-5), restart=60, maxiter=12, solve_method="incremental"
         )
         close = jnp.linalg.norm(linear(x) - b) <= precision(1e-6, 1e-3) * jnp.linalg.norm(b)
         return jnp.where(close, x, jnp.nan)
 
-    return lax.custom_linear_solve(linear, b, solve, solve)
+    return lax.custom_linear_solve(linear, b, iterate, iterate)
 
 
 def _fixed_shape(

@@ -72,9 +72,12 @@ def illinois(
         downhill, stride = -jnp.sign(value), jnp.abs(x - other)
         reach = jnp.where(finite & (secant * downhill > 0), jnp.abs(secant), 2 * stride)
         walking = downhill * jnp.where(first, step, jnp.minimum(reach, 4 * stride))
-        proposal = jnp.clip(x + jnp.where(bracketed, narrowing, walking), low, high)
-
+        move = jnp.where(bracketed, narrowing, walking)
         resolution = x_tolerance + rounding * jnp.abs(x)
+        # A move too short to change x would stall the search; this one crosses the root.
+        move = jnp.where(jnp.abs(move) < resolution / 2, downhill * resolution / 2, move)
+        proposal = jnp.clip(x + move, low, high)
+
         # An Illinois step may be short only because the far end's value is huge.
         local = jnp.abs(value * (x - state.last) / (value - state.f_last))
         still = ~first & finite & (local <= resolution) & (stride <= 1e4 * resolution)

@@ -14,18 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
-from jaxspc.exact.methods.line import Line, previous
+from jaxspc.exact.methods.line import Line, clamp, previous
 from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import chebyshev, gauss_legendre, panel_edges, to_nodal
 from jaxspc.processes import Process
 
 ORDER, ROUGH_ORDER = 12, 10
-
-
-def _density_edges(line: Line, process: Process) -> tuple[Value, Value]:
-    low, high = Observed(process, line.chart.sign).support()
-    cut = line.chart.cut
-    return low, high if cut is None else cut if high is None else jnp.minimum(high, cut)
 
 
 def _rough_side(line: Line, process: Process) -> int:
@@ -38,7 +32,7 @@ def _rough_side(line: Line, process: Process) -> int:
 
 def _kinks(line: Line, processes: tuple[Process, ...], sample: Value, generations: int) -> Array:
     """The statistic's values from which a run of extreme observations ends on a corner."""
-    ends = vector([end for process in processes for end in _density_edges(line, process)])
+    ends = vector([end for process in processes for end in line.passing(process)])
 
     def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         y, targets = state
@@ -105,9 +99,9 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         edges, nodes = grid(sample)
         before = nodes if sample is None else grid(previous(sample))[1]
         sources = line.states(before, previous(sample))
-        observed, (least, most) = Observed(process, line.chart.sign), _density_edges(line, process)
+        observed, (least, most) = Observed(process, line.chart.sign), line.passing(process)
         bounds = line.needed(sources[:, None], edges)[0]
-        bounds = jnp.clip(bounds, least, most)[..., None]
+        bounds = clamp(bounds, least, most)[..., None]
         z, weights = _quadrature(
             bounds[:, :-1],
             bounds[:, 1:],

@@ -108,6 +108,11 @@ class Line(NamedTuple):
         )
         return self.chart.needed(sources, target, is_first)
 
+    def passing(self, process: Process) -> tuple[Value, Value]:
+        """The least and greatest observation that occurs and does not signal by itself."""
+        (low, high), cut = Observed(process, self.chart.sign).support(), self.chart.cut
+        return low, high if cut is None else cut if high is None else jnp.minimum(high, cut)
+
     def kernel_width(self, process: Process) -> Value:
         """The spread of one step, in the statistic's units."""
         mean, sd = Observed(process, self.chart.sign).moments()
@@ -123,7 +128,11 @@ class Line(NamedTuple):
 
         def threshold(target: Value) -> Array:
             z = self.needed(sources, target)[0]
-            return z if chart.cut is None else jnp.minimum(z, chart.cut)
+            return (
+                clamp(z, *self.passing(process))
+                if not process.discrete
+                else jnp.minimum(z, jnp.inf if chart.cut is None else chart.cut)
+            )
 
         exit_below = 0.0 if lower is None else observed.below(threshold(lower))
         exit = observed.above(threshold(upper)) + exit_below
@@ -147,6 +156,13 @@ class Line(NamedTuple):
         """The state that an average observation moves least."""
         moved = self.chart.move(states[1:], observed.moments()[0])
         return 1 + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[1:]))
+
+
+def clamp(z: Array, low: Value, high: Value) -> Array:
+    """Like `clip`, but a near tie counts as clipped, so that all its users agree on the slope."""
+    if low is not None:
+        z = jnp.where(z > low + 1e-12, z, low)
+    return z if high is None else jnp.where(z < high - 1e-12, z, high)
 
 
 def previous(sample: Value) -> Value:
