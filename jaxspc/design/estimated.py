@@ -146,7 +146,8 @@ def _guaranteed_limit(
     guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, Normal()))
     # A lower limit widens as it falls.
     probes = (guess, min(guess + 0.05 * abs(guess), high))
-    near, far = (log_arl(chart.with_fields(**{name: one}), 0.0, 0.0, 1.0) for one in probes)
+    # Two copies, so that this shares the batched program with the search.
+    near, far = (log_arl(chart.with_fields(**{name: x}), 0, 0, np.ones(2))[0] for x in probes)
     sign = -1.0 if far < near - 1e-9 else 1.0
     span = WIDEST * max(abs(guess), 0.1)
     low, high = sorted((sign * max(low, -span), sign * min(high, span)))

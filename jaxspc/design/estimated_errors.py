@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.design.estimated_sigma import SigmaError, choose_estimator, sigma_error
 from jaxspc.exact import arl
-from jaxspc.nouns import Domain, checked, is_traced, one_of
+from jaxspc.nouns import Domain, Value, checked, is_traced, one_of
 from jaxspc.processes import Normal
 
 ESTIMATED = ("both", "target", "sigma")
+AMPLE_NODES = (48, 128)
 
 
 class Errors(NamedTuple):
@@ -41,8 +44,24 @@ def baseline_errors(samples: Any, size: Any, estimator: str | None, estimated: s
     )
 
 
+def is_quick(dynamics: Dynamics) -> bool:
+    """Whether the ARL takes one small linear solve for each side, so that thousands are cheap."""
+    if isinstance(dynamics, Pair):
+        return is_quick(dynamics.upper) and is_quick(dynamics.lower)
+    return isinstance(dynamics, Recursion) and dynamics.settles is None and dynamics.cut is None
+
+
+def _arls(chart: Chart, process: Normal) -> Value:
+    # Left to itself `arl` would compile a program for each of the many resolutions that these
+    # processes need, which takes far longer than running one that is ample for all.
+    for nodes in AMPLE_NODES if is_quick(chart.recursion()) else ():
+        with contextlib.suppress(ValueError):
+            return arl(chart, process, nodes=nodes)
+    return arl(chart, process)
+
+
 def log_arl(chart: Chart, shift: float, offset: Any, w: Any) -> np.ndarray:
     """The log ARL of a chart whose target is too high by `offset` and whose sigma is `w`."""
     mean, sd = np.broadcast_arrays((shift - offset) / w, 1 / w)
-    lengths = arl(chart, Normal(mean.ravel(), sd.ravel()))
+    lengths = _arls(chart, Normal(mean.flatten(), sd.flatten()))
     return np.log(np.asarray(lengths, dtype=float)).reshape(mean.shape)

@@ -51,16 +51,19 @@ class _Axis(NamedTuple):
     step: float
     floor: float
     ceiling: float
+    # A long stride upwards in log W would overshoot to ARLs that overflow.
+    stride: float = math.inf
 
     def points(self) -> np.ndarray:
         return self.low + self.step * np.arange(round((self.high - self.low) / self.step) + 1)
 
     def widened(self, down: bool, up: bool) -> _Axis:
         more = self.step * math.ceil((self.high - self.low) / self.step / 6)
+        rise = self.step * max(min(self.stride, more) // self.step, 1)
         room_below = self.step * ((self.low - self.floor) // self.step)
         room_above = self.step * ((self.ceiling - self.high) // self.step)
         return self._replace(
-            low=self.low - down * min(more, room_below), high=self.high + up * min(more, room_above)
+            low=self.low - down * min(more, room_below), high=self.high + up * min(rise, room_above)
         )
 
 
@@ -73,7 +76,7 @@ def _first_axes(errors: Errors) -> list[_Axis]:
         low, middle, above, high = np.log(errors.sigma.quantile(np.array([-6.5, 0.0, 1.0, 6.5])))
         step = (above - middle) / 2.5
         high = low + step * ((high - low) // step)
-        axes[1] = _Axis(low, high, step, errors.sigma.log_w[0], errors.sigma.log_w[-1])
+        axes[1] = _Axis(low, high, step, errors.sigma.log_w[0], errors.sigma.log_w[-1], 0.2)
     return axes
 
 
@@ -101,15 +104,18 @@ def moment(chart: Chart, shift: float, errors: Errors, power: int, ratio: float)
             return math.nan
         log_weights = -(u**2) / 2 + (errors.sigma.log_pdf(log_w) if errors.sigma else 0.0)
         logs = log_arl(chart, shift, u / math.sqrt(errors.samples or 1), np.exp(log_w))
-        if not (logs < 350).all():
+        if not np.isfinite(logs).all():
             return math.nan
-        terms = np.exp(log_weights + power * logs)
+        terms = np.exp(log_weights + power * logs - np.max(log_weights + power * logs))
         better = [_improved(axis, terms.sum(axis=1 - i)) for i, axis in enumerate(axes)]
         if better == axes:
             break
         axes = [axis for axis in better if axis is not None]
         if len(axes) < 2:
             return math.nan
-    weights, lengths = np.exp(log_weights), np.exp(logs)
-    mean = np.average(lengths, weights=weights)
-    return float(mean if power == 1 else np.average((lengths - mean) ** 2, weights=weights) ** 0.5)
+    log_weights = log_weights - math.log(np.exp(log_weights).sum())
+    mean = float(np.exp(log_weights + logs).sum())
+    if power == 1:
+        return mean
+    # Weighted before it is squared, which would overflow.
+    return float(np.linalg.norm(np.exp(log_weights / 2 + logs) - mean * np.exp(log_weights / 2)))

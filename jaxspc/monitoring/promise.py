@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
+from jaxspc.design.estimated_errors import is_quick
 
 if TYPE_CHECKING:
     from jaxspc.monitoring.result import Monitoring
@@ -24,7 +24,7 @@ class Offer(NamedTuple):
 
 
 class Promise(NamedTuple):
-    """`obstacle` says why the ARL, or else the offer, is lacking."""
+    """`obstacle` says why the first of the others that is lacking could not be computed."""
 
     arl0: float | None = None
     ats0: float | None = None
@@ -32,23 +32,18 @@ class Promise(NamedTuple):
     obstacle: str | None = None
 
 
-def _is_quick(dynamics: Dynamics) -> bool:
-    """Whether thousands of ARLs take no longer than the rest of a verdict."""
-    if isinstance(dynamics, Pair):
-        return _is_quick(dynamics.upper) and _is_quick(dynamics.lower)
-    return isinstance(dynamics, Recursion) and dynamics.settles is None
-
-
 def promise(result: Monitoring) -> Promise:
     # A chart with no exact ARL can still monitor, so its verdict only says what is lacking.
+    known = Promise()
     try:
-        known = Promise(result.arl0, result.ats0 if result.chart.sampling() else None)
+        known = Promise(result.arl0)
+        known = Promise(result.arl0, result.ats0) if result.chart.sampling() else known
     except ValueError as error:
-        return Promise(obstacle=str(error))
+        return known._replace(obstacle=str(error))
     baseline = result.baseline
     if baseline is None or result.guaranteed or result.offset:
         return known
-    if baseline.samples < FEWEST_SAMPLES or not _is_quick(result.chart.recursion()):
+    if baseline.samples < FEWEST_SAMPLES or not is_quick(result.chart.recursion()):
         return known
     try:
         chart = result.guaranteed_chart(OFFERED_PROBABILITY)

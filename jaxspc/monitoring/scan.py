@@ -100,49 +100,59 @@ def _is_cusum(chart: Chart, index: int, scale: Value) -> Value:
     return dynamics.tracks(fallen, 1)[index].value == 0
 
 
+def _extend(run: Run, sample: tuple[Value, Run]) -> tuple[Run, Run]:
+    begins, own = sample
+    longer = Run(run.start, run.total + own.total, run.weight + own.weight)
+    run = _select(begins, own, longer)
+    return run, run
+
+
 def _block(
     chart: Chart, restart: Value, scale: Value, memory: Memory, first: Value, x: Value, root: Value
 ) -> tuple[Memory, tuple[tuple[Trace, ...], Value]]:
-    """One stream's next samples, numbered from `first`; `root` is the root of each one's size."""
-    dynamics = chart.recursion()
+    """One stream's next samples, numbered from `first`; `root` is the root of each one's size.
 
-    def step(memory: Memory, sample: tuple[Value, Value, Value]) -> tuple[Memory, Any]:
-        number, x, root = sample
-        fresh, age = memory.age == 0, memory.age + 1
-        before = _select(fresh, dynamics.initial(), memory.state)
-        state = dynamics.step(before, x, age)
-        tracks, runs, signal = dynamics.tracks(state, age), [], False
-        for track, last, run in zip(tracks, dynamics.tracks(before, age), memory.runs, strict=True):
-            slack = _slack(track, scale)
-            up, down = track.signals(slack)
+    The work is split into several small loops: XLA compiles those whole, and steps through a
+    larger one ten times as slowly.
+    """
+    dynamics, present = chart.recursion(), x == x
+
+    def step(carry: tuple[Value, Any], x: Value) -> tuple[Any, Any]:
+        age = carry[0] + 1
+        state = dynamics.step(_select(age == 1, dynamics.initial(), carry[1]), x, age)
+        signal = False
+        for track in dynamics.tracks(state, age):
+            up, down = track.signals(_slack(track, scale))
             signal = signal | up | down
-            if run is not None:
-                begins = fresh | (jnp.sign(track.value) * last.value <= slack)
-                longer = Run(run.start, run.total + x, run.weight + root)
-                run = _select(begins, Run(number, x, root), longer)
-            runs.append(run)
-        moved = Memory(jnp.where(restart & signal, 0, age), state, tuple(runs))
-        memory = _select(x == x, moved, memory)
-        return memory, (memory, age)
+        carry = _select(x == x, (jnp.where(restart & signal, 0, age), state), carry)
+        return carry, carry
 
-    numbers = first + jnp.arange(len(x), dtype=float)
-    last, (memories, ages) = lax.scan(step, memory, (numbers, x, root))
-    traces, present = [], x == x
-    for index, track in enumerate(dynamics.tracks(memories.state, ages)):
-        up, down = (side & present for side in track.signals(_slack(track, scale)))
-        start = mean = None
-        if (run := memories.runs[index]) is not None:
-            start = jnp.where(_is_cusum(chart, index, scale), run.start, 0.0)
-            mean = run.total / run.weight
+    opening = memory.age, memory.state
+    (age, state), (ages, states) = lax.scan(step, opening, x)
+    earlier_ages, earlier = jax.tree.map(
+        lambda head, rest: jnp.concatenate([head[None], rest[:-1]]), opening, (ages, states)
+    )
+    own = Run(first + jnp.arange(len(x)), jnp.where(present, x, 0), jnp.where(present, root, 0))
+    tracks, lasts = dynamics.tracks(states, earlier_ages + 1), dynamics.tracks(earlier, 1)
+    traces, runs = [], []
+    for index, (track, last, run) in enumerate(zip(tracks, lasts, memory.runs, strict=True)):
+        slack, start, mean = _slack(track, scale), None, None
+        if run is not None:
+            begins = (earlier_ages == 0) | (jnp.sign(track.value) * last.value <= slack)
+            run, history = lax.scan(_extend, run, (present & begins, own))
+            start = jnp.where(_is_cusum(chart, index, scale), history.start, 0.0)
+            mean = history.total / history.weight
+        up, down = (side & present for side in track.signals(slack))
         about = TrackName(track.name, track.sign, track.kind)
         value = jnp.where(present, track.value, jnp.nan)
         traces.append(Trace(about, value, track.lower, track.upper, up, down, start, mean))
+        runs.append(run)
     intervals = None
     if (sampling := chart.sampling()) is not None:
-        calm = dynamics.is_calm(memories.state, sampling.warning)
+        calm = dynamics.is_calm(states, sampling.warning)
         intervals = jnp.where(calm, sampling.long, sampling.short)
-        intervals = jnp.where(memories.age == 0, sampling.first, intervals)
-    return last, (tuple(traces), intervals)
+        intervals = jnp.where(ages == 0, sampling.first, intervals)
+    return Memory(age, state, tuple(runs)), (tuple(traces), intervals)
 
 
 _one_stream = jax.jit(_block)

@@ -74,7 +74,7 @@ def _tick(result: Monitoring, position: float) -> str:
         return ""
     label = result.label(sample)
     if isinstance(label, datetime.datetime):
-        label = str(label).removesuffix(" 00:00:00").removesuffix(":00")
+        label = f"{label:%Y-%m-%d %H:%M:%S}".removesuffix(" 00:00:00").removesuffix(":00")
     return f"{sample:,}" if label is None else literal(label, 20)
 
 
@@ -127,6 +127,8 @@ def draw_chart(result: Monitoring, ax: Axes) -> Axes:
         chosen = foreign & (found.upward == upward)
         heights[chosen] = host.sign * host.values[found.index[chosen]]
     _mark_signals(result, ax, found.index, heights)
+    if not is_level:
+        _keep_limits_visible(ax, main)
     name = literal(result.name or "value", 30)
     meaning = {"level": name, "sum": "cumulative sum"}.get(main[0].kind, "statistic")
     ax.set(xlabel=literal(result.label_name or "sample"), ylabel=meaning)
@@ -135,9 +137,30 @@ def draw_chart(result: Monitoring, ax: Axes) -> Axes:
     return ax
 
 
+def _local_means(result: Monitoring, ax: Axes) -> None:
+    """In a long series only an average shows the level."""
+    starts = np.arange(0, len(result), width := len(result) // 200)
+    present = ~np.isnan(result.values)
+    counts = np.add.reduceat(present, starts, dtype=int)
+    totals = np.add.reduceat(np.where(present, result.values, 0.0), starts)
+    means = totals / np.where(2 * counts > width, counts, np.nan)
+    ax.plot(starts + result.offset + width / 2, means, "k", lw=1, label=f"mean of {width:,}")
+
+
+def _keep_limits_visible(ax: Axes, main: list[Series]) -> None:
+    """A sum that has run far past its limit would flatten all that came before."""
+    from matplotlib import ticker
+
+    limit = max(np.max(np.abs(one.lower if one.upper is None else one.upper)) for one in main)
+    if 0 < 12 * limit < max(np.nanmax(np.abs(one.values), initial=0) for one in main):
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(limit)))
+        ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.autoscale_view(scalex=False)
+
+
 def _draw_data(result: Monitoring, ax: Axes) -> None:
     _frame(result, ax)
-    _line(result, ax, result.values, color="0.35")
+    _line(result, ax, result.values, color="0.35" if len(result) <= 2 * STRETCHES else "0.7")
     if result.centre is not None:
         ax.axhline(result.centre, color=COLOURS[0], linewidth=1, label="target")
     label = "limit"
@@ -148,7 +171,10 @@ def _draw_data(result: Monitoring, ax: Axes) -> None:
         if first.change_start is not None and first.estimated_mean is not None:
             span = [max(first.change_start, result.offset + 1) - 0.5, first.sample + 0.5]
             ax.plot(span, [first.estimated_mean] * 2, color="#e08a00", lw=2, label="new mean")
-    _mark_signals(result, ax, result.found.index, result.values[result.found.index])
+    if len(result) <= 2 * STRETCHES:
+        _mark_signals(result, ax, result.found.index, result.values[result.found.index])
+    else:
+        _local_means(result, ax)
     ax.set_ylabel(literal(result.name or "value", 30))
     ax.set_title(_title(result), fontsize="medium")
     ax.tick_params(labelbottom=False)

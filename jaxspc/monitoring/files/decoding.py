@@ -65,6 +65,13 @@ def _code_page(content: bytes, names: Sequence[str]) -> str:
     return "cp1252" if best is None else best.encoding
 
 
+def _is_mostly_utf8(head: bytes) -> bool:
+    """Then a stray byte is damage to be named, and no sign of a code page."""
+    text = head.decode(errors="replace")
+    foreign = len(text) - len(text.encode("ascii", "ignore"))
+    return foreign > 3 * text.count("\ufffd")
+
+
 def _encoding(content: bytes, names: Sequence[str], notes: list[str]) -> str:
     for start, meaning in OTHER_FORMATS.items():
         if content.startswith(start):
@@ -78,6 +85,8 @@ def _encoding(content: bytes, names: Sequence[str], notes: list[str]) -> str:
             raise ValueError("it holds binary data, not a table of text")
         return "utf-16-le" if odd > even else "utf-16-be"
     if content.isascii() or _failure(content, "utf-8") is None:
+        return "utf-8"
+    if _is_mostly_utf8(content[: limits.MAX_LINE]):
         return "utf-8"
     page = _code_page(content, names)
     notes.append(f"the file is not UTF-8 and was read as {page}; --encoding names another")

@@ -17,9 +17,10 @@ Row = Sequence[str]
 
 
 class Layout(NamedTuple):
-    """`names` is None without a header. The data follow the first `above` rows."""
+    """`names` is None and `header_row` 0 without a header. Data follow the first `above` rows."""
 
     names: list[str] | None
+    header_row: int
     above: int
     numeric: frozenset[int]
     width: int
@@ -76,6 +77,8 @@ def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> t
 
     filled = [index for index, row in enumerate(rows) if filled_width(row)]
     first = next((i for i in filled if any(map(is_number, rows[i]))), len(rows))
+    if first == len(rows) and filled:
+        return max(filled, key=lambda i: filled_width(rows[i])) + 1, True
     headers = [i for i in filled if i < first and names_columns(rows[i])]
     # Lines such as "Lot, 4711" may come first. Then the header has text over every number.
     if not headers or filled_width(rows[headers[-1]]) < width:
@@ -86,7 +89,7 @@ def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> t
                 apart = not filled_width(rows[index - 1]) or len(numeric) > 1 or width > 2
                 if (spans or apart) and all(_is_remark(other) for other in earlier):
                     return index + 1, True
-    headless = first < len(rows) and not any(filled_width(rows[i]) >= width for i in headers)
+    headless = filled and not any(filled_width(rows[i]) >= width for i in headers)
     if headless and _numbers_its_columns(rows[first], rows[first + 1 :]):
         return first + 1, True
     if not headers:
@@ -103,6 +106,12 @@ def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> t
 
 def _is_remark(row: Row) -> bool:
     return filled_width(row) <= 2 and not is_number(row[0])
+
+
+def _gives_units(row: Row) -> bool:
+    """Whether a row is like "-, (mm), [s]"."""
+    units = [re.fullmatch(r"-?|\(\D.*\)|\[\D.*\]", cell.strip()) for cell in row]
+    return all(units) and filled_width(row) > 0 and (len(row) > 1 or row[0].strip() != "-")
 
 
 def find_layout(rows: Sequence[Row], wanted: Sequence[str], header_row: int | None) -> Layout:
@@ -124,4 +133,7 @@ def find_layout(rows: Sequence[Row], wanted: Sequence[str], header_row: int | No
     else:
         above, has_header = _guess_header(rows, _numeric_columns(rows), width)
     header = [" ".join(cell.split()) for cell in rows[above - 1]] if has_header else None
-    return Layout(header, above, _numeric_columns(rows[above:]), width)
+    header_row = above * has_header
+    if has_header and above < len(rows) and _gives_units(rows[above]):
+        above += 1
+    return Layout(header, header_row, above, _numeric_columns(rows[above:]), width)

@@ -81,7 +81,7 @@ def _collect(table: Table, width: int, chosen: Columns, notes: list[str]) -> _Ce
     wanted = {*chosen.values, chosen.subgroup, chosen.label}
     parts: dict[int, list[np.ndarray]] = {index: [] for index in wanted if index is not None}
     may_be_short = table.delimiter != " " or len(chosen.values) > 1
-    seen, empty = table.layout.above, []
+    seen, empty, remarks = table.layout.above, [], set()
     while batch := list(itertools.islice(table.body, BATCH)):
         first, seen = seen + 1, seen + len(batch)
         _require_few_rows(seen)
@@ -93,6 +93,8 @@ def _collect(table: Table, width: int, chosen: Columns, notes: list[str]) -> _Ce
                 if not "".join(row).strip():
                     empty.append(number)
                 else:
+                    if len(row) == 1 < width and not re.search(r"\d", row[0]):
+                        remarks.add(number)
                     fits = len(row) == width
                     batch.append(row if fits else _squared(row, number, width, may_be_short))
         for index, part in parts.items():
@@ -101,11 +103,17 @@ def _collect(table: Table, width: int, chosen: Columns, notes: list[str]) -> _Ce
     kept = np.delete(
         np.arange(above + 1, seen + 1, dtype=np.int32), np.array(empty, int) - above - 1
     )
-    if not kept.size:
+    # A line of words below the table is a remark, not a sample with its value missing.
+    end = len(kept)
+    while end and kept[end - 1] in remarks and 0 not in chosen.values:
+        end -= 1
+    if end < len(kept):
+        notes.append(f"passed over {numbered('row', kept[end:])}, below the data")
+    if not (kept := kept[:end]).size:
         raise ValueError("it has a header but no data")
     if inner := [number for number in empty if kept[0] < number < kept[-1]]:
         notes.append(f"passed over empty {numbered('row', inner)}")
-    return _Cells({index: np.concatenate(parts.pop(index)) for index in list(parts)}, kept)
+    return _Cells({index: np.concatenate(parts.pop(index))[:end] for index in list(parts)}, kept)
 
 
 def _values(
@@ -226,9 +234,9 @@ def read_samples(
             raise ValueError("it has a header but no data")
         if len(column_names(table)) > limits.MAX_COLUMNS:
             raise ValueError(f"it is over the limit of {limits.MAX_COLUMNS:,} columns")
-        titles = table.head[: table.layout.above - (table.layout.names is not None)]
-        if rows := [number for number, row in enumerate(titles, 1) if filled_width(row)]:
-            notes.append(f"passed over {numbered('row', rows)}, above the table")
+        titles = enumerate(table.head[: table.layout.above], 1)
+        if rows := [n for n, row in titles if filled_width(row) and n != table.layout.header_row]:
+            notes.append(f"passed over {numbered('row', rows)}, above the data")
         chosen = choose_columns(table, values, subgroup, label, wide)
         return Reading(_samples(table, chosen, decimal, notes), notes)
     except ValueError as error:
