@@ -46,6 +46,7 @@ from jaxspc.processes import (
     Weibull,
 )
 from jaxspc.storage import load, save
+from jaxspc.sweeps import open_sweep, sweep
 
 __version__ = "0.1.0"
 
@@ -99,6 +100,7 @@ __all__ = [
     "likelihood_ratio_k",
     "load",
     "monitor",
+    "open_sweep",
     "parameter",
     "plot_arl",
     "plot_design",
@@ -108,4 +110,5 @@ __all__ = [
     "siegmund_arl",
     "siegmund_h",
     "simulate",
+    "sweep",
 ]

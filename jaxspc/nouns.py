@@ -43,6 +43,14 @@ class Domain:
         return f"{kind} {' and '.join(bounds)}".strip()
 
 
+class ElementError(ValueError):
+    """Some elements of a batch were refused. The message names the first; `failed` marks all."""
+
+    def __init__(self, message: str, reason: str = "", failed: Any = True) -> None:
+        super().__init__(message)
+        self.reason, self.failed = reason or message, np.asarray(failed)
+
+
 class Rule(NamedTuple):
     """A condition between fields: `field` must be `allowed`, and is so where `holds`."""
 
@@ -117,9 +125,8 @@ def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
     shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
     place = f" at index {', '.join(map(str, index))}" if shape else ""
-    raise ValueError(
-        f"{name} must be {allowed}, got {np.broadcast_to(value, shape)[index]:.10g}{place}"
-    )
+    reason, found = f"{name} must be {allowed}", np.broadcast_to(value, shape)[index]
+    raise ElementError(f"{reason}, got {found:.10g}{place}", reason, ~np.broadcast_to(holds, shape))
 
 
 def checked(value: Any, name: str, domain: Domain) -> Value:
@@ -130,6 +137,13 @@ def checked(value: Any, name: str, domain: Domain) -> Value:
     if not is_traced(value):
         require(domain.contains(np.asarray(value)), name, domain, value)
     return value
+
+
+def whole_number(value: Any, name: str, least: int, most: int) -> int:
+    """Check a setting that must be a plain integer."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
+    return int(value)
 
 
 def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
@@ -383,3 +397,8 @@ def element(tree: Any, index: tuple[Any, ...]) -> Any:
         for leaf, axes in zip(leaves, own_axes(tree), strict=True)
     ]
     return jax.tree.unflatten(structure, [x if x.ndim else float(x) for x in picked])
+
+
+def first_of(tree: Any, marked: np.ndarray) -> Any:
+    """The first marked element of a concrete batch."""
+    return element(tree, np.unravel_index(np.argmax(marked), marked.shape))

@@ -16,6 +16,7 @@ COMMANDS = {
     "calibrate": "solve for the field that gives an in-control run length",
     "arl": "print a chart's average run length against shift",
     "run-length": "print the distribution of a chart's run length",
+    "sweep": "compute any of these over a grid, here or on a cluster",
     "economic": "find the sample size, interval and limits that cost least",
     "monitor": "run a chart over a file of measurements and give a verdict",
     "estimated": "allow for a target and sigma that come from a baseline",

@@ -128,12 +128,14 @@ def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, An
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _new_chart(name: str | None, fields: dict[str, Any], sided: str | None) -> spc.Chart:
-    if name is None:
-        fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
-        if not fitting:
-            raise ValueError(f"no chart takes all of {', '.join(map(flag, fields))}")
-        name = "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
+def fitting_chart(fields: dict[str, Any]) -> str:
+    fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
+    if not fitting:
+        raise ValueError(f"no chart takes all of {', '.join(map(flag, fields))}")
+    return "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
+
+
+def _new_chart(name: str, fields: dict[str, Any], sided: str | None) -> spc.Chart:
     kind = CHARTS[name]
     if "sided" in kind.defaults:
         fields = {"sided": sided or kind.defaults["sided"], **fields}
@@ -149,7 +151,7 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
     fields, name = given(arguments, CHART_FIELDS), arguments.chart
     intervals = given(arguments, VSI_FIELDS)
     if name is None or name in CHARTS:
-        chart = _new_chart(name, fields, sided)
+        chart = _new_chart(name or fitting_chart(fields), fields, sided)
     elif Path(name).exists():
         saved = spc.load(name)
         if not isinstance(saved, spc.Chart):

@@ -50,18 +50,22 @@ def print_json(report: Mapping[str, Any]) -> None:
     print(json.dumps(plain(report), allow_nan=False))
 
 
+def chart_title(chart: spc.Chart) -> str:
+    side = "two-sided" if chart.side() == "two" else f"{chart.side()} side"
+    intervals = ", variable intervals" if chart.sampling() else ""
+    return f"{describe(chart)['type']} ({side}{intervals})"
+
+
 def chart_line(chart: spc.Chart) -> str:
     """As in "Cusum (upper side): k = 0.500000, h = 4.000000"."""
     fields = plain(chart)
-    kind, sided = fields.pop("type"), fields.pop("sided")
+    del fields["type"], fields["sided"]
     shown = [
         f"{name} = {value:.6f}" if isinstance(value, float) else f"{name} = {value}"
         for name, value in fields.items()
         if name in ("long", "short") or value != plain(chart.owner_of(name).defaults[name])
     ]
-    side = "two-sided" if sided == "two" else f"{sided} side"
-    intervals = ", variable intervals" if chart.sampling() else ""
-    return f"{kind} ({side}{intervals}): {', '.join(shown)}"
+    return f"{chart_title(chart)}: {', '.join(shown)}"
 
 
 def _cell(value: Any) -> str:
@@ -85,10 +89,10 @@ def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
 
 def check_files(arguments: argparse.Namespace) -> None:
     """Refuse an output file that cannot be written, before any long work."""
-    plot, save = getattr(arguments, "plot", None), getattr(arguments, "save", None)
+    plot, *others = (getattr(arguments, name, None) for name in ("plot", "save", "out"))
     if plot:
         check_plot_path(plot)
-    for name in filter(None, (plot, save)):
+    for name in filter(None, (plot, *others)):
         if not Path(name).parent.is_dir():
             raise ValueError(f"cannot write {name}: there is no folder {Path(name).parent}")
 

@@ -14,7 +14,16 @@ from jaxspc.design.solving import FieldSolver, Goal, with_field
 from jaxspc.exact.distribution import Points, Probability
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.verbs import SAMPLE_NUMBER, unresolved
-from jaxspc.nouns import Domain, Value, checked, element, is_traced, one_of, require_complete
+from jaxspc.nouns import (
+    Domain,
+    ElementError,
+    Value,
+    checked,
+    first_of,
+    is_traced,
+    one_of,
+    require_complete,
+)
 from jaxspc.numerics.batching import evaluate
 from jaxspc.processes import Normal, Process, as_process
 
@@ -33,7 +42,7 @@ def in_control_setting(chart: ChartT, process: Any) -> tuple[ChartT, Process]:
     return chart.centred_on(process), process
 
 
-def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> ValueError:
+def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> str:
     ends = []
     for bound in solver.search(goal)[1:]:
         # No measure changes any more this far out.
@@ -47,7 +56,7 @@ def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> ValueError:
     what = "in-control ATSs" if solver.field == "warning" else "in-control ARLs"
     if solver.is_probability:
         what = f"chances of a signal within {goal.case.query.values[0]:.0f} samples"
-    return ValueError(
+    return (
         f"{request} cannot be reached by {goal.case.chart!r}: varying {solver.field} gives "
         f"{what} from {min(ends):.6g} to {max(ends):.6g}"
     )
@@ -62,12 +71,11 @@ def solve_field(solver: FieldSolver, goal: Goal, request: tuple[str, Value] | No
     failed = np.isnan(value) | (side != 0)
     if request is None or not failed.any():
         return np.where(failed, np.nan, value)
-    index = np.unravel_index(np.argmax(failed), failed.shape)
-    one = element(goal, index)
-    if np.isnan(value[index]):
-        raise unresolved(solver.specialised(one).kernel, one.case, np.array(True))
-    asked = np.broadcast_to(request[1], failed.shape)[index]
-    raise _unreachable(solver, one, f"{request[0]}={asked:g}")
+    if (lost := np.isnan(value)).any():
+        raise unresolved(solver.specialised(goal).kernel, first_of(goal, lost).case, lost)
+    one, asked = first_of((goal, request[1]), failed)
+    reason = f"{request[0]} cannot be reached by any {solver.field}"
+    raise ElementError(_unreachable(solver, one, f"{request[0]}={asked:g}"), reason, failed)
 
 
 def _valid_or_nan(value: Any, name: str, domain: Domain) -> Value:

@@ -30,14 +30,17 @@ from jaxspc.exact.measures import Case
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
     Domain,
+    ElementError,
     Value,
     batch_shape,
     checked,
     element,
+    first_of,
     is_traced,
     one_of,
     require,
     require_complete,
+    whole_number,
 )
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
@@ -128,16 +131,19 @@ def _on_grid(profile: Profile, task: Task) -> tuple[dict[str, Value], Found]:
         one = element(task, index)
         charts, objectives = _calibrated(profile, one, _candidates(profile, one))
         if np.isnan(objectives).all():
-            raise _out_of_reach(one)
+            failed = np.zeros(shape, bool)
+            failed[index] = True
+            raise _out_of_reach(task, failed)
         counts[index] = len(objectives)
         for name in names:
             fields[name][index] = getattr(charts.owner_of(name), name)[np.nanargmin(objectives)]
     return fields, Found(np.zeros(shape), np.ones(shape, bool), counts)  # type: ignore[arg-type]
 
 
-def _out_of_reach(task: Task) -> ValueError:
-    within = f" within the bounds {task.bounds}" if task.bounds else ""
-    return ValueError(f"arl0={task.arl0:g} cannot be reached by any {task.chart!r}{within}")
+def _out_of_reach(task: Task, failed: np.ndarray) -> ElementError:
+    one = first_of(task, failed)
+    reason = f"cannot be reached by any {one.chart!r}" + f" within {one.bounds}" * bool(one.bounds)
+    return ElementError(f"arl0={one.arl0:g} {reason}", "arl0 cannot be reached", failed)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -150,12 +156,14 @@ def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[dict[str,
     if not is_traced(task):
         found = search(profile, task)
         if not is_traced(found) and not np.isfinite(found.x).all():
-            index = np.unravel_index(np.argmin(np.isfinite(found.x[..., 0])), found.x.shape[:-1])
-            if np.isinf(found.x[index][0]):
-                raise _out_of_reach(element(task, index))
-            raise ValueError(
-                f"no resolution up to nodes={profile.sizes()[-1]} finds the best "
-                f"{element(task, index).chart!r}; narrow the search with bounds="
+            if np.isinf(found.x).any():
+                raise _out_of_reach(task, np.isinf(found.x).any(axis=-1))
+            lost = np.isnan(found.x).any(axis=-1)
+            reason = f"no resolution up to nodes={profile.sizes()[-1]} finds the best"
+            raise ElementError(
+                f"{reason} {first_of(task, lost).chart!r}; narrow the search with bounds=",
+                f"{reason} chart",
+                lost,
             )
         fields = _fields(profile, task, found.x)
         return dict(
@@ -215,12 +223,12 @@ def _check_direction(task: Task) -> None:
     name, side = task.process.shift_field(), task.chart.side()
     change = points - np.asarray(getattr(task.process, name))
     seen = {"upper": change > 0, "lower": change < 0, "two": change != 0}[side]
-    if not seen.any(axis=0).all():
+    if (blind := ~seen.any(axis=0)).any():
         where = {"upper": "above", "lower": "below", "two": "away from"}[side]
-        raise ValueError(
-            f"shifts must give values of {name} {where} that of {task.process!r} for a chart "
-            f"with sided={side!r}, got {points.min():.3g} to {points.max():.3g}"
+        reason = (
+            f"with sided={side!r}, shifts must give values of {name} {where} the in-control one"
         )
+        raise ElementError(f"{reason}, got {points.min():.3g} to {points.max():.3g}", reason, blind)
 
 
 def design(
@@ -269,13 +277,8 @@ def design(
         raise ValueError("criterion='iraats' is defined for N(0, 1) data only; leave out process")
     if not chart.missing():
         raise ValueError(f"design chooses the fields left as None, but {chart!r} lacks none")
-    for name, count in (("max_steps", max_steps), ("shift_nodes", shift_nodes or 1)):
-        if not isinstance(count, int) or not 1 <= count <= (
-            1000 if name == "shift_nodes" else 10**9
-        ):
-            raise ValueError(
-                f"{name} must be a positive whole number, at most 1000 for shift_nodes; got {count!r}"
-            )
+    whole_number(max_steps, "max_steps", 1, 10**9)
+    whole_number(1 if shift_nodes is None else shift_nodes, "shift_nodes", 1, 1000)
 
     task = Task(
         chart, in_control, jnp.where(arl0 > 1, arl0, jnp.nan) if is_traced(arl0) else arl0, None, {}
@@ -323,10 +326,11 @@ def design(
         fields = {name: value * jnp.where(accurate, 1, jnp.nan) for name, value in fields.items()}
         objective = objective * jnp.where(accurate, 1, jnp.nan)
     elif not np.all(accurate):
-        raise ValueError(
-            f"{count} points on each piece of the prior leave a relative error of {np.max(error):.1g}; "
-            "raise shift_nodes, or list the corners of the density and weight in Density(breaks=)"
+        reason = (
+            f"{count} points on each piece of the prior are too few; raise shift_nodes, or list "
+            "the corners of the density and the weight in Density(breaks=)"
         )
+        raise ElementError(reason, reason, ~accurate)
     converged, evaluations = found.converged & accurate, found.evaluations + 0 * accurate
     return Design(
         completed(chart, fields), *map(jnp.asarray, (objective, converged, evaluations)),

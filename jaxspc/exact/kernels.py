@@ -18,7 +18,7 @@ from jaxspc.exact import count_cusum, normal_cusum
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.methods import adaptive, adaptive_grid, choose, lattice
-from jaxspc.nouns import Value, all_valid, compact, is_traced, own_axes
+from jaxspc.nouns import Value, all_valid, compact, is_traced, own_axes, whole_number
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel, each
@@ -234,8 +234,8 @@ class CountCusumKernel(MeasureKernel):
 
 def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> MeasureKernel:
     """The kernel for a measure of this case; raises where there is no exact method."""
-    if nodes is not None and not (isinstance(nodes, int | np.integer) and 2 <= nodes <= MOST_NODES):
-        raise ValueError(f"nodes must be a whole number from 2 to {MOST_NODES}, got {nodes!r}")
+    if nodes is not None:
+        nodes = whole_number(nodes, "nodes", 2, MOST_NODES)
     if grid is not None:
         grid = adaptive_grid.checked_grid(grid)
     kind = MeasureKernel
@@ -245,4 +245,4 @@ def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None
         elif isinstance(case.source, Process) and case.source.discrete:
             kind = CountCusumKernel
     layout = jax.tree.structure(case), tuple(own_axes(case))
-    return kind(measure, layout, nodes and int(nodes), grid)
+    return kind(measure, layout, nodes, grid)

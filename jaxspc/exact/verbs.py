@@ -17,26 +17,24 @@ from jaxspc.exact.distribution import Delay
 from jaxspc.exact.kernels import MeasureKernel, kernel_for, standardised
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
-from jaxspc.nouns import Domain, Value, batch_shape, checked, element, one_of
+from jaxspc.nouns import Domain, ElementError, Value, batch_shape, checked, first_of, one_of
 from jaxspc.numerics.batching import evaluate
 from jaxspc.processes import Change, Normal, Process, as_process, as_source
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
 
-def unresolved(kernel: MeasureKernel, case: Case, failed: np.ndarray) -> ValueError:
-    """Say which element no resolution could settle."""
-    shape = batch_shape(case)
-    index = np.unravel_index(np.argmax(failed.reshape(*shape, -1).any(axis=-1)), shape)
-    one = element(case, index)
-    subject = f"{one.chart!r} on {one.source!r}"
+def unresolved(kernel: MeasureKernel, one: Case, failed: np.ndarray) -> ElementError:
+    """No resolution could settle the elements that `failed`, of which `one` is the first."""
+    subject = f" for {one.chart!r} on {one.source!r}"
     if kernel.nodes is not None:
-        return ValueError(f"nodes={kernel.nodes} is too coarse for {subject}; raise it or omit it")
-    advice = f" ({kernel.method.advice})" if kernel.method.advice else ""
-    return ValueError(
-        f"no resolution up to nodes={kernel.sizes()[-1]} gives an accurate result for {subject}"
-        f"{advice}; simulate can estimate it"
-    )
+        problem, remedy = f"nodes={kernel.nodes} is too coarse", "; raise it or omit it"
+    else:
+        problem = f"no resolution up to nodes={kernel.sizes()[-1]} gives an accurate result"
+        remedy = (
+            f" ({kernel.method.advice})" * bool(kernel.method.advice) + "; simulate can estimate it"
+        )
+    return ElementError(problem + subject + remedy, problem + remedy, failed)
 
 
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
@@ -44,7 +42,8 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     kernel = kernel_for(measure, case, nodes, grid)
     values = evaluate(kernel, case)
     if isinstance(values, np.ndarray) and (failed := np.isnan(values)).any():
-        raise unresolved(kernel.specialised(case), case, failed)
+        failed = failed.reshape(*batch_shape(case), -1).any(axis=-1)
+        raise unresolved(kernel.specialised(case), first_of(case, failed), failed)
     return values
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
 
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxspc.nouns import batch_shape, compact
 from jaxspc.numerics.kernel import Job
@@ -21,6 +24,7 @@ from jaxspc.numerics.kernel import Job
 BLOCKS_PER_CALL = 64
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _compiled: set[Any] = set()
+_devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
 
 
 @cache
@@ -50,8 +54,26 @@ def _wide_vectors() -> dict[str, Any]:
     return options
 
 
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a function that is only ever called outside any trace."""
+    return jax.jit(function, compiler_options=_wide_vectors())
+
+
+@contextmanager
+def on_all_devices() -> Iterator[None]:
+    """Within this, concrete batches are sharded over every local device."""
+    devices = tuple(jax.local_devices())
+    token = _devices.set(devices if len(devices) > 1 else ())
+    try:
+        yield
+    finally:
+        _devices.reset(token)
+
+
 @cache
-def _program(job: Job, size: int, varying: tuple[int, ...], lanes: int) -> Callable[..., Array]:
+def _program(
+    job: Job, size: int, varying: tuple[int, ...], lanes: int, devices: tuple[Any, ...]
+) -> Callable[..., Array]:
     """Takes the shared leaves packed in one vector, and the varying ones as rows of a matrix."""
     shared = tuple(index for index in range(len(job.own_shapes)) if index not in varying)
 
@@ -79,34 +101,54 @@ def _program(job: Job, size: int, varying: tuple[int, ...], lanes: int) -> Calla
     def single(constants: Array, columns: Array, count: Array) -> Array:
         return block(constants, columns[:, 0])[None]
 
-    return jax.jit(single if lanes == 1 else blocks, compiler_options=_wide_vectors())
+    run = single if lanes == 1 else blocks
+    if len(devices) > 1:
+        # Each device takes its own stretch of the columns, and all skip as many blocks.
+        run = jax.shard_map(
+            run,
+            mesh=Mesh(np.array(devices), ("points",)),
+            in_specs=(PartitionSpec(), PartitionSpec(None, "points"), PartitionSpec()),
+            out_specs=PartitionSpec("points"),
+            check_vma=False,
+        )
+    return compiled(run)
 
 
 def _run_group(
     job: Job, size: int, constants: np.ndarray, varying: tuple[int, ...], columns: np.ndarray
 ) -> np.ndarray:
-    on_cpu = jax.default_backend() == "cpu"
-    count = columns.shape[1]
+    on_cpu, devices = jax.default_backend() == "cpu", _devices.get() if varying else ()
+    count, shards = columns.shape[1], max(len(devices), 1)
     lanes = job.lanes(size, on_cpu) if varying else 1
     if not on_cpu:
         lanes = min(lanes, 16 ** math.ceil(math.log(count, 16)))
     capacity = lanes * BLOCKS_PER_CALL if lanes > 1 and on_cpu else lanes
-    share = count if count * job.kernel.footprint(size, 0) < 2**15 else -(-count // (2 * CORES))
-    stride = min(capacity, -(-share // lanes) * lanes)
+    is_small = count * job.kernel.footprint(size, 0) < 2**15
+    pieces = 1 if is_small or devices or not on_cpu else 2 * CORES
+    stride = shards * min(capacity, -(-count // (pieces * shards * lanes)) * lanes)
+    program = _program(job, size, varying, lanes, devices)
 
     def call(start: int) -> np.ndarray:
         piece = columns[:, start : start + stride]
         used = piece.shape[1]
-        padded = np.empty((len(columns), capacity), columns.dtype)
-        padded[:, :used], padded[:, used:] = piece, piece[:, :1]
-        program = _program(job, size, varying, lanes)
-        return np.asarray(program(constants, padded, np.int32(-(-used // lanes))))[:used]
+        share = -(-used // shards)
+        padded = np.empty((len(columns), shards, capacity), columns.dtype)
+        padded[...] = piece[:, :1, None]
+        for shard in range(shards):
+            part = piece[:, shard * share : (shard + 1) * share]
+            padded[:, shard, : part.shape[1]] = part
+        padded = padded.reshape(len(columns), shards * capacity)
+        found = np.asarray(program(constants, padded, np.int32(-(-share // lanes))))
+        own = found.shape[1:]
+        return found.reshape(shards, capacity, *own)[:, :share].reshape(-1, *own)[:used]
 
     calls = [partial(call, start) for start in range(0, count, stride)]
+    if devices:
+        return np.concatenate([outside_trace([one])[0] for one in calls])
     # The first call goes alone, so that the threads do not all compile the same program.
-    ahead = 0 if (job, size, varying) in _compiled else 1
+    ahead = 0 if program in _compiled else 1
     results = outside_trace(calls[:ahead]) + outside_trace(calls[ahead:])
-    _compiled.add((job, size, varying))
+    _compiled.add(program)
     return np.concatenate(results)
 
 

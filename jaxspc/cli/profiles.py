@@ -1,0 +1,96 @@
+"""The table of run length against shift that several commands print."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+import jaxspc as spc
+from jaxspc.cli.options import numbers
+from jaxspc.cli.output import progress_bar
+
+USUAL_SHIFTS = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4])
+
+
+def add_profile_arguments(parser: argparse.ArgumentParser, plot: str) -> None:
+    parser.add_argument(
+        "--shift",
+        type=numbers,
+        metavar="LIST",
+        help="for the table: mean shifts as in 0,0.5,1 or LOW:HIGH:COUNT; with --process, values "
+        "of the parameter that shifts",
+    )
+    parser.add_argument(
+        "--start",
+        choices=("zero", "steady"),
+        default="zero",
+        help="the chart's state when the shift arrives (default zero)",
+    )
+    add_nodes_argument(parser)
+    parser.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg, .pdf)")
+
+
+def add_nodes_argument(parser: Any) -> None:
+    parser.add_argument("--nodes", type=int, metavar="N", help="resolution (default: chosen)")
+
+
+def shifts_for(chart: spc.Chart, process: spc.Process | None, asked: Any) -> np.ndarray:
+    """The shifts asked for, or a spread of them on the side to which the chart looks."""
+    if asked is not None:
+        return asked
+    steps = 0 - USUAL_SHIFTS if chart.side() == "lower" else USUAL_SHIFTS
+    if process is None:
+        return steps
+    name = process.shift_field()
+    resting, domain = getattr(process, name), process.domains[name]
+    mean, sd = map(float, process.moments())
+    if domain.low == -np.inf:
+        return resting + steps * sd
+    values = resting * np.exp(steps * min(sd / mean, 1) / 2)
+    return np.r_[resting, [float(f"{value:.3g}") for value in values[1:] if value < domain.high]]
+
+
+def profile(
+    chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace, grid: Any = None
+) -> dict[str, Any]:
+    """Columns: the shifts, the ARL, and for variable intervals the ATS."""
+    shifts, base = shifts_for(chart, process, arguments.shift), process or spc.Normal()
+    options = {"start": arguments.start, "in_control": base, "nodes": arguments.nodes, "grid": grid}
+    measures = {"arl": spc.arl} | ({"ats": spc.ats} if chart.sampling() else {})
+    pieces = np.array_split(shifts, -(-len(shifts) // 64))
+    columns: dict[str, Any] = {"shift": shifts}
+    with progress_bar(len(measures) * len(shifts), "shift") as advance:
+        for name, measure in measures.items():
+            values = []
+            for piece in pieces:
+                values.append(
+                    measure(chart, base.replace(**{base.shift_field(): piece}), **options)
+                )
+                advance(len(piece))
+            columns[name] = np.concatenate(values)
+    return columns
+
+
+def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> dict[str, Any]:
+    """The columns under the names that a reader expects."""
+    names = {
+        "shift": "shift" if process is None else process.shift_field(),
+        "arl": "ARL",
+        "ats": "ATS",
+    }
+    if start == "steady":
+        names |= {"arl": "steady-state ARL", "ats": "adjusted ATS"}
+    return {names.get(name, name): values for name, values in columns.items()}
+
+
+def plot_profile(
+    chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
+) -> None:
+    from jaxspc.plots import save_plot
+
+    shifts = shifts_for(chart, process, arguments.shift)
+    dense = np.linspace(shifts.min(), shifts.max(), 41 if np.ptp(shifts) else 1)
+    save_plot(
+        lambda ax: spc.plot_arl(chart, dense, process=process, start=arguments.start, ax=ax),
+        arguments.plot,
+    )

@@ -1,0 +1,48 @@
+"""Runs a sweep's blocks on Dask Distributed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from itertools import islice
+from typing import Any
+
+from jaxspc.sweeps.blocks import Block, compute_block
+from jaxspc.sweeps.plan import Plan
+
+
+def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[int, Block]]:
+    """Yield blocks as they finish. Dask computes those of a lost worker again."""
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError(
+            "a sweep on a cluster needs the dask extra: pip install '.[dask]'"
+        ) from None
+    if not isinstance(client, str | distributed.Client):
+        raise ValueError(f"client must be a Dask Client or a scheduler's address, got {client!r}")
+    owned = isinstance(client, str)
+    with (
+        distributed.Client(client, set_as_default=False)
+        if owned
+        else nullcontext(client) as session
+    ):
+        waiting, running, finished = iter(indices), {}, distributed.as_completed(loop=session.loop)
+
+        def top_up() -> None:
+            # Only a few blocks are under way for each thread, so memory stays bounded.
+            room = 2 * max(sum(session.nthreads().values()), 1) - len(running)
+            for index in islice(waiting, max(room, 0)):
+                future = session.submit(compute_block, plan, index, pure=False)
+                running[future] = index
+                finished.add(future)
+
+        try:
+            top_up()
+            for future in finished:
+                block = future.result()
+                yield running.pop(future), block
+                top_up()
+        finally:
+            if running and session.status == "running":
+                session.cancel(list(running))

@@ -1,0 +1,90 @@
+"""`sweep`: runs the blocks of a grid here or on a cluster, and keeps those that are finished."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxspc.charts import Chart
+from jaxspc.storage import PathLike
+from jaxspc.sweeps.blocks import Block, compute_block
+from jaxspc.sweeps.cluster import on_cluster
+from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.result import Sweep
+from jaxspc.sweeps.store import Store
+
+
+def sweep(
+    what: str | Callable[..., Any],
+    chart: Chart | None = None,
+    process: Any = None,
+    *,
+    over: Mapping[str, Any],
+    gradients: Sequence[str] = (),
+    block: int | None = None,
+    store: PathLike | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+    **arguments: Any,
+) -> Sweep:
+    """Compute something at every combination of the values in `over`, block by block.
+
+    Args:
+        what: "arl", "ats", "delay", "iraats", "calibrate" or "design"; "pmf", "cdf" or "sf" (at
+            `samples`), "quantile" (at `probability`), "var" or "third_moment" of the run length;
+            or a function that takes an array for each name in `over`, and returns one or a dict.
+        over: values by name. A name is a field of the chart, the process or the prior, "shift",
+            or a numeric argument such as "arl0". Write "process.scale" where two share a name.
+        gradients: names in which to differentiate each result.
+        block: how many points are computed together.
+        store: a folder that keeps each finished block. The same call resumes from it.
+        client: a Dask `Client` or a scheduler's address. By default all local devices are used.
+        progress: whether to show a bar; by default, on a terminal.
+        arguments: passed on to the verb.
+    """
+    from tqdm import tqdm
+
+    nouns = {
+        name: noun for name, noun in (("chart", chart), ("process", process)) if noun is not None
+    }
+    plan = Plan.of(what, nouns | arguments, over, gradients, block)
+    result, folder = Sweep(plan.axes), None if store is None else Store(store)
+    todo, hidden = [], None if progress is None else not progress
+    if folder is not None and folder.manifest.exists():
+        folder.begin(plan)
+    with tqdm(total=plan.points, unit="point", unit_scale=True, disable=hidden, leave=False) as bar:
+
+        def keep(index: int, found: Block) -> None:
+            result._put(plan.span(index).start, found)
+            bar.update(len(found.codes))
+
+        for index in range(-(-plan.points // plan.block)):
+            if folder and (stored := folder.read(index, len(plan.span(index)))):
+                keep(index, stored)
+            else:
+                todo.append(index)
+        local = ((index, compute_block(plan, index)) for index in todo)
+        for index, found in local if client is None or not todo else on_cluster(plan, todo, client):
+            if folder is not None:
+                # Only now is the call known to be sound, so a mistaken one leaves nothing behind.
+                if not folder.manifest.exists():
+                    folder.begin(plan)
+                folder.write(index, found)
+            keep(index, found)
+    return result
+
+
+def open_sweep(store: PathLike) -> Sweep:
+    """Read a stored sweep. Points whose block is not finished are marked "not computed"."""
+    folder = Store(store)
+    settings = folder.settings()
+    result = Sweep({name: np.array(values) for name, values in settings["over"]})
+    points, size = math.prod(result.shape), settings["block"]
+    for index, start in enumerate(range(0, points, size)):
+        count = min(size, points - start)
+        missing = Block({}, np.ones(count, np.int32), ["", "not computed"])
+        result._put(start, folder.read(index, count) or missing)
+    return result

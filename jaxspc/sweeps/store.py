@@ -1,0 +1,137 @@
+"""A sweep on disk: `sweep.json` with its settings, and one `.npz` file for each finished block."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxspc.nouns import Noun
+from jaxspc.storage import PathLike, atomic_write
+from jaxspc.sweeps.blocks import Block, compute_points
+from jaxspc.sweeps.plan import Plan
+
+FORMAT, VERSION = "jaxspc sweep", 1
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Noun):
+        # Defaults are left out, so that a release which adds a field can resume an older sweep.
+        fields = {name: _described(getattr(value, name)) for name in value.defaults}
+        given = {name: x for name, x in fields.items() if x != _described(value.defaults[name])}
+        return {"type": type(value).__name__} | given
+    if isinstance(value, Mapping):
+        return {name: _described(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_described(item) for item in value]
+    if callable(value):
+        return "a function"
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def settings_of(plan: Plan) -> dict[str, Any]:
+    settings = {
+        "what": plan.what,
+        "arguments": plan.arguments,
+        "over": list(plan.axes.items()),
+        "gradients": plan.gradients,
+        "block": plan.block,
+        "float64": bool(plan.double),
+    }
+    return _described(settings)
+
+
+class Store:
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        self.manifest = self.folder / "sweep.json"
+
+    def settings(self) -> dict[str, Any]:
+        try:
+            content = json.loads(self.manifest.read_bytes())
+            known, version = content["format"] == FORMAT, content["version"]
+        except FileNotFoundError:
+            raise ValueError(f"{self.folder} holds no sweep: it has no sweep.json") from None
+        except (ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise ValueError(f"{self.manifest} is damaged, or was not written by a sweep")
+        if version != VERSION:
+            raise ValueError(
+                f"{self.manifest} has format version {version!r}, and this jaxspc reads version "
+                f"{VERSION}; upgrade jaxspc"
+            )
+        return content["settings"]
+
+    def begin(self, plan: Plan) -> None:
+        """Start a sweep in a new or empty folder, or make sure that the one there is the same."""
+        wanted = settings_of(plan)
+        if not self.manifest.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if any(not entry.name.startswith(".") for entry in self.folder.iterdir()):
+                raise ValueError(
+                    f"{self.folder} holds other files; give store a new or empty folder"
+                )
+            with atomic_write(self.manifest) as stream:
+                content = {"format": FORMAT, "version": VERSION, "settings": wanted}
+                stream.write(json.dumps(content).encode())
+            return
+        stored = self.settings()
+        # Compared as text, because NaN differs from itself.
+        changed = [name for name in wanted if _text(wanted[name]) != _text(stored.get(name))]
+        if not changed and "a function" in _text(wanted) and not self._reproduces(plan):
+            changed = ["a function among the arguments"]
+        if changed:
+            raise ValueError(
+                f"{self.folder} holds a sweep with different settings ({', '.join(changed)}); "
+                "repeat the original call, or give store another folder"
+            )
+
+    def _reproduces(self, plan: Plan) -> bool:
+        """Functions cannot be stored, so some finished points are computed again."""
+        finished = sorted(int(path.stem[6:]) for path in self.folder.glob("block-*.npz"))
+        for index in {*finished[:1], *finished[-1:]}:
+            span = plan.span(index)
+            if (stored := self.read(index, len(span))) is None:
+                continue
+            sample = np.unique(np.linspace(0, len(span) - 1, 16).astype(int))
+            fresh = compute_points(plan, span.start + sample).columns
+            absent = np.full(len(sample), np.nan)
+            for name in {*fresh, *stored.columns}:
+                old = stored.columns[name][sample] if name in stored.columns else absent
+                tolerance = 1e-6 if plan.double else 1e-3
+                if not np.allclose(fresh.get(name, absent), old, tolerance, 0, equal_nan=True):
+                    return False
+        return True
+
+    def _path(self, index: int) -> Path:
+        return self.folder / f"block-{index:08d}.npz"
+
+    def write(self, index: int, block: Block) -> None:
+        with atomic_write(self._path(index)) as stream:
+            np.savez(
+                stream,
+                version=VERSION,
+                names=np.array(list(block.columns), dtype=str),
+                columns=np.array(list(block.columns.values())),
+                codes=block.codes,
+                reasons=np.array(block.reasons),
+            )
+
+    def read(self, index: int, count: int) -> Block | None:
+        """The block, or None if it is absent or fails its checksum and must be computed."""
+        try:
+            with self._path(index).open("rb") as stream, np.load(stream) as content:
+                columns = dict(zip(content["names"].tolist(), content["columns"], strict=True))
+                block = Block(columns, content["codes"], content["reasons"].tolist())
+        except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            return None
+        return block if len(block.codes) == count else None
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, sort_keys=True)
