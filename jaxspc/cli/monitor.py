@@ -159,12 +159,24 @@ def _chart(
             )
         return chart, []
     arl0 = DEFAULT_ARL0 if arguments.arl0 is None else arguments.arl0
+    if isinstance(chart, spc.Vsi) and chart.missing() == ["warning"] and arguments.arl0 is None:
+        inner = chart.chart if process is None else chart.chart.centred_on(process)
+        arl0 = float(spc.arl(inner, process or 0.0))
     usual = _usual_fields(chart, process)
     solved = " and ".join(name for name in chart.missing() if name not in usual)
     chart = spc.calibrate(chart.replace(**usual), arl0, process=process)
     if described and set(options.given(arguments, flags)) != {"arl0"}:
-        return chart, [f"calibrated {solved} for an in-control ARL of {arl0:g}"]
+        measure = "ATS" if solved == "warning" else "ARL"
+        return chart, [f"calibrated {solved} for an in-control {measure} of {arl0:g}"]
     return chart, [f"no chart was given, so a two-sided CUSUM was designed for ARL0 {arl0:g}"]
+
+
+def _idle_side(chart: spc.Chart, process: spc.Process | None) -> list[str]:
+    if process is None or process.support()[0] != 0 or chart.side() == "upper":
+        return []
+    if not chart.has_field("center") or output.describe(chart).get("center") != 0:
+        return []
+    return ["these values are never below 0, so the lower side cannot signal; give --center"]
 
 
 def _baseline(text: str | None) -> Any:
@@ -231,7 +243,7 @@ def run(arguments: argparse.Namespace) -> int:
     process, baseline = _process(arguments, state), _baseline(arguments.baseline)
     samples, read_notes = _read(arguments)
     chart, notes = _chart(arguments, process, state)
-    notes += read_notes
+    notes += _idle_side(chart, process) + read_notes
     given = options.given(arguments, ("target", "sigma", "estimator", "guarantee", "restart"))
     if all(one is None for one in (state, process, baseline)) and {"target", "sigma"} - set(given):
         if len(samples) < 2:

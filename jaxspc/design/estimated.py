@@ -39,10 +39,9 @@ def _elements(tree: Any) -> tuple[tuple[int, ...], list[Any]]:
         np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - axes :])
         for leaf, axes in zip(leaves, own_axes(tree), strict=True)
     ]
-    return shape, [
-        structure.unflatten([leaf[at] if leaf[at].ndim else float(leaf[at]) for leaf in spread])
-        for at in np.ndindex(shape)
-    ]
+    places = ([leaf[at] for leaf in spread] for at in np.ndindex(shape))
+    plain = ([leaf if leaf.ndim else float(leaf) for leaf in place] for place in places)
+    return shape, [jax.tree.unflatten(structure, place) for place in plain]
 
 
 def _shaped(values: list[float], shape: tuple[int, ...]) -> Value:
@@ -70,7 +69,7 @@ class EstimatedArl:
 
     def _moment(self, power: int) -> Value:
         cases = zip(self._cases, self._ratios, strict=True)
-        values = [moment(*case, self._errors, power, ratio) for case, ratio in cases]
+        values = [moment(chart, at, self._errors, power, ratio) for (chart, at), ratio in cases]
         return _shaped(values, self._shape)
 
     def _each(self, read: Callable[[quantiles.Surface, float], float], at: Value) -> Value:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,11 @@ from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.design.estimated_sigma import SigmaError, choose_estimator, sigma_error
 from jaxspc.exact import arl
-from jaxspc.nouns import Domain, Value, checked, is_traced, one_of
+from jaxspc.nouns import Domain, checked, is_traced, one_of
 from jaxspc.processes import Normal
 
 ESTIMATED = ("both", "target", "sigma")
-AMPLE_NODES = (48, 128)
+AMPLE_NODES = (48, 96)
 
 
 class Errors(NamedTuple):
@@ -51,17 +50,31 @@ def is_quick(dynamics: Dynamics) -> bool:
     return isinstance(dynamics, Recursion) and dynamics.settles is None and dynamics.cut is None
 
 
-def _arls(chart: Chart, process: Normal) -> Value:
-    # Left to itself `arl` would compile a program for each of the many resolutions that these
-    # processes need, which takes far longer than running one that is ample for all.
+def _arls(chart: Chart, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The ARLs of a table whose later columns need a finer resolution.
+
+    Left to itself `arl` would compile a program for each of the many resolutions that these
+    processes need, which takes far longer than running one that is ample for most.
+    """
+    lengths, done = np.empty(mean.shape), 0
     for nodes in AMPLE_NODES if is_quick(chart.recursion()) else ():
-        with contextlib.suppress(ValueError):
-            return arl(chart, process, nodes=nodes)
-    return arl(chart, process)
+        count = mean.shape[1] - done
+        while count:
+            part = np.s_[:, done : done + count]
+            try:
+                lengths[part] = arl(chart, Normal(mean[part], sd[part]), nodes=nodes)
+            except ValueError:
+                count = count // 2 if len(mean) > 1 else 0
+            else:
+                done += count
+                count = min(count // 2, mean.shape[1] - done)
+    if done < mean.shape[1]:
+        lengths[:, done:] = arl(chart, Normal(mean[:, done:], sd[:, done:]))
+    return lengths
 
 
 def log_arl(chart: Chart, shift: float, offset: Any, w: Any) -> np.ndarray:
     """The log ARL of a chart whose target is too high by `offset` and whose sigma is `w`."""
     mean, sd = np.broadcast_arrays((shift - offset) / w, 1 / w)
-    lengths = _arls(chart, Normal(mean.flatten(), sd.flatten()))
-    return np.log(np.asarray(lengths, dtype=float)).reshape(mean.shape)
+    lengths = _arls(chart, np.array(mean, ndmin=2), np.array(sd, ndmin=2))
+    return np.log(lengths).reshape(mean.shape)

@@ -125,7 +125,7 @@ def _saddlepoint(terms: int, size: int) -> SigmaError:
 
     ends = np.arcsinh([lowest, highest])
     fitted = Chebyshev.interpolate(cumulants, 31, ends)
-    stretched = np.linspace(*ends, TABLE)
+    stretched = np.linspace(ends[0], ends[1], TABLE)
     s, stretch = np.sinh(stretched), np.cosh(stretched)
     total = fitted.deriv()(stretched) / stretch
     variance = (fitted.deriv(2)(stretched) - total * s) / stretch**2

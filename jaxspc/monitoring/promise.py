@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 OFFERED_PROBABILITY = 0.9
 # From fewer samples the limit is too wide to be of use, and slow to find.
-FEWEST_SAMPLES = 10
+FEWEST_SAMPLES = 15
 
 
 class Offer(NamedTuple):

@@ -39,7 +39,8 @@ class Samples:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        return np.flatnonzero(np.diff(self.owners, prepend=-1))  # type: ignore[arg-type]
+        """Where each subgroup's values begin."""
+        return np.flatnonzero(np.diff(self.sample_of(slice(None)), prepend=-1))
 
     @cached_property
     def sizes(self) -> np.ndarray:

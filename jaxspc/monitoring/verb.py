@@ -118,7 +118,7 @@ def _job(data: Samples, settings: Settings, chart: Chart, process: Any, restart:
 
 def _guaranteed(jobs: list[Job], probability: float) -> list[Job]:
     """The jobs with their limit widened for the baseline's error."""
-    plans = set()
+    plans: set[Any] = set()
     for job in jobs:
         if job.start.baseline is None or job.start.samples:
             raise ValueError("guarantee needs a baseline, and no state: that keeps its own chart")

@@ -40,8 +40,8 @@ def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: s
     if process is None:
         return measure(chart, shifts, start=start)
     shifted = process.replace(**{process.shift_field(): shifts})
-    settled = {"in_control": process} if start == "steady" else {}
-    return measure(chart.centred_on(process), shifted, start=start, **settled)
+    in_control = process if start == "steady" else None
+    return measure(chart.centred_on(process), shifted, start=start, in_control=in_control)
 
 
 def plot_arl(

@@ -37,7 +37,8 @@ def outline(values: np.ndarray) -> np.ndarray:
 def _line(result: Monitoring, ax: Axes, values: np.ndarray, **style: Any) -> None:
     kept, few = outline(values), len(values) <= MARKED
     marks: dict[str, Any] = {"marker": "o", "markersize": 3} if few else {"linewidth": 0.6}
-    ax.plot(kept + result.offset + 1, values[kept], **({"linewidth": 1.1} | marks | style))
+    marks.setdefault("linewidth", 1.1)
+    ax.plot(kept + result.offset + 1, values[kept], **(marks | style))
 
 
 def _limits(result: Monitoring, ax: Axes, series: Series, label: str) -> str:
@@ -129,7 +130,7 @@ def draw_chart(result: Monitoring, ax: Axes) -> Axes:
     _mark_signals(result, ax, found.index, heights)
     if not is_level:
         _keep_limits_visible(ax, main)
-    name = literal(result.name or "value", 30)
+    name = literal(result.name or "value", 20)
     meaning = {"level": name, "sum": "cumulative sum"}.get(main[0].kind, "statistic")
     ax.set(xlabel=literal(result.label_name or "sample"), ylabel=meaning)
     ax.set_title(_title(result), fontsize="medium")
@@ -175,7 +176,7 @@ def _draw_data(result: Monitoring, ax: Axes) -> None:
         _mark_signals(result, ax, result.found.index, result.values[result.found.index])
     else:
         _local_means(result, ax)
-    ax.set_ylabel(literal(result.name or "value", 30))
+    ax.set_ylabel(literal(result.name or "value", 20))
     ax.set_title(_title(result), fontsize="medium")
     ax.tick_params(labelbottom=False)
     _legend(ax)

@@ -39,7 +39,7 @@ def _finished(simulated: Any) -> tuple[np.ndarray, int]:
     if lengths.ndim != 1:
         raise ValueError(f"simulated must be a single one, got lengths of shape {lengths.shape}")
     finished = np.isfinite(lengths)
-    if np.shape(cut_off := getattr(simulated, "censored", None)) == lengths.shape:
+    if np.shape(cut_off := getattr(simulated, "censored", False)) == lengths.shape:
         finished &= ~np.asarray(cut_off, dtype=bool)
     if not finished.any():
         raise ValueError("simulated holds no run that signalled")
