@@ -40,9 +40,10 @@ def nodes_for_gaussian(widths: Value) -> Value:
 
 
 @cache
-def _chebyshev_to_nodal(n: int) -> np.ndarray:
-    nodes, _ = gauss_legendre(n)
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, n - 1))
+def lobatto_nodes(n: int) -> np.ndarray:
+    """Gauss-Lobatto nodes on [0, 1], which include both ends."""
+    inner = np.polynomial.Legendre.basis(n - 1).deriv().roots()
+    return (np.r_[-1, inner, 1] + 1) / 2
 
 
 def chebyshev(s: Array, n: int) -> Array:
@@ -55,10 +56,9 @@ def chebyshev(s: Array, n: int) -> Array:
     return jnp.moveaxis(lax.scan(recur, (jnp.ones_like(x), x), length=n)[1], 0, -1)
 
 
-def to_nodal(moments: Array, axis: int = -1) -> Array:
-    """Turn integrals of `chebyshev` polynomials into weights on the Gauss-Legendre nodes."""
-    change = _chebyshev_to_nodal(moments.shape[axis])
-    return jnp.moveaxis(jnp.moveaxis(moments, axis, -1) @ change, -1, axis)
+def to_nodal(nodes: np.ndarray) -> np.ndarray:
+    """The matrix that turns integrals of `chebyshev` polynomials into weights on `nodes`."""
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def panel_edges(

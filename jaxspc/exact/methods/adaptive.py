@@ -98,11 +98,11 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
     sums = max(round(math.sqrt(size * 2 / 3)), 4)
     orders = sums, max(size // sums, 4)
     if rough:
-        orders = orders[0] - orders[0] // 4, orders[1] - orders[1] // 4
+        orders = orders[0] - orders[0] // 5, orders[1] - orders[1] // 5
     pieces = 6 if problem.dynamics.chart.huber is None else 8
-    return plane.chain(_plane(problem), orders, pieces, max(sums // 2, 6))
+    return plane.chain(_plane(problem), orders, pieces, sums // 4 + 5)
 
 
 ADAPTIVE = Method(
-    _chain, no_demand, (384, 864, 1536, 2400), 384, lambda size: 4 * size**2, tolerance=1e-3
+    _chain, no_demand, (216, 486, 1176), 216, lambda size: 4 * size**2, tolerance=1e-3
 )

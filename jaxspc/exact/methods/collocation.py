@@ -114,7 +114,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         place = jnp.clip((landing - edges[:-1, None]) / jnp.diff(edges)[:, None], 0, 1)
         mass = jnp.where(weights > 0, weights * observed.pdf(z), 0.0)
         moments = jnp.sum(mass[..., None] * chebyshev(_unstretch(place, side), order), axis=-2)
-        inner = to_nodal(moments).reshape(len(sources), -1)
+        inner = (moments @ to_nodal(gauss_legendre(order)[0])).reshape(len(sources), -1)
         step = line.step(process, sources, inner, nodes, sample)
         leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()
         return step._replace(resolved=leak < 1e-4)

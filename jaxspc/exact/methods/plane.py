@@ -17,7 +17,13 @@ from jax import Array
 from jaxspc.exact.chain import Chain, Observed, Step
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
-from jaxspc.numerics.quadrature import chebyshev, gauss_legendre, panel_edges, to_nodal
+from jaxspc.numerics.quadrature import (
+    chebyshev,
+    gauss_legendre,
+    lobatto_nodes,
+    panel_edges,
+    to_nodal,
+)
 from jaxspc.processes import Process
 
 State = tuple[Value, Value]
@@ -52,8 +58,10 @@ class Plane(NamedTuple):
 def chain(plane: Plane, orders: tuple[int, int], pieces: int, points: int) -> Chain:
     """`orders` nodes in each panel of u and in v; `points` on each of a curve's `pieces`."""
     edges, widths = plane.edges, jnp.diff(plane.edges)
-    u_nodes = (edges[:-1, None] + widths[:, None] * gauss_legendre(orders[0])[0]).ravel()
-    u, v = (x.ravel() for x in jnp.meshgrid(u_nodes, gauss_legendre(orders[1])[0], indexing="ij"))
+    # The chain has atoms on the boundary, where a polynomial must not be extrapolated.
+    along = [lobatto_nodes(order) for order in orders]
+    u_nodes = (edges[:-1, None] + widths[:, None] * along[0]).ravel()
+    u, v = (x.ravel() for x in jnp.meshgrid(u_nodes, along[1], indexing="ij"))
     sources = tuple(
         jnp.concatenate([jnp.array([start], float), rest])
         for start, rest in zip(plane.start, plane.state_at(u, v), strict=True)
@@ -95,7 +103,8 @@ def chain(plane: Plane, orders: tuple[int, int], pieces: int, points: int) -> Ch
         def matrix(mass: Array) -> Dense:
             moments = jnp.einsum("iqa,iqb->iab", along_u, mass[..., None] * along_v)
             moments = moments.reshape(len(exit), len(widths), *orders)
-            rows = to_nodal(to_nodal(moments), -2).reshape(len(exit), -1)
+            rows = jnp.einsum("ipab,ac,bd->ipcd", moments, *map(to_nodal, along))
+            rows = rows.reshape(len(exit), -1)
             return Dense(jnp.pad(rows, ((0, 0), (1, 0))))
 
         calm = matrix(mass * is_calm) if plane.has_warning else None
