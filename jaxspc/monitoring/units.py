@@ -10,6 +10,9 @@ import numpy as np
 from jaxspc.monitoring.samples import Samples
 from jaxspc.processes import Normal, Process, SampleVariance
 
+# In standard deviations. Beyond this a sum could overflow.
+FARTHEST = 1e290
+
 
 class Observations(NamedTuple):
     """The chart takes `x`; a level `x` is `origin + unit * x` in the user's units."""
@@ -64,6 +67,11 @@ def standardised(
 ) -> Observations:
     """Each sample's distance from the target, in standard deviations of its own mean."""
     deviations = _deviations(samples.values, target)
+    if (far := np.abs(deviations) > FARTHEST * sigma).any():
+        index = int(np.argmax(far))
+        raise ValueError(
+            f"{samples.place(index)}: {samples.values[index]:g} is too far from the target to chart"
+        )
     if process is not None and process != Normal():
         _require_single_values(samples, process)
         _require_possible(samples, deviations / sigma, process)

@@ -313,13 +313,14 @@ def test_a_variance_chart_takes_subgroups_however_small_their_spread():
         ([None], UNIT, "every value is missing"),
         ([1, "2"], UNIT, "'2' in sample 2"),
         ([1, np.inf], UNIT, "sample 2 is inf"),
+        ([1e308], UNIT, "sample 1: 1e.308 is too far"),
         (np.zeros((2, 2, 2)), UNIT, "streams="),
         ([1, 2], {"labels": ["a"], **UNIT}, "each of the 2 samples"),
         ([1, 2], {"subgroup": ["a", None], **UNIT}, "subgroup of value 2 is missing"),
         ([1, 2], {"baseline": 3}, "at most the 2 samples"),
         ([1, 2], {"guarantee": 0.9, **UNIT}, "needs a baseline"),
     ],
-    ids=range(21),
+    ids=range(22),
 )
 def test_impossible_input_is_named(data, settings, cause):
     with pytest.raises(ValueError, match=cause):
