@@ -1,8 +1,8 @@
 """Random numbers that are a pure function of (key, run, sample).
 
-Threefry turns the key and a run's number into that run's seed, and SplitMix64 (Steele, Lea and
-Flood, 2014) turns the seed and a sample's number into 64 bits. Both are written out in plain
-arithmetic, which XLA vectorises; on a CPU `jax.random` is several times slower.
+SplitMix64 (Steele, Lea and Flood, 2014) turns the key and a run's number into that run's seed,
+and the seed and a sample's number into 64 bits. It is a few operations, which XLA vectorises; on a
+CPU `jax.random` is several times slower. Without 64-bit integers, Threefry takes its place.
 """
 
 from __future__ import annotations
@@ -56,7 +56,7 @@ class Streams(NamedTuple):
         """Strictly between 0 and 1, and symmetric about a half."""
         if isinstance(self.seeds, tuple):
             return ((threefry(self.seeds, sample, slot)[0] >> 9).astype(float) + 0.5) * 2.0**-23
-        mantissa = self._bits(sample, slot) >> 12
+        mantissa = self.bits(sample, slot) >> 12
         one_to_two = lax.bitcast_convert_type(mantissa | np.uint64(1023 << 52), jnp.float64)
         return stored(one_to_two - (1 - 2.0**-53))
 
@@ -65,16 +65,16 @@ class Streams(NamedTuple):
         if isinstance(self.seeds, tuple):
             words = jnp.stack(threefry(self.seeds, sample, 0), axis=-1)
         else:
-            words = lax.bitcast_convert_type(self._bits(sample, 0), jnp.uint32)
+            words = lax.bitcast_convert_type(self.bits(sample, 0), jnp.uint32)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def fork(self, number: Value) -> Streams:
         """Further independent streams for the same runs, seeded from a slot kept for that."""
         if isinstance(self.seeds, tuple):
             return Streams(threefry(self.seeds, number, _FORK_SLOT))
-        return Streams(self._bits(number, _FORK_SLOT))
+        return Streams(self.bits(number, _FORK_SLOT))
 
-    def _bits(self, sample: Value, slot: Value) -> Array:
+    def bits(self, sample: Value, slot: Value) -> Array:
         low, high = (jnp.asarray(part).astype(jnp.uint64) for part in (sample, slot))
         return splitmix(self.seeds, low + (high << 32))
 
@@ -86,15 +86,15 @@ class Seed(NamedTuple):
 
     def streams(self, run: Array, purpose: Value) -> Streams:
         """The streams of these runs. Those of different purposes are independent."""
-        high, low = threefry((self.words[0], self.words[1]), run, purpose)
         if jnp.result_type(float) == jnp.float32:
-            # Without 64-bit integers, Threefry makes the samples' numbers too.
-            return Streams((high, low))
-        return Streams((high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64))
+            return Streams(threefry((self.words[0], self.words[1]), run, purpose))
+        root = (self.words[0].astype(jnp.uint64) << 32) | self.words[1].astype(jnp.uint64)
+        return Streams(Streams(splitmix(root, jnp.uint64(1))).bits(run, purpose))
 
 
 def seed_from(key: Array) -> Seed:
-    return Seed(jax.random.bits(key, (2,), jnp.uint32))
+    words = jax.random.key_data(key)
+    return Seed(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32))
 
 
 def as_key(key: Any) -> Array:

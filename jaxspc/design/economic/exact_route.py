@@ -22,6 +22,8 @@ from jaxspc.processes import Change, Exponential
 
 # Stands in for the logarithm of a cost that no resolution can settle.
 _OUT_OF_REACH = 1e3
+# A long step can land on the plateau where the chart never signals, so each solve keeps to a box.
+_BOX, _MOST_BOXES = 0.5, 60
 
 
 def has_exact_cost(change: Change) -> bool:
@@ -94,19 +96,26 @@ class ExactRoute:
                     "jac": lambda point: self._evaluate(_log_arl0, point)[1],
                 }
             ]
-        found = minimize(
-            lambda point: self._evaluate(_log_cost, point, change, costs, float(sample_size)),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=list(zip(coordinates.low, coordinates.high, strict=True)),
-            constraints=floors,
-            options={"ftol": 100 * jnp.finfo(jnp.result_type(float)).eps, "maxiter": 300},
-        )
-        feasible = all(floor["fun"](found.x) > -1e-6 for floor in floors)  # type: ignore[operator]
+        point, settled = start, False
+        for _ in range(_MOST_BOXES):
+            low = np.maximum(point - _BOX, coordinates.low)
+            high = np.minimum(point + _BOX, coordinates.high)
+            found = minimize(
+                lambda point: self._evaluate(_log_cost, point, change, costs, float(sample_size)),
+                point,
+                jac=True,
+                method="SLSQP",
+                bounds=list(zip(low, high, strict=True)),
+                constraints=floors,
+                options={"ftol": 1e3 * jnp.finfo(jnp.result_type(float)).eps, "maxiter": 200},
+            )
+            settled, point = np.abs(found.x - point).max() < 0.9 * _BOX, found.x
+            if settled:
+                break
+        feasible = all(floor["fun"](point) > -1e-6 for floor in floors)  # type: ignore[operator]
         if not feasible or found.fun >= _OUT_OF_REACH:
             return Optimum(start, math.inf, False)
-        return Optimum(found.x, math.exp(found.fun), bool(found.success))
+        return Optimum(point, math.exp(found.fun), bool(settled and found.success))
 
     def report(self, sample_size: int, point: np.ndarray) -> tuple[np.ndarray, HourlyCost, float]:
         """The final point, its cost and its in-control ARL."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from jaxspc.montecarlo.gradients.walks import Totals, Walker, walk_from_start
 from jaxspc.montecarlo.paths import change_times
 from jaxspc.montecarlo.random import seed_from
 from jaxspc.nouns import Value, all_valid
-from jaxspc.processes import Change
+from jaxspc.processes import Change, Normal
 
 STEPS = 160
 # Each step simulates this share of the cycles that price a design.
@@ -79,7 +80,7 @@ def _cost_gradient(runs: int, layout: tuple, point: Array, model: Any, key: Arra
         return _walker(chart, change, sample_size, interval)
 
     limit = _step_limit(change, unpack(point)[1])
-    found = sensitivities(walker, point, seed, runs, "left", "cut-and-paste", limit)
+    found = sensitivities(walker, point, seed, runs, "left", limit)
     means, slopes = jax.tree.map(partial(jnp.mean, axis=-1), tuple(found))
     time = change_times(change, seed, jnp.arange(runs)).mean()
 
@@ -90,22 +91,29 @@ def _cost_gradient(runs: int, layout: tuple, point: Array, model: Any, key: Arra
     return jax.grad(log_cost)(point)
 
 
-@partial(jax.jit, static_argnums=0)
-def _in_control(layout: tuple, point: Array, model: Any, key: Array, limit: Value) -> Any:
-    """Estimates of the in-control ARL and its gradient; NaN if a run outlasts `limit`."""
+def _in_control_walker(layout: tuple, model: Any, point: Array) -> Walker:
     chart, change, _, sample_size = model
-    never = change.with_fields(after=change.before, time=1e18)
+    chart = Coordinates(*layout).unpack(chart, point)[0]
+    if is_normal(change):
+        return Walker(chart, Normal())
+    return Walker(chart, change.with_fields(after=change.before, time=1e18), subgroup=sample_size)
 
-    def walker(point: Array) -> Walker:
-        moved = Coordinates(*layout).unpack(chart, point)[0]
-        if is_normal(change):
-            return Walker(moved, normal_means(change, 1.0, 1.0).before)
-        return Walker(moved, never, subgroup=sample_size)
 
+@partial(jax.jit, static_argnums=0)
+def _arl0(layout: tuple, point: Array, model: Any, key: Array, limit: Value) -> Array:
+    """An estimate of the in-control ARL; NaN if a run outlasts `limit`."""
+    walker = _in_control_walker(layout, model, point)
+    return walk_from_start(walker, seed_from(key), _IN_CONTROL_RUNS, limit).samples.mean()
+
+
+@partial(jax.jit, static_argnums=0)
+def _arl0_and_gradient(layout: tuple, point: Array, model: Any, key: Array, limit: Value) -> Array:
+    """Like `_arl0`, followed by its gradient."""
     # Given a subgroup's other units, the right-hand estimator would divide by tiny chances.
-    side = "right" if is_normal(change) else "left"
-    found = sensitivities(walker, point, seed_from(key), _IN_CONTROL_RUNS, side, "", limit)
-    return found.totals.samples.mean(), found.slopes.samples.mean(axis=-1)
+    side = "right" if is_normal(model[1]) else "left"
+    walker = partial(_in_control_walker, layout, model)
+    found = sensitivities(walker, point, seed_from(key), _IN_CONTROL_RUNS, side, limit)
+    return jnp.append(found.totals.samples.mean(), found.slopes.samples.mean(axis=-1))
 
 
 class _Shortfall(NamedTuple):
@@ -135,7 +143,7 @@ class SimulatedRoute:
 
         self.setting, self.runs = setting, runs
         self.layout = (*setting.coordinates[:2], None, None)
-        self.keys = list(jax.random.split(key, STEPS + 2))
+        self.keys = [jax.random.fold_in(key, number) for number in range(STEPS + 2)]
         self.optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, STEPS, 0.1), b1=0.7)
         self.update = jax.jit(self.optimiser.update)
         self.binding: dict[int, bool] = {}
@@ -148,21 +156,31 @@ class SimulatedRoute:
         chart, interval = coordinates.unpack(chart, point)
         return _simulated_cost(self.runs, (chart, change, costs, float(sample_size), interval), key)
 
-    def _shortfall(
-        self, sample_size: int, point: np.ndarray, keys: list[Array], longest: float
-    ) -> _Shortfall:
-        """From a batch of runs for each key, within a budget; -inf if one outlasts `longest`."""
-        floor, found = self.setting.min_arl0 or 1.0, []
-        limit = int(min(longest, 1e9))
+    def _average(
+        self,
+        estimate: Any,
+        sample_size: int,
+        point: np.ndarray,
+        keys: Iterable[Array],
+        limit: float,
+    ) -> np.ndarray:
+        """The mean over batches of in-control runs, until the keys or the budget run out."""
+        found, model, samples = [], self._model(sample_size), 0.0
         for key in keys:
-            value, slope = _in_control(self.layout, point, self._model(sample_size), key, limit)
-            if not np.isfinite(slope).all():
-                return _Shortfall(point, -math.inf, np.zeros_like(point))
-            found.append(np.append(slope, value))
-            if sum(row[-1] for row in found) * _IN_CONTROL_RUNS > 100 * self.runs:
+            found.append(np.ravel(estimate(self.layout, point, model, key, int(min(limit, 1e9)))))
+            samples += found[-1][0] * _IN_CONTROL_RUNS
+            if not samples < 100 * self.runs:
                 break
-        means = np.mean(found, axis=0)
-        return _Shortfall(point, math.log(floor / means[-1]), -means[:-1] / means[-1])
+        return np.mean(found, axis=0)
+
+    def _shortfall(self, sample_size: int, point: np.ndarray, keys: list[Array]) -> _Shortfall:
+        floor: Any = self.setting.min_arl0
+        # A run this long shows that the floor is far from binding.
+        limit = floor * (15 + math.log(len(keys)))
+        means = self._average(_arl0_and_gradient, sample_size, point, keys, limit)
+        if not np.isfinite(means).all():
+            return _Shortfall(point, -math.inf, np.zeros_like(point))
+        return _Shortfall(point, math.log(floor / means[0]), -means[1:] / means[0])
 
     def _onto_floor(self, point: np.ndarray, shortfall: _Shortfall, binds: bool) -> np.ndarray:
         """A damped Newton step to the floor: from below, and also from above if it `binds`."""
@@ -183,7 +201,7 @@ class SimulatedRoute:
             if not np.isfinite(gradient).all():
                 return Optimum(start, math.inf, False)
             if floor is not None and step % _STEPS_A_RENEWAL == 0:
-                shortfall = self._shortfall(sample_size, point, [key], 15 * floor)
+                shortfall = self._shortfall(sample_size, point, [key])
             binds = False
             if point.size > 1 and shortfall.slope[_LIMIT] and shortfall.at(point) > -0.3:
                 multiplier = -gradient[_LIMIT] / shortfall.slope[_LIMIT]
@@ -212,9 +230,8 @@ class SimulatedRoute:
         """The final point, and its cost and in-control ARL on numbers that had no part in it."""
         floor = self.setting.min_arl0
         if floor is not None:
-            shortfall = self._shortfall(sample_size, point, self.keys[:STEPS], 25 * floor)
+            shortfall = self._shortfall(sample_size, point, self.keys[:STEPS])
             point = self._onto_floor(point, shortfall, self.binding[sample_size])
-        fresh = list(jax.random.split(self.keys[-2], STEPS))
-        shortfall = self._shortfall(sample_size, point, fresh, max(25 * (floor or 0), 1e6))
-        arl0 = (floor or 1.0) * math.exp(-shortfall.value)
-        return point, self._price(sample_size, point, self.keys[-2]), arl0
+        fresh = (jax.random.fold_in(self.keys[-2], number) for number in range(STEPS))
+        (arl0,) = self._average(_arl0, sample_size, point, fresh, max(25 * (floor or 0), 2e6))
+        return point, self._price(sample_size, point, self.keys[-2]), float(arl0)

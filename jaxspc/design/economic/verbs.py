@@ -45,7 +45,7 @@ class EconomicDesign:
 
     Attributes:
         chart: its limits are in standard deviations of the sample's mean.
-        arl0: the in-control ARL. By simulation it is an estimate, infinite if out of reach.
+        arl0: the in-control ARL. By simulation it is an estimate, NaN if too long to simulate.
         converged: whether the search for `sample_size` ended at a stationary point.
         tried: the lowest cost an hour at each sample size that was searched.
     """

@@ -14,6 +14,8 @@ from jaxspc.charts.dynamics import Pair, Point, Recursion
 from jaxspc.montecarlo.paths import has_signalled
 from jaxspc.nouns import Value
 
+_FAR = 1e30
+
 
 class Member(NamedTuple):
     """One of a chart's recursions, and whether a warning limit applies to it."""
@@ -49,10 +51,10 @@ class Range(NamedTuple):
     high: Value = jnp.inf
 
     def within(self, other: Range) -> Range:
-        return Range(
-            jnp.where(other.low > self.low, other.low, self.low),
-            jnp.where(other.high < self.high, other.high, self.high),
-        )
+        return Range(jnp.maximum(self.low, other.low), jnp.minimum(self.high, other.high))
+
+    def is_empty(self) -> Array:
+        return self.high <= self.low
 
 
 def _range_between(
@@ -64,10 +66,12 @@ def _range_between(
         if limit is None:
             return side * jnp.inf
         z = recursion.needed(statistic, limit, age == 1)[0]
-        # With no root, every observation lands on one side of the limit.
-        falls_short = recursion.move(statistic, jnp.zeros_like(statistic), age == 1) < limit
-        unreachable = jnp.where(falls_short, jnp.inf, -jnp.inf)
-        return z if recursion.affine else jnp.where(jnp.isnan(z), unreachable, z)
+        if recursion.affine:
+            return z
+        # A bounded update may never reach the limit. Any other failure stays NaN.
+        far = jnp.full_like(statistic, _FAR)
+        least, most = (recursion.move(statistic, end, age == 1) for end in (-far, far))
+        return jnp.where(most <= limit, jnp.inf, jnp.where(least >= limit, -jnp.inf, z))
 
     return Range(needed(lower, -1.0), needed(upper, 1.0))
 
@@ -114,7 +118,7 @@ class Statistics:
 
     def safe_range(self, state: tuple, age: Array) -> Range:
         """The observations that would not signal."""
-        safe = Range()
+        ranges = []
         for one, statistic in zip(self.recursions, state, strict=True):
             lower, upper = one.limits(age)
             found = _range_between(one, statistic, age, lower, upper)
@@ -122,8 +126,8 @@ class Statistics:
                 found = found._replace(low=jnp.where(one.barrier >= lower, -jnp.inf, found.low))
             if one.cut is not None:
                 found = found.within(Range(high=one.cut))
-            safe = safe.within(_unmirrored(found, one))
-        return safe
+            ranges.append(_unmirrored(found, one))
+        return functools.reduce(Range.within, ranges)
 
     def calm_range(self, state: tuple, age: Array, warning: Value) -> Range:
         """The observations that the long interval would follow."""

@@ -78,9 +78,9 @@ def _time_to_signal(walker: Walker, totals: Totals) -> Array:
 
 
 def _estimate_one(
-    runs: int, side: str, coupling: str, measure: str, inputs: Any, shared: tuple[Seed, Array]
+    runs: int, side: str, measure: str, inputs: Any, shared: tuple[Seed, Array, Array]
 ) -> GradientEstimate:
-    (chart, source, sizes), (seed, max_steps) = inputs, shared
+    (chart, source, sizes), (seed, max_steps, cut_and_paste) = inputs, shared
     theta, rebuild = ravel_pytree((chart, source))
     two_sizes = sizes is not None and sizes.alert_size is not None
 
@@ -97,7 +97,7 @@ def _estimate_one(
         return time if measure == "ats" else totals.samples
 
     max_steps = jnp.where(all_valid(inputs), max_steps, 0)
-    totals, slopes = sensitivities(model, theta, seed, runs, side, coupling, max_steps)
+    totals, slopes = sensitivities(model, theta, seed, runs, side, max_steps, cut_and_paste)
     terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
         jnp.eye(theta.size), slopes
     )
@@ -111,12 +111,12 @@ def _estimate_one(
     )
 
 
-@partial(jax.jit, static_argnames=("runs", "side", "coupling", "measure"))
+@partial(jax.jit, static_argnames=("runs", "side", "measure"))
 def _estimate(
-    inputs: Any, key: Array, max_steps: int, runs: int, side: str, coupling: str, measure: str
+    inputs: Any, key: Array, max_steps: int, cut_and_paste: bool, runs: int, side: str, measure: str
 ) -> GradientEstimate:
-    one = partial(_estimate_one, runs, side, coupling, measure)
-    return for_each(one, inputs, (seed_from(key), max_steps))
+    one = partial(_estimate_one, runs, side, measure)
+    return for_each(one, inputs, (seed_from(key), max_steps, cut_and_paste))
 
 
 def estimate_gradient(
@@ -154,7 +154,9 @@ def estimate_gradient(
         raise ValueError(f"sample sizes need measure='anos', got {measure!r}")
     inputs = chart, source, sizes
     runs, max_steps = run_count(runs, inputs, least=2), count(max_steps, "max_steps", 1, MAX_STEPS)
-    result = _estimate(inputs, as_key(key), max_steps, runs, side, coupling, measure)
+    result = _estimate(
+        inputs, as_key(key), max_steps, coupling == "cut-and-paste", runs, side, measure
+    )
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):
         warnings.warn(
             f"{lost:,} runs had not signalled after max_steps={max_steps:,}, or met a NaN, so "

@@ -79,8 +79,7 @@ def _choose(choice: _Choice, walker: Walker, point: Point, seen: Observation, u:
     """Reservoir sampling: keep one boundary of one sample, in proportion to the density there."""
     safe = walker.safe_range(point.position)
     low, high = (
-        jnp.where(safe.high > safe.low, walker.density(end, point.position, seen), 0.0)
-        for end in safe
+        jnp.where(safe.is_empty(), 0.0, walker.density(end, point.position, seen)) for end in safe
     )
     total = choice.density_sum + low + high
     new = _Choice(point, jnp.where(u * total < high, high, -low), total)
@@ -150,9 +149,10 @@ def follow(
         upper = seen.x > safe.high
         above = walker.chance_above(safe.high, point.position, seen)
         chance = jnp.where(upper, above, walker.chance_below(safe.low, point.position, seen))
-        weight = jnp.where((safe.high > safe.low) & (chance > 0), 1 / chance, 0.0)
+        weight = jnp.where(safe.is_empty() | (chance == 0), 0.0, 1 / chance)
+        weight = jnp.where(jnp.isnan(safe.high), jnp.nan, weight)
     else:
         upper, density = last.choice.density > 0, jnp.abs(last.choice.density)
-        weight = jnp.where(density > 0, last.choice.density_sum / density, 0.0)
+        weight = last.choice.density_sum / jnp.where(density > 0, density, 1.0)
     crossing = Crossing(point, seen, upper, jnp.where(last.signalled, weight, 0.0))
     return Nominal(totals, crossing, last.wait_slopes)

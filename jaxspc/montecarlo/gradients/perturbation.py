@@ -51,7 +51,7 @@ def _crossing_rates(model: Model, theta: Array, crossing: Crossing) -> Array:
         return jnp.where(crossing.upper, above, below)
 
     rates = -slopes(chance, model, theta, crossing.point)
-    return jnp.where(crossing.weight > 0, crossing.weight * rates, 0.0)
+    return jnp.where(crossing.weight == 0, 0.0, crossing.weight * rates)
 
 
 def _timing_rates(model: Model, theta: Array, first_shifted: Array, side: str) -> Array:
@@ -74,12 +74,38 @@ def _timing_rates(model: Model, theta: Array, first_shifted: Array, side: str) -
     return jnp.where((sample > 0) & (chance > 0), jax.jacfwd(chance_before)(theta).T / chance, 0.0)
 
 
+def _timing_by_score(model: Model, theta: Array, first_shifted: Array, totals: Totals) -> Totals:
+    """The effect of the change's timing on a whole cycle, by the likelihood ratio.
+
+    A coupled path's noise would be weighted by the number of samples before the change. Here that
+    weight falls on the count of those samples alone, which moves by exactly one.
+    """
+    right, left = (_timing_rates(model, theta, first_shifted, side) for side in SIDES)
+
+    def by_score(total: Array) -> Array:
+        return (left - right) * (total - total.mean()) * total.size / (total.size - 1)
+
+    return Totals(
+        by_score(totals.samples - first_shifted) - right, by_score(totals.false_alarms), None
+    )
+
+
 def sensitivities(
-    model: Model, theta: Array, seed: Seed, runs: int, side: str, coupling: str, max_steps: Value
+    model: Model,
+    theta: Array,
+    seed: Seed,
+    runs: int,
+    side: str,
+    max_steps: Value,
+    cut_and_paste: Value = True,
 ) -> Sensitivities:
-    """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none. Restarts need "left"."""
+    """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none.
+
+    A walker that restarts needs `side="left"`, and couples no paths.
+    """
     walker, run = model(theta), jnp.arange(runs, dtype=jnp.int32)
-    change, first, no_splice = walker.change, None, None
+    change, no_splice = walker.change, None
+    first: Any = None
     if change:
         first, no_splice = first_shifted_samples(change, seed, run), jnp.zeros_like(run)
     totals, crossing, wait_slopes = follow(model, theta, seed, runs, side, first, max_steps)
@@ -97,9 +123,10 @@ def sensitivities(
     if walker.restarts:
         paths["signalled"] = from_boundary(signal=True)
     move = -1 if side == "right" else 1
-    if first is not None and change and isinstance(change.time, Process):
+    random_time = change is not None and isinstance(change.time, Process)
+    if random_time and not walker.restarts:
         differs = (first + move > 0) & (totals.samples >= jnp.minimum(first, first + move))
-        splice = jnp.full_like(run, -move if coupling == "cut-and-paste" else 0)
+        splice = jnp.full_like(run, -move * cut_and_paste)
         purpose = jnp.full_like(run, Purpose.OBSERVATIONS)
         origin = walker.origin(run.shape)
         paths["moved"] = Departure(origin, differs, run, purpose, first + move, splice)
@@ -113,7 +140,7 @@ def sensitivities(
     signalled = ends.get("signalled") or totals_at(paths["missed"].position)
     rates = _crossing_rates(model, theta, crossing)
     found = jax.tree.map(lambda missed, hit: rates * (missed - hit), ends["missed"], signalled)
-    if first is not None and "moved" in paths:
+    if "moved" in paths:
         timing = -move * _timing_rates(model, theta, first, side)
         found = jax.tree.map(
             lambda slope, moved, total: (
@@ -123,6 +150,8 @@ def sensitivities(
             ends["moved"],
             totals,
         )
+    elif random_time:
+        found = jax.tree.map(jnp.add, found, _timing_by_score(model, theta, first, totals))
     if wait_slopes is not None:
         found = found._replace(waited=found.waited + wait_slopes)
     spoilt = jnp.isnan(totals.samples)

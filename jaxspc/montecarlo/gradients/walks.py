@@ -146,7 +146,7 @@ class Walker:
 
         def chance(ends: Range) -> Array:
             low, high = (self.chance_below(end, position, seen) for end in ends)
-            return jnp.where(ends.high > ends.low, high - low, 0.0)
+            return jnp.where(ends.is_empty(), 0.0, high - low)
 
         calm = self.statistics.calm_range(position.state, self.next_age(position), sampling.warning)
         extra = sampling.long - sampling.short
@@ -169,7 +169,7 @@ class Walker:
             value = function(self.source.at(position.sample + 1), z)
         else:
             value = function(self.source, z)  # type: ignore[arg-type]
-        return jnp.where(finite, value, at_infinity)
+        return jnp.where(finite, value, jnp.where(jnp.isnan(x), jnp.nan, at_infinity))
 
 
 class Departure(NamedTuple):
@@ -219,9 +219,9 @@ def first_shifted_samples(change: Change, seed: Seed, run: Array) -> Array:
 
 
 def walk_from_start(walker: Walker, seed: Seed, runs: int, max_steps: Array) -> Totals:
-    """The totals of whole runs under a change, with no derivatives; NaN if `max_steps` is 0."""
+    """The totals of whole runs, with no derivatives; NaN if `max_steps` is 0."""
     run = jnp.arange(runs, dtype=jnp.int32)
-    first = first_shifted_samples(walker.source, seed, run)  # type: ignore[arg-type]
+    first = first_shifted_samples(walker.change, seed, run) if walker.change else None
     purpose, needed = jnp.full_like(run, Purpose.OBSERVATIONS), jnp.full(runs, max_steps > 0)
     paths = Departure(walker.origin(run.shape), needed, run, purpose, first, jnp.zeros_like(run))
     totals = finish(walker, seed, paths, max_steps)

@@ -1,0 +1,129 @@
+"""The speed of `simulate` and `estimate_gradient`, warm.
+
+Run as `python -m experiments.benchmarks.simulation`.
+"""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxspc as spc
+from jaxspc.montecarlo.draws import sampler
+from jaxspc.montecarlo.pool import lane_count
+from jaxspc.montecarlo.random import seed_from
+
+RUNS = 200_000
+KEY = jax.random.key(0)
+TARGET_ERROR = 0.01
+
+
+def seconds(*calls, repeats=5):
+    """The best time of each call. They take turns, so that a busy spell falls on all of them."""
+    best = np.full(len(calls), np.inf)
+    for _ in range(repeats + 1):
+        for index, call in enumerate(calls):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def numpy_cusum(k, h, runs):
+    """One step for all live runs at a time, in place, dropping the runs that have signalled."""
+    rng, sums, buffer = np.random.default_rng(0), np.zeros(runs), np.empty(runs)
+    signalled = []
+    while sums.size:
+        sums += rng.standard_normal(out=buffer[: sums.size])
+        sums -= k
+        np.maximum(sums, 0, out=sums)
+        alive = sums[sums <= h]
+        signalled.append(sums.size - alive.size)
+        sums = alive
+    return np.repeat(np.arange(1, len(signalled) + 1), signalled)
+
+
+@jax.jit
+def own_draws(key, steps):
+    streams = seed_from(key).streams(jnp.arange(lane_count(RUNS)), 0)
+    draw, zero = sampler(spc.Normal()), jnp.zeros(lane_count(RUNS))
+    return jax.lax.fori_loop(0, steps, lambda i, total: total + draw(streams, i), zero)
+
+
+@jax.jit
+def jax_draws(key, steps):
+    def add(i, total):
+        return total + jax.random.normal(jax.random.fold_in(key, i), total.shape)
+
+    return jax.lax.fori_loop(0, steps, add, jnp.zeros(2**16))
+
+
+def report(name, measured, target=""):
+    print(f"{name:<62}{measured:>10}  {target}")
+
+
+def simulation_speed():
+    chart = spc.calibrate(spc.Cusum(k=0.5), arl0=370)
+    samples = int(spc.simulate(chart, key=KEY, runs=RUNS).lengths.sum())
+    ours, numpy, drawing, standard = seconds(
+        lambda: spc.simulate(chart, key=KEY, runs=RUNS),
+        lambda: numpy_cusum(0.5, float(chart.h), RUNS),
+        lambda: own_draws(KEY, samples // lane_count(RUNS)),
+        lambda: jax_draws(KEY, samples // 2**16),
+        repeats=3,
+    )
+    report(f"simulate, {RUNS:,} CUSUM runs at ARL 370", f"{ours:.3f} s")
+    report("  NumPy, dropping finished runs", f"{numpy:.3f} s")
+    report("  speed against NumPy", f"{numpy / ours:.1f}x", "target: at least 2x")
+    report("  time against drawing its random numbers alone", f"{ours / drawing:.2f}x")
+    report("  time against drawing as many with jax.random.normal", f"{ours / standard:.2f}x")
+
+
+def central_differences(chart, step, runs):
+    """Each run's difference quotient, on common random numbers."""
+    pair = chart.replace(limit=chart.limit + np.array([-step, step]))
+    lengths = spc.simulate(pair, key=KEY, runs=runs).lengths
+    return (lengths[1] - lengths[0]) / (2 * step)
+
+
+def best_step(chart, exact):
+    """The step, and the fewest runs, with which central differences reach the target error."""
+    needs = {}
+    for step in (0.03, 0.04, 0.05, 0.06, 0.07):
+        low, high = spc.arl(chart.replace(limit=chart.limit + np.array([-step, step])))
+        allowed = (TARGET_ERROR * exact) ** 2 - ((high - low) / (2 * step) - exact) ** 2
+        if allowed > 0:
+            needs[step] = int(central_differences(chart, step, RUNS).var() / allowed)
+    return min(needs.items(), key=lambda item: item[1])
+
+
+def gradient_speed():
+    chart = spc.Ewma(0.2, float(spc.calibrate(spc.Ewma(lam=0.2), arl0=370).limit))
+    exact = jax.grad(spc.arl)(chart).limit
+    plain, gradient = seconds(
+        lambda: spc.simulate(chart, key=KEY, runs=RUNS),
+        lambda: spc.estimate_gradient(chart, key=KEY, runs=RUNS),
+    )
+    report(f"right-hand gradient in all fields, {RUNS:,} EWMA runs", f"{gradient:.3f} s")
+    report("  time against simulate", f"{gradient / plain:.2f}x", "target: at most 3x")
+
+    error = spc.estimate_gradient(chart, key=KEY, runs=RUNS).stderr[0].limit
+    runs = int(RUNS * (error / (TARGET_ERROR * exact)) ** 2)
+    step, paired_runs = best_step(chart, exact)
+    ours, differences = seconds(
+        lambda: spc.estimate_gradient(chart, key=KEY, runs=runs),
+        lambda: central_differences(chart, step, paired_runs).mean(),
+    )
+    report(f"limit gradient to a 1% RMS error: {runs:,} runs", f"{ours:.3f} s")
+    report(f"  central differences, step {step}: {paired_runs:,} pairs", f"{differences:.3f} s")
+    report("  speed against them", f"{differences / ours:.1f}x", "target: at least 5x")
+
+
+def main():
+    simulation_speed()
+    gradient_speed()
+
+
+if __name__ == "__main__":
+    main()
