@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
@@ -94,7 +95,15 @@ def part(*, default: Any = None, kw_only: bool = False) -> Any:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf's value is hidden by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    for leaf in jax.tree.leaves(tree):
+        if type(leaf) is not float and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
+
+
+def is_double() -> bool:
+    """Whether JAX computes in float64."""
+    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
 def as_value(value: Any, name: str) -> Value:
@@ -120,7 +129,7 @@ def as_value(value: Any, name: str) -> Value:
 
 def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
     """Raise for the first element of a concrete `value` at which `holds` is false."""
-    if holds is True or isinstance(holds, jax.core.Tracer) or np.all(holds):
+    if holds is True or isinstance(holds, jax.core.Tracer) or np.asarray(holds).all():
         return
     shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
@@ -134,7 +143,9 @@ def checked(value: Any, name: str, domain: Domain) -> Value:
     value = as_value(value, name)
     if value is None:
         raise ValueError(f"{name} must be {domain}, got None")
-    if not is_traced(value):
+    if type(value) is float:
+        require(domain.contains(value), name, domain, value)
+    elif not is_traced(value):
         require(domain.contains(np.asarray(value)), name, domain, value)
     return value
 
@@ -344,30 +355,45 @@ def compact(value: Value) -> Value:
     return value
 
 
-def own_axes(tree: Any) -> list[int]:
+def own_axes(tree: Any) -> tuple[int, ...]:
     """For each leaf, how many trailing axes are the field's own and not the batch's."""
-    axes: list[int] = []
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
-        if not isinstance(node, Noun):
-            axes.append(0)
-            continue
-        axes += own_axes([getattr(node, name) for name in node.parts])
-        axes += [d.axes for name, d in node.domains.items() if getattr(node, name) is not None]
-    return axes
+    return _own_axes(jax.tree.structure(tree))
+
+
+@functools.lru_cache(maxsize=1024)
+def _own_axes(structure: Any) -> tuple[int, ...]:
+    def walk(tree: Any) -> Iterator[int]:
+        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
+            if not isinstance(node, Noun):
+                yield 0
+                continue
+            yield from walk([getattr(node, name) for name in node.parts])
+            yield from (
+                d.axes for name, d in node.domains.items() if getattr(node, name) is not None
+            )
+
+    return tuple(walk(jax.tree.unflatten(structure, range(structure.num_leaves))))
+
+
+def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    distinct = [shape for shape in dict.fromkeys(shapes) if shape]
+    try:
+        return np.broadcast_shapes(*distinct) if len(distinct) > 1 else (*distinct, ())[0]
+    except ValueError:
+        listed = " and ".join(map(str, distinct))
+        raise ValueError(f"fields of shapes {listed} do not broadcast together") from None
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
     """The shape to which the numeric fields of nouns, and any plain arrays, broadcast."""
-    shapes = [
-        np.shape(leaf)[: max(np.ndim(leaf) - axes, 0)]
-        for leaf, axes in zip(jax.tree.leaves(tree), own_axes(tree), strict=True)
-        if type(leaf) is not float
-    ]
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
-        listed = " and ".join(map(str, dict.fromkeys(shape for shape in shapes if shape)))
-        raise ValueError(f"fields of shapes {listed} do not broadcast together") from None
+    leaves, structure = jax.tree.flatten(tree)
+    return common_shape(
+        [
+            np.shape(leaf)[: max(np.ndim(leaf) - axes, 0)]
+            for leaf, axes in zip(leaves, _own_axes(structure), strict=True)
+            if type(leaf) is not float
+        ]
+    )
 
 
 def all_valid(tree: Any) -> Value:

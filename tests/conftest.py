@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import pytest
@@ -18,3 +19,14 @@ def shared_data():
         return path
 
     return find
+
+
+@pytest.fixture
+def reference():
+    """Reads a table of tests/reference as rows of text by column name."""
+
+    def read(name):
+        with (Path(__file__).parent / "reference" / name).open() as stream:
+            return list(csv.DictReader(stream))
+
+    return read

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import SIDES
-from jaxspc.nouns import Domain, Value, checked, one_of
+from jaxspc.nouns import Domain, Value, checked, is_double, one_of
 
 # Twice the mean overshoot of a normal random walk over a far boundary.
 OVERSHOOT = 1.166
@@ -39,7 +39,7 @@ def shu_jiang_h(k: Value, arl0: Value) -> Array:
 
 def approximate_h(k: Value, arl0: Value, steps: int) -> Array:
     """Newton's method on `exp(x) - x - 1 = 2 k^2 arl0`, where `x = 2 k b`."""
-    k = jnp.maximum(k, 1e-7 if jnp.result_type(float) == jnp.float64 else 1e-3)
+    k = jnp.maximum(k, 1e-7 if is_double() else 1e-3)
     level = 2 * k * k * arl0
     x = jnp.log1p(level + jnp.sqrt(2 * level))
     for _ in range(steps):

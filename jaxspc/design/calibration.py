@@ -24,7 +24,7 @@ from jaxspc.nouns import (
     one_of,
     require_complete,
 )
-from jaxspc.numerics.batching import evaluate
+from jaxspc.numerics.batching import as_jax, evaluate
 from jaxspc.processes import Normal, Process, as_process
 
 ChartT = TypeVar("ChartT", bound=Chart)
@@ -173,6 +173,6 @@ def calibrate(
 
 def completed(chart: ChartT, values: dict[str, Value]) -> ChartT:
     """The chart with its solved fields, as JAX arrays."""
-    return chart.replace(**values).with_fields(
-        **{name: jnp.asarray(x) for name, x in values.items()}
-    )
+    if all(type(value) is np.ndarray and not value.ndim for value in values.values()):
+        return chart.with_fields(**as_jax(values))
+    return chart.replace(**values).with_fields(**as_jax(values))

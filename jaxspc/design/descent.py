@@ -32,7 +32,7 @@ class _State(NamedTuple):
 
 
 def _row(profile: Profile, task: Task, z: Array) -> Array:
-    return evaluate(profile, (task, PointMasses().with_fields(values=z)))
+    return evaluate(profile, (task, PointMasses.unchecked(z)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -3,29 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxspc.charts import Chart
-from jaxspc.design.calibration import (
-    RUN_LENGTH,
-    calibrate,
-    completed,
-    in_control_setting,
-    solve_field,
-)
+from jaxspc.design.calibration import RUN_LENGTH, calibrate, completed, in_control_setting
+from jaxspc.design.count_search import search_counts
 from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
 from jaxspc.design.false_position import at_least_limit, false_position
 from jaxspc.design.priors import PointMasses, Prior, array_module, as_prior, call_elementwise
-from jaxspc.design.profile import Found, Profile, Task, optimality, shifts_first
-from jaxspc.design.solving import Goal
+from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach, shifts_first
+from jaxspc.design.result import Design
+from jaxspc.exact.kernels import MOST_NODES, MeasureKernel
 from jaxspc.exact.measures import Case
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
@@ -34,153 +29,66 @@ from jaxspc.nouns import (
     Value,
     batch_shape,
     checked,
-    element,
     first_of,
     is_traced,
     one_of,
+    own_axes,
     require,
     require_complete,
     whole_number,
 )
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import evaluate
+from jaxspc.numerics.batching import as_jax
 from jaxspc.numerics.roots import implicit
 
 SHIFT_NODES = (20, 40, 80, 160, 320)
 
 
-def _objective(profile: Profile, task: Task, chart: Chart, strict: bool = True) -> Value:
-    rank = len(batch_shape((task, chart)))
-    points, weights = (shifts_first(x, rank) for x in (task.shifts.values, task.shifts.weights))
-    case, kernel = profile.shifted_case(task, chart, points), profile.kernel
-    values = measured(kernel.measure, case, kernel.nodes) if strict else evaluate(kernel, case)
-    return (weights * values).sum(axis=0)
+def _strictly(kernel: MeasureKernel, case: Case) -> tuple[Value, bool]:
+    return measured(kernel.measure, case, kernel.nodes), True
 
 
-def _calibrated(profile: Profile, task: Task, values: Value) -> tuple[Chart, Value]:
-    """Charts and objectives along the first free field; NaN where the target is out of reach."""
-    chart = task.chart.with_fields(**{profile.free[0]: values})
-    for solver in profile.solvers:
-        limit = solve_field(solver, Goal(Case(chart, task.process), task.arl0), None)
-        chart = chart.with_fields(**{solver.field: limit})
-    return chart, _objective(profile, task, chart, strict=False)
+@lru_cache(maxsize=256)
+def _profile_for(
+    structure: Any, axes: tuple[int, ...], steady: bool, timed: bool, nodes: Any
+) -> Profile:
+    # A profile depends on the structure alone.
+    chart, process = jax.tree.unflatten(structure, [np.ones((1,) * count) for count in axes])
+    return Profile.of(chart, process, steady, timed, nodes)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Design:
-    """The best chart, its objective, and how it was found.
-
-    `free` names the fields that were optimised, `method` is "illinois", "optax", "grid" or
-    "calibration", and `evaluations` counts the places at which the objective was computed.
-    """
-
-    chart: Any
-    objective: Array
-    converged: Array
-    evaluations: Array
-    method: str = field(metadata={"static": True})
-    free: tuple[str, ...] = field(metadata={"static": True})
-    _task: Task = field(repr=False)
-    _profile: Profile = field(repr=False, metadata={"static": True})
-
-    def profile(self, values: Value = None) -> tuple[np.ndarray, np.ndarray]:
-        """The objective along the first free field, with the limits calibrated anew."""
-        if not self.free or np.ndim(self.objective):
-            raise ValueError("a profile needs a single design with a free field")
-        best = {name: float(getattr(self.chart.owner_of(name), name)) for name in self.free}
-        task = self._task._replace(chart=self._task.chart.with_fields(**best))
-        if values is None and self.method == "grid":
-            values = _candidates(self._profile, self._task)
-        elif values is None:
-            _, low, high = task.chart.search(self.free[0], task.arl0, task.process)
-            middle = best[self.free[0]]
-            values = np.linspace(max(low, middle / 4), min(high, max(2 * middle, 0.2)), 41)
-        values = np.asarray(checked(values, "values", Domain()))
-        return values, _calibrated(self._profile, task, values)[1]
+def _require_found(profile: Profile, task: Task, found: Found) -> None:
+    if (
+        np.isfinite(found.x).all()
+        and not np.isnan(0 if found.summary is None else found.summary).any()
+    ):
+        return
+    if (unreachable := np.isinf(found.x).any(axis=-1)).any():
+        raise out_of_reach(task, unreachable)
+    lost = np.isnan(found.x if found.summary is None else found.summary).any(axis=-1)
+    reason = f"no resolution up to nodes={profile.sizes()[-1]} finds the best"
+    message = f"{reason} {first_of(task, lost).chart!r}; narrow the search with bounds="
+    raise ElementError(message, f"{reason} chart", lost)
 
 
-def _candidates(profile: Profile, task: Task) -> np.ndarray:
-    """Round values of the one free field, for counts."""
-    name, (mean, sd) = profile.free[0], map(float, task.process.moments())
-    if name == "lam":
-        values = np.array(
-            [0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0]
-        )
-    elif name == "k":
-        center = getattr(task.chart.owner_of("k"), "center", 0.0)
-        means = np.append(task.process.shifted(task.shifts.values).moments()[0], mean)
-        ends, step = np.abs(means - center), max(10 ** np.floor(np.log10(sd)) / 20, 0.01)
-        step *= np.ceil(np.ptp(ends) / step / 200)
-        values = np.round(step * np.arange(ends.min() // step + 1, ends.max() // step + 2), 9)
-    else:
-        raise ValueError(f"on counts design chooses k or lam, but {name} is left as None")
-    low, high = task.bounds.get(name, (-np.inf, np.inf))
-    return np.unique(np.clip(values, low, high))
-
-
-def _on_grid(profile: Profile, task: Task) -> tuple[dict[str, Value], Found]:
-    """On counts the objective is a step function, so round values are tried one by one."""
-    if is_traced(task) or len(profile.free) > 1:
-        raise ValueError(
-            "on counts design takes concrete input and one free field: it has no gradients"
-        )
-    shape, names = batch_shape(task), task.chart.missing()
-    fields, counts = {name: np.empty(shape) for name in names}, np.empty(shape, int)
-    for index in np.ndindex(shape):
-        one = element(task, index)
-        charts, objectives = _calibrated(profile, one, _candidates(profile, one))
-        if np.isnan(objectives).all():
-            failed = np.zeros(shape, bool)
-            failed[index] = True
-            raise _out_of_reach(task, failed)
-        counts[index] = len(objectives)
-        for name in names:
-            fields[name][index] = getattr(charts.owner_of(name), name)[np.nanargmin(objectives)]
-    return fields, Found(np.zeros(shape), np.ones(shape, bool), counts)  # type: ignore[arg-type]
-
-
-def _out_of_reach(task: Task, failed: np.ndarray) -> ElementError:
-    one = first_of(task, failed)
-    reason = f"cannot be reached by any {one.chart!r}" + f" within {one.bounds}" * bool(one.bounds)
-    return ElementError(f"arl0={one.arl0:g} {reason}", "arl0 cannot be reached", failed)
-
-
-@partial(jax.jit, static_argnums=0)
-def _fields(profile: Profile, task: Task, x: Array) -> Array:
-    chart = profile.chart_at(task, x)
-    return jnp.stack([getattr(chart.owner_of(name), name) for name in task.chart.missing()])
-
-
-def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[dict[str, Value], Found]:
+def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[list[Value], Found]:
+    """The missing fields' best values: under a trace, with the derivatives of an optimum."""
     if not is_traced(task):
         found = search(profile, task)
-        if not is_traced(found) and not np.isfinite(found.x).all():
-            if np.isinf(found.x).any():
-                raise _out_of_reach(task, np.isinf(found.x).any(axis=-1))
-            lost = np.isnan(found.x).any(axis=-1)
-            reason = f"no resolution up to nodes={profile.sizes()[-1]} finds the best"
-            raise ElementError(
-                f"{reason} {first_of(task, lost).chart!r}; narrow the search with bounds=",
-                f"{reason} chart",
-                lost,
-            )
-        fields = _fields(profile, task, found.x)
-        return dict(
-            zip(
-                task.chart.missing(),
-                fields if is_traced(fields) else np.asarray(fields),
-                strict=True,
-            )
-        ), found
+        if is_traced(found):
+            return profile.fields_at(task, jnp.where(jnp.isinf(found.x), jnp.nan, found.x)), found
+        _require_found(profile, task, found)
+        if found.summary is None:
+            return profile.fields_at(task, found.x), found
+        return [found.summary[..., i] for i in range(found.summary.shape[-1] - 2)], found
     frozen = lax.stop_gradient(task)
     found = search(profile, frozen)
-    x, box = jnp.where(jnp.isfinite(found.x), found.x, jnp.nan), profile.place(frozen, None)[1]
+    x, box = jnp.where(jnp.isinf(found.x), jnp.nan, found.x), profile.place(frozen, None)[1]
     z = x[..., : len(profile.free)]
     held, pinned = (z <= box.low) | (z >= box.high), at_least_limit(profile, frozen, x)
     arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), (task, held, pinned))
     x = implicit(partial(optimality, profile), x, arguments)
-    return dict(zip(task.chart.missing(), _fields(profile, task, x), strict=True)), found
+    return profile.fields_at(task, x), found._replace(summary=None)
 
 
 def _checked_bounds(bounds: Any, free: tuple[str, ...]) -> dict[str, tuple[Value, Value]]:
@@ -199,19 +107,19 @@ def _checked_bounds(bounds: Any, free: tuple[str, ...]) -> dict[str, tuple[Value
     return result
 
 
-def _weighted_shifts(task: Task, prior: Prior, count: int, weight: Any, relative: bool) -> Task:
+def _weighted_shifts(prior: Prior, count: int, weight: Any, relative_to: Any) -> PointMasses:
+    """`relative_to` is None, or the chart and in-control ARL of the IRAATS criterion."""
     points, weights = prior.quadrature(count)
     if weight is not None:
         weights = weights * call_elementwise(weight, points, "weight")
-        require(weights.sum(axis=-1) > 0, "weight", "above 0 at some shift", weights.sum(axis=-1))
-    if relative:
-        weights = weights / best_aats(task.chart, task.arl0, points)
+        total = weights.sum(axis=-1)
+        require(total > 0, "weight", "above 0 at some shift", total)
+    if relative_to is not None:
+        weights = weights / best_aats(*relative_to, points)
     if is_traced(prior):
         weights = jnp.where(jnp.asarray(prior.is_valid())[..., None], weights, jnp.nan)
     xp = array_module((points, weights))
-    return task._replace(
-        shifts=PointMasses().with_fields(values=xp.asarray(points), weights=xp.asarray(weights))
-    )
+    return PointMasses.unchecked(xp.asarray(points), xp.asarray(weights))
 
 
 def _check_direction(task: Task) -> None:
@@ -280,44 +188,53 @@ def design(
     whole_number(max_steps, "max_steps", 1, 10**9)
     whole_number(1 if shift_nodes is None else shift_nodes, "shift_nodes", 1, 1000)
 
-    task = Task(
-        chart, in_control, jnp.where(arl0 > 1, arl0, jnp.nan) if is_traced(arl0) else arl0, None, {}
-    )  # type: ignore[arg-type]
-    timed = relative or chart.sampling() is not None
-    profile = Profile.of(task, relative or start == "steady", timed, nodes)
-    task = task._replace(bounds=_checked_bounds(bounds, profile.free))
+    arl0 = jnp.where(arl0 > 1, arl0, jnp.nan) if is_traced(arl0) else arl0
+    nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
+    steady, timed = relative or start == "steady", relative or chart.sampling() is not None
+    setting = chart, in_control
+    profile = _profile_for(jax.tree.structure(setting), own_axes(setting), steady, timed, nodes)
+    ranges = _checked_bounds(bounds, profile.free)
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
         raise ValueError(
             f"method='illinois' takes one free field and no optimizer, got {', '.join(profile.free)}"
         )
     method = method or ("illinois" if len(profile.free) == 1 and optimizer is None else "optax")
     method = "calibration" if not profile.free else "grid" if in_control.discrete else method
-    tolerance = precision(max(profile.specialised((task,)).tolerance, 1e-8), 1e-4)
-
+    tolerance = precision(max(profile.tolerance, 1e-8), 1e-4)
     counts = SHIFT_NODES if tolerance < 1e-5 else (10, *SHIFT_NODES[:2])
-    if shift_nodes is not None or is_traced((task, prior)):
+    if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
         counts = (shift_nodes or counts[1],)
+    search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
     for count in counts:
-        task = _weighted_shifts(task, prior, count, weight, relative)
+        weighted = partial(
+            _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
+        )
+        points = weighted(count)
+        task = Task(
+            *setting, arl0, points, ranges, points if prior.is_finite else weighted(8 * count // 5)
+        )
         _check_direction(task)
         if method == "calibration":
             solved = calibrate(chart, arl0, process=in_control, nodes=nodes)
-            fields = {name: getattr(solved.owner_of(name), name) for name in chart.missing()}
-            found = Found(jnp.zeros(()), jnp.array(True), jnp.array(1))
+            values = [getattr(solved.owner_of(name), name) for name in chart.missing()]
+            found = Found(None, True, 1)
         elif method == "grid":
-            fields, found = _on_grid(profile, task)
-        elif method == "illinois":
-            fields, found = _optimise(profile, task, false_position)
+            values, tried = search_counts(profile, task)
+            found = Found(None, True, tried)
         else:
-            search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
-            fields, found = _optimise(profile, task, search)
-        best = chart.with_fields(**fields)
-        objective = rough = _objective(profile, task, best)
-        if not prior.is_finite:
-            finer = _weighted_shifts(task, prior, 3 * count // 2, weight, relative)
-            objective = _objective(profile, finer, best)
+            values, found = _optimise(
+                profile, task, false_position if method == "illinois" else search
+            )
+        fields = dict(zip(chart.missing(), values, strict=True))
+        if found.summary is not None:
+            rough, objective = found.summary[..., -2], found.summary[..., -1]
+        else:
+            best = chart.with_fields(**fields)
+            rough = objective = profile.objective(task, best, task.shifts, _strictly)
+            if not prior.is_finite:
+                objective = profile.objective(task, best, task.finer, _strictly)
         error = abs(rough / objective - 1)
-        if is_traced(error) or np.all(error <= tolerance):
+        if is_traced(error) or (error <= tolerance).all():
             break
 
     # A weight with a corner converges slowly, but far enough for any design.
@@ -332,7 +249,5 @@ def design(
         )
         raise ElementError(reason, reason, ~accurate)
     converged, evaluations = found.converged & accurate, found.evaluations + 0 * accurate
-    return Design(
-        completed(chart, fields), *map(jnp.asarray, (objective, converged, evaluations)),
-        method, profile.free, task, profile,
-    )  # fmt: skip
+    outcome = as_jax((objective, converged, evaluations))
+    return Design(completed(chart, fields), *outcome, method, profile.free, task, profile)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import jax
@@ -54,11 +53,10 @@ class Prior(Noun):
 
     def _pieces(self, count: int, *edges: Value) -> tuple[Value, Value]:
         xp, (nodes, weights) = array_module(edges), gauss_legendre(count)
-        ends = [xp.asarray(edge)[..., None] for edge in xp.broadcast_arrays(*edges)]
-        return (
-            xp.concatenate([low + (high - low) * nodes for low, high in pairwise(ends)], axis=-1),
-            xp.concatenate([(high - low) * weights for low, high in pairwise(ends)], axis=-1),
-        )
+        ends = xp.stack(xp.broadcast_arrays(*edges), axis=-1)[..., None]
+        low, width = ends[..., :-1, :], ends[..., 1:, :] - ends[..., :-1, :]
+        shape = (*ends.shape[:-2], (len(edges) - 1) * count)
+        return (low + width * nodes).reshape(shape), (width * weights).reshape(shape)
 
     def rules(self) -> Iterator[Rule]:
         low, high = getattr(self, "low", None), getattr(self, "high", None)
@@ -122,6 +120,12 @@ class PointMasses(Prior):
     weights: Value = parameter(at_least=0, optional=True, axes=1)
 
     is_finite: ClassVar[bool] = True
+
+    @classmethod
+    def unchecked(cls, values: Value, weights: Value = None) -> PointMasses:
+        masses = object.__new__(cls)
+        masses.__dict__.update(values=values, weights=weights)
+        return masses
 
     def __post_init__(self) -> None:
         for name in ("values", "weights"):

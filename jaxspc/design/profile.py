@@ -15,7 +15,7 @@ from jaxspc.design.priors import PointMasses
 from jaxspc.design.solving import FieldSolver, Goal, with_field
 from jaxspc.exact.kernels import MeasureKernel, kernel_for
 from jaxspc.exact.measures import Case, SteadyState, ZeroState
-from jaxspc.nouns import Value, all_valid, batch_shape
+from jaxspc.nouns import ElementError, Value, all_valid, batch_shape, first_of
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel
 from jaxspc.numerics.roots import system_jacobian
@@ -32,6 +32,8 @@ class Task(NamedTuple):
     arl0: Value
     shifts: PointMasses
     bounds: dict[str, tuple[Value, Value]]
+    # The same prior at more points, to check `shifts`.
+    finer: PointMasses
 
 
 class Box(NamedTuple):
@@ -52,7 +54,7 @@ class Height(NamedTuple):
     sound: Array
 
 
-def _by_evaluate(kernel: MeasureKernel, case: Case) -> tuple[Array, Value]:
+def by_evaluate(kernel: MeasureKernel, case: Case) -> tuple[Array, Value]:
     return evaluate(kernel, case), True
 
 
@@ -65,23 +67,23 @@ class Profile(Kernel):
     kernel: MeasureKernel
 
     @classmethod
-    def of(cls, task: Task, steady: bool, timed: bool, nodes: Any) -> Profile:
-        chart, missing = task.chart, task.chart.missing()
+    def of(cls, chart: Chart, process: Process, steady: bool, timed: bool, nodes: Any) -> Profile:
+        missing = chart.missing()
         warning = ["warning"] if chart.sampling() is not None and "warning" in missing else []
         others = [name for name in missing if name not in warning]
         limit = [chart.limit_field()] if chart.limit_field() in others else others[-1:]
-        case = Case(chart, task.process)
+        case = Case(chart, process)
         solvers = tuple(
             FieldSolver.of(name, ZeroState(name in warning), case, nodes, None)
             for name in limit + warning
         )
-        filled = with_field(case, missing[0], 0.0)._replace(
-            in_control=task.process if steady else None
-        )
+        filled = with_field(case, missing[0], 0.0)._replace(in_control=process if steady else None)
         kernel = kernel_for((SteadyState if steady else ZeroState)(timed), filled, nodes)
         return cls(tuple(name for name in others if name not in limit), solvers, kernel)
 
     def specialised(self, arguments: Any) -> Any:
+        if not self.kernel.head_start:
+            return self
         case = Case(arguments[0].chart, arguments[0].process)
         solvers = tuple(solver.specialised(Goal(case, None)) for solver in self.solvers)
         return replace(self, solvers=solvers, kernel=self.kernel.specialised(case))
@@ -139,6 +141,21 @@ class Profile(Kernel):
         steady = isinstance(self.kernel.measure, SteadyState)
         return Case(chart, task.process.shifted(points), task.process if steady else None)
 
+    def objective(
+        self, task: Task, chart: Chart, shifts: PointMasses, measure: Evaluator = by_evaluate
+    ) -> Value:
+        rank = len(batch_shape((task, chart)))
+        points, weights = (shifts_first(x, rank) for x in (shifts.values, shifts.weights))
+        values, sound = measure(self.kernel, self.shifted_case(task, chart, points))
+        return (weights * (values if sound is True else jnp.where(sound, values, jnp.nan))).sum(
+            axis=0
+        )
+
+    def fields_at(self, task: Task, x: Array) -> list[Array]:
+        """The values of the fields that the task's chart lacks."""
+        chart = self.chart_at(task, x)
+        return [getattr(chart.owner_of(name), name) for name in task.chart.missing()]
+
     def _logs(self, task: Task, x: Array, measure: Evaluator) -> tuple[Array, Value]:
         """Along the last axis: the log objective, then each constraint's log ratio."""
         chart, rank = self.chart_at(task, x), x.ndim - 1
@@ -167,7 +184,7 @@ class Profile(Kernel):
         return jnp.stack(jnp.broadcast_arrays(*logs), axis=-1), sound
 
     def conditions(
-        self, task: Task, x: Array, measure: Evaluator = _by_evaluate
+        self, task: Task, x: Array, measure: Evaluator = by_evaluate
     ) -> tuple[Array, Array, Value]:
         """The logs, the log objective's slope along the constraints, and where they are sound."""
         count = len(self.free)
@@ -222,11 +239,17 @@ def shifts_first(values: Value, rank: int) -> Value:
 
 
 class Found(NamedTuple):
-    """Where a search ended: `x` as in `Profile.chart_at`, NaN if no chart meets the target."""
+    """Where a search ended.
 
-    x: Array
-    converged: Array
-    evaluations: Array
+    `x` is as in `Profile.chart_at`: infinite if no chart meets the target, NaN if the resolution
+    fell short. `summary`, if the search made one, holds the fields and then the objective on the
+    task's two sets of shifts.
+    """
+
+    x: Value
+    converged: Value
+    evaluations: Value
+    summary: Value = None
 
 
 def optimality(profile: Profile, x: Array, arguments: tuple[Task, Array, Array]) -> Array:
@@ -238,3 +261,9 @@ def optimality(profile: Profile, x: Array, arguments: tuple[Task, Array, Array])
     first = (jnp.arange(count) == 0) & (pinned > 0)[..., None]
     stationary = jnp.where(first, x[..., count : count + 1], stationary)
     return jnp.concatenate([stationary, logs[..., 1:]], axis=-1)
+
+
+def out_of_reach(task: Task, failed: np.ndarray) -> ElementError:
+    one = first_of(task, failed)
+    reason = f"cannot be reached by any {one.chart!r}" + f" within {one.bounds}" * bool(one.bounds)
+    return ElementError(f"arl0={one.arl0:g} {reason}", "arl0 cannot be reached", failed)

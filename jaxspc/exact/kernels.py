@@ -18,7 +18,8 @@ from jaxspc.exact import count_cusum, normal_cusum
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.methods import adaptive, adaptive_grid, choose, lattice
-from jaxspc.nouns import Value, all_valid, compact, is_traced, own_axes, whole_number
+from jaxspc.exact.methods.line import no_demand
+from jaxspc.nouns import Value, all_valid, compact, is_double, is_traced, own_axes, whole_number
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel, each
@@ -74,7 +75,12 @@ class MeasureKernel(Kernel):
     def specialised(self, case: Case) -> MeasureKernel:
         chart = case.chart
         start = chart.owner_of("head_start").head_start if chart.has_field("head_start") else 0.0
-        if not self.head_start or start is None or is_traced(start) or np.any(compact(start)):
+        if (
+            not self.head_start
+            or start is None
+            or is_traced(start)
+            or (start if type(start) is float else compact(start).any())
+        ):
             return self
         return replace(self, head_start=False)
 
@@ -95,7 +101,7 @@ class MeasureKernel(Kernel):
         return jnp.where(all_valid(case), needed, jnp.nan)
 
     def demand(self, case: Case) -> Value:
-        return evaluate(Demand(self), case)
+        return 0.0 if self.method.demand is no_demand else evaluate(Demand(self), case)
 
     def step_like(self, case: Case) -> tuple[int, ...]:
         if not processes_in(case.source)[0].discrete:
@@ -136,6 +142,7 @@ class MeasureKernel(Kernel):
 class Demand(Kernel):
     """Evaluates another kernel's `needs` on concrete arguments."""
 
+    knows_demand = True
     kernel: Any
 
     def block(self, arguments: Any, size: int | None, order: int) -> Array:
@@ -161,6 +168,8 @@ def standardised(chart: Cusum, process: Normal) -> tuple[tuple[Value, ...], Valu
 @dataclass(frozen=True)
 class NormalCusumKernel(MeasureKernel):
     """The zero-state ARL by the tuned path where that applies, and through the chain elsewhere."""
+
+    knows_demand = True
 
     def _is_tuned(self, size: int | None, order: int) -> bool:
         size = size or self.nodes
@@ -209,6 +218,8 @@ class NormalCusumKernel(MeasureKernel):
 class CountCusumKernel(MeasureKernel):
     """The zero-state ARL on counts by excursions, which need no lattice."""
 
+    knows_demand = True
+
     @property
     def method(self) -> Method:
         return lattice.LATTICE._replace(
@@ -240,9 +251,9 @@ def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None
         grid = adaptive_grid.checked_grid(grid)
     kind = MeasureKernel
     if type(case.chart) is Cusum and isinstance(measure, ZeroState) and grid is None:
-        if type(case.source) is Normal and jnp.result_type(float) == jnp.float64:
+        if type(case.source) is Normal and is_double():
             kind = NormalCusumKernel
         elif isinstance(case.source, Process) and case.source.discrete:
             kind = CountCusumKernel
-    layout = jax.tree.structure(case), tuple(own_axes(case))
+    layout = jax.tree.structure(case), own_axes(case)
     return kind(measure, layout, nodes, grid)

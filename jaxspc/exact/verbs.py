@@ -17,8 +17,17 @@ from jaxspc.exact.distribution import Delay
 from jaxspc.exact.kernels import MeasureKernel, kernel_for, standardised
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
-from jaxspc.nouns import Domain, ElementError, Value, batch_shape, checked, first_of, one_of
-from jaxspc.numerics.batching import evaluate
+from jaxspc.nouns import (
+    Domain,
+    ElementError,
+    Value,
+    batch_shape,
+    checked,
+    first_of,
+    is_double,
+    one_of,
+)
+from jaxspc.numerics.batching import as_jax, evaluate
 from jaxspc.processes import Change, Normal, Process, as_process, as_source
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
@@ -76,7 +85,7 @@ def _scalar_program(nodes: int) -> Any:
 def _scalar_cusum(chart: Cusum, process: Normal) -> Array | None:
     """One plain CUSUM in a Python loop: here the batching machinery would be most of the cost."""
     fields = chart.k, chart.h, chart.center, chart.head_start, process.mean, process.sd
-    if set(map(type, fields)) != {float} or chart.head_start or not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    if set(map(type, fields)) != {float} or chart.head_start or not is_double():
         return None
     chart.check()
     process.check()
@@ -112,7 +121,7 @@ def arl(
         process = as_source(process)
         if type(process) is Normal and (value := _scalar_cusum(chart, process)) is not None:
             return value
-    return jnp.asarray(measured(*mean_case(chart, process, start, in_control, False), nodes, grid))
+    return as_jax(measured(*mean_case(chart, process, start, in_control, False), nodes, grid))
 
 
 def ats(
@@ -129,7 +138,7 @@ def ats(
     With `start="steady"` it is the adjusted ATS: the time from a shift that falls anywhere between
     two samples. The arguments are those of `arl`.
     """
-    return jnp.asarray(measured(*mean_case(chart, process, start, in_control, True), nodes, grid))
+    return as_jax(measured(*mean_case(chart, process, start, in_control, True), nodes, grid))
 
 
 def delay(

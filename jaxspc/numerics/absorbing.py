@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
-from jaxspc.nouns import Value
+from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.inverse import inverse, solve
 
 
 def precision(double: float, single: float) -> float:
     """A tolerance for the floating-point type in use."""
-    return double if jnp.result_type(float) == jnp.float64 else single
+    return double if is_double() else single
 
 
 class Totals(NamedTuple):

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import batch_shape, is_traced, own_axes
+from jaxspc.nouns import is_traced, own_axes
 from jaxspc.numerics.eager import run_concrete
 from jaxspc.numerics.kernel import Job, Kernel
 
@@ -35,6 +35,12 @@ def evaluate(kernel: Kernel, arguments: Any) -> Any:
     if not is_traced(leaves):
         return run_concrete(job, leaves)
     return _differentiable(job, [jnp.asarray(leaf, dtype=float) for leaf in leaves])
+
+
+@jax.jit
+def as_jax(results: Any) -> Any:
+    """NumPy results as JAX arrays. A compiled identity is several times quicker than `asarray`."""
+    return results
 
 
 def _run(job: Job, leaves: list[Array]) -> Array:
@@ -57,7 +63,7 @@ def _differentiable_jvp(job: Job, primals: tuple, tangents: tuple) -> tuple[Arra
         table = _differentiable(replace(job, by=(*job.by, smooth)), leaves)
     else:
         table = _differentiable(job, leaves)[..., None]
-    return _chain_rule(job, len(batch_shape(job.arguments(leaves))), smooth, table, moving)
+    return _chain_rule(job, len(job.batch_shape(leaves)), smooth, table, moving)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -98,7 +104,7 @@ def _mappable(job: Job) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _in_blocks(job: Job, leaves: tuple[Array, ...]) -> Array:
-    shape = batch_shape(job.arguments(leaves))
+    shape = job.batch_shape(leaves)
     count = math.prod(shape)
     varying = {
         index: jnp.broadcast_to(leaf, shape + own).reshape(count, *own)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,11 +17,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxspc.nouns import batch_shape, compact
+from jaxspc.nouns import compact, is_double
 from jaxspc.numerics.kernel import Job
 
 # A call holds this many blocks, and skips the unused ones: one compilation serves every count.
 BLOCKS_PER_CALL = 64
+FEW = 12
+# How many finer sizes an element may try after the one that it seemed to need.
+ESCALATIONS = 4
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _compiled: set[Any] = set()
 _devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
@@ -32,15 +35,36 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, thread_name_prefix="jaxspc")
 
 
-def outside_trace(calls: Iterable[Callable[[], Any]]) -> list[Any]:
-    """Run calls on worker threads, where they stay concrete even inside a caller's `jit`."""
-    double, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+@cache
+def _probe() -> Callable[[], Any]:
+    return jax.jit(lambda: 0)
+
+
+def is_staging() -> bool:
+    """Whether a caller's `jit` would trace even a computation on concrete values."""
+    return isinstance(_probe()(), jax.core.Tracer)
+
+
+def _run_all(calls: list[Callable[[], Any]]) -> list[Any]:
+    """Worker threads share out the cores, and stay concrete even inside a caller's `jit`."""
+    if len(calls) < 2 and not is_staging():
+        return [call() for call in calls]
+    double, device = is_double(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def run(call: Callable[[], Any]) -> Any:
         with jax.enable_x64(double), jax.default_device(device):
             return call()
 
     return list(_workers().map(run, calls))
+
+
+def _run_compiling(program: Any, calls: list[Callable[[], Any]]) -> list[Any]:
+    """The first call ever goes alone, so that the threads do not all compile the same program."""
+    if program in _compiled:
+        return _run_all(calls)
+    results = _run_all(calls[:1])
+    _compiled.add(program)
+    return results + _run_all(calls[1:])
 
 
 @cache
@@ -70,63 +94,94 @@ def on_all_devices() -> Iterator[None]:
         _devices.reset(token)
 
 
+def _unpack(job: Job, packed: Array, indices: tuple[int, ...]) -> dict[int, Array]:
+    """Leaves from the rows of a vector, or of a matrix with one column an element."""
+    pieces = jnp.split(packed, np.cumsum(job.widths(indices)))
+    return {
+        index: piece.T.reshape(packed.shape[1:] + job.own_shapes[index])
+        for index, piece in zip(indices, pieces, strict=False)
+    }
+
+
 @cache
-def _program(
+def _single_program(job: Job, size: int) -> Callable[[np.ndarray], Array]:
+    everything = tuple(range(len(job.own_shapes)))
+
+    def single(packed: Array) -> Array:
+        return job.block(list(_unpack(job, packed, everything).values()), size)
+
+    return compiled(single)
+
+
+@cache
+def _batch_program(
     job: Job, size: int, varying: tuple[int, ...], lanes: int, devices: tuple[Any, ...]
 ) -> Callable[..., Array]:
     """Takes the shared leaves packed in one vector, and the varying ones as rows of a matrix."""
     shared = tuple(index for index in range(len(job.own_shapes)) if index not in varying)
 
-    def unpack(packed: Array, indices: tuple[int, ...]) -> dict[int, Array]:
-        pieces = jnp.split(packed, np.cumsum(job.widths(indices)))
-        return {
-            index: piece.T.reshape(packed.shape[1:] + job.own_shapes[index])
-            for index, piece in zip(indices, pieces, strict=False)
-        }
-
     @jax.jit
     def block(constants: Array, columns: Array) -> Array:
-        leaves = unpack(constants, shared) | unpack(columns, varying)
+        leaves = _unpack(job, constants, shared) | _unpack(job, columns, varying)
         return job.block([leaves[index] for index in sorted(leaves)], size)
 
     def blocks(constants: Array, columns: Array, count: Array) -> Array:
         def fill(index: Array, results: Array) -> Array:
             result = block(constants, lax.dynamic_slice_in_dim(columns, index * lanes, lanes, 1))
-            return results.at[index].set(result)
+            return lax.dynamic_update_index_in_dim(results, result, index, 0)
 
         result = jax.eval_shape(block, constants, columns[:, :lanes])
         results = jnp.zeros((columns.shape[1] // lanes, *result.shape), result.dtype)
         return lax.fori_loop(0, count, fill, results).reshape(-1, *result.shape[1:])
 
-    def single(constants: Array, columns: Array, count: Array) -> Array:
-        return block(constants, columns[:, 0])[None]
-
-    run = single if lanes == 1 else blocks
-    if len(devices) > 1:
-        # Each device takes its own stretch of the columns, and all skip as many blocks.
-        run = jax.shard_map(
-            run,
-            mesh=Mesh(np.array(devices), ("points",)),
-            in_specs=(PartitionSpec(), PartitionSpec(None, "points"), PartitionSpec()),
-            out_specs=PartitionSpec("points"),
-            check_vma=False,
-        )
-    return compiled(run)
+    if not devices:
+        return compiled(blocks)
+    # Each device takes its own stretch of the columns, and all skip as many blocks.
+    sharded = jax.shard_map(
+        blocks,
+        mesh=Mesh(np.array(devices), ("points",)),
+        in_specs=(PartitionSpec(), PartitionSpec(None, "points"), PartitionSpec()),
+        out_specs=PartitionSpec("points"),
+        check_vma=False,
+    )
+    return compiled(sharded)
 
 
-def _run_group(
-    job: Job, size: int, constants: np.ndarray, varying: tuple[int, ...], columns: np.ndarray
-) -> np.ndarray:
-    on_cpu, devices = jax.default_backend() == "cpu", _devices.get() if varying else ()
-    count, shards = columns.shape[1], max(len(devices), 1)
-    lanes = job.lanes(size, on_cpu) if varying else 1
+def _run_singly(job: Job, size: int, rows: np.ndarray) -> np.ndarray:
+    """One program serves a single element and a few, whichever fields vary."""
+    program = _single_program(job, size)
+
+    def call(some: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(program(row)) for row in some]
+
+    is_light = job.kernel.footprint(size, 0) < 2**13
+    calls = [partial(call, some) for some in ([rows] if is_light else rows[:, None])]
+    return np.array([result for some in _run_compiling(program, calls) for result in some])
+
+
+def _run_group(job: Job, size: int, leaves: list[np.ndarray], members: np.ndarray) -> np.ndarray:
+    """Evaluate some elements of a flat batch. Leaves without its axis are shared."""
+    count, on_cpu, devices = len(members), jax.default_backend() == "cpu", _devices.get()
+    varying = tuple(i for i, own in enumerate(job.own_shapes) if leaves[i].ndim > len(own))
+    picked = {i: leaves[i].take(members, 0).reshape(count, -1) for i in varying}
+    lanes = job.lanes(size, on_cpu)
+    if count <= FEW or (lanes == 1 and not devices):
+        rows = [
+            picked[i] if i in picked else leaf.reshape(1, -1).repeat(count, 0)
+            for i, leaf in enumerate(leaves)
+        ]
+        return _run_singly(job, size, np.concatenate(rows, axis=1))
+
+    shared = [leaf.ravel() for i, leaf in enumerate(leaves) if i not in picked]
+    constants = np.concatenate([leaves[varying[0]].ravel()[:0], *shared])
+    columns, shards = np.concatenate([rows.T for rows in picked.values()]), max(len(devices), 1)
     if not on_cpu:
         lanes = min(lanes, 16 ** math.ceil(math.log(count, 16)))
-    capacity = lanes * BLOCKS_PER_CALL if lanes > 1 and on_cpu else lanes
+    capacity = lanes * BLOCKS_PER_CALL if on_cpu else lanes
     is_small = count * job.kernel.footprint(size, 0) < 2**15
     pieces = 1 if is_small or devices or not on_cpu else 2 * CORES
     stride = shards * min(capacity, -(-count // (pieces * shards * lanes)) * lanes)
-    program = _program(job, size, varying, lanes, devices)
+    program = _batch_program(job, size, varying, lanes, devices)
 
     def call(start: int) -> np.ndarray:
         piece = columns[:, start : start + stride]
@@ -144,65 +199,81 @@ def _run_group(
 
     calls = [partial(call, start) for start in range(0, count, stride)]
     if devices:
-        return np.concatenate([outside_trace([one])[0] for one in calls])
-    # The first call goes alone, so that the threads do not all compile the same program.
-    ahead = 0 if program in _compiled else 1
-    results = outside_trace(calls[:ahead]) + outside_trace(calls[ahead:])
-    _compiled.add(program)
-    return np.concatenate(results)
+        return np.concatenate([_run_all([one])[0] for one in calls])
+    return np.concatenate(_run_compiling(program, calls))
 
 
 def _first_tiers(job: Job, demand: np.ndarray) -> np.ndarray:
-    """Each element's index among the sizes. Small groups join a finer one that runs anyway."""
+    """Each element's index among the sizes. A small batch takes one size, which saves compiling."""
     sizes = job.kernel.sizes()
     tiers = np.zeros(demand.shape, np.int8)
     for size in sizes[:-1]:
         if not (beyond := demand > size).any():
             break
         tiers += beyond & (demand <= sizes[-1])
-    finest = max(int(tiers.max()), sizes.index(job.kernel.usual_size()))
+    usual = sizes.index(job.kernel.usual_size())
+    finest = max(int(tiers.max()), usual)
     if len(tiers) * job.kernel.footprint(sizes[finest], 0) <= 2**17:
         tiers[:] = finest
     return tiers
 
 
+def _run_flat(job: Job, leaves: list[np.ndarray], count: int) -> np.ndarray:
+    sizes, members = job.kernel.sizes(), np.arange(count)
+    tried, results = -1, None
+
+    def attempt(tier: int, members: np.ndarray) -> np.ndarray:
+        """Returns the members that failed."""
+        nonlocal results
+        found = _run_group(job, sizes[tier], leaves, members)
+        if results is None:
+            results = np.empty((count, *found.shape[1:]), found.dtype)
+        results[members] = found
+        values = found[(..., *(0,) * len(job.by))].reshape(len(members), -1)
+        return members[np.isnan(values).any(axis=1)]
+
+    if count <= FEW and not job.kernel.knows_demand:
+        # Asking costs as much as trying.
+        tried = sizes.index(job.kernel.usual_size())
+        members = attempt(tried, members)
+    if len(members):
+        demand = np.broadcast_to(job.kernel.demand(job.arguments(leaves)), count)
+        hopeful = demand <= sizes[-1]
+        tiers = _first_tiers(job, demand)
+        if tried >= 0:
+            tiers = np.where(
+                np.isin(np.arange(count), members) & hopeful, np.maximum(tiers, tried + 1), -1
+            )
+        last_tier = hopeful * (tiers + ESCALATIONS)
+        for tier in range(len(sizes)):
+            if tier > tiers.max():
+                break
+            if len(members := np.flatnonzero(tiers == tier)):
+                failed = attempt(tier, members)
+                tiers[failed[last_tier[failed] > tier]] += 1
+    assert results is not None
+    return results
+
+
 def run_concrete(job: Job, leaves: list[Any]) -> np.ndarray:
     """Evaluate at the coarsest size that works. What stays NaN failed at every size tried."""
-    dtype = jnp.result_type(float)
+    dtype = np.float64 if is_double() else np.float32
     leaves = [np.asarray(leaf, dtype) for leaf in leaves]
-    shape = batch_shape(job.arguments(leaves))
+    shape = job.batch_shape(leaves)
     count = math.prod(shape)
     if count == 0:
         one = [jax.ShapeDtypeStruct(own, dtype) for own in job.own_shapes]
         result = jax.eval_shape(partial(job.block, size=job.kernel.sizes()[0]), one)
         return np.zeros(shape + result.shape, dtype)
-
-    varying, rows, shared = [], [np.zeros((0, count), dtype)], [np.zeros(0, dtype)]
+    distinct = 1
     for index, (leaf, own) in enumerate(zip(leaves, job.own_shapes, strict=True)):
-        if count == 1 or leaf.shape == own or (not own and compact(leaf).size == 1):
-            leaves[index] = leaf[(0,) * (leaf.ndim - len(own))]
-            shared.append(leaves[index].ravel())
-        else:
-            leaves[index] = np.broadcast_to(leaf, shape + own).reshape(count, *own)
-            varying.append(index)
-            rows.append(leaves[index].reshape(count, -1).T)
-    constants, columns = np.concatenate(shared), np.concatenate(rows)
-
-    sizes = job.kernel.sizes()
-    demand = np.broadcast_to(job.kernel.demand(job.arguments(leaves)), count if varying else 1)
-    tiers, results = _first_tiers(job, demand), None
-    last_tier = np.where(demand <= sizes[-1], tiers + 4, 0)
-    for tier in range(tiers.min(), len(sizes)):
-        if tier > tiers.max():
-            break
-        if not len(members := np.flatnonzero(tiers == tier)):
+        if leaf.ndim == len(own):
             continue
-        found = _run_group(job, sizes[tier], constants, tuple(varying), columns.take(members, 1))
-        if results is None:
-            results = np.empty((len(tiers), *found.shape[1:]), dtype)
-        results[members] = found
-        values = found[(..., *(0,) * len(job.by))].reshape(len(members), -1)
-        failed = members[np.isnan(values).any(axis=1)]
-        tiers[failed[last_tier[failed] > tier]] += 1
-    assert results is not None
-    return np.broadcast_to(results, (count, *results.shape[1:])).reshape(shape + results.shape[1:])
+        if count == 1 or (not own and compact(leaf).size == 1):
+            leaves[index] = np.asarray(leaf[(0,) * (leaf.ndim - len(own))])
+        else:
+            leaves[index], distinct = np.broadcast_to(leaf, shape + own).reshape(count, *own), count
+    results = _run_flat(job, leaves, distinct)
+    return (results if distinct == count else results.repeat(count, 0)).reshape(
+        shape + results.shape[1:]
+    )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.nouns import Value, batch_shape, own_axes
+from jaxspc.nouns import Value, batch_shape, common_shape, own_axes
 
 # Floats in a block's largest array: one that stays in a core's cache, and one that fills a GPU.
 CPU_BLOCK = 2**15
@@ -22,6 +22,9 @@ ACCELERATOR_BLOCK = 2**24
 
 class Kernel:
     """Works elementwise on a pytree of arguments, at a resolution `size`. Must be hashable."""
+
+    # Whether `demand` costs next to nothing.
+    knows_demand = False
 
     def block(self, arguments: Any, size: int | None, order: int) -> Array:
         """The results, batch axes first, and NaN where `size` is too coarse.
@@ -88,6 +91,10 @@ class Job:
 
     def arguments(self, leaves: Any) -> Any:
         return jax.tree.unflatten(self.structure, leaves)
+
+    def batch_shape(self, leaves: Any) -> tuple[int, ...]:
+        shapes = zip(leaves, self.own_shapes, strict=True)
+        return common_shape([leaf.shape[: leaf.ndim - len(own)] for leaf, own in shapes])
 
     def widths(self, indices: tuple[int, ...]) -> list[int]:
         return [math.prod(self.own_shapes[index]) for index in indices]

@@ -17,7 +17,7 @@ from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import iraats
 from jaxspc.design.optimum import design
 from jaxspc.exact import arl, ats, delay, run_length
-from jaxspc.nouns import Noun, Value, as_value, batch_shape, one_of, whole_number
+from jaxspc.nouns import Noun, Value, as_value, batch_shape, is_double, one_of, whole_number
 from jaxspc.processes import Normal, Process, as_source
 
 MOST_POINTS = 10**8
@@ -113,7 +113,7 @@ class Plan:
                 raise ValueError(
                     "the chart and the process must be single ones; list values in over="
                 )
-        plan = cls(what, arguments, axes, gradients, block, jnp.result_type(float) == jnp.float64)
+        plan = cls(what, arguments, axes, gradients, block, is_double())
         plan._check_names()
         return plan
 

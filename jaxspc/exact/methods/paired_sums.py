@@ -15,6 +15,7 @@ from jax import Array
 from jaxspc.charts.dynamics import Point, Recursion
 from jaxspc.exact.chain import Chain, Method, Problem, vector
 from jaxspc.exact.methods import plane
+from jaxspc.exact.methods.line import no_demand
 from jaxspc.exact.methods.plane import Curve, Plane, State
 from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import panel_edges
@@ -120,10 +121,7 @@ def _method(geometry: Callable[[Problem, int], Plane], branches: int) -> Method:
         orders = (orders[0] - 1, orders[1] - 1) if rough else orders
         return plane.chain(geometry(problem, panels), orders, branches * (panels + 3), 6)
 
-    def demand(problem: Problem) -> Value:
-        return 0.0
-
-    return Method(chain, demand, (480, 960, 1920), 480, lambda size: 4 * size**2, tolerance=1e-4)
+    return Method(chain, no_demand, (480, 960, 1920), 480, lambda size: 4 * size**2, tolerance=1e-4)
 
 
 DUAL = _method(_dual, branches=1)

@@ -1,0 +1,39 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pytest import approx
+
+from jaxspc.numerics.inverse import inverse
+from jaxspc.numerics.quadrature import panel_edges
+from jaxspc.numerics.roots import illinois, invert
+
+
+@pytest.mark.parametrize("shape", [(7, 5, 5), (2, 101, 101)])
+def test_inverse_matches_numpy(shape):
+    moves = np.random.default_rng(0).uniform(0, 1.9 / shape[1], shape)
+    system = np.eye(shape[1]) - moves / 1.5
+    np.testing.assert_allclose(jax.vmap(inverse)(system), np.linalg.inv(system), rtol=1e-11)
+
+
+def test_illinois_finds_its_bracket_or_reports_the_bound():
+    targets = jnp.array([1e-6, 2.0, 1e6, 1e12, 1e-12])
+    root = illinois(lambda x, _: (jnp.exp(x) - targets, None), jnp.zeros(5), 0.1, -20, 20)
+    assert root.x[:3] == approx(np.log(targets[:3]), rel=1e-12)
+    assert root.side.tolist() == [0, 0, 0, 1, -1]
+    assert root.converged.tolist() == [True, True, True, False, False]
+
+
+def test_a_root_approached_from_one_side_is_found_and_differentiated():
+    y = np.linspace(-1, 1, 20001)
+
+    def root(y):
+        return invert(lambda x: 0.7 * y + 0.3 * (x + 0.5 * jnp.tanh(x)) + 1, 0.0, 0.0, 1.0)
+
+    x, slope = jax.jvp(root, (y,), (np.ones_like(y),))
+    np.testing.assert_allclose(slope, -0.7 / (0.3 + 0.15 / np.cosh(x) ** 2), rtol=1e-12)
+
+
+def test_panel_edges_skip_unusable_points_and_then_halve():
+    wanted = jnp.array([1.0, 1.0, jnp.nan, 9.0, 0.0])
+    assert panel_edges(0.0, 5.0, wanted, 3).tolist() == [0, 1, 3, 5]
