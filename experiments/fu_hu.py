@@ -4,7 +4,9 @@ Run as `python -m experiments.fu_hu [--runs N]`.
 """
 
 import argparse
+import itertools
 import time
+from functools import partial
 from operator import attrgetter
 
 import jax
@@ -36,10 +38,10 @@ STUDIES = {
 def timed(call):
     call()
     times = []
-    for _ in range(3):
-        start = time.perf_counter()
+    for _ in range(2):
+        start = time.process_time()
         result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return result, min(times)
 
 
@@ -65,25 +67,18 @@ def compare(runs):
     print("| --- | --- | --- | --- | --- | --- |")
     for title, (process, fields) in STUDIES.items():
         exact = jax.grad(spc.arl, (0, 1))(CHART, process)
-        couplings = ("one-to-one", "cut-and-paste") if process is CHANGE else ("one-to-one",)
-        estimates = {
-            (side, coupling): timed(
-                lambda side=side, coupling=coupling, process=process: spc.estimate_gradient(
-                    CHART, process, key=0, runs=runs, side=side, coupling=coupling
-                )
-            )
-            for side in ("right", "left")
-            for coupling in couplings
-        }
         for in_chart, path, step in fields:
             get, holder = attrgetter(path), 0 if in_chart else 1
-            rows = {
-                f"differences, step {step}": central_differences(
-                    process, in_chart, path, step, runs
+            differences = central_differences(process, in_chart, path, step, runs)
+            rows = {f"differences, step {step}": differences}
+            timing = path in ("interval", "time.scale")
+            couplings = ("one-to-one", "cut-and-paste") if timing else ("cut-and-paste",)
+            for side, coupling in itertools.product(("right", "left"), couplings):
+                options = {"side": side, "coupling": coupling, "fields": path}
+                found, seconds = timed(
+                    partial(spc.estimate_gradient, CHART, process, key=0, runs=runs, **options)
                 )
-            }
-            for (side, coupling), (found, seconds) in estimates.items():
-                name = f"{side}, {coupling}" if path in ("interval", "time.scale") else side
+                name = f"{side}, {coupling}" if timing else side
                 rows[name] = get(found.value[holder]), get(found.stderr[holder]), seconds
             work = {name: error**2 * seconds for name, (_, error, seconds) in rows.items()}
             lead = f"| {title} | `{path}` | {get(exact[holder]):.5g} |"

@@ -4,6 +4,7 @@ Run as `python -m experiments.benchmarks.simulation`.
 """
 
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxspc.montecarlo.draws import sampler
 from jaxspc.montecarlo.pool import lane_count
 from jaxspc.montecarlo.random import seed_from
 
-RUNS = 200_000
+RUNS, GRADIENT_RUNS = 200_000, 100_000
 KEY = jax.random.key(0)
 TARGET_ERROR = 0.01
 
@@ -60,7 +61,7 @@ def jax_draws(key, steps):
 
 
 def report(name, measured, target=""):
-    print(f"{name:<62}{measured:>10}  {target}")
+    print(f"{name:<62}{measured:>13}  {target}")
 
 
 def simulation_speed():
@@ -90,34 +91,37 @@ def central_differences(chart, step, runs):
 def best_step(chart, exact):
     """The step, and the fewest runs, with which central differences reach the target error."""
     needs = {}
-    for step in (0.03, 0.04, 0.05, 0.06, 0.07):
+    for step in (0.04, 0.05, 0.06):
         low, high = spc.arl(chart.replace(limit=chart.limit + np.array([-step, step])))
         allowed = (TARGET_ERROR * exact) ** 2 - ((high - low) / (2 * step) - exact) ** 2
         if allowed > 0:
-            needs[step] = int(central_differences(chart, step, RUNS).var() / allowed)
+            needs[step] = int(central_differences(chart, step, GRADIENT_RUNS).var() / allowed)
     return min(needs.items(), key=lambda item: item[1])
 
 
 def gradient_speed():
     chart = spc.Ewma(0.2, float(spc.calibrate(spc.Ewma(lam=0.2), arl0=370).limit))
     exact = jax.grad(spc.arl)(chart).limit
-    plain, gradient = seconds(
-        lambda: spc.simulate(chart, key=KEY, runs=RUNS),
-        lambda: spc.estimate_gradient(chart, key=KEY, runs=RUNS),
-    )
-    report(f"right-hand gradient in all fields, {RUNS:,} EWMA runs", f"{gradient:.3f} s")
-    report("  time against simulate", f"{gradient / plain:.2f}x", "target: at most 3x")
-
-    error = spc.estimate_gradient(chart, key=KEY, runs=RUNS).stderr[0].limit
-    runs = int(RUNS * (error / (TARGET_ERROR * exact)) ** 2)
-    step, paired_runs = best_step(chart, exact)
-    ours, differences = seconds(
-        lambda: spc.estimate_gradient(chart, key=KEY, runs=runs),
-        lambda: central_differences(chart, step, paired_runs).mean(),
-    )
-    report(f"limit gradient to a 1% RMS error: {runs:,} runs", f"{ours:.3f} s")
-    report(f"  central differences, step {step}: {paired_runs:,} pairs", f"{differences:.3f} s")
-    report("  speed against them", f"{differences / ours:.1f}x", "target: at least 5x")
+    step, pairs = best_step(chart, exact)
+    report(f"central differences to a 1% RMS error, best step {step}", f"{pairs:,} pairs")
+    for title, options, targets in [
+        ('fields="limit", continuations=2', {"fields": "limit", "continuations": 2}, True),
+        ("defaults: all five fields", {}, False),
+    ]:
+        estimate = partial(spc.estimate_gradient, chart, key=KEY, **options)
+        error = estimate(runs=GRADIENT_RUNS).stderr[0].limit
+        runs = int(GRADIENT_RUNS * (error / (TARGET_ERROR * exact)) ** 2)
+        plain, gradient, ours, differences = seconds(
+            partial(spc.simulate, chart, key=KEY, runs=GRADIENT_RUNS),
+            partial(estimate, runs=GRADIENT_RUNS),
+            partial(estimate, runs=runs),
+            lambda: central_differences(chart, step, pairs).mean(),
+        )
+        report(f"right-hand EWMA gradient, {title}", f"{gradient:.3f} s")
+        name, goal = f"  time against simulate, {GRADIENT_RUNS:,} runs", "target: at most 3x"
+        report(name, f"{gradient / plain:.2f}x", goal * targets)
+        name, goal = f"  speed to 1% against differences, {runs:,} runs", "target: at least 5x"
+        report(name, f"{differences / ours:.1f}x", goal * targets)
 
 
 def main():

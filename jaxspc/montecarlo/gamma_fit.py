@@ -172,13 +172,15 @@ def _lengths(simulated: Any) -> np.ndarray:
     return lengths.astype(np.int64)
 
 
-def fit_gamma(simulated: Any, *, method: str = "moments", tail_from: int | None = None) -> GammaFit:
+def fit_gamma(
+    simulated: Any, *, method: str = "least-squares", tail_from: int | None = None
+) -> GammaFit:
     """Smooth simulated run lengths with the right tail of a translated gamma distribution.
 
     Args:
         simulated: the result of `simulate`, or run lengths along the last axis of an array.
-        method: "moments" matches the tail's mean, variance and third moment. "least-squares"
-            matches its histogram.
+        method: "least-squares" matches the tail's histogram. "moments" matches its mean, variance
+            and third moment, and is usually the less accurate.
         tail_from: the first length to smooth. By default 1 for moments, and for least squares the
             30% quantile, which is usually just past the mode.
     """

@@ -25,8 +25,9 @@ class Purpose(enum.IntEnum):
 
     OBSERVATIONS = 0
     CHANGE_TIME = 1
-    CONTINUATION = 2
-    CHOICE = 3
+    CHOICE = 2
+    # Further continuations take the numbers that follow.
+    CONTINUATION = 3
 
 
 def on_lanes(tree: Any, run: Array) -> Any:

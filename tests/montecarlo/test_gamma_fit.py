@@ -21,7 +21,7 @@ def rounded_tail(shape, rate, origin, size=400_000):
 
 def test_the_moment_fit_solves_the_three_equations_under_truncation():
     lengths = rounded_tail(3.0, 0.1, -12.0, 20_000)
-    fit = spc.fit_gamma(lengths)
+    fit = spc.fit_gamma(lengths, method="moments")
     law = stats.gamma(fit.shape, loc=fit.origin, scale=1 / fit.rate)
 
     def moment(power, about):
@@ -59,7 +59,7 @@ def test_the_tail_fit_is_nearer_the_exact_tail_than_the_histogram(simulated):
 
 
 def test_a_sample_skewed_to_the_left_has_no_fit_and_says_so():
-    fit = spc.fit_gamma(np.repeat([10, 17, 19, 20], [1, 3, 10, 20]))
+    fit = spc.fit_gamma(np.repeat([10, 17, 19, 20], [1, 3, 10, 20]), method="moments")
     assert not fit.converged
     assert fit.pmf(N).sum() == pytest.approx(1)
 

@@ -107,6 +107,20 @@ def test_other_charts_and_processes(chart, process, side):
     assert_unbiased(estimate, exact_gradient(chart, process))
 
 
+def test_chosen_fields_with_further_continuations():
+    chart = spc.Ewma(0.2, 2.2)
+    estimate = spc.estimate_gradient(chart, key=KEY, runs=RUNS, fields="limit", continuations=2)
+    value, error, exact = (
+        estimate.value[0].limit,
+        estimate.stderr[0].limit,
+        exact_gradient(chart, 0.0)[0],
+    )
+    assert abs(value - exact.limit) < 4 * error
+    # With one continuation a run the factor is 1.3.
+    assert error < 1.1 * exact.limit / RUNS**0.5
+    assert estimate.value[0].lam is None and estimate.value[1] is None
+
+
 def test_time_to_signal_of_a_shewhart_chart_under_an_exponential_change():
     chart, change = spc.Shewhart(2), spc.Change(0.5, 1.5, spc.Exponential(5), interval=0.5)
     estimate = spc.estimate_gradient(chart, change, key=KEY, runs=RUNS, measure="ats")
@@ -154,6 +168,8 @@ def test_runs_that_are_cut_off_spoil_the_estimate_openly():
         ({"sample_size": 5}, "measure='anos'"),
         ({"measure": "anos", "sample_size": 2, "alert_size": 5}, "Vsi"),
         ({"runs": 1}, "runs"),
+        ({"fields": ["upper", "h"]}, "lam, lower, upper, start, mean, sd; got 'h'"),
+        ({"continuations": 0}, "continuations"),
     ],
 )
 def test_bad_input_is_refused(changes, message):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,11 +78,43 @@ def _time_to_signal(walker: Walker, totals: Totals) -> Array:
     return totals.samples * (walker.change.interval if walker.change else 1.0)
 
 
-def _estimate_one(
-    runs: int, side: str, measure: str, inputs: Any, shared: tuple[Seed, Array, Array]
-) -> GradientEstimate:
+def _chosen_leaves(nouns: tuple[Chart, Source], fields: Any) -> tuple[bool, ...]:
+    """Which leaves the names pick. "mean" picks every mean, and "after.mean" just one."""
+    paths = [
+        jax.tree_util.keystr(path[1:]) for path, _ in jax.tree_util.tree_flatten_with_path(nouns)[0]
+    ]
+    if fields is None:
+        return (True,) * len(paths)
+    names = list(fields) if isinstance(fields, list | tuple) else [fields]
+    for name in names or [fields]:
+        if not any(path.endswith(f".{name}") for path in paths):
+            known = ", ".join(path[1:] for path in paths)
+            raise ValueError(f"fields must name some of {known}; got {name!r}")
+    return tuple(path.endswith(tuple(f".{name}" for name in names)) for path in paths)
+
+
+class _Job(NamedTuple):
+    """What a compiled estimator is specific to."""
+
+    runs: int
+    side: str
+    measure: str
+    chosen: tuple[bool, ...]
+    continuations: int
+
+
+def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> GradientEstimate:
     (chart, source, sizes), (seed, max_steps, cut_and_paste) = inputs, shared
-    theta, rebuild = ravel_pytree((chart, source))
+    runs, side, measure, chosen, continuations = job
+    leaves, structure = jax.tree.flatten((chart, source))
+    theta, unravel = ravel_pytree(
+        [leaf if wanted else None for leaf, wanted in zip(leaves, chosen, strict=True)]
+    )
+
+    def rebuild(theta: Array) -> tuple[Chart, Source]:
+        pairs = zip(leaves, unravel(theta), strict=True)
+        return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
+
     two_sizes = sizes is not None and sizes.alert_size is not None
 
     def model(theta: Array) -> Walker:
@@ -97,26 +130,27 @@ def _estimate_one(
         return time if measure == "ats" else totals.samples
 
     max_steps = jnp.where(all_valid(inputs), max_steps, 0)
-    totals, slopes = sensitivities(model, theta, seed, runs, side, max_steps, cut_and_paste)
+    totals, slopes = sensitivities(
+        model, theta, seed, runs, side, max_steps, cut_and_paste, continuations
+    )
     terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
         jnp.eye(theta.size), slopes
     )
     values, root = measured(theta, totals), runs**0.5
     return GradientEstimate(
-        rebuild(terms.mean(axis=-1)),
-        rebuild(terms.std(axis=-1, ddof=1) / root),
+        jax.tree.unflatten(structure, unravel(terms.mean(axis=-1))),
+        jax.tree.unflatten(structure, unravel(terms.std(axis=-1, ddof=1) / root)),
         values.mean(),
         values.std(ddof=1) / root,
         jnp.sum(jnp.isnan(terms).any(axis=0)),
     )
 
 
-@partial(jax.jit, static_argnames=("runs", "side", "measure"))
+@partial(jax.jit, static_argnums=0)
 def _estimate(
-    inputs: Any, key: Array, max_steps: int, cut_and_paste: bool, runs: int, side: str, measure: str
+    job: _Job, inputs: Any, key: Array, max_steps: int, cut_and_paste: bool
 ) -> GradientEstimate:
-    one = partial(_estimate_one, runs, side, measure)
-    return for_each(one, inputs, (seed_from(key), max_steps, cut_and_paste))
+    return for_each(partial(_estimate_one, job), inputs, (seed_from(key), max_steps, cut_and_paste))
 
 
 def estimate_gradient(
@@ -127,6 +161,8 @@ def estimate_gradient(
     runs: int,
     side: str = "right",
     coupling: str = "cut-and-paste",
+    fields: str | Sequence[str] | None = None,
+    continuations: int = 1,
     measure: str = "arl",
     sample_size: Value = None,
     alert_size: Value = None,
@@ -139,6 +175,10 @@ def estimate_gradient(
             sample might have. Both estimate the same gradient.
         coupling: how the path with a `Change` one sample earlier or later reuses the nominal
             path's random numbers: "one-to-one" or "cut-and-paste".
+        fields: names such as "limit" or "after.mean", to estimate only these, which is quicker.
+            The other fields of the result are None.
+        continuations: how many paths restart from the limit in each run. They are most of the
+            right-hand estimator's noise, and each costs less than the run itself.
         measure: "arl", "ats", or "anos" with that verb's `sample_size` and `alert_size`.
     """
     source = as_source(process)
@@ -154,9 +194,9 @@ def estimate_gradient(
         raise ValueError(f"sample sizes need measure='anos', got {measure!r}")
     inputs = chart, source, sizes
     runs, max_steps = run_count(runs, inputs, least=2), count(max_steps, "max_steps", 1, MAX_STEPS)
-    result = _estimate(
-        inputs, as_key(key), max_steps, coupling == "cut-and-paste", runs, side, measure
-    )
+    continuations = count(continuations, "continuations", 1, 16)
+    job = _Job(runs, side, measure, _chosen_leaves((chart, source), fields), continuations)
+    result = _estimate(job, inputs, as_key(key), max_steps, coupling == "cut-and-paste")
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):
         warnings.warn(
             f"{lost:,} runs had not signalled after max_steps={max_steps:,}, or met a NaN, so "

@@ -90,6 +90,22 @@ def _timing_by_score(model: Model, theta: Array, first_shifted: Array, totals: T
     )
 
 
+def _mean_totals(
+    walker: Walker, seed: Seed, groups: dict[str, list[Departure]], max_steps: Value
+) -> dict[str, Totals]:
+    """Follow all paths in one pool, and average each run's totals within each group."""
+    paths = [path for group in groups.values() for path in group]
+    together = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths)
+    totals = finish(walker, seed, together, max_steps)
+    means, done = {}, 0
+    for name, group in groups.items():
+        rows = slice(done, done := done + len(group))
+        means[name] = jax.tree.map(
+            lambda total, rows=rows: total.reshape(len(paths), -1)[rows].mean(axis=0), totals
+        )
+    return means
+
+
 def sensitivities(
     model: Model,
     theta: Array,
@@ -98,6 +114,7 @@ def sensitivities(
     side: str,
     max_steps: Value,
     cut_and_paste: Value = True,
+    continuations: int = 1,
 ) -> Sensitivities:
     """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none.
 
@@ -110,18 +127,18 @@ def sensitivities(
         first, no_splice = first_shifted_samples(change, seed, run), jnp.zeros_like(run)
     totals, crossing, wait_slopes = follow(model, theta, seed, runs, side, first, max_steps)
 
-    def from_boundary(signal: bool) -> Departure:
+    def from_boundary(signal: bool, number: int) -> Departure:
         safe = walker.safe_range(crossing.point.position)
         edge = jnp.where(crossing.weight > 0, jnp.where(crossing.upper, safe.high, safe.low), 0.0)
         position, ends = walker.step(
             crossing.point.position, crossing.seen._replace(x=edge), forced=signal
         )
-        purpose = jnp.full_like(run, Purpose.CONTINUATION)
+        purpose = jnp.full_like(run, Purpose.CONTINUATION + number)
         return Departure(position, ~ends & (crossing.weight > 0), run, purpose, first, no_splice)
 
-    paths = {"missed": from_boundary(signal=False)}
+    paths = {"missed": [from_boundary(False, number) for number in range(continuations)]}
     if walker.restarts:
-        paths["signalled"] = from_boundary(signal=True)
+        paths["signalled"] = [from_boundary(True, number) for number in range(continuations)]
     move = -1 if side == "right" else 1
     random_time = change is not None and isinstance(change.time, Process)
     if random_time and not walker.restarts:
@@ -129,23 +146,16 @@ def sensitivities(
         splice = jnp.full_like(run, -move * cut_and_paste)
         purpose = jnp.full_like(run, Purpose.OBSERVATIONS)
         origin = walker.origin(run.shape)
-        paths["moved"] = Departure(origin, differs, run, purpose, first + move, splice)
+        paths["moved"] = [Departure(origin, differs, run, purpose, first + move, splice)]
 
-    together = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths.values())
-    finished = finish(walker, seed, together, max_steps)
-    ends = {
-        name: jax.tree.map(lambda total, i=i: total[i * runs : (i + 1) * runs], finished)
-        for i, name in enumerate(paths)
-    }
-    signalled = ends.get("signalled") or totals_at(paths["missed"].position)
+    ends = _mean_totals(walker, seed, paths, max_steps)
+    signalled = ends.get("signalled") or totals_at(paths["missed"][0].position)
     rates = _crossing_rates(model, theta, crossing)
     found = jax.tree.map(lambda missed, hit: rates * (missed - hit), ends["missed"], signalled)
     if "moved" in paths:
         timing = -move * _timing_rates(model, theta, first, side)
         found = jax.tree.map(
-            lambda slope, moved, total: (
-                slope + timing * jnp.where(paths["moved"].needed, moved - total, 0.0)
-            ),
+            lambda slope, moved, total: slope + timing * jnp.where(differs, moved - total, 0.0),
             found,
             ends["moved"],
             totals,
