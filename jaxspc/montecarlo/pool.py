@@ -28,6 +28,7 @@ class Plan(NamedTuple):
 
 class _Pool(NamedTuple):
     run: Array
+    inputs: Any
     busy: Array
     state: Any
     started: Array
@@ -48,18 +49,26 @@ def lane_count(runs: int) -> int:
     return min(runs, max(32, min(512, 1 << (runs // 64).bit_length())))
 
 
-def run_pool(plan: Callable[[Array], Plan], runs: int) -> Any:
+def run_pool(plan: Callable[[Array, Any], Plan], runs: int, inputs: Any = None) -> Any:
     """The records of all runs, with the runs as the last axis.
 
-    `plan(run)` says how to carry out the runs with these numbers. It is called between bursts of
-    steps, so whatever stays fixed during a run is best worked out there.
+    `plan(run, inputs)` says how to carry out the runs with these numbers, given their elements of
+    the vectors in `inputs`. It is called between bursts of steps, so whatever stays fixed during a
+    run is best worked out there.
     """
     lanes = lane_count(runs)
+    padded = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, lanes)), inputs)
 
     def work(pool: _Pool) -> _Pool:
         idle = ~pool.busy
-        run = jnp.where(idle, pool.started + jnp.cumsum(idle, dtype=jnp.int32) - 1, pool.run)
-        exists, steps = run < runs, plan(jnp.minimum(run, runs - 1))
+        rank = jnp.cumsum(idle, dtype=jnp.int32) - idle
+        run = jnp.where(idle, pool.started + rank, pool.run)
+        # XLA would hand a gather from the whole of a long vector to other threads.
+        waiting = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, pool.started, lanes)[rank], padded
+        )
+        mine = select(idle, waiting, pool.inputs)
+        exists, steps = run < runs, plan(run, mine)
 
         def step(_: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
             state, busy = carry
@@ -77,16 +86,17 @@ def run_pool(plan: Callable[[Array], Plan], runs: int) -> Any:
         mean_length = pool.burst * lanes / (jnp.sum(exists & ~busy) + 1)
         burst = jnp.clip(jnp.sqrt(8 * mean_length), 1, 256).astype(jnp.int32)
         started = jnp.minimum(pool.started + jnp.sum(idle, dtype=jnp.int32), runs)
-        return _Pool(run, busy, state, started, burst, results)
+        return _Pool(run, mine, busy, state, started, burst, results)
 
     def shapes(run: Array) -> tuple[Any, Any]:
-        steps = plan(run)
+        steps = plan(run, blank)
         return steps.start, steps.record(steps.start)
 
     nobody = jnp.zeros(lanes, jnp.int32)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(lanes, leaf.dtype), inputs)
     state, record = jax.eval_shape(shapes, nobody)
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), state)
     results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], runs), x.dtype), record)
-    pool = _Pool(nobody, nobody > 0, state, jnp.int32(0), jnp.int32(8), results)
+    pool = _Pool(nobody, blank, nobody > 0, state, jnp.int32(0), jnp.int32(8), results)
     pool = lax.while_loop(lambda pool: (pool.started < runs) | jnp.any(pool.busy), work, pool)
     return pool.results

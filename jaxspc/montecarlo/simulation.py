@@ -158,7 +158,7 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Ar
         sign = jnp.where(has_signalled(dynamics, lane.state, lane.sample), 1, -1)
         return jnp.maximum(lane.sample, 0) * sign, lane.calm
 
-    def plan(run: Array) -> Plan:
+    def plan(run: Array, _: None) -> Plan:
         streams = seed.streams(run, Purpose.OBSERVATIONS)
         due = change_times(change, seed, run) * (1 - TIME_SLACK) if change else None
 

@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.montecarlo.gradients.walks import Observation, Position, Totals, Walker, totals_at
+from jaxspc.montecarlo.gradients.walks import (
+    Observation,
+    Position,
+    Totals,
+    Walker,
+    marked,
+    totals_at,
+    unmarked,
+)
 from jaxspc.montecarlo.paths import Purpose
 from jaxspc.montecarlo.pool import Plan, run_pool, select
 from jaxspc.montecarlo.random import Seed, Streams
@@ -68,9 +76,8 @@ class _Choice(NamedTuple):
 
 
 class _Lane(NamedTuple):
-    # It stays before the sample that ends the path.
+    # It stays before the sample that ends the path, and is then `marked`.
     point: Point
-    signalled: Array
     choice: Any
     wait_slopes: Any
 
@@ -102,16 +109,15 @@ def follow(
         sample = position.sample + 1
         return walker.observe(streams, sample, None if first is None else sample >= first)
 
-    def plan(run: Array) -> Plan:
+    def plan(run: Array, first: Any) -> Plan:
         streams = seed.streams(run, Purpose.OBSERVATIONS)
         choices = seed.streams(run, Purpose.CHOICE)
-        first = None if first_shifted is None else first_shifted[run]
 
         def next_state(walker: Walker, position: Position) -> tuple:
             return walker.step(position, observe(walker, position, streams, first))[0].state
 
         def advance(lane: _Lane) -> tuple[_Lane, Array]:
-            point, _, choice, wait_slopes = lane
+            point, choice, wait_slopes = lane
             seen = observe(walker, point.position, streams, first)
             position, ends = walker.step(point.position, seen)
             if choice is not None:
@@ -120,7 +126,8 @@ def follow(
                 wait_slopes += slopes(lambda w, p: w.expected_wait(p, seen), model, theta, point)
             moved = Point(position, slopes(next_state, model, theta, point))
             goes_on = ~ends & (position.sample < max_steps) & ~jnp.isnan(seen.x)
-            return _Lane(select(ends, point, moved), ends, choice, wait_slopes), goes_on
+            stopped = point._replace(position=marked(point.position, ends))
+            return _Lane(select(ends, stopped, moved), choice, wait_slopes), goes_on
 
         origin = walker.origin(run.shape)
         tangent = jax.jacfwd(lambda theta: model(theta).origin(run.shape).state)(theta)
@@ -128,19 +135,20 @@ def follow(
         zero = jnp.zeros(run.shape)
         choice = _Choice(point, zero, zero) if side == "left" else None
         wait_slopes = jnp.zeros(theta.shape + run.shape) if walker.sampling else None
-        return Plan(_Lane(point, run < 0, choice, wait_slopes), max_steps > 0, advance, record)
+        return Plan(_Lane(point, choice, wait_slopes), max_steps > 0, advance, record)
 
     def record(lane: _Lane) -> _Lane:
         if lane.choice is None:
             return lane
         return lane._replace(point=Point(lane.point.position._replace(state=()), ()))
 
-    last = run_pool(plan, runs)
-    totals = totals_at(last.point.position)
+    last = run_pool(plan, runs, first_shifted)
+    position, signalled = unmarked(last.point.position)
+    totals = totals_at(position)
     totals = totals._replace(samples=totals.samples + 1)
-    totals = jax.tree.map(lambda total: jnp.where(last.signalled, total, jnp.nan), totals)
+    totals = jax.tree.map(lambda total: jnp.where(signalled, total, jnp.nan), totals)
 
-    point = last.point if last.choice is None else last.choice.point
+    point = Point(position, last.point.tangent) if last.choice is None else last.choice.point
     streams = seed.streams(jnp.arange(runs), Purpose.OBSERVATIONS)
     seen = observe(walker, point.position, streams, first_shifted)
     if last.choice is None:
@@ -154,5 +162,5 @@ def follow(
     else:
         upper, density = last.choice.density > 0, jnp.abs(last.choice.density)
         weight = last.choice.density_sum / jnp.where(density > 0, density, 1.0)
-    crossing = Crossing(point, seen, upper, jnp.where(last.signalled, weight, 0.0))
+    crossing = Crossing(point, seen, upper, jnp.where(signalled, weight, 0.0))
     return Nominal(totals, crossing, last.wait_slopes)

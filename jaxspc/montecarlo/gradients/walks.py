@@ -31,6 +31,15 @@ class Position(NamedTuple):
     waited: Any
 
 
+def marked(position: Position, ended: Array) -> Position:
+    """Note the end of a path in the sign of its count: a flag would cost a kernel every step."""
+    return position._replace(sample=jnp.where(ended, ~position.sample, position.sample))
+
+
+def unmarked(position: Position) -> tuple[Position, Array]:
+    return marked(position, position.sample < 0), position.sample < 0
+
+
 class Totals(NamedTuple):
     """What a path adds up to."""
 
@@ -188,29 +197,28 @@ class Departure(NamedTuple):
 def finish(walker: Walker, seed: Seed, departures: Departure, max_steps: Array) -> Totals:
     """The totals at the end of each path; NaN where it was cut off, or met a NaN."""
 
-    def record(lane: tuple[Position, Array]) -> Totals:
-        position, ended = lane
+    def record(lane: Position) -> Totals:
+        position, ended = unmarked(lane)
         return jax.tree.map(lambda total: jnp.where(ended, total, jnp.nan), totals_at(position))
 
-    def plan(index: Array) -> Plan:
-        mine = jax.tree.map(lambda leaf: leaf[index], departures)
+    def plan(_: Array, mine: Departure) -> Plan:
         streams = seed.streams(mine.run, mine.purpose)
 
-        def advance(lane: tuple[Position, Array]) -> tuple[tuple[Position, Array], Array]:
-            counter, shifted = lane[0].sample + 1, None
+        def advance(lane: Position) -> tuple[Position, Array]:
+            counter, shifted = lane.sample + 1, None
             if mine.first_shifted is not None:
                 shifted = counter >= mine.first_shifted
                 inserted = (mine.splice < 0) & (counter == mine.first_shifted - 1)
                 # Samples count from 1, so the numbers at 0 are unused.
                 counter = jnp.where(inserted, 0, counter + shifted * mine.splice)
             seen = walker.observe(streams, counter, shifted)
-            position, ends = walker.step(lane[0], seen)
+            position, ends = walker.step(lane, seen)
             taken = position.sample - mine.position.sample
-            return (position, ends), ~ends & (taken < max_steps) & ~jnp.isnan(seen.x)
+            return marked(position, ends), ~ends & (taken < max_steps) & ~jnp.isnan(seen.x)
 
-        return Plan((mine.position, ~mine.needed), mine.needed, advance, record)
+        return Plan(marked(mine.position, ~mine.needed), mine.needed, advance, record)
 
-    return run_pool(plan, departures.run.shape[0])
+    return run_pool(plan, departures.run.size, departures)
 
 
 def first_shifted_samples(change: Change, seed: Seed, run: Array) -> Array:
