@@ -13,7 +13,7 @@ from jax import Array
 from jaxspc.charts import Chart
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.solving import FieldSolver, Goal, with_field
-from jaxspc.exact.kernels import MeasureKernel, kernel_for
+from jaxspc.exact.kernels import MeasureKernel, NormalCusumKernel, kernel_for
 from jaxspc.exact.measures import Case, SteadyState, ZeroState
 from jaxspc.nouns import ElementError, Value, all_valid, batch_shape, first_of
 from jaxspc.numerics.batching import evaluate
@@ -90,9 +90,12 @@ class Profile(Kernel):
 
     def sizes(self) -> tuple[int, ...]:
         # The limits are not known beforehand, so the ladder is climbed in long steps.
-        sizes = [self.kernel.usual_size()]
+        sizes = [
+            self.kernel.nodes
+            or (14 if isinstance(self.kernel, NormalCusumKernel) else self.kernel.usual_size())
+        ]
         for size in self.kernel.sizes():
-            if size >= 1.7 * sizes[-1]:
+            if size >= 2 * sizes[-1]:
                 sizes.append(size)
         return tuple(sizes)
 
@@ -100,7 +103,9 @@ class Profile(Kernel):
         return 0.0
 
     def footprint(self, size: int | None, order: int) -> int:
-        return 4 * self.kernel.footprint(size, 1)
+        return self.kernel.footprint(size, 1) * (
+            1 if isinstance(self.kernel, NormalCusumKernel) else 8
+        )
 
     @property
     def tolerance(self) -> float:

@@ -73,6 +73,8 @@ class Method(NamedTuple):
     footprint: Callable[[int], int]
     tolerance: float | None = None
     advice: str = ""
+    # The panels' ends, where the method is plain enough for `state_reduction`.
+    edges: Callable[[Problem], Array] | None = None
 
 
 class Observed(NamedTuple):

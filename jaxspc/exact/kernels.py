@@ -14,12 +14,21 @@ from jax import Array, lax
 from jaxspc.charts import Cusum
 from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
-from jaxspc.exact import count_cusum, normal_cusum
+from jaxspc.exact import count_cusum, normal_cusum, state_reduction
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.methods import adaptive, adaptive_grid, choose, lattice
 from jaxspc.exact.methods.line import no_demand
-from jaxspc.nouns import Value, all_valid, compact, is_double, is_traced, own_axes, whole_number
+from jaxspc.nouns import (
+    Value,
+    all_valid,
+    batch_shape,
+    compact,
+    is_double,
+    is_traced,
+    own_axes,
+    whole_number,
+)
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel, each
@@ -88,7 +97,7 @@ class MeasureKernel(Kernel):
         return self.method.sizes if self.nodes is None else (self.nodes,)
 
     def usual_size(self) -> int:
-        return next((size for size in self.sizes() if size >= 32), self.sizes()[-1])
+        return next((size for size in self.sizes() if size >= 30), self.sizes()[-1])
 
     def footprint(self, size: int | None, order: int) -> int:
         return self.method.footprint(size or self.nodes or self.method.default)
@@ -128,7 +137,27 @@ class MeasureKernel(Kernel):
         self, case: Case, size: int | None, order: int, checked: bool = True
     ) -> tuple[Array, Array]:
         """The values, and where they are sound. A search may leave out the costly `checked` part."""
-        return each(partial(self._one, size or self.nodes or self.method.default, checked), case)
+        size = size or self.nodes or self.method.default
+        if batch_shape(case) and self._reduces(size, order) and isinstance(case.source, Process):
+            return self._by_reduction(case, size)
+        return each(partial(self._one, size, checked), case)
+
+    def _reduces(self, size: int, order: int) -> bool:
+        is_small = self.method.footprint(size) <= state_reduction.LARGEST**2
+        return (
+            self.measure == ZeroState() and self.method.edges is not None and is_small and not order
+        )
+
+    def _by_reduction(self, case: Case, size: int) -> tuple[Array, Array]:
+        def outline(one: Case) -> tuple[Array, Value]:
+            assert self.method.edges is not None
+            return self.method.edges(_problem(one, False)), self.method.demand(_problem(one, False))
+
+        edges, needed = each(outline, case)
+        value, sums_to_one = state_reduction.zero_state_arl(
+            case.chart.recursion(), case.source, jnp.moveaxis(edges, -1, 0), size
+        )
+        return value, sums_to_one & (needed <= size)
 
     def block(self, case: Case, size: int | None, order: int) -> Array:
         value, sound = self.attempt(case, size, order)
@@ -207,7 +236,7 @@ class NormalCusumKernel(MeasureKernel):
         if size:
             return tuned(size)
         # Under a trace each block takes the cheapest branch that covers it.
-        tiers = (self.nodes,) if self.nodes else (18, 32)
+        tiers = (self.nodes,) if self.nodes else (18, 30)
         worst = jnp.where(head_start == 0, needed, jnp.inf)
         worst = jnp.max(jnp.where(all_valid(case), worst, 0.0), initial=0.0)
         branch = jnp.sum(worst > np.array(tiers))

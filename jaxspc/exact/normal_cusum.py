@@ -20,7 +20,7 @@ from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.numerics.special import normal_pdf, normal_sf
 
-MOST_NODES = 48
+MOST_NODES = 46
 
 
 def nodes_needed(drift: Value, h: Value) -> Value:
@@ -56,7 +56,8 @@ def _excursion(t: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...
     peak = normal_pdf(t)
     # Every node's unknown is scaled by exp(a^2 / 2), which leaves one exponential an entry.
     product = jnp.exp(((s - 0.5) * (s - 0.5)[:, None]) * (h * h))
-    near, across = peak * product, peak / product
+    # The tiny term stops XLA from turning the quotient into a second exponential.
+    near, across = peak * product, peak / (product + 1e-300)
     diagonal = jnp.exp(a * a) / (w * h)
     unit = np.eye(len(s)).reshape(product.shape[:2] + (1,) * h.ndim) * diagonal
 
@@ -100,9 +101,19 @@ def _excursion(t: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...
 
 
 def _sides(drifts: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...]:
-    if len(drifts) == 1:
-        return tuple(x[None] for x in _excursion(drifts[0], h, nodes, slopes))
-    return _excursion(drifts, jnp.broadcast_to(h, drifts.shape), nodes, slopes)
+    pair = drifts, jnp.broadcast_to(h, drifts.shape)
+
+    def whole(t: Array, h: Array) -> tuple[Array, ...]:
+        return tuple(x.reshape(t.shape) for x in _excursion(t.ravel(), h.ravel(), nodes, slopes))
+
+    def by_rows(t: Array, h: Array) -> tuple[Array, ...]:
+        rows = (x.reshape(-1, x.shape[-1]) for x in (t, h))
+        return tuple(x.reshape(t.shape) for x in lax.map(lambda row: whole(*row), tuple(rows)))
+
+    if h.ndim < 2 or h.shape[-1] < 16:
+        return whole(*pair)
+    # A design's block holds each chart at many shifts, which together overflow a core's cache.
+    return lax.platform_dependent(*pair, cpu=by_rows, default=whole)
 
 
 def _combined(arls: Array) -> Array:

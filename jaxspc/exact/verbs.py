@@ -91,9 +91,9 @@ def _scalar_cusum(chart: Cusum, process: Normal) -> Array | None:
     process.check()
     drifts, h = standardised(chart, process)
     needed = normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
-    if needed > 32:
+    if needed > 30:
         return None
-    return _scalar_program(18 if needed <= 18 else 32)(np.array([h, *drifts]))
+    return _scalar_program(18 if needed <= 18 else 30)(np.array([h, *drifts]))
 
 
 def arl(

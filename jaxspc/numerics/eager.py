@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
@@ -68,19 +68,26 @@ def _run_compiling(program: Any, calls: list[Callable[[], Any]]) -> list[Any]:
 
 
 @cache
-def _wide_vectors() -> dict[str, Any]:
-    """XLA stops at 256-bit vectors unless it is asked; an XLA without the option is no error."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
+def _cpu_options() -> dict[str, Any]:
+    """Those of two settings that this XLA knows.
+
+    XLA stops at 256-bit vectors unless it is asked, and in JAX 0.10 its newer code generator
+    vectorises fewer loops than the older.
+    """
+    options: dict[str, Any] = {}
+    for name, value in (
+        ("xla_cpu_prefer_vector_width", 512),
+        ("xla_cpu_use_fusion_emitters", False),
+    ):
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+            options[name] = value
     return options
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jit` for a function that is only ever called outside any trace."""
-    return jax.jit(function, compiler_options=_wide_vectors())
+    return jax.jit(function, compiler_options=_cpu_options())
 
 
 @contextmanager
@@ -218,7 +225,9 @@ def _first_tiers(job: Job, demand: np.ndarray) -> np.ndarray:
     return tiers
 
 
-def _run_flat(job: Job, leaves: list[np.ndarray], count: int) -> np.ndarray:
+def _run_flat(
+    job: Job, leaves: list[np.ndarray], count: int, ask: Callable[[], np.ndarray]
+) -> np.ndarray:
     sizes, members = job.kernel.sizes(), np.arange(count)
     tried, results = -1, None
 
@@ -237,7 +246,7 @@ def _run_flat(job: Job, leaves: list[np.ndarray], count: int) -> np.ndarray:
         tried = sizes.index(job.kernel.usual_size())
         members = attempt(tried, members)
     if len(members):
-        demand = np.broadcast_to(job.kernel.demand(job.arguments(leaves)), count)
+        demand = ask()
         hopeful = demand <= sizes[-1]
         tiers = _first_tiers(job, demand)
         if tried >= 0:
@@ -265,15 +274,22 @@ def run_concrete(job: Job, leaves: list[Any]) -> np.ndarray:
         one = [jax.ShapeDtypeStruct(own, dtype) for own in job.own_shapes]
         result = jax.eval_shape(partial(job.block, size=job.kernel.sizes()[0]), one)
         return np.zeros(shape + result.shape, dtype)
-    distinct = 1
-    for index, (leaf, own) in enumerate(zip(leaves, job.own_shapes, strict=True)):
-        if leaf.ndim == len(own):
-            continue
-        if count == 1 or (not own and compact(leaf).size == 1):
-            leaves[index] = np.asarray(leaf[(0,) * (leaf.ndim - len(own))])
-        else:
-            leaves[index], distinct = np.broadcast_to(leaf, shape + own).reshape(count, *own), count
-    results = _run_flat(job, leaves, distinct)
+    flat, distinct = [], 1
+    for index, own in enumerate(job.own_shapes):
+        leaf = leaves[index] if own else compact(leaves[index])
+        if leaf.ndim > len(own) and leaf.size == math.prod(own):
+            leaf = leaf.reshape(own)
+        leaves[index] = leaf
+        if leaf.ndim > len(own):
+            leaf, distinct = np.broadcast_to(leaf, shape + own).reshape(count, *own), count
+        flat.append(leaf)
+
+    def ask() -> np.ndarray:
+        # Before flattening, so that a grid is asked about once for each value on its axes.
+        demand = job.kernel.demand(job.arguments(leaves))
+        return np.broadcast_to(demand, shape if distinct > 1 else ()).reshape(distinct)
+
+    results = _run_flat(job, flat, distinct, ask)
     return (results if distinct == count else results.repeat(count, 0)).reshape(
         shape + results.shape[1:]
     )

@@ -14,16 +14,18 @@ LARGEST_UNBLOCKED = 72
 
 @custom_vmap
 def _swept(matrix: Array) -> Array:
-    """The matrix is on the first two axes, so that the processor's vectors run along the batch."""
+    """The matrix is on the first two axes, so that the processor's vectors run along the batch.
+
+    A sweep is one rank-one update, which is accurate while the pivots are not far above 1.
+    """
     index = jnp.arange(len(matrix)).reshape((-1,) + (1,) * (matrix.ndim - 2))
 
     def sweep(j: Array, table: Array) -> Array:
         row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
         column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, j, 0, allow_negative_indices=False)
-        row = jnp.where(index == j, 1.0, row) / pivot
-        rest = jnp.where(index == j, 0.0, table) - column * row
-        return jnp.where((index == j)[:, None], row, rest)
+        unit = index == j
+        return table - (column - unit[:, None]) * ((row + unit) / pivot)
 
     return lax.fori_loop(0, len(matrix), sweep, matrix)
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial, reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -15,8 +17,41 @@ def normal_pdf(z: Value) -> Array:
     return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
 
 
+def _mills_ratio(z: float) -> float:
+    """P(Z > z) over the density at z, for z >= 0."""
+    if z < 3:
+        return math.erfc(z / math.sqrt(2)) * math.exp(z * z / 2) * math.sqrt(math.pi / 2)
+    # Laplace's continued fraction.
+    return 1 / reduce(lambda rest, n: z + n / rest, range(80, 0, -1), z)
+
+
+@cache
+def _mills_polynomial() -> list[float]:
+    """(z + 5) times Mills' ratio as a polynomial in (z - 5) / (z + 5), highest power first."""
+
+    def scaled(u: np.ndarray) -> np.ndarray:
+        return np.array([(z + 5) * _mills_ratio(z) for z in 5 * (1 + u) / (1 - u)])
+
+    series = np.polynomial.chebyshev.chebinterpolate(scaled, 21)
+    return np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+
+
+@jax.custom_jvp
+@partial(jax.jit, inline=True)
+def _normal_sf(z: Array) -> Array:
+    # XLA's erfc has branches that often keep a fused loop from being vectorised.
+    shifted, negative = jnp.minimum(jnp.abs(z), 50) + 5, (z < 0).astype(z.dtype)
+    u = 1 - 10 / shifted
+    ratio = reduce(lambda total, c: total * u + c, _mills_polynomial())
+    # The division comes late, or XLA would repeat the polynomial wherever the result is broadcast.
+    return negative + (1 - 2 * negative) * (ratio * normal_pdf(z) / shifted)
+
+
+_normal_sf.defjvps(lambda tangent, _, z: -normal_pdf(z) * tangent)
+
+
 def normal_sf(z: Value) -> Array:
-    return 0.5 * lax.erfc(jnp.asarray(z * math.sqrt(0.5), dtype=float))
+    return _normal_sf(jnp.asarray(z, dtype=float))
 
 
 def gamma_pdf(shape: Value, x: Value) -> Array:

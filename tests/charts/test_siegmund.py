@@ -1,8 +1,8 @@
 import jax
 import numpy as np
-from pytest import approx
 
 import jaxspc as spc
+from tests.closeness import approx
 
 
 def test_montgomerys_worked_values():

@@ -4,10 +4,10 @@ import subprocess
 import sys
 
 import pytest
-from pytest import approx
 
 import jaxspc as spc
 from jaxspc.cli import COMMANDS, main
+from tests.closeness import approx
 
 MAIN_JOB = "design --arl0 400 --shifts uniform:0.5,4 --weight quadratic"
 

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 from scipy import stats
 
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
+from tests.closeness import approx
 
 
 @given(st.floats(0.25, 1.2), st.floats(1.5, 3))

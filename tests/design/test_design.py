@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import optax
 import pytest
-from pytest import approx
 from scipy import integrate, stats
 
 import jaxspc as spc
 from experiments.huang import PUBLISHED
 from experiments.huang_equations import rule, theta_slope
+from tests.closeness import approx
 
 PRIOR = spc.Uniform(0.5, 4)
 CONVERGED = [

@@ -1,11 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from pytest import approx
 
 import jaxspc as spc
 from experiments import luo
 from experiments.luo_dense_chain import zero_state_ats
+from tests.closeness import approx
 
 PAPER = spc.Vsi(spc.AdaptiveCusum(0.1, 0.5, 2.25, 1.1681), 0.118)
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 from scipy import stats
 
 import jaxspc as spc
 from experiments.brown import SHIFTS, TABLE_9_3
 from experiments.huang_equations import arl_and_slopes, rule
 from experiments.page_equations import page_arl
+from tests.closeness import approx
 
 ks, hs, shifts = st.floats(0, 2), st.floats(0.01, 8), st.floats(-2, 4)
 
@@ -148,7 +148,7 @@ def test_empty_batches_keep_their_shape():
         (lambda: spc.arl(spc.Cusum(0.5, 4), start="cyclic"), "start must be one of"),
         (lambda: spc.arl(spc.Cusum(0.1, 40), nodes=64), "nodes=64 is too coarse"),
         (lambda: spc.arl(spc.Cusum(0.5, 4), nodes=10**6), "nodes must be a whole number"),
-        (lambda: spc.arl(spc.Cusum(0, 1e5)), "no resolution up to nodes=2048"),
+        (lambda: spc.arl(spc.Cusum(0, 1e5)), "no resolution up to nodes=2046"),
         (lambda: spc.arl(spc.Ewma(0.1, 3), spc.Poisson(4)), "needs center= and scale="),
         (lambda: spc.arl(spc.Cusum(5, 4), spc.Poisson(4), start="steady"), "pass in_control"),
         (lambda: spc.arl(spc.AdaptiveCusum(0.1, 0.5, 1, 1, sided="two")), "four dim.*simulate"),

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pytest import approx
 from scipy import stats
 
 import jaxspc as spc
+from tests.closeness import approx
 
 
 def test_exact_values_for_chong_and_poois_figures():

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
+from tests.closeness import approx
 
 
 def differences(function, tree, step=1e-5):

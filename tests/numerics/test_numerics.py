@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from pytest import approx
 
 from jaxspc.numerics.inverse import inverse
 from jaxspc.numerics.quadrature import panel_edges
 from jaxspc.numerics.roots import illinois, invert
+from tests.closeness import approx
 
 
 @pytest.mark.parametrize("shape", [(7, 5, 5), (2, 101, 101)])

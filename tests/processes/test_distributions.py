@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import stats
 
 import jaxspc as spc
+from tests.closeness import approx
 
 X = np.array([-40, -3, -0.5, 0.01, 0.4, 1, 2.6, 2.7, 7, 30.0])
 PAIRS = [

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
+from tests.closeness import approx
 
 GRID = {"k": [0.25, 0.5, 1.0], "h": [-1.0, 2.0, 4.0, 6.0], "shift": [0.0, 1.0]}
 BAD_H = "Cusum.h must be a finite number above 0"

@@ -115,11 +115,13 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         mass = jnp.where(weights > 0, weights * observed.pdf(z), 0.0)
         moments = jnp.sum(mass[..., None] * chebyshev(_unstretch(place, side), order), axis=-2)
         inner = (moments @ to_nodal(gauss_legendre(order)[0])).reshape(len(sources), -1)
-        step = line.step(process, sources, inner, nodes, sample)
+        step = line.step(
+            process, sources, jnp.pad(inner, ((0, 0), (2, 0))), line.states(nodes, sample), sample
+        )
         leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()
         return step._replace(resolved=leak < 1e-4)
 
-    return Chain(line.count(panels * order), step, line.chart.settles)
+    return Chain(2 + panels * order, step, line.chart.settles)
 
 
 def _demand(problem: Problem) -> Value:

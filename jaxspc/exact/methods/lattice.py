@@ -45,10 +45,10 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         by_move = jnp.where(possible, Observed(process, chart.sign).pdf(jnp.round(z)), 0.0)
         moves = steps - jnp.round(sources * m).astype(int)[:, None]
         inner = by_move[jnp.clip(moves + size, 0, 2 * size)] * used
-        found = line.step(process, sources, inner, steps / m, sample)
+        found = line.step(process, sources, jnp.pad(inner, ((0, 0), (2, 0))), sources, sample)
         return found._replace(resolved=_demand(problem) <= size)
 
-    return Chain(line.count(size), step)
+    return Chain(2 + size, step)
 
 
 LATTICE = Method(

@@ -1,6 +1,6 @@
 """What the methods for one-dimensional charts share: the range, and what falls outside it.
 
-Their states are the start, then the floor if there is one, then nodes inside the range.
+Their states are the start, the floor (never entered if there is none), and nodes inside the range.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
@@ -95,11 +96,7 @@ class Line(NamedTuple):
         return (statistic < high - 1e-11) & (True if low is None else statistic > low + 1e-11)
 
     def states(self, nodes: Array, sample: Value = None) -> Array:
-        floor = None if self.floor is None else self.span(sample)[0]
-        return jnp.concatenate([vector([self.chart.start, floor]), nodes])
-
-    def count(self, nodes: int) -> int:
-        return nodes + (1 if self.floor is None else 2)
+        return jnp.concatenate([vector([self.chart.start, self.span(sample)[0]]), nodes])
 
     def needed(self, sources: Array, target: Value) -> tuple[Array, Array]:
         """`Recursion.needed` for states along the first axis, of which the first is the start."""
@@ -120,9 +117,9 @@ class Line(NamedTuple):
         return sd * jax.grad(self.chart.update, 1)(middle, jnp.asarray(mean, dtype=float))
 
     def step(
-        self, process: Process, sources: Array, inner: Array, nodes: Array, sample: Value
+        self, process: Process, sources: Array, inner: Array, states: Array, sample: Value
     ) -> Step:
-        """Complete the transitions to `nodes` with those to the floor and out of the range."""
+        """Complete `inner`, the transitions to those `states` that are nodes, with all others."""
         chart, observed = self.chart, Observed(process, self.chart.sign)
         (lower, upper), (low, _) = chart.limits(sample), self.span(sample)
 
@@ -136,26 +133,27 @@ class Line(NamedTuple):
 
         exit_below = 0.0 if lower is None else observed.below(threshold(lower))
         exit = observed.above(threshold(upper)) + exit_below
-        to_start = jnp.zeros((len(sources), 1))
-        outer, calm_outer = [to_start], [to_start]
+        to_floor = calm_floor = jnp.zeros_like(exit)
         if self.floor is not None:
-            to_floor = observed.at_most(threshold(low))
-            outer.append((to_floor - exit_below)[:, None])
+            reaching = observed.at_most(threshold(low))
+            to_floor = reaching - exit_below
             if self.warning is not None:
                 calm_low, calm_high = self.calm_range()
-                ceiling = jnp.minimum(observed.below(threshold(calm_high)), to_floor)
+                ceiling = jnp.minimum(observed.below(threshold(calm_high)), reaching)
                 base = 0.0 if calm_low is None else observed.at_most(threshold(calm_low))
-                calm_outer.append(jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)[:, None])
-        calm = None
+                calm_floor = jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)
+        # Sums, since XLA does not vectorise an exponential inside a select or a concatenation.
+        is_floor, calm = np.eye(1, len(states), 1), None
         if self.warning is not None:
-            calm = Dense(jnp.concatenate([*calm_outer, inner * self.is_calm(nodes)], axis=1))
-        matrix = Dense(jnp.concatenate([*outer, inner], axis=1))
+            calm = Dense(inner * self.is_calm(states) + is_floor * calm_floor[:, None])
+        matrix = Dense(inner + is_floor * to_floor[:, None])
         return Step(matrix, exit, calm, self.hub(observed, sources))
 
     def hub(self, observed: Observed, states: Array) -> Array:
         """The state that an average observation moves least."""
-        moved = self.chart.move(states[1:], observed.moments()[0])
-        return 1 + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[1:]))
+        first = 2 if self.floor is None else 1
+        moved = self.chart.move(states[first:], observed.moments()[0])
+        return first + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[first:]))
 
 
 def clamp(z: Array, low: Value, high: Value) -> Array:

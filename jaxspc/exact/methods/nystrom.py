@@ -14,7 +14,8 @@ from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.processes import Process
 
-SIZES = (10, 14, 18, 24, 32, 40, 48, 64, 96, 128, 192, 256, 384, 512, 1024, 2048)
+# With the start and the floor, most of these fill whole vectors of eight.
+SIZES = (10, 14, 18, 22, 30, 38, 46, 62, 94, 126, 190, 254, 382, 510, 1022, 2046)
 
 
 def _edges(line: Line, sample: Value) -> Array:
@@ -44,6 +45,10 @@ def _needs(line: Line, process: Process, sample: Value = None) -> Value:
 
 def step_from(line: Line, size: int, sources: Array, process: Process, sample: Value) -> Step:
     nodes, weights = grid(line, size, sample)
+    nodes, weights = (
+        jnp.pad(nodes, (2, 0), constant_values=line.span(sample)[0]),
+        jnp.pad(weights, (2, 0)),
+    )
     z, slope = line.needed(sources[:, None], nodes)
     inner = Observed(process, line.chart.sign).pdf(z) * (slope * weights)
     step = line.step(process, sources, inner, nodes, sample)
@@ -61,7 +66,7 @@ def chain(problem: Problem, size: int, rough: bool) -> Chain:
         sources = line.states(grid(line, nodes, previous(sample))[0], previous(sample))
         return step_from(line, nodes, sources, process, sample)
 
-    return Chain(line.count(nodes * (len(line.corners()) + 1)), step, line.chart.settles)
+    return Chain(2 + nodes * (len(line.corners()) + 1), step, line.chart.settles)
 
 
 def demand(problem: Problem) -> Value:
@@ -75,13 +80,15 @@ def method(problem: Problem) -> Method:
     bounded = line.chart.barrier is not None or line.floor is None
     known = line.chart.affine and all(process.analytic for process in problem.processes)
     sharp = any(process.sharpness > 1 for process in problem.processes)
-    default = 64 if bounded and known and not sharp else 96
+    plain = known and line.chart.settles is None and line.chart.first is None
+    default = 62 if bounded and known and not sharp else 94
     return Method(
         chain,
         demand if known else lambda problem: demand(problem) * 4 / 3 + 1,
         tuple(size for size in SIZES if size * panels <= SIZES[-1]),
-        default if panels < 3 else default // 2,
+        default if panels < 3 else 38,
         squared(panels),
         None if known else 1e-6,
         "" if bounded else "a reflecting barrier would bound the chart's range",
+        (lambda problem: _edges(Line.of(problem), None)) if plain else None,
     )

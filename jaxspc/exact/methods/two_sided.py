@@ -86,7 +86,7 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last:
 
     def along() -> tuple[Array, Array]:
         step = nystrom.step_from(after, size, x, process, None)
-        return jnp.pad(step.matrix.entries, ((0, 0), (1, size))), step.exit
+        return jnp.pad(step.matrix.entries, ((0, 0), (0, size))), step.exit
 
     def leave() -> tuple[Array, Array]:
         up, down = (
@@ -131,6 +131,7 @@ def method(side: Method, head_start: bool) -> Method:
     limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
     return side._replace(
         chain=chain,
+        edges=None,
         demand=demand,
         sizes=tuple(size for size in side.sizes if size <= 2048),
         footprint=lambda size: 4 * side.footprint(size),

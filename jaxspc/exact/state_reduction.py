@@ -1,0 +1,69 @@
+"""A tuned path for batches: zero-state ARLs on Nystrom's nodes, with the batch as last axis.
+
+States are removed one by one, and their visits credited to those that lead to them, until only the
+start is left (Grassmann, Taksar and Heyman, 1985). That takes no subtraction, and a third of the
+work of the inverse that the chain forms. It gives values only, no derivatives.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.exact.chain import Observed
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.quadrature import spread_gauss_legendre
+from jaxspc.processes import Process
+
+# States removed before the table is cut down to those that are left.
+STAGE = 8
+LARGEST = 100
+
+
+def _remove(table: Array, count: int) -> Array:
+    """Rows are states, the start last; columns are states, then the signal and the reward."""
+    columns = np.arange(table.shape[1]).reshape((-1,) + (1,) * (table.ndim - 2))
+
+    def remove(j: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
+        leaving = jnp.where((columns > j) & (columns < len(columns) - 1), row, 0.0).sum(axis=0)
+        return table + column * (row * (1 / leaving))
+
+    return lax.fori_loop(0, count, remove, table)[count:, count:]
+
+
+def zero_state_arl(
+    chart: Recursion, process: Process, edges: Array, size: int
+) -> tuple[Array, Array]:
+    """The ARLs, and where the rows sum to 1. The first axis of `edges` holds the panels' ends."""
+    observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
+    batch = (1,) * (edges.ndim - 1)
+    s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
+    widths = jnp.diff(edges, axis=0)[:, None]
+    nodes = (edges[:-1, None] + widths * s).reshape(-1, *edges.shape[1:])
+    weights = (widths * w).reshape(nodes.shape)
+    has_floor = lower is None or chart.barrier is not None
+    states = jnp.concatenate([nodes, edges[:1]]) if has_floor else nodes
+    sources = jnp.concatenate([states, jnp.broadcast_to(chart.start, edges[:1].shape)])
+
+    below = 0.0 if lower is None else observed.below(chart.needed(sources, lower)[0])
+    exit = observed.above(chart.needed(sources, upper)[0]) + below
+    extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
+    z, slope = chart.needed(sources[:, None], jnp.pad(nodes, extra))
+    table = observed.pdf(z) * (slope * jnp.pad(weights, extra))
+    place = np.arange(-len(states), 2).reshape(-1, *batch)
+    if has_floor:
+        to_floor = observed.at_most(chart.needed(sources, edges[0])[0]) - below
+        table = table + (place == -1) * 1.0 * to_floor[:, None]
+    # Sums, since XLA does not vectorise an exponential inside a select or a concatenation.
+    table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
+    sums_to_one = jnp.abs(table.sum(axis=1) - 2).max(axis=0) < precision(5e-9, 1e-4)
+
+    while len(table) > 1:
+        left = len(table) - 1
+        table = _remove(table, left if left < 1.5 * STAGE else max(STAGE, left // 4))
+    # With sound rows, only an overflow gives NaN.
+    return jnp.where(jnp.isnan(table[0, 1]), jnp.inf, table[0, 1]), sums_to_one
