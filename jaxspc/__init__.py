@@ -1,6 +1,8 @@
 """Design and analyse statistical control charts in JAX."""
 
+import importlib as _importlib
 import os as _os
+import typing as _typing
 
 import jax as _jax
 
@@ -22,17 +24,11 @@ from jaxspc.charts import (
 )
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import guideline_design, iraats
-from jaxspc.design.economic import Costs, economic_design, hourly_cost
-from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.design.optimum import design
 from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
 from jaxspc.exact import arl, ats, delay, run_length
-from jaxspc.exact.observations import anos
-from jaxspc.monitoring import estimate_baseline, monitor
-from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
 from jaxspc.nouns import parameter
-from jaxspc.plots import plot_arl, plot_design, plot_run_length
 from jaxspc.processes import (
     Binomial,
     Change,
@@ -45,13 +41,46 @@ from jaxspc.processes import (
     StudentT,
     Weibull,
 )
-from jaxspc.storage import load, save
-from jaxspc.sweeps import open_sweep, sweep
+
+if _typing.TYPE_CHECKING:
+    from jaxspc.design.economic import Costs, economic_design, hourly_cost
+    from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
+    from jaxspc.exact.observations import anos
+    from jaxspc.monitoring import estimate_baseline, monitor
+    from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
+    from jaxspc.plots import plot_arl, plot_design, plot_run_length
+    from jaxspc.storage import load, save
+    from jaxspc.sweeps import open_sweep, sweep
 
 __version__ = "0.1.0"
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
+
+# Loaded on first use, so that a command starts with only what it needs.
+_ON_DEMAND = {
+    "jaxspc.design.economic": ("Costs", "economic_design", "hourly_cost"),
+    "jaxspc.design.estimated": ("calibrate_guaranteed", "estimated_arl"),
+    "jaxspc.exact.observations": ("anos",),
+    "jaxspc.monitoring": ("estimate_baseline", "monitor"),
+    "jaxspc.montecarlo": ("estimate_gradient", "fit_gamma", "simulate"),
+    "jaxspc.plots": ("plot_arl", "plot_design", "plot_run_length"),
+    "jaxspc.storage": ("load", "save"),
+    "jaxspc.sweeps": ("open_sweep", "sweep"),
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    for module, names in _ON_DEMAND.items():
+        if name in names:
+            globals()[name] = getattr(_importlib.import_module(module), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxspc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
 
 __all__ = [
     "AdaptiveCusum",

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Observed
 from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.quadrature import spread_gauss_legendre
 from jaxspc.processes import Process
 
@@ -47,18 +48,17 @@ def zero_state_arl(
     weights = (widths * w).reshape(nodes.shape)
     has_floor = lower is None or chart.barrier is not None
     states = jnp.concatenate([nodes, edges[:1]]) if has_floor else nodes
-    sources = jnp.concatenate([states, jnp.broadcast_to(chart.start, edges[:1].shape)])
+    sources = stored(jnp.concatenate([states, jnp.broadcast_to(chart.start, edges[:1].shape)]))
 
     below = 0.0 if lower is None else observed.below(chart.needed(sources, lower)[0])
-    exit = observed.above(chart.needed(sources, upper)[0]) + below
+    exit = stored(observed.above(chart.needed(sources, upper)[0]) + below)
     extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
-    z, slope = chart.needed(sources[:, None], jnp.pad(nodes, extra))
-    table = observed.pdf(z) * (slope * jnp.pad(weights, extra))
+    z, slope = chart.needed(sources[:, None], stored(jnp.pad(nodes, extra)))
+    table = observed.pdf(z) * (slope * stored(jnp.pad(weights, extra)))
     place = np.arange(-len(states), 2).reshape(-1, *batch)
     if has_floor:
-        to_floor = observed.at_most(chart.needed(sources, edges[0])[0]) - below
+        to_floor = stored(observed.at_most(chart.needed(sources, edges[0])[0]) - below)
         table = table + (place == -1) * 1.0 * to_floor[:, None]
-    # Sums, since XLA does not vectorise an exponential inside a select or a concatenation.
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
     sums_to_one = jnp.abs(table.sum(axis=1) - 2).max(axis=0) < precision(5e-9, 1e-4)
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxspc.nouns import compact, is_double
+from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.kernel import Job
 
 # A call holds this many blocks, and skips the unused ones: one compilation serves every count.
@@ -129,7 +130,7 @@ def _batch_program(
 
     @jax.jit
     def block(constants: Array, columns: Array) -> Array:
-        leaves = _unpack(job, constants, shared) | _unpack(job, columns, varying)
+        leaves = _unpack(job, constants, shared) | _unpack(job, stored(columns), varying)
         return job.block([leaves[index] for index in sorted(leaves)], size)
 
     def blocks(constants: Array, columns: Array, count: Array) -> Array:

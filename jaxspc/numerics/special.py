@@ -43,7 +43,7 @@ def _normal_sf(z: Array) -> Array:
     shifted, negative = jnp.minimum(jnp.abs(z), 50) + 5, (z < 0).astype(z.dtype)
     u = 1 - 10 / shifted
     ratio = reduce(lambda total, c: total * u + c, _mills_polynomial())
-    # The division comes late, or XLA would repeat the polynomial wherever the result is broadcast.
+    # A late division keeps XLA from repeating the polynomial wherever the result is broadcast.
     return negative + (1 - 2 * negative) * (ratio * normal_pdf(z) / shifted)
 
 

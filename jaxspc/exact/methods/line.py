@@ -19,6 +19,7 @@ from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
+from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.roots import invert
 from jaxspc.processes import Process
 
@@ -142,7 +143,8 @@ class Line(NamedTuple):
                 ceiling = jnp.minimum(observed.below(threshold(calm_high)), reaching)
                 base = 0.0 if calm_low is None else observed.at_most(threshold(calm_low))
                 calm_floor = jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)
-        # Sums, since XLA does not vectorise an exponential inside a select or a concatenation.
+        to_floor, exit = stored(to_floor), stored(exit)
+        # Sums, since XLA does not vectorise what it fuses into a concatenation.
         is_floor, calm = np.eye(1, len(states), 1), None
         if self.warning is not None:
             calm = Dense(inner * self.is_calm(states) + is_floor * calm_floor[:, None])

@@ -11,6 +11,7 @@ from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, previous, squared
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.processes import Process
 
@@ -45,10 +46,8 @@ def _needs(line: Line, process: Process, sample: Value = None) -> Value:
 
 def step_from(line: Line, size: int, sources: Array, process: Process, sample: Value) -> Step:
     nodes, weights = grid(line, size, sample)
-    nodes, weights = (
-        jnp.pad(nodes, (2, 0), constant_values=line.span(sample)[0]),
-        jnp.pad(weights, (2, 0)),
-    )
+    sources, nodes = stored(sources), stored(line.states(nodes, sample))
+    weights = stored(jnp.pad(weights, (2, 0)))
     z, slope = line.needed(sources[:, None], nodes)
     inner = Observed(process, line.chart.sign).pdf(z) * (slope * weights)
     step = line.step(process, sources, inner, nodes, sample)
