@@ -18,7 +18,7 @@ from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
 from jaxspc.design.false_position import at_least_limit, false_position
 from jaxspc.design.priors import PointMasses, Prior, array_module, as_prior, call_elementwise
-from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach, shifts_first
+from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach
 from jaxspc.design.result import Design
 from jaxspc.exact.kernels import MOST_NODES, MeasureKernel
 from jaxspc.exact.measures import Case
@@ -27,7 +27,6 @@ from jaxspc.nouns import (
     Domain,
     ElementError,
     Value,
-    batch_shape,
     checked,
     first_of,
     is_traced,
@@ -126,12 +125,20 @@ def _check_direction(task: Task) -> None:
     """A one-sided chart that is asked to find only shifts to its blind side has no optimum."""
     if is_traced((task.process, task.shifts.values)):
         return
-    points = shifts_first(task.shifts.values, len(batch_shape((task.process, task.shifts))))
-    task.process.shifted(points).check()
     name, side = task.process.shift_field(), task.chart.side()
-    change = points - np.asarray(getattr(task.process, name))
-    seen = {"upper": change > 0, "lower": change < 0, "two": change != 0}[side]
-    if (blind := ~seen.any(axis=0)).any():
+    points, resting = task.shifts.values, np.asarray(getattr(task.process, name))[..., None]
+    domain = task.process.domains[name]
+    require(
+        domain.contains(points).all(axis=-1), f"{name} under shifts", domain, points.min(axis=-1)
+    )
+    seen = (
+        points != resting
+        if side == "two"
+        else points > resting
+        if side == "upper"
+        else points < resting
+    )
+    if (blind := ~seen.any(axis=-1)).any():
         where = {"upper": "above", "lower": "below", "two": "away from"}[side]
         reason = (
             f"with sided={side!r}, shifts must give values of {name} {where} the in-control one"

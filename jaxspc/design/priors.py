@@ -53,7 +53,8 @@ class Prior(Noun):
 
     def _pieces(self, count: int, *edges: Value) -> tuple[Value, Value]:
         xp, (nodes, weights) = array_module(edges), gauss_legendre(count)
-        ends = xp.stack(xp.broadcast_arrays(*edges), axis=-1)[..., None]
+        plain = all(type(edge) is float for edge in edges)
+        ends = (np.array(edges) if plain else xp.stack(xp.broadcast_arrays(*edges), -1))[..., None]
         low, width = ends[..., :-1, :], ends[..., 1:, :] - ends[..., :-1, :]
         shape = (*ends.shape[:-2], (len(edges) - 1) * count)
         return (low + width * nodes).reshape(shape), (width * weights).reshape(shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -82,11 +83,8 @@ class Profile(Kernel):
         return cls(tuple(name for name in others if name not in limit), solvers, kernel)
 
     def specialised(self, arguments: Any) -> Any:
-        if not self.kernel.head_start:
-            return self
-        case = Case(arguments[0].chart, arguments[0].process)
-        solvers = tuple(solver.specialised(Goal(case, None)) for solver in self.solvers)
-        return replace(self, solvers=solvers, kernel=self.kernel.specialised(case))
+        kernel = self.kernel.specialised(Case(arguments[0].chart, None))
+        return self if kernel is self.kernel else _without_head_start(self)
 
     def sizes(self) -> tuple[int, ...]:
         # The limits are not known beforehand, so the ladder is climbed in long steps.
@@ -235,6 +233,12 @@ class Profile(Kernel):
         return jnp.where(
             height.sound[..., None], jnp.concatenate([objective[..., None], rest], axis=-1), jnp.nan
         )
+
+
+@cache
+def _without_head_start(profile: Profile) -> Profile:
+    solvers = tuple(replace(s, kernel=replace(s.kernel, head_start=False)) for s in profile.solvers)
+    return replace(profile, solvers=solvers, kernel=replace(profile.kernel, head_start=False))
 
 
 def shifts_first(values: Value, rank: int) -> Value:

@@ -127,7 +127,7 @@ class FieldSolver(Kernel):
         root = illinois(
             oriented, guess, step, search.low, search.high,
             memo=(jnp.zeros(shape, bool), jnp.zeros(shape)),
-            x_tolerance=1e-13, f_tolerance=precision(2e-12, 2e-6),
+            x_tolerance=1e-13, f_tolerance=precision(1e-11, 2e-6), nearly_linear=True,
         )  # fmt: skip
         sound, miss = root.memo
         return Solution(

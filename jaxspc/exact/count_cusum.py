@@ -39,7 +39,7 @@ def _one_side(side: Recursion, process: Process, size: int, head_start: bool) ->
             carry = whole_part(samples) - whole_part(samples + 1) > jnp.floor(k)
             lowest = start - (samples + 1) * k - whole_part(samples + 1)
             top = jnp.floor(h - lowest + SLACK).astype(int)
-            moved = jnp.sum(mass[:, None] * spread, axis=0)
+            moved = mass @ spread
             moved = jnp.where(states[:size] <= top, jnp.where(carry, moved[1:], moved[:-1]), 0.0)
             tail = beyond[size + 2 + top + carry - states[:size]]
             return samples + 1, moved, length + moved.sum(), signal + jnp.sum(mass * tail)

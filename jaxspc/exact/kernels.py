@@ -187,11 +187,13 @@ class Demand(Kernel):
         return 16
 
 
-def standardised(chart: Cusum, process: Normal) -> tuple[tuple[Value, ...], Value]:
+def standardised(chart: Cusum, mean: Value, sd: Value) -> tuple[tuple[Value, ...], Value]:
     """Each side's drift, and h, in standard deviations."""
-    shift = process.mean - chart.center
-    signs = (1, -1) if chart.sided == "two" else (1,) if chart.sided == "upper" else (-1,)
-    return tuple([(sign * shift - chart.k) / process.sd for sign in signs]), chart.h / process.sd
+    shift = mean - chart.center
+    shifts = (
+        (shift, -shift) if chart.sided == "two" else (shift if chart.sided == "upper" else -shift,)
+    )
+    return tuple([(side - chart.k) / sd for side in shifts]), chart.h / sd
 
 
 @dataclass(frozen=True)
@@ -213,7 +215,7 @@ class NormalCusumKernel(MeasureKernel):
         return super().footprint(size, order)
 
     def needs(self, case: Case) -> Value:
-        drifts, h = standardised(case.chart, case.source)
+        drifts, h = standardised(case.chart, *case.source.moments())
         return normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
 
     def demand(self, case: Case) -> Value:
@@ -226,7 +228,7 @@ class NormalCusumKernel(MeasureKernel):
         general = partial(super().attempt, case, size, order, checked)
         if not self._is_tuned(size, order) or (self.head_start and size):
             return general()
-        (drifts, h), needed = standardised(case.chart, case.source), self.needs(case)
+        (drifts, h), needed = standardised(case.chart, *case.source.moments()), self.needs(case)
         head_start = case.chart.head_start / case.source.sd
 
         def tuned(nodes: int) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.nouns import Value
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.inverse import swept
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.numerics.special import normal_pdf, normal_sf
 
@@ -33,42 +35,32 @@ def _total(rows: Array) -> Array:
     return reduce(jnp.add, jnp.unstack(rows))
 
 
-def _solve(matrix: Array, side: Array) -> Array:
-    """Gauss-Jordan elimination. These are M-matrices, which need no pivoting."""
-    count = len(side)
-    rows = np.arange(count).reshape((count,) + (1,) * side.ndim)
-
-    def eliminate(j: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
-        row = row / lax.dynamic_index_in_dim(row, j, 0, allow_negative_indices=False)
-        return jnp.where(rows == j, row, table - column * row)
-
-    return lax.fori_loop(0, count, eliminate, jnp.concatenate([matrix, side[:, None]], 1))[:, -1]
+def _times(matrix: Array, values: Array) -> Array:
+    return stored(reduce(jnp.add, jnp.unstack(matrix * values, axis=1)))
 
 
 @partial(jax.jit, static_argnums=(2, 3), inline=True)
 def _excursion(t: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...]:
     """The ARL, and with `slopes` its derivatives in t, h and the head start."""
-    s, w = (x[nodes // 2 :].reshape((-1,) + (1,) * h.ndim) for x in spread_gauss_legendre(nodes))
+    s, w = (x[nodes // 2 :, None] for x in spread_gauss_legendre(nodes))
     a = (s - 0.5) * h
     left, right, half_square = (1 - s) * h, s * h, a * a / 2
     peak = normal_pdf(t)
     # Every node's unknown is scaled by exp(a^2 / 2), which leaves one exponential an entry.
     product = jnp.exp(((s - 0.5) * (s - 0.5)[:, None]) * (h * h))
+    scale = stored(peak * w * h * jnp.exp(-a * a))
     # The tiny term stops XLA from turning the quotient into a second exponential.
-    near, across = peak * product, peak / (product + 1e-300)
-    diagonal = jnp.exp(a * a) / (w * h)
-    unit = np.eye(len(s)).reshape(product.shape[:2] + (1,) * h.ndim) * diagonal
+    near, across = scale[:, None] * product, scale[:, None] / (product + 1e-300)
+    unit, parity = np.eye(len(s))[..., None, None], np.array([[1.0], [-1.0]])
+    inverses = swept(unit - near[:, :, None] - parity * across[:, :, None])
 
     def green(on_left: Array, on_right: Array) -> tuple[Array, Array]:
         """Solve for a source that lies mostly on the left."""
-        even = _solve(unit - near - across, on_left + on_right)
-        far = _solve(unit - near + across, on_right + _total(across * even[:, None]))
+        even = _times(inverses[:, :, 0], on_left + on_right)
+        far = _times(inverses[:, :, 1], on_right + _times(across, even))
         return even - far, far
 
-    first = (peak * jnp.exp(half_square - x * x / 2) for x in (left, right))
-    u_left, u_right = green(*first)
+    u_left, u_right = green(*(scale * jnp.exp(half_square - x * x / 2) for x in (left, right)))
     # The expected visits to each node in one excursion from 0.
     tilt_left, tilt_right = jnp.exp(half_square + t * left), jnp.exp(half_square + t * right)
     visits_left, visits_right = u_left * tilt_left, u_right * tilt_right
@@ -79,7 +71,7 @@ def _excursion(t: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...
     if not slopes:
         return (arl,)
 
-    v_left, v_right = green(diagonal * u_left, diagonal * u_right)
+    v_left, v_right = green(u_left, u_right)
     by_t_left = left * visits_left - t * v_left * tilt_left
     by_t_right = right * visits_right - t * v_right * tilt_right
     at_h = normal_pdf(h - t) + _total(

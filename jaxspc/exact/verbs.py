@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import Any
 
@@ -28,7 +29,7 @@ from jaxspc.nouns import (
     one_of,
 )
 from jaxspc.numerics.batching import as_jax, evaluate
-from jaxspc.processes import Change, Normal, Process, as_process, as_source
+from jaxspc.processes import Change, Process, as_process, as_source
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
@@ -82,16 +83,19 @@ def _scalar_program(nodes: int) -> Any:
     return jax.jit(lambda x: normal_cusum.zero_state_arl(tuple(x[1:]), x[0], 0.0, nodes))
 
 
-def _scalar_cusum(chart: Cusum, process: Normal) -> Array | None:
-    """One plain CUSUM in a Python loop: here the batching machinery would be most of the cost."""
-    fields = chart.k, chart.h, chart.center, chart.head_start, process.mean, process.sd
+def _scalar_cusum(chart: Cusum, process: Any) -> Array | None:
+    """One plain CUSUM in a Python loop: here the batching machinery would be most of the cost.
+
+    Whatever is unusual or invalid is left to the general path.
+    """
+    shift = float(process) if isinstance(process, float) or type(process) is int else process
+    fields = chart.k, chart.h, chart.center, chart.head_start, shift
     if set(map(type, fields)) != {float} or chart.head_start or not is_double():
         return None
-    chart.check()
-    process.check()
-    drifts, h = standardised(chart, process)
-    needed = normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
-    if needed > 30:
+    drifts, h = standardised(chart, shift, 1.0)
+    spread = sum(map(abs, drifts))
+    needed = normal_cusum.nodes_needed(spread, h)
+    if not (chart.k >= 0 and h > 0 and spread < math.inf and needed <= 30):
         return None
     return _scalar_program(18 if needed <= 18 else 30)(np.array([h, *drifts]))
 
@@ -117,10 +121,9 @@ def arl(
             ordinary charts, and an element that it does not cover is NaN.
         grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.
     """
-    if type(chart) is Cusum and start == "zero" and nodes is None and grid is None:
-        process = as_source(process)
-        if type(process) is Normal and (value := _scalar_cusum(chart, process)) is not None:
-            return value
+    is_plain = type(chart) is Cusum and start == "zero" and nodes is None and grid is None
+    if is_plain and (value := _scalar_cusum(chart, process)) is not None:  # type: ignore[arg-type]
+        return value
     return as_jax(measured(*mean_case(chart, process, start, in_control, False), nodes, grid))
 
 

@@ -13,8 +13,8 @@ LARGEST_UNBLOCKED = 72
 
 
 @custom_vmap
-def _swept(matrix: Array) -> Array:
-    """The matrix is on the first two axes, so that the processor's vectors run along the batch.
+def swept(matrix: Array) -> Array:
+    """The inverse. The matrix is on the first two axes, so that vectors run along the batch.
 
     A sweep is one rank-one update, which is accurate while the pivots are not far above 1.
     """
@@ -30,18 +30,18 @@ def _swept(matrix: Array) -> Array:
     return lax.fori_loop(0, len(matrix), sweep, matrix)
 
 
-@_swept.def_vmap
+@swept.def_vmap
 def _swept_batch(_: int, __: list[bool], matrices: Array) -> tuple[Array, bool]:
     if len(matrices) < 4:
-        return lax.map(_swept, matrices), True
-    return jnp.moveaxis(_swept(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
+        return lax.map(swept, matrices), True
+    return jnp.moveaxis(swept(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
 
 
 def inverse(matrix: Array) -> Array:
     """Treats the matrix as a constant: differentiate through `solve`."""
     matrix, count = lax.stop_gradient(matrix), len(matrix)
     if count <= LARGEST_UNBLOCKED:
-        return _swept(matrix)
+        return swept(matrix)
     blocks = -(-count // (24 if count < 300 else 56))
     width = -(-count // blocks)
     padded = jnp.eye(blocks * width).at[:count, :count].set(matrix)
@@ -50,7 +50,7 @@ def inverse(matrix: Array) -> Array:
         first = block * width
         rows = lax.dynamic_slice_in_dim(table, first, width, 0)
         columns = lax.dynamic_slice_in_dim(table, first, width, 1)
-        pivot = _swept(lax.dynamic_slice_in_dim(rows, first, width, 1))
+        pivot = swept(lax.dynamic_slice_in_dim(rows, first, width, 1))
         rows = lax.dynamic_update_slice_in_dim(pivot @ rows, pivot, first, 1)
         table = jnp.where(jnp.arange(len(table)) // width == block, 0.0, table) - columns @ rows
         return lax.dynamic_update_slice_in_dim(table, rows, first, 0)

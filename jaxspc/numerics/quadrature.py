@@ -42,7 +42,7 @@ def nodes_for_gaussian(widths: Value) -> Value:
 @cache
 def lobatto_nodes(n: int) -> np.ndarray:
     """Gauss-Lobatto nodes on [0, 1], which include both ends."""
-    inner = np.polynomial.Legendre.basis(n - 1).deriv().roots()
+    inner = np.polynomial.Legendre.basis(n - 1).deriv().roots().real
     return (np.r_[-1, inner, 1] + 1) / 2
 
 

@@ -47,13 +47,15 @@ def illinois(
     x_tolerance: Value = 0.0,
     f_tolerance: Value = 0.0,
     max_evaluations: int = 100,
+    nearly_linear: bool = False,
 ) -> Root:
     """Illinois false position (Dowell and Jarratt, 1971) that finds its own bracket.
 
     `function(x, memo)` returns its value and a memo for the next call, such as a warm start.
     From `guess` the search walks downhill by secant steps, the first of length `step`, until the
     sign changes or a bound is reached. The function is called at one place only, so that it is
-    compiled once. The result's memo belongs to its `x`.
+    compiled once. The result's memo belongs to its `x`. For a `nearly_linear` function the secant
+    through the last two points is preferred, where it stays inside the bracket.
     """
     rounding = 4 * jnp.finfo(guess.dtype).eps
 
@@ -69,6 +71,11 @@ def illinois(
         secant = -value * (x - other) / (value - f_other)
         finite = jnp.isfinite(value) & jnp.isfinite(f_other)
         narrowing = jnp.where(finite, secant, (other - x) / 2)
+        if nearly_linear:
+            latest = -value * (x - state.last) / (value - state.f_last)
+            share = latest / (other - x)
+            quick = (share > 0) & (share < 1) & (jnp.abs(value) < jnp.abs(state.f_last) / 2)
+            narrowing = jnp.where(quick, latest, narrowing)
         downhill, stride = -jnp.sign(value), jnp.abs(x - other)
         reach = jnp.where(finite & (secant * downhill > 0), jnp.abs(secant), 2 * stride)
         walking = downhill * jnp.where(first, step, jnp.minimum(reach, 4 * stride))
