@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.montecarlo import variates
-from jaxspc.montecarlo.random import Streams, stored
+from jaxspc.montecarlo.random import Streams
 from jaxspc.nouns import Value, batch_shape
+from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
     Exponential,

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.nouns import Value
+from jaxspc.numerics.fusion import stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -40,11 +41,6 @@ def splitmix(seed: Array, counter: Array) -> Array:
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> 31)
-
-
-def stored(x: Array) -> Array:
-    """`x`, computed once. XLA would repeat cheap arithmetic in every user, but not a division."""
-    return x / jnp.where(x == x, 1.0, 2.0)
 
 
 class Streams(NamedTuple):

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.montecarlo.random import Streams, stored
+from jaxspc.montecarlo.random import Streams
 from jaxspc.nouns import Value
+from jaxspc.numerics.fusion import stored
 
 # The normal quantile is a cubic on each of 2^7 pieces of each octave from 2^-53 to 1/2.
 _PIECE_BITS = 7
