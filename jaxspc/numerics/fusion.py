@@ -1,6 +1,7 @@
 """A hint to XLA's fusion pass."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -11,7 +12,7 @@ def stored(x: Array) -> Array:
     XLA repeats slices, pads and arithmetic inside every loop that reads them, which often stops
     that loop from being vectorised. It does not repeat a division, and this one is by 1.
     """
-    return x / (1 + (x != x))
+    return x / jnp.where(x == x, 1.0, 2.0)
 
 
 stored.defjvps(lambda tangent, _, __: tangent)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import Value
+from jaxspc.numerics.fusion import stored
 
 
 def normal_pdf(z: Value) -> Array:
@@ -114,11 +115,14 @@ def student_sf(df: Value, t: Value) -> Array:
     a, b = jnp.where(far, df / 2, 0.5), jnp.where(far, 0.5, df / 2)
     x = jnp.where(far, df, t * t) / (df + t * t)
 
+    a, b, x = map(stored, (a, b, x))
+
     def deepen(done: Array, rest: Array) -> Array:
         m = 30 - done
-        odd = -(a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1))
-        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
-        return 1 + odd * rest / (rest + even)
+        # One odd and one even term, over a single division.
+        odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
+        top = a + 2 * m
+        return 1 + odd * rest * top / ((top - 2) * (rest * (top - 1) * top + even))
 
     mass = t * student_pdf(df, t) / lax.fori_loop(0, 30, deepen, jnp.ones_like(x))
     return jnp.where(far, (t < 0) + mass / df, 0.5 - mass)

@@ -36,8 +36,8 @@ def grid(line: Line, size: int, sample: Value = None) -> tuple[Array, Array]:
 def _needs(line: Line, process: Process, sample: Value = None) -> Value:
     width = line.kernel_width(process) / process.sharpness
     if line.chart.fades is not None:
-        # The update itself bends over a distance of about 1.
-        width = jnp.minimum(width, 0.9)
+        # The update itself bends over a distance of about 2.
+        width = jnp.minimum(width, 1.7)
     # A width that is not positive means that the update falls as the observation rises.
     return jnp.where(
         width > 0, nodes_for_gaussian(jnp.diff(_edges(line, sample)).max() / width), jnp.nan
@@ -80,11 +80,13 @@ def method(problem: Problem) -> Method:
     known = line.chart.affine and all(process.analytic for process in problem.processes)
     sharp = any(process.sharpness > 1 for process in problem.processes)
     plain = known and line.chart.settles is None and line.chart.first is None
+    # With several panels each step of the ladder costs more, so it takes smaller ones.
+    sizes = SIZES if panels < 3 else sorted({8, 12, 16, *SIZES})
     default = 62 if bounded and known and not sharp else 94
     return Method(
         chain,
         demand if known else lambda problem: demand(problem) * 4 / 3 + 1,
-        tuple(size for size in SIZES if size * panels <= SIZES[-1]),
+        tuple(size for size in sizes if size * panels <= SIZES[-1]),
         default if panels < 3 else 38,
         squared(panels),
         None if known else 1e-6,
