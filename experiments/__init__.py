@@ -1,1 +1,1 @@
-"""Scripts that reproduce the papers, and the benchmarks. Run them as `python -m experiments.NAME`."""
+"""Reproductions of the papers, and the benchmarks. Run them as `python -m experiments.NAME`."""

@@ -1,8 +1,12 @@
 import csv
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# Compiling is most of the suite's time. This level computes the same, a little slower.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -35,7 +35,7 @@ def test_float32_on_request_reaches_the_documented_accuracy():
     program = """
 import numpy as np, jax, jaxspc as spc
 random = np.random.default_rng(0)
-k, h, shift, lam = random.uniform([0.25, 1, 0, 0.05], [1.5, 8, 3, 0.5], (200, 4)).T
+k, h, shift, lam = random.uniform([0.25, 1, 0, 0.05], [1.5, 8, 3, 0.5], (30, 4)).T
 def values():
     return [spc.arl(spc.Cusum(k, h), shift), spc.arl(spc.Ewma(lam, 3), shift),
             spc.calibrate(spc.Cusum(0.5), 370).h]

@@ -44,7 +44,7 @@ def values() -> None:
                 break
         lean = in_spc(call, inputs)[0]
         print(
-            f"  spc's own error is {worst_error(theirs[::31], reference):.0e}; at r={r}, enough for "
+            f"  spc's own error is {worst_error(theirs[::31], reference):.0e}; at r={r}, for "
             f"1e-9 below an ARL of 1e4, it takes {duration(lean)}: {lean / ours.warm:.1f}x"
         )
 

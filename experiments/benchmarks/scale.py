@@ -21,7 +21,8 @@ print(peak_gigabytes())
 """
 SWEEPS = """
 def sweep(count):
-    over = {"k": np.linspace(0.25, 1.5, count), "h": np.linspace(1, 8, 100), "shift": np.linspace(0, 3, 100)}
+    over = {"k": np.linspace(0.25, 1.5, count), "h": np.linspace(1, 8, 100)}
+    over["shift"] = np.linspace(0, 3, 100)
     start = time.perf_counter()
     spc.sweep("arl", spc.Cusum(), over=over)
     return time.perf_counter() - start

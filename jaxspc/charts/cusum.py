@@ -66,7 +66,7 @@ class Cusum(Chart):
             found = search_h(self.k, arl0, self.sided, process, self.center)
             return found._replace(low=jnp.maximum(found.low, self.head_start))
         if name == "head_start":
-            return Search(self.h / 2, 0.0, self.h)
+            return Search(0.5, 0.0, jnp.inf if self.h is None else self.h)
         mean, sd = process.moments()
         offset = {"upper": mean - self.center, "lower": self.center - mean, "two": 0.0}[self.sided]
         if name == "k":

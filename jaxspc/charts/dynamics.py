@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.nouns import Value
-from jaxspc.numerics.roots import invert
+from jaxspc.numerics.roots import invert_anywhere
 
 # A statistic equal to its limit must not signal, even after a long sum of rounded decimals.
 TIE_SLACK = 1e-11
@@ -163,8 +163,7 @@ class Recursion(Dynamics):
             offset, gain = jax.jvp(landing, (zero,), (zero + 1,))
             slope = 1 / gain
             return (target - offset) * slope, slope
-        z = invert(landing, target, 0.0, 1.0)
-        return z, 1 / jax.jvp(landing, (z,), (jnp.ones_like(z),))[1]
+        return invert_anywhere(landing, target)
 
     def initial(self) -> Point:
         return Point(self.start, 0.0)

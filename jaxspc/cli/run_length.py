@@ -97,8 +97,8 @@ def run(arguments: argparse.Namespace) -> None:
         return
     output.print_setting(chart, process)
     for name, summary in found.items():
-        error = f" (standard error {summary['stderr']:.2g})" if "stderr" in summary else ""
-        print(f"{name.capitalize()}: mean {summary['mean']:.6g}{error}, sd {summary['sd']:.6g}")
+        note = f" (standard error {summary['stderr']:.2g})" if "stderr" in summary else ""
+        print(f"{name.capitalize()}: mean {summary['mean']:.6g}{note}, sd {summary['sd']:.6g}")
     for key, first in (("quantiles", "probability"), ("cdf", "within")):
         label = "run length" if key == "quantiles" else "chance of a signal"
         asked = arguments.quantiles if key == "quantiles" else arguments.within

@@ -51,14 +51,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--start", choices=("zero", "steady"), help="the chart's state at the shift")
     profiles.add_nodes_argument(group)
     group = parser.add_argument_group("sweep")
-    named = {"type": _named_numbers, "action": "append", "default": []}
+    named: dict[str, Any] = {"type": _named_numbers, "action": "append", "default": []}
     group.add_argument(
         "--over", metavar="NAME=LIST", help="an axis in the process or prior", **named
-    )  # type: ignore[arg-type]
+    )
     group.add_argument("--gradients", metavar="k,h", help="differentiate in these")
     group.add_argument("--out", metavar="FILE", help="write the table (.parquet or .csv)")
     group.add_argument("--plot", metavar="FILE", help="draw a heat map of the first result")
-    group.add_argument("--plot-at", metavar="NAME=X", help="fix an axis for the heat map", **named)  # type: ignore[arg-type]
+    group.add_argument("--plot-at", metavar="NAME=X", help="fix an axis for the heat map", **named)
     group.add_argument(
         "--store", metavar="FOLDER", help="keep finished blocks, and resume from them"
     )

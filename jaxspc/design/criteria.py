@@ -18,7 +18,7 @@ from jaxspc.processes import Normal
 
 
 def best_aats(chart: Chart, arl0: Value, shifts: Value) -> Array:
-    """The adjusted ATS of the CUSUM with k = shift / 2, sampled like `chart`; shifts on the last axis."""
+    """The adjusted ATS of CUSUMs with k = shift / 2, sampled like `chart`, along a last axis."""
     xp = array_module((chart, arl0, shifts))
     require(shifts != 0, "a shift in the IRAATS criterion", "other than 0", shifts)
     reference: Chart = Cusum(abs(shifts) / 2, sided=chart.side())

@@ -114,7 +114,7 @@ def _weighted_shifts(prior: Prior, count: int, weight: Any, relative_to: Any) ->
         total = weights.sum(axis=-1)
         require(total > 0, "weight", "above 0 at some shift", total)
     if relative_to is not None:
-        weights = weights / best_aats(*relative_to, points)
+        weights = weights / best_aats(relative_to[0], relative_to[1], points)
     if is_traced(prior):
         weights = jnp.where(jnp.asarray(prior.is_valid())[..., None], weights, jnp.nan)
     xp = array_module((points, weights))
@@ -192,8 +192,9 @@ def design(
         raise ValueError("criterion='iraats' is defined for N(0, 1) data only; leave out process")
     if not chart.missing():
         raise ValueError(f"design chooses the fields left as None, but {chart!r} lacks none")
-    whole_number(max_steps, "max_steps", 1, 10**9)
-    whole_number(1 if shift_nodes is None else shift_nodes, "shift_nodes", 1, 1000)
+    max_steps = whole_number(max_steps, "max_steps", 1, 10**9)
+    if shift_nodes is not None:
+        shift_nodes = whole_number(shift_nodes, "shift_nodes", 1, 1000)
 
     arl0 = jnp.where(arl0 > 1, arl0, jnp.nan) if is_traced(arl0) else arl0
     nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
@@ -203,12 +204,12 @@ def design(
     ranges = _checked_bounds(bounds, profile.free)
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
         raise ValueError(
-            f"method='illinois' takes one free field and no optimizer, got {', '.join(profile.free)}"
+            f"'illinois' takes one free field and no optimizer, got {', '.join(profile.free)}"
         )
     method = method or ("illinois" if len(profile.free) == 1 and optimizer is None else "optax")
     method = "calibration" if not profile.free else "grid" if in_control.discrete else method
     tolerance = precision(max(profile.tolerance, 1e-8), 1e-4)
-    counts = SHIFT_NODES if tolerance < 1e-5 else (10, *SHIFT_NODES[:2])
+    counts: tuple[int, ...] = SHIFT_NODES if tolerance < 1e-5 else (10, *SHIFT_NODES[:2])
     if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
         counts = (shift_nodes or counts[1],)
     search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
@@ -256,5 +257,6 @@ def design(
         )
         raise ElementError(reason, reason, ~accurate)
     converged, evaluations = found.converged & accurate, found.evaluations + 0 * accurate
-    outcome = as_jax((objective, converged, evaluations))
-    return Design(completed(chart, fields), *outcome, method, profile.free, task, profile)
+    objective, converged, evaluations = as_jax((objective, converged, evaluations))
+    best = completed(chart, fields)
+    return Design(best, objective, converged, evaluations, method, profile.free, task, profile)

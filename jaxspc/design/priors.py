@@ -145,7 +145,7 @@ class PointMasses(Prior):
 
 
 class Density(Prior):
-    """A user's density on [low, high], which need not be normalised. List its corners in `breaks`."""
+    """A user's density on [low, high], up to a factor. List its corners in `breaks`."""
 
     density: Any = option(default=None, kw_only=False)
     low: Value = parameter()

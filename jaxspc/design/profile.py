@@ -111,7 +111,7 @@ class Profile(Kernel):
         return self.kernel.method.tolerance or 1e-9
 
     def place(self, task: Task, z: Array | None) -> tuple[Chart, Box]:
-        """The chart at scaled coordinates `z`, or at the start. A range may depend on earlier fields."""
+        """The chart at scaled coordinates `z`, or at the start. Ranges follow earlier fields."""
         chart, ends, shape = task.chart, [], batch_shape(task)
         for index, name in enumerate(self.free):
             guess, low, high = chart.search(name, task.arl0, task.process)
@@ -205,7 +205,8 @@ class Profile(Kernel):
         def size_for(kernel: MeasureKernel) -> int | None:
             return size if size in kernel.sizes() else None
 
-        case, limits, feasible, sound = Case(self.place(task, z)[0], task.process), [], True, True
+        case, limits = Case(self.place(task, z)[0], task.process), []
+        feasible = sound = jnp.array(True)
         for index, solver in enumerate(self.solvers):
             goal, guess = Goal(case, task.arl0), None
             if near is not None:
@@ -262,7 +263,7 @@ class Found(NamedTuple):
 
 
 def optimality(profile: Profile, x: Array, arguments: tuple[Task, Array, Array]) -> Array:
-    """Constant along the optimum. Fields that are `held` at a bound stay; so does a `pinned` limit."""
+    """Constant at an optimum. Fields `held` at a bound stay there; so does a `pinned` limit."""
     task, held, pinned = arguments
     logs, slope, _ = profile.conditions(task, x)
     count = len(profile.free)

@@ -137,7 +137,7 @@ class FieldSolver(Kernel):
     def _least_meeting(
         self, gap: Any, direction: Value, guess: Array, step: Array, search: Search
     ) -> Solution:
-        """On counts the measure is a step function: bisect to the first step that meets the target."""
+        """On counts the measure is a step function: bisect to the first step that suffices."""
 
         def verdict(value: Array, best: Any) -> tuple[Array, Any]:
             miss, sound = gap(value)
@@ -165,7 +165,11 @@ class FieldSolver(Kernel):
     def block(self, goal: Goal, size: int | None, order: int) -> Array:
         value, side, sound = self.solve(goal, size)
         if self.kernel.method.tolerance is not None:
-            confirmed = self.kernel.attempt(with_field(goal.case, self.field, value), size, 0)[1]
+            case = with_field(goal.case, self.field, value)
+            if self.is_probability:
+                confirmed = self.kernel.attempt(case, size, 0)[1]
+            else:
+                confirmed = self.kernel.confirms(case, size, goal.target)
             sound = sound & (confirmed | (side != 0))
         return jnp.stack([jnp.where(sound, value, jnp.nan), side.astype(float)], axis=-1)
 

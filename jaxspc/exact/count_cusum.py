@@ -30,7 +30,7 @@ def _one_side(side: Recursion, process: Process, size: int, head_start: bool) ->
     spread = mass_of[size + 1 + states - states[:size, None]]
 
     def excursion(start: Value, needed: Value) -> tuple[Array, Array]:
-        def whole_part(samples: Array) -> Array:
+        def whole_part(samples: Value) -> Array:
             return jnp.ceil(start - samples * k - SLACK) - 1
 
         def advance(state: tuple) -> tuple:

@@ -35,6 +35,7 @@ from jaxspc.numerics.kernel import Kernel, each
 from jaxspc.processes import Normal, Process
 
 MOST_NODES = 4096
+MOST_FLOATS = 70_000_000
 
 
 def _problem(case: Case, timed: bool) -> Problem:
@@ -88,7 +89,7 @@ class MeasureKernel(Kernel):
             not self.head_start
             or start is None
             or is_traced(start)
-            or (start if type(start) is float else compact(start).any())
+            or np.asarray(compact(start)).any()
         ):
             return self
         return replace(self, head_start=False)
@@ -124,19 +125,26 @@ class MeasureKernel(Kernel):
         )
 
     def _one(self, size: int, checked: bool, case: Case) -> tuple[Array, Array]:
-        method, problem = self.method, _problem(case, self.timed)
-        fine = self.measure(method.chain(problem, size, False), case)
+        fine = self.measure(self.method.chain(_problem(case, self.timed), size, False), case)
         sound = fine.resolved & (fine.probe > 0)
-        if checked and method.tolerance is not None:
-            rough = self.measure(method.chain(problem, size, True), case).probe
-            tolerance = max(method.tolerance, precision(0.0, 1e-3))
-            sound = sound & ((jnp.abs(rough / fine.probe - 1) <= tolerance) | (rough == fine.probe))
+        if checked and self.method.tolerance is not None:
+            sound = sound & self._rough_agrees(size, case, fine.probe)
         return fine.value, jnp.asarray(sound)
+
+    def _rough_agrees(self, size: int, case: Case, probe: Value) -> Array:
+        rough = self.measure(self.method.chain(_problem(case, self.timed), size, True), case).probe
+        tolerance = max(self.method.tolerance or 0.0, precision(0.0, 1e-3))
+        return (jnp.abs(rough / probe - 1) <= tolerance) | (rough == probe)
+
+    def confirms(self, case: Case, size: int | None, mean: Value) -> Array:
+        """The check that `attempt` left out, for a mean that it found."""
+        size = size or self.nodes or self.method.default
+        return each(lambda pair: self._rough_agrees(size, *pair), (case, mean))
 
     def attempt(
         self, case: Case, size: int | None, order: int, checked: bool = True
     ) -> tuple[Array, Array]:
-        """The values, and where they are sound. A search may leave out the costly `checked` part."""
+        """The values, and where they are sound. A search may put off the costly `checked` part."""
         size = size or self.nodes or self.method.default
         if batch_shape(case) and self._reduces(size, order) and isinstance(case.source, Process):
             return self._by_reduction(case, size)
@@ -287,4 +295,7 @@ def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None
         elif isinstance(case.source, Process) and case.source.discrete:
             kind = CountCusumKernel
     layout = jax.tree.structure(case), own_axes(case)
-    return kind(measure, layout, nodes, grid)
+    kernel = kind(measure, layout, nodes, grid)
+    if nodes is not None and kernel.method.footprint(nodes) > MOST_FLOATS:
+        raise ValueError(f"nodes={nodes} is too many for memory with {case.chart!r}")
+    return kernel

@@ -51,8 +51,8 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     """Evaluate a measure: to a NumPy array without NaN if the case is concrete."""
     kernel = kernel_for(measure, case, nodes, grid)
     values = evaluate(kernel, case)
-    if isinstance(values, np.ndarray) and (failed := np.isnan(values)).any():
-        failed = failed.reshape(*batch_shape(case), -1).any(axis=-1)
+    if isinstance(values, np.ndarray) and np.isnan(values).any():
+        failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         raise unresolved(kernel.specialised(case), first_of(case, failed), failed)
     return values
 

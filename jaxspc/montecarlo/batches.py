@@ -1,4 +1,4 @@
-"""Runs a simulation of one chart over a batch of charts, one at a time and on common numbers."""
+"""Runs a simulation of one chart over a batch of charts, on common random numbers."""
 
 from __future__ import annotations
 
@@ -8,28 +8,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 
-from jaxspc.nouns import batch_shape, own_axes
+from jaxspc.nouns import batch_shape, own_axes, whole_number
 
 MAX_RUNS = 10**9
 MAX_STEPS = 2 * 10**9
 
 
-def count(value: Any, name: str, least: int, most: int) -> int:
-    """Refuse anything but a concrete whole number in range."""
-    if isinstance(value, jax.core.Tracer):
-        raise ValueError(f"{name} must be a plain whole number, not traced: make it static")
-    number = np.asarray(value)
-    if number.shape or number.dtype.kind not in "iuf" or not least <= number <= most or number % 1:
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
-    return int(number)
-
-
 def run_count(runs: Any, nouns: Any, least: int = 1) -> int:
-    runs = count(runs, "runs", least, MAX_RUNS)
+    runs = whole_number(runs, "runs", least, MAX_RUNS)
     if (size := math.prod(batch_shape(nouns))) * runs > MAX_RUNS:
         raise ValueError(
             f"runs must be at most {MAX_RUNS:,} over the whole batch, got {runs:,} for each of "
@@ -51,12 +40,30 @@ def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
     )
 
 
-def for_each(function: Callable[[Any, Any], Any], nouns: Any, shared: Any) -> Any:
-    """Map `function(nouns, shared)` over the nouns' batch axes, which lead in the result.
+def _in_turns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Under `vmap` a CPU takes the elements in turn, as in lockstep each waits for the slowest."""
+    mappable = custom_vmap(function)
 
-    Under `vmap` too the elements take turns: in lockstep each would wait for the slowest.
-    """
-    shape, function = batch_shape(nouns), sequential_vmap(function)
+    @mappable.def_vmap
+    def rule(size: int, mapped: list[Any], tree: Any) -> tuple[Any, Any]:
+        tree = jax.tree.map(
+            lambda leaf, has_axis: (
+                leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
+            ),
+            tree,
+            mapped[0],
+        )
+        results = lax.platform_dependent(
+            tree, cpu=lambda tree: lax.map(mappable, tree), default=jax.vmap(function)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mappable
+
+
+def for_each(function: Callable[[Any, Any], Any], nouns: Any, shared: Any) -> Any:
+    """Map `function(nouns, shared)` over the nouns' batch axes, which lead in the result."""
+    shape, one = batch_shape(nouns), _in_turns(jax.jit(lambda pair: function(*pair)))
     leaves, structure = jax.tree.flatten(_not_differentiable(nouns))
     flat = []
     for leaf, axes in zip(leaves, own_axes(nouns), strict=True):
@@ -65,6 +72,6 @@ def for_each(function: Callable[[Any, Any], Any], nouns: Any, shared: Any) -> An
         flat.append(leaf.reshape(math.prod(shape), *own) if shape else leaf)
     nouns = jax.tree.unflatten(structure, flat)
     if not shape:
-        return function(nouns, shared)
-    results = lax.map(lambda one: function(one, shared), nouns)
+        return one((nouns, shared))
+    results = jax.vmap(lambda noun: one((noun, shared)))(nouns)
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)

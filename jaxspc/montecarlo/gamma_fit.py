@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxspc.montecarlo.batches import MAX_STEPS, count
-from jaxspc.nouns import Value, is_traced, one_of
+from jaxspc.montecarlo.batches import MAX_STEPS
+from jaxspc.nouns import Value, is_traced, one_of, whole_number
 
 # The search is over the log of the shape, and over `cut`: where the fitted tail begins, in
 # standard deviations from the whole gamma's mean. Outside these bounds the family has reached
@@ -189,7 +189,7 @@ def fit_gamma(
     if tail_from is None and method == "least-squares":
         firsts = np.quantile(lengths, 0.3, axis=-1, method="inverted_cdf").astype(int)
     else:
-        first = 1 if tail_from is None else count(tail_from, "tail_from", 1, _MAX_CELLS)
+        first = 1 if tail_from is None else whole_number(tail_from, "tail_from", 1, _MAX_CELLS)
         firsts = np.full(lengths.shape[:-1], first)
     fields = np.empty((4, *firsts.shape))
     head = np.empty((*firsts.shape, firsts.max()))

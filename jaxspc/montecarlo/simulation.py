@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
-from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
+from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.paths import (
     TIME_SLACK,
     Purpose,
@@ -24,7 +24,7 @@ from jaxspc.montecarlo.paths import (
 )
 from jaxspc.montecarlo.pool import Plan, run_pool
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
-from jaxspc.nouns import Value, all_valid, is_traced
+from jaxspc.nouns import Value, all_valid, is_traced, whole_number
 from jaxspc.processes import Change, Source, as_source
 
 DEFAULT_MAX_STEPS = 1_000_000
@@ -199,7 +199,10 @@ def simulate(
     """
     source = as_source(process)
     require_runnable(chart, source)
-    runs, max_steps = run_count(runs, (chart, source)), count(max_steps, "max_steps", 1, MAX_STEPS)
+    runs, max_steps = (
+        run_count(runs, (chart, source)),
+        whole_number(max_steps, "max_steps", 1, MAX_STEPS),
+    )
     result = _simulate(chart, source, as_key(key), max_steps, runs)
     if not is_traced(result):
         lengths, censored = jax.device_get((result.lengths, result.censored))

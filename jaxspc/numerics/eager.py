@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -46,7 +46,7 @@ def is_staging() -> bool:
     return isinstance(_probe()(), jax.core.Tracer)
 
 
-def _run_all(calls: list[Callable[[], Any]]) -> list[Any]:
+def _run_all(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """Worker threads share out the cores, and stay concrete even inside a caller's `jit`."""
     if len(calls) < 2 and not is_staging():
         return [call() for call in calls]
@@ -59,7 +59,7 @@ def _run_all(calls: list[Callable[[], Any]]) -> list[Any]:
     return list(_workers().map(run, calls))
 
 
-def _run_compiling(program: Any, calls: list[Callable[[], Any]]) -> list[Any]:
+def _run_compiling(program: Any, calls: Sequence[Callable[[], Any]]) -> list[Any]:
     """The first call ever goes alone, so that the threads do not all compile the same program."""
     if program in _compiled:
         return _run_all(calls)
@@ -239,7 +239,9 @@ def _run_flat(
         if results is None:
             results = np.empty((count, *found.shape[1:]), found.dtype)
         results[members] = found
-        values = found[(..., *(0,) * len(job.by))].reshape(len(members), -1)
+        # The value comes first on each axis of derivatives.
+        first: Any = (..., *(0,) * len(job.by))
+        values = found[first].reshape(len(members), -1)
         return members[np.isnan(values).any(axis=1)]
 
     if count <= FEW and not job.kernel.knows_demand:

@@ -1,22 +1,33 @@
 """Gauss-Legendre rules, polynomial bases on panels, and the choice of panel edges."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxspc.nouns import Value
 
+Rule = TypeVar("Rule")
 
-@cache
+
+def _computed_once(rule: Callable[[int], Rule]) -> Callable[[int], Rule]:
+    """Hands out copies: JAX remembers an array's precision, even across a switch of float64."""
+    cached = cache(rule)
+    return wraps(rule)(lambda n: jax.tree.map(np.ndarray.copy, cached(n)))
+
+
+@_computed_once
 def gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(n)
     return (nodes + 1) / 2, weights / 2
 
 
-@cache
+@_computed_once
 def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
 
@@ -39,7 +50,7 @@ def nodes_for_gaussian(widths: Value) -> Value:
     return 1.66 * widths + 4.5
 
 
-@cache
+@_computed_once
 def lobatto_nodes(n: int) -> np.ndarray:
     """Gauss-Lobatto nodes on [0, 1], which include both ends."""
     inner = np.polynomial.Legendre.basis(n - 1).deriv().roots().real

@@ -177,3 +177,36 @@ def invert(function: Callable[[Array], Array], target: Value, guess: Value, step
     return lax.custom_root(
         lambda x: function(x) - target, guess, search, lambda slope, y: y / slope(jnp.ones_like(y))
     )
+
+
+def invert_anywhere(function: Callable[[Array], Array], target: Value) -> tuple[Array, Array]:
+    """Solve `function(x) = target` for a function that rises on the whole line, and dx/dtarget.
+
+    Where the function never gets there, x is far out on that side and the slope is 0. Bisection
+    takes more evaluations than `invert`, but compiles in a fraction of the time.
+    """
+    zero = jnp.zeros(jax.eval_shape(function, jnp.zeros(jnp.shape(target))).shape)
+    far = 30.0
+
+    def with_slope(of: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        return jax.jvp(of, (x,), (jnp.ones_like(x),))
+
+    def usable(slope: Array) -> Array:
+        return jnp.where(slope == 0, jnp.inf, slope)
+
+    def search(gap: Callable[[Array], Array], start: Array) -> Array:
+        def halve(index: Array, t: Array) -> Array:
+            return t - jnp.sign(gap(jnp.sinh(t))) * far * 0.5 ** (index + 1)
+
+        def polish(_: int, x: Array) -> Array:
+            value, slope = with_slope(gap, x)
+            step = value / usable(slope)
+            return jnp.where(jnp.abs(step) < 1e-5 * (1 + jnp.abs(x)), x - step, x)
+
+        return lax.fori_loop(0, 2, polish, jnp.sinh(lax.fori_loop(0, 24, halve, start)))
+
+    x = lax.custom_root(
+        lambda x: function(x) - target, zero, search, lambda slope, y: y / usable(slope(zero + 1))
+    )
+    slope = with_slope(function, x)[1]
+    return x, jnp.where(jnp.abs(x) < 1e12, 1 / usable(slope), 0.0)

@@ -30,7 +30,7 @@ def _mills_ratio(z: float) -> float:
 def _mills_polynomial() -> list[float]:
     """(z + 5) times Mills' ratio as a polynomial in (z - 5) / (z + 5), highest power first."""
 
-    def scaled(u: np.ndarray) -> np.ndarray:
+    def scaled(u: Value) -> Value:
         return np.array([(z + 5) * _mills_ratio(z) for z in 5 * (1 + u) / (1 - u)])
 
     series = np.polynomial.chebyshev.chebinterpolate(scaled, 21)
@@ -43,7 +43,9 @@ def _normal_sf(z: Array) -> Array:
     # XLA's erfc has branches that often keep a fused loop from being vectorised.
     shifted, negative = jnp.minimum(jnp.abs(z), 50) + 5, (z < 0).astype(z.dtype)
     u = 1 - 10 / shifted
-    ratio = reduce(lambda total, c: total * u + c, _mills_polynomial())
+    ratio: Value = 0.0
+    for coefficient in _mills_polynomial():
+        ratio = ratio * u + coefficient
     # A late division keeps XLA from repeating the polynomial wherever the result is broadcast.
     return negative + (1 - 2 * negative) * (ratio * normal_pdf(z) / shifted)
 

@@ -21,13 +21,12 @@ def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[in
         ) from None
     if not isinstance(client, str | distributed.Client):
         raise ValueError(f"client must be a Dask Client or a scheduler's address, got {client!r}")
-    owned = isinstance(client, str)
-    with (
-        distributed.Client(client, set_as_default=False)
-        if owned
-        else nullcontext(client) as session
-    ):
-        waiting, running, finished = iter(indices), {}, distributed.as_completed(loop=session.loop)
+    connection: Any = nullcontext(client)
+    if isinstance(client, str):
+        connection = distributed.Client(client, set_as_default=False)
+    with connection as session:
+        running: dict[Any, int] = {}
+        waiting, finished = iter(indices), distributed.as_completed(loop=session.loop)
 
         def top_up() -> None:
             # Only a few blocks are under way for each thread, so memory stays bounded.

@@ -30,7 +30,7 @@ def table_format(path: PathLike) -> str:
 
 @dataclass(repr=False, eq=False)
 class Sweep:
-    """`result["arl"]` is an xarray `DataArray`. Where a point failed, `result["error"]` says why."""
+    """`result["arl"]` is an xarray `DataArray`. `result["error"]` says why a point failed."""
 
     axes: dict[str, np.ndarray]
     _columns: dict[str, np.ndarray] = field(default_factory=dict, init=False)

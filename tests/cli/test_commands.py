@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -102,4 +103,4 @@ def test_errors_are_one_line(line, message, capsys):
 def test_help_shows_an_example(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    assert f"  jaxspc {command} " in capsys.readouterr().out
+    assert re.search(f"^ *jaxspc {command} ", capsys.readouterr().out, re.MULTILINE)

@@ -154,19 +154,19 @@ VERBS = {
 }
 
 
-def lowered_for_cuda(function, count):
-    batch = jax.ShapeDtypeStruct((count,), jnp.float64)
+def lowered_for_cuda(function, *shape):
+    batch = jax.ShapeDtypeStruct(shape, jnp.float64)
     return jax.export.export(jax.jit(function), platforms=["cuda"])(batch).mlir_module()
 
 
 @pytest.mark.parametrize("name", VERBS)
 def test_verbs_and_their_gradients_lower_for_cuda(name):
-    module = lowered_for_cuda(jax.vmap(jax.value_and_grad(VERBS[name])), 8)
+    module = lowered_for_cuda(jax.value_and_grad(VERBS[name]))
     assert "stablehlo.while" in module
     assert "callback" not in module and "lapack" not in module
 
 
 def test_a_gpu_gets_the_whole_batch_at_once():
-    module = lowered_for_cuda(VERBS["arl"], 20_000)
-    tables = set(re.findall(r"tensor<9x10x(\d+)xf64>", module))
+    module = lowered_for_cuda(jax.vmap(VERBS["arl"]), 20_000)
+    tables = set(re.findall(r"tensor<9x9x2x(\d+)xf64>", module))
     assert tables == {"20000"}

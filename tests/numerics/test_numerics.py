@@ -5,7 +5,7 @@ import pytest
 
 from jaxspc.numerics.inverse import inverse
 from jaxspc.numerics.quadrature import panel_edges
-from jaxspc.numerics.roots import illinois, invert
+from jaxspc.numerics.roots import illinois, invert, invert_anywhere
 from tests.closeness import approx
 
 
@@ -37,3 +37,11 @@ def test_a_root_approached_from_one_side_is_found_and_differentiated():
 def test_panel_edges_skip_unusable_points_and_then_halve():
     wanted = jnp.array([1.0, 1.0, jnp.nan, 9.0, 0.0])
     assert panel_edges(0.0, 5.0, wanted, 3).tolist() == [0, 1, 3, 5]
+
+
+def test_inversion_over_the_whole_line_and_beyond_a_functions_range():
+    targets = jnp.array([-0.999, 1e-9, 0.5, 2.0])
+    x, slope = invert_anywhere(jnp.tanh, targets)
+    np.testing.assert_allclose(x[:3], np.arctanh(targets[:3]), rtol=1e-12)
+    np.testing.assert_allclose(slope[:3], 1 / (1 - targets[:3] ** 2), rtol=1e-11)
+    assert x[3] > 1e12 and slope[3] == 0

@@ -19,7 +19,7 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("process", "other"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("process", "other"), PAIRS, ids=[repr(pair[0]) for pair in PAIRS])
 def test_both_tails_and_the_density_match_scipy(process, other):
     x = np.round(X) if process.discrete else X
     density = other.pmf if process.discrete else other.pdf

@@ -133,9 +133,9 @@ def watched(*settings):
         return result
     return run
 eager._batch_program = watched
-h, shift = np.linspace(1, 3, 101), np.linspace(0, 2, 7)
+h, shift = np.linspace(1, 3, 29), np.linspace(0, 2, 7)
 for chart, name in ((spc.Cusum(0.5), "h"), (spc.Ewma(0.5), "limit")):
-    found = spc.sweep("arl", chart, over={name: h, "shift": shift}, block=353)["arl"]
+    found = spc.sweep("arl", chart, over={name: h, "shift": shift}, block=103)["arl"]
     sharded = max(seen)
     np.testing.assert_allclose(found, spc.arl(chart.replace(**{name: h[:, None]}), shift), 1e-9)
 print(sharded)

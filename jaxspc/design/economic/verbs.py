@@ -18,7 +18,7 @@ from jaxspc.design.economic.costs import Costs, HourlyCost
 from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
 from jaxspc.design.economic.setting import Setting, require_model
 from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
-from jaxspc.montecarlo.batches import MAX_RUNS, count, for_each, run_count
+from jaxspc.montecarlo.batches import MAX_RUNS, for_each, run_count
 from jaxspc.montecarlo.gradients.estimate import require_smooth
 from jaxspc.montecarlo.random import as_key
 from jaxspc.nouns import (
@@ -30,6 +30,7 @@ from jaxspc.nouns import (
     is_traced,
     one_of,
     require_complete,
+    whole_number,
 )
 from jaxspc.processes import Change, Process
 
@@ -194,10 +195,10 @@ def economic_design(
         interval = float(process.interval)
     largest = LARGEST_SAMPLE
     if max_sample_size is not None:
-        largest = count(max_sample_size, "max_sample_size", 1, LARGEST_SAMPLE)
+        largest = whole_number(max_sample_size, "max_sample_size", 1, LARGEST_SAMPLE)
     sizes = 1, largest
     if sample_size is not None:
-        sizes = (fixed := count(sample_size, "sample_size", 1, largest)), fixed
+        sizes = (fixed := whole_number(sample_size, "sample_size", 1, largest)), fixed
     unbounded = sample_size is None and max_sample_size is None
     _require_trade_offs(costs, unbounded, interval is None)
     free_alarms = costs.false_alarm == 0 and not (costs.stop_for_search and costs.false_alarm_time)
@@ -212,7 +213,7 @@ def economic_design(
     setting = Setting(chart, process, costs, floor, coordinates)
     route: ExactRoute | SimulatedRoute = ExactRoute(setting)
     if method == "simulation":
-        route = SimulatedRoute(setting, as_key(key), count(runs, "runs", 1000, MAX_RUNS))
+        route = SimulatedRoute(setting, as_key(key), whole_number(runs, "runs", 1000, MAX_RUNS))
     size, found = search.best_sample_size(route.best, size, start, sizes)
     point, lowest, converged = found[size]
     if math.isinf(lowest):

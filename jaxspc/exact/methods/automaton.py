@@ -67,7 +67,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
 
     def zone_masses(process: Process, warning: Value) -> tuple[Array, Array]:
         """The probability of each zone, inside the warning limit if any, and of passing a limit."""
-        halves, beyond, centre = [], 0.0, 1.0
+        halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
         for sign in (-1, 1):
             observed = Observed(process, sign)
             tails = observed.above(sign * rules.zone_edge(sign * jnp.arange(4.0)))
@@ -93,7 +93,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
                 for sign in (-1, 1)
             )
             masses = jnp.diff(jnp.clip(edges, low, jnp.maximum(1 - high, low)))
-        return masses, jnp.asarray(beyond)
+        return masses, beyond
 
     def step(process: Process, sample: Value) -> Step:
         masses, beyond = zone_masses(process, None)

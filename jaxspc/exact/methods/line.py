@@ -124,13 +124,14 @@ class Line(NamedTuple):
         chart, observed = self.chart, Observed(process, self.chart.sign)
         (lower, upper), (low, _) = chart.limits(sample), self.span(sample)
 
+        calm_low, calm_high = self.calm_range()
+        # One inversion serves all the limits.
+        targets = [x for x in (lower, upper, low, calm_low, calm_high) if x is not None]
+        table = self.needed(sources[:, None], vector(targets))[0]
+        table = clamp(table, *((None, chart.cut) if process.discrete else self.passing(process)))
+
         def threshold(target: Value) -> Array:
-            z = self.needed(sources, target)[0]
-            return (
-                clamp(z, *self.passing(process))
-                if not process.discrete
-                else jnp.minimum(z, jnp.inf if chart.cut is None else chart.cut)
-            )
+            return table[:, next(i for i, x in enumerate(targets) if x is target)]
 
         exit_below = 0.0 if lower is None else observed.below(threshold(lower))
         exit = observed.above(threshold(upper)) + exit_below
@@ -139,7 +140,6 @@ class Line(NamedTuple):
             reaching = observed.at_most(threshold(low))
             to_floor = reaching - exit_below
             if self.warning is not None:
-                calm_low, calm_high = self.calm_range()
                 ceiling = jnp.minimum(observed.below(threshold(calm_high)), reaching)
                 base = 0.0 if calm_low is None else observed.at_most(threshold(calm_low))
                 calm_floor = jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)

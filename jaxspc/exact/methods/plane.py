@@ -8,6 +8,7 @@ polynomial in the first.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -81,10 +82,10 @@ def chain(plane: Plane, orders: tuple[int, int], pieces: int, points: int) -> Ch
         t_low, t_high, t_corners = (
             jnp.arcsinh((z - mean) / scale) for z in (t_low, jnp.clip(high, t_low, most), corners)
         )
-        cuts = jax.vmap(lambda *row: panel_edges(*row, pieces))(t_low, t_high, t_corners)[..., None]
-        s, weights = gauss_legendre(points)
+        cuts = jax.vmap(partial(panel_edges, panels=pieces))(t_low, t_high, t_corners)[..., None]
+        s, rule = gauss_legendre(points)
         t = (cuts[:, :-1] + jnp.diff(cuts, axis=1) * s).reshape(len(exit), -1)
-        weights = (jnp.diff(cuts, axis=1) * weights).reshape(t.shape)
+        weights = (jnp.diff(cuts, axis=1) * rule).reshape(t.shape)
         z = mean + scale * jnp.sinh(t)
         mass = weights * scale * jnp.cosh(t) * observed.pdf(z)
         if floored:

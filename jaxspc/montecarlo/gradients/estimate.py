@@ -16,13 +16,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxspc.charts.base import Chart, processes_in, require_runnable
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
-from jaxspc.montecarlo.batches import MAX_STEPS, count, for_each, run_count
+from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.gradients.boundaries import Statistics
 from jaxspc.montecarlo.gradients.perturbation import COUPLINGS, SIDES, sensitivities
 from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
-from jaxspc.nouns import Value, all_valid, is_traced, one_of
+from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
 from jaxspc.processes import Change, Process, Source, as_source
 
 MEASURES = ("arl", "ats", "anos")
@@ -193,8 +193,11 @@ def estimate_gradient(
     elif sample_size is not None or alert_size is not None:
         raise ValueError(f"sample sizes need measure='anos', got {measure!r}")
     inputs = chart, source, sizes
-    runs, max_steps = run_count(runs, inputs, least=2), count(max_steps, "max_steps", 1, MAX_STEPS)
-    continuations = count(continuations, "continuations", 1, 16)
+    runs, max_steps = (
+        run_count(runs, inputs, least=2),
+        whole_number(max_steps, "max_steps", 1, MAX_STEPS),
+    )
+    continuations = whole_number(continuations, "continuations", 1, 16)
     job = _Job(runs, side, measure, _chosen_leaves((chart, source), fields), continuations)
     result = _estimate(job, inputs, as_key(key), max_steps, coupling == "cut-and-paste")
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):

@@ -6,58 +6,23 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
-Value: TypeAlias = Any
-
-
-@dataclasses.dataclass(frozen=True)
-class Domain:
-    """The values that a numeric field may take."""
-
-    low: float = -math.inf
-    high: float = math.inf
-    low_included: bool = False
-    high_included: bool = False
-    integer: bool = False
-    optional: bool = False
-    axes: int = 0
-
-    def contains(self, value: Value) -> Value:
-        inside = (value >= self.low if self.low_included else value > self.low) & (
-            value <= self.high if self.high_included else value < self.high
-        )
-        return inside & (value % 1 == 0) if self.integer else inside
-
-    def __str__(self) -> str:
-        bounds = []
-        if self.low > -math.inf:
-            bounds.append(f"{'at least' if self.low_included else 'above'} {self.low:g}")
-        if self.high < math.inf:
-            bounds.append(f"{'at most' if self.high_included else 'below'} {self.high:g}")
-        kind = "a whole number" if self.integer else "a finite number"
-        return f"{kind} {' and '.join(bounds)}".strip()
-
-
-class ElementError(ValueError):
-    """Some elements of a batch were refused. The message names the first; `failed` marks all."""
-
-    def __init__(self, message: str, reason: str = "", failed: Any = True) -> None:
-        super().__init__(message)
-        self.reason, self.failed = reason or message, np.asarray(failed)
-
-
-class Rule(NamedTuple):
-    """A condition between fields: `field` must be `allowed`, and is so where `holds`."""
-
-    field: str
-    allowed: str
-    holds: Value
+from jaxspc.nouns.values import (
+    Domain,
+    Rule,
+    Value,
+    as_value,
+    common_shape,
+    compact,
+    is_traced,
+    one_of,
+    require,
+)
 
 
 def parameter(
@@ -93,77 +58,7 @@ def part(*, default: Any = None, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf's value is hidden by a JAX transformation."""
-    for leaf in jax.tree.leaves(tree):
-        if type(leaf) is not float and isinstance(leaf, jax.core.Tracer):
-            return True
-    return False
-
-
-def is_double() -> bool:
-    """Whether JAX computes in float64."""
-    return jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-
-def as_value(value: Any, name: str) -> Value:
-    """Take user input as a float or a float array, leaving host data on the host."""
-    if value is None or type(value) is float:
-        return value
-    if isinstance(value, jax.Array):
-        if jnp.issubdtype(value.dtype, jnp.floating):
-            return value
-        if not jnp.issubdtype(value.dtype, jnp.complexfloating):
-            return value.astype(float)
-    elif isinstance(value, list | tuple) and is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    else:
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            array = np.asarray(None)
-        if array.dtype.kind in "iuf" or type(value) is int:
-            return array.astype(float, copy=False) if array.ndim else float(array)
-    raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
-
-
-def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
-    """Raise for the first element of a concrete `value` at which `holds` is false."""
-    if holds is True or isinstance(holds, jax.core.Tracer) or np.asarray(holds).all():
-        return
-    shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
-    index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
-    place = f" at index {', '.join(map(str, index))}" if shape else ""
-    reason, found = f"{name} must be {allowed}", np.broadcast_to(value, shape)[index]
-    raise ElementError(f"{reason}, got {found:.10g}{place}", reason, ~np.broadcast_to(holds, shape))
-
-
-def checked(value: Any, name: str, domain: Domain) -> Value:
-    """Convert a verb's numeric argument, and refuse it if it is concrete and out of range."""
-    value = as_value(value, name)
-    if value is None:
-        raise ValueError(f"{name} must be {domain}, got None")
-    if type(value) is float:
-        require(domain.contains(value), name, domain, value)
-    elif not is_traced(value):
-        require(domain.contains(np.asarray(value)), name, domain, value)
-    return value
-
-
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
-    """Check a setting that must be a plain integer."""
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, got {value!r}")
-    return int(value)
-
-
-def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
-    """Refuse a value that is not among the choices."""
-    if not isinstance(value, str | int | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(parameter, option, part))
+@dataclass_transform(frozen_default=True)
 class Noun:
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
 
@@ -348,13 +243,6 @@ class Noun:
         return hash(jax.tree.structure(self))
 
 
-def compact(value: Value) -> Value:
-    """Undo NumPy broadcasting: repeated axes shrink to length 1."""
-    if isinstance(value, np.ndarray) and 0 in value.strides and value.size:
-        return value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
-    return value
-
-
 def own_axes(tree: Any) -> tuple[int, ...]:
     """For each leaf, how many trailing axes are the field's own and not the batch's."""
     return _own_axes(jax.tree.structure(tree))
@@ -373,15 +261,6 @@ def _own_axes(structure: Any) -> tuple[int, ...]:
             )
 
     return tuple(walk(jax.tree.unflatten(structure, range(structure.num_leaves))))
-
-
-def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-    distinct = [shape for shape in dict.fromkeys(shapes) if shape]
-    try:
-        return np.broadcast_shapes(*distinct) if len(distinct) > 1 else (*distinct, ())[0]
-    except ValueError:
-        listed = " and ".join(map(str, distinct))
-        raise ValueError(f"fields of shapes {listed} do not broadcast together") from None
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
