@@ -110,9 +110,12 @@ def main(chosen: list[str]) -> None:
         inputs = uniform(1024, **family.ranges)
         ours = timed(lambda family=family, inputs=inputs: family.ours(**inputs), 0.5)
         seconds, theirs = in_spc(family.theirs.format(""), inputs)
-        reference = in_spc(family.theirs.format(family.finer), every(inputs, 32))[1]
+        slower, reference = in_spc(family.theirs.format(family.finer), every(inputs, 32))
         work = f"{name} (spc's error {worst_error(theirs[::32], reference):.0e})"
         report(work, ours, seconds, 10, worst_error(ours.result[::32], reference), family.allowed)
+        if family.allowed > 1e-6:
+            # Here spc's finer setting is still the less accurate of the two.
+            print(f"  against spc with{family.finer[1:]}: {32 * slower / ours.warm:.1f}x")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,9 @@ class Vsi(Chart):
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if name == "warning":
-            return Search(0.1, -jnp.inf, jnp.inf)
+            # The ATS levels off both ways, so the search needs ends.
+            far = 1e3 * jnp.maximum(process.moments()[1], 1.0)
+            return Search(0.1, -far, far)
         return self.chart.search(name, arl0, process)
 
     def centred_on(self, process: Process) -> Self:

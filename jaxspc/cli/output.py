@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -105,5 +106,18 @@ def progress_bar(total: int | None, unit: str) -> Iterator[Callable[[int], Any]]
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=unit, delay=2, leave=False) as bar:
-        yield bar.update
+    finished = threading.Event()
+    with tqdm(total=total, unit=unit, delay=2, miniters=0, leave=False) as bar:
+
+        def tick() -> None:
+            # Compiling takes no steps, but the clock should be seen to run.
+            while not finished.wait(1):
+                bar.update(0)
+
+        clock = threading.Thread(target=tick, daemon=True)
+        clock.start()
+        try:
+            yield bar.update
+        finally:
+            finished.set()
+            clock.join()

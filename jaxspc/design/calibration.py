@@ -45,10 +45,8 @@ def in_control_setting(chart: ChartT, process: Any) -> tuple[ChartT, Process]:
 def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> str:
     ends = []
     for bound in solver.search(goal)[1:]:
-        # No measure changes any more this far out.
-        far = solver.field == "warning" or np.isfinite(bound)
-        case = with_field(goal.case, solver.field, float(np.clip(bound, -1e3, 1e3)))
-        value = float(np.ravel(evaluate(solver.kernel, case))[0]) if far else np.nan
+        case = with_field(goal.case, solver.field, float(bound))
+        value = np.ravel(evaluate(solver.kernel, case))[0] if np.isfinite(bound) else np.nan
         if solver.is_probability:
             ends.append(0.0 if np.isnan(value) else 0 - np.expm1(value))
         else:

@@ -40,7 +40,8 @@ from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import as_jax
 from jaxspc.numerics.roots import implicit
 
-SHIFT_NODES = (20, 40, 80, 160, 320)
+# Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
+SHIFT_NODES, COARSE_SHIFT_NODES = (20, 80, 320), (10, 40)
 
 
 def _strictly(kernel: MeasureKernel, case: Case) -> tuple[Value, bool]:
@@ -209,9 +210,9 @@ def design(
     method = method or ("illinois" if len(profile.free) == 1 and optimizer is None else "optax")
     method = "calibration" if not profile.free else "grid" if in_control.discrete else method
     tolerance = precision(max(profile.tolerance, 1e-8), 1e-4)
-    counts: tuple[int, ...] = SHIFT_NODES if tolerance < 1e-5 else (10, *SHIFT_NODES[:2])
+    counts: tuple[int, ...] = SHIFT_NODES if tolerance < 1e-5 else COARSE_SHIFT_NODES
     if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
-        counts = (shift_nodes or counts[1],)
+        counts = (shift_nodes or 2 * counts[0],)
     search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
     for count in counts:
         weighted = partial(

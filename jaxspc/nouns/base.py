@@ -58,6 +58,10 @@ def part(*, default: Any = None, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
 
 
+def _is_named(field: dataclasses.Field) -> bool:
+    return field.kw_only is True
+
+
 @dataclass_transform(frozen_default=True)
 class Noun:
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
@@ -70,7 +74,7 @@ class Noun:
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
         cls.domains, cls.options, cls.parts = {}, {}, ()
-        cls.defaults = {field.name: field.default for field in fields}
+        cls.defaults = {field.name: field.default for field in sorted(fields, key=_is_named)}
         for field in fields:
             if "part" in field.metadata:
                 cls.parts += (field.name,)

@@ -35,6 +35,8 @@ def test_an_unreachable_target_gives_the_range():
         spc.calibrate(spc.Cusum(3), 100)
     with pytest.raises(ValueError, match=r"varying limit gives in-control ARLs from 1 to 255"):
         spc.calibrate(spc.Shewhart(runs=[4]), 370)
+    with pytest.raises(ValueError, match=r"in-control ATSs from 37.0398 to 701.957"):
+        spc.calibrate(spc.Vsi(spc.Shewhart(3)), 1e5)
 
 
 def test_under_a_trace_it_is_nan_and_derivatives_are_implicit():
