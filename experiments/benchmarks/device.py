@@ -24,9 +24,9 @@ def peak_flops() -> float:
 
 
 def flops(h: np.ndarray) -> float:
-    """Two Gauss-Jordan eliminations of half the nodes, and the kernel's entries."""
+    """Two Gauss-Jordan inverses on half the nodes, and the kernel's entries."""
     half = np.take(SIZES, np.searchsorted(SIZES, nodes_needed(0, h))) // 2
-    elimination = 2 * 2 * half**2 * (half + 1)
+    elimination = 2 * 2 * half**3
     return float(np.sum(elimination + (half**2 + 5 * half) * EXP + 2 * half * ERFC + 10 * half**2))
 
 

@@ -29,7 +29,7 @@ def timed(call: Callable[[], Any], seconds: float = 1.0) -> Timing:
         return time.perf_counter() - wall, time.process_time() - cpu, result
 
     first, runs = once()[0], [once()]
-    while len(runs) < 3 or (sum(run[0] for run in runs) < seconds and len(runs) < 50):
+    while len(runs) < 3 or (sum(run[0] for run in runs) < seconds and len(runs) < 500):
         runs.append(once())
     warm, cpu, result = min(runs, key=lambda run: run[0])
     return Timing(warm, cpu, max(first - warm, 0), result)
@@ -41,7 +41,7 @@ def peak_gigabytes() -> float:
 
 
 def in_spc(call: str, inputs: dict[str, np.ndarray]) -> tuple[float, np.ndarray]:
-    """Evaluate an R expression for each row of the inputs: the best of a few times, and values."""
+    """Evaluate an R expression for each row of the inputs: the best time, and values."""
     names = ", ".join(inputs)
     rows = ", ".join(f"{name}[i]" for name in inputs)
     with tempfile.TemporaryDirectory() as folder:
@@ -52,7 +52,7 @@ def in_spc(call: str, inputs: dict[str, np.ndarray]) -> tuple[float, np.ndarray]
             library(spc); attach(read.csv(commandArgs(TRUE)[1]), warn.conflicts = FALSE)
             one <- compiler::cmpfun(function({names}) {call})
             values <- numeric({len(columns)}); times <- c()
-            while (length(times) < 5 && sum(times) < 2) {{
+            while (length(times) < 100 && sum(times) < 2) {{
                 start <- Sys.time()
                 for (i in seq_along(values)) values[i] <- one({rows})
                 times <- c(times, as.numeric(Sys.time() - start, units = "secs"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
@@ -32,6 +32,7 @@ from jaxspc.nouns import (
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel, each
+from jaxspc.numerics.quadrature import nodes_for_gaussian
 from jaxspc.processes import Normal, Process
 
 MOST_NODES = 4096
@@ -205,17 +206,31 @@ def standardised(chart: Cusum, mean: Value, sd: Value) -> tuple[tuple[Value, ...
 
 
 @dataclass(frozen=True)
-class NormalCusumKernel(MeasureKernel):
-    """The zero-state ARL by the tuned path where that applies, and through the chain elsewhere."""
+class NormalChainKernel(MeasureKernel):
+    """Any measure of a CUSUM on normal data, whose resolution is known without a compilation."""
 
     knows_demand = True
+
+    def usual_size(self) -> int:
+        return self.nodes or 18
+
+    def needs(self, case: Case) -> Value:
+        processes = [process for process in (case.source, case.in_control) if process is not None]
+        xp = jnp if is_traced(case) else np
+        return nodes_for_gaussian(case.chart.h / reduce(xp.minimum, [p.sd for p in processes]))
+
+    def demand(self, case: Case) -> Value:
+        with np.errstate(all="ignore"):
+            return np.where(all_valid(case), self.needs(case), np.nan)
+
+
+@dataclass(frozen=True)
+class NormalCusumKernel(NormalChainKernel):
+    """The zero-state ARL by the tuned path where that applies, and through the chain elsewhere."""
 
     def _is_tuned(self, size: int | None, order: int) -> bool:
         size = size or self.nodes
         return order < 2 and (size is None or size <= normal_cusum.MOST_NODES)
-
-    def usual_size(self) -> int:
-        return self.nodes or 18
 
     def footprint(self, size: int | None, order: int) -> int:
         if self._is_tuned(size, order) and not (self.head_start and size):
@@ -225,10 +240,6 @@ class NormalCusumKernel(MeasureKernel):
     def needs(self, case: Case) -> Value:
         drifts, h = standardised(case.chart, *case.source.moments())
         return normal_cusum.nodes_needed(sum(map(abs, drifts)), h)
-
-    def demand(self, case: Case) -> Value:
-        with np.errstate(all="ignore"):
-            return np.where(all_valid(case), self.needs(case), np.nan)
 
     def attempt(
         self, case: Case, size: int | None, order: int, checked: bool = True
@@ -289,10 +300,11 @@ def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None
     if grid is not None:
         grid = adaptive_grid.checked_grid(grid)
     kind = MeasureKernel
-    if type(case.chart) is Cusum and isinstance(measure, ZeroState) and grid is None:
-        if type(case.source) is Normal and is_double():
-            kind = NormalCusumKernel
-        elif isinstance(case.source, Process) and case.source.discrete:
+    if type(case.chart) is Cusum and grid is None:
+        from_zero = isinstance(measure, ZeroState)
+        if type(case.source) is Normal and type(case.in_control) in (Normal, type(None)):
+            kind = NormalCusumKernel if from_zero and is_double() else NormalChainKernel
+        elif from_zero and isinstance(case.source, Process) and case.source.discrete:
             kind = CountCusumKernel
     layout = jax.tree.structure(case), own_axes(case)
     kernel = kind(measure, layout, nodes, grid)

@@ -32,7 +32,7 @@ def nodes_needed(drift: Value, h: Value) -> Value:
 
 def _total(rows: Array) -> Array:
     # XLA vectorises a chain of additions across the batch, and a reduction not.
-    return reduce(jnp.add, jnp.unstack(rows))
+    return reduce(jnp.add, jnp.unstack(stored(rows)))
 
 
 def _times(matrix: Array, values: Array) -> Array:
@@ -124,7 +124,7 @@ def _arl_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]
     share = arl / arls
     change = share * (share * (by_t * tangents[0] + by_h * tangents[1]) + by_start * tangents[2])
     # A side that practically never signals has no say, though its own slopes may overflow.
-    return arl, _total(jnp.where(share < 1e-100, 0.0, change))
+    return arl, jnp.where(share < 1e-100, 0.0, change).sum(axis=0)
 
 
 def zero_state_arl(drifts: tuple[Value, ...], h: Value, head_start: Value, nodes: int) -> Array:

@@ -25,6 +25,7 @@ from jaxspc.montecarlo.paths import (
 from jaxspc.montecarlo.pool import Plan, run_pool
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.nouns import Value, all_valid, is_traced, whole_number
+from jaxspc.numerics.compiling import jit_with_wide_vectors
 from jaxspc.processes import Change, Source, as_source
 
 DEFAULT_MAX_STEPS = 1_000_000
@@ -184,7 +185,7 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Ar
     return Simulation(lengths, signed < 0, times, changes, calm)
 
 
-@partial(jax.jit, static_argnames="runs")
+@jit_with_wide_vectors(static_argnames="runs")
 def _simulate(chart: Chart, source: Source, key: Array, max_steps: int, runs: int) -> Simulation:
     return for_each(partial(_simulate_one, runs), (chart, source), (seed_from(key), max_steps))
 

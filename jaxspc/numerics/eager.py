@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
@@ -18,6 +18,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxspc.nouns import compact, is_double
+from jaxspc.numerics.compiling import (
+    LIGHT_OPTIMISATION,
+    OLDER_GENERATOR,
+    WIDE_VECTORS,
+    compiled,
+    is_staging,
+)
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.kernel import Job
 
@@ -34,16 +41,6 @@ _devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
 @cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(CORES, thread_name_prefix="jaxspc")
-
-
-@cache
-def _probe() -> Callable[[], Any]:
-    return jax.jit(lambda: 0)
-
-
-def is_staging() -> bool:
-    """Whether a caller's `jit` would trace even a computation on concrete values."""
-    return isinstance(_probe()(), jax.core.Tracer)
 
 
 def _run_all(calls: Sequence[Callable[[], Any]]) -> list[Any]:
@@ -66,29 +63,6 @@ def _run_compiling(program: Any, calls: Sequence[Callable[[], Any]]) -> list[Any
     results = _run_all(calls[:1])
     _compiled.add(program)
     return results + _run_all(calls[1:])
-
-
-@cache
-def _cpu_options() -> dict[str, Any]:
-    """Those of two settings that this XLA knows.
-
-    XLA stops at 256-bit vectors unless it is asked, and in JAX 0.10 its newer code generator
-    vectorises fewer loops than the older.
-    """
-    options: dict[str, Any] = {}
-    for name, value in (
-        ("xla_cpu_prefer_vector_width", 512),
-        ("xla_cpu_use_fusion_emitters", False),
-    ):
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-            options[name] = value
-    return options
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` for a function that is only ever called outside any trace."""
-    return jax.jit(function, compiler_options=_cpu_options())
 
 
 @contextmanager
@@ -118,7 +92,7 @@ def _single_program(job: Job, size: int) -> Callable[[np.ndarray], Array]:
     def single(packed: Array) -> Array:
         return job.block(list(_unpack(job, packed, everything).values()), size)
 
-    return compiled(single)
+    return compiled(single, WIDE_VECTORS, OLDER_GENERATOR, LIGHT_OPTIMISATION)
 
 
 @cache
@@ -143,7 +117,7 @@ def _batch_program(
         return lax.fori_loop(0, count, fill, results).reshape(-1, *result.shape[1:])
 
     if not devices:
-        return compiled(blocks)
+        return compiled(blocks, WIDE_VECTORS, OLDER_GENERATOR)
     # Each device takes its own stretch of the columns, and all skip as many blocks.
     sharded = jax.shard_map(
         blocks,
@@ -152,7 +126,7 @@ def _batch_program(
         out_specs=PartitionSpec("points"),
         check_vma=False,
     )
-    return compiled(sharded)
+    return compiled(sharded, WIDE_VECTORS, OLDER_GENERATOR)
 
 
 def _run_singly(job: Job, size: int, rows: np.ndarray) -> np.ndarray:

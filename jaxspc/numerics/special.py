@@ -41,7 +41,7 @@ def _mills_polynomial() -> list[float]:
 @partial(jax.jit, inline=True)
 def _normal_sf(z: Array) -> Array:
     # XLA's erfc has branches that often keep a fused loop from being vectorised.
-    shifted, negative = jnp.minimum(jnp.abs(z), 50) + 5, (z < 0).astype(z.dtype)
+    shifted, negative = jnp.abs(z) + 5, (z < 0).astype(z.dtype)
     u = 1 - 10 / shifted
     ratio: Value = 0.0
     for coefficient in _mills_polynomial():

@@ -23,6 +23,7 @@ from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
+from jaxspc.numerics.compiling import jit_with_wide_vectors
 from jaxspc.processes import Change, Process, Source, as_source
 
 MEASURES = ("arl", "ats", "anos")
@@ -146,7 +147,7 @@ def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> 
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_with_wide_vectors(static_argnums=0)
 def _estimate(
     job: _Job, inputs: Any, key: Array, max_steps: int, cut_and_paste: bool
 ) -> GradientEstimate:
