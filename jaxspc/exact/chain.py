@@ -59,6 +59,17 @@ class Problem(NamedTuple):
     processes: tuple[Process, ...]
 
 
+class Reduction(NamedTuple):
+    """A method's tuned path for a batch of zero-state ARLs.
+
+    `outline` gives a few numbers for one problem. `arl` takes them with the batch as last axis,
+    beside the batch's problem and the size, and gives the ARLs and where they are sound.
+    """
+
+    outline: Callable[[Problem], Array]
+    arl: Callable[[Problem, Array, int], tuple[Array, Array]]
+
+
 class Method(NamedTuple):
     """A way to turn a problem into a chain, at a resolution `size`.
 
@@ -73,8 +84,7 @@ class Method(NamedTuple):
     footprint: Callable[[int], int]
     tolerance: float | None = None
     advice: str = ""
-    # The panels' ends, where the method is plain enough for `state_reduction`.
-    edges: Callable[[Problem], Array] | None = None
+    reduction: Reduction | None = None
 
 
 class Observed(NamedTuple):

@@ -154,19 +154,22 @@ class MeasureKernel(Kernel):
     def _reduces(self, size: int, order: int) -> bool:
         is_small = self.method.footprint(size) <= state_reduction.LARGEST**2
         return (
-            self.measure == ZeroState() and self.method.edges is not None and is_small and not order
+            self.measure == ZeroState()
+            and self.method.reduction is not None
+            and is_small
+            and not order
         )
 
     def _by_reduction(self, case: Case, size: int) -> tuple[Array, Array]:
-        def outline(one: Case) -> tuple[Array, Value]:
-            assert self.method.edges is not None
-            return self.method.edges(_problem(one, False)), self.method.demand(_problem(one, False))
+        method, reduction = self.method, self.method.reduction
+        assert reduction is not None
 
-        edges, needed = each(outline, case)
-        value, sums_to_one = state_reduction.zero_state_arl(
-            case.chart.recursion(), case.source, jnp.moveaxis(edges, -1, 0), size
-        )
-        return value, sums_to_one & (needed <= size)
+        def outline(one: Case) -> tuple[Array, Value]:
+            return reduction.outline(_problem(one, False)), method.demand(_problem(one, False))
+
+        numbers, needed = each(outline, case)
+        value, sound = reduction.arl(_problem(case, False), jnp.moveaxis(numbers, -1, 0), size)
+        return value, sound & (needed <= size)
 
     def block(self, case: Case, size: int | None, order: int) -> Array:
         value, sound = self.attempt(case, size, order)

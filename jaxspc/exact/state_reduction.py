@@ -1,4 +1,4 @@
-"""A tuned path for batches: zero-state ARLs on Nystrom's nodes, with the batch as last axis.
+"""A tuned path for batches: zero-state ARLs, with the batch as last axis.
 
 States are removed one by one, and their visits credited to those that lead to them, until only the
 start is left (Grassmann, Taksar and Heyman, 1985). That takes no subtraction, and a third of the
@@ -11,12 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.charts.dynamics import Recursion
-from jaxspc.exact.chain import Observed
+from jaxspc.exact.chain import Observed, Problem
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.quadrature import spread_gauss_legendre
-from jaxspc.processes import Process
 
 # States removed before the table is cut down to those that are left.
 STAGE = 8
@@ -36,10 +34,19 @@ def _remove(table: Array, count: int) -> Array:
     return lax.fori_loop(0, count, remove, table)[count:, count:]
 
 
-def zero_state_arl(
-    chart: Recursion, process: Process, edges: Array, size: int
-) -> tuple[Array, Array]:
+def reduced_arl(table: Array) -> Array:
+    """The ARL from the last state of a table laid out as for `_remove`."""
+    while len(table) > 1:
+        left = len(table) - 1
+        table = _remove(table, left if left < 1.5 * STAGE else max(STAGE, left // 4))
+    # With sound rows, only an overflow gives NaN.
+    arl = table[0, -1] / table[0, -2]
+    return jnp.where(jnp.isnan(arl), jnp.inf, arl)
+
+
+def nystrom_arl(problem: Problem, edges: Array, size: int) -> tuple[Array, Array]:
     """The ARLs, and where the rows sum to 1. The first axis of `edges` holds the panels' ends."""
+    chart, (process,) = problem.dynamics, problem.processes
     observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
     batch = (1,) * (edges.ndim - 1)
     s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
@@ -61,9 +68,4 @@ def zero_state_arl(
         table = table + (place == -1) * 1.0 * to_floor[:, None]
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
     sums_to_one = jnp.abs(table.sum(axis=1) - 2).max(axis=0) < precision(5e-9, 1e-4)
-
-    while len(table) > 1:
-        left = len(table) - 1
-        table = _remove(table, left if left < 1.5 * STAGE else max(STAGE, left // 4))
-    # With sound rows, only an overflow gives NaN.
-    return jnp.where(jnp.isnan(table[0, 1]), jnp.inf, table[0, 1]), sums_to_one
+    return reduced_arl(table), sums_to_one

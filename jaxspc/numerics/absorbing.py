@@ -66,13 +66,23 @@ class Dense(NamedTuple):
         return Totals(gathered, 1 - absorbed, gathered[hub] / jnp.abs(absorbed[hub]))
 
     def quasi_stationary(self, start: Array) -> Array:
-        """The limit of the distribution given no absorption, by inverse iteration."""
-        shifted = (1 + precision(1e-7, 1e-4)) * jnp.eye(start.shape[0]) - self.entries
-        inverted = inverse(shifted)
+        """The limit of the distribution given no absorption.
+
+        A small chain iterates with its 256th power, and a large one with a shifted inverse.
+        """
+
+        def square(_: int, power: Array) -> Array:
+            power = power / power.max()
+            return power @ power
+
+        if len(start) <= 72:
+            leap = lax.fori_loop(0, 8, square, lax.stop_gradient(self.entries))
+        else:
+            leap = inverse((1 + precision(1e-7, 1e-4)) * jnp.eye(len(start)) - self.entries)
         return _fixed_shape(
             self.push,
             start,
-            lambda mass: mass @ inverted,
+            lambda mass: mass @ leap,
             lambda linear, b: solve(jax.jacfwd(linear)(b), b),
             most=2000,
         )

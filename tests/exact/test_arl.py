@@ -135,6 +135,14 @@ def test_western_electric_rules_match_champ_and_woodall():
     assert spc.arl(spc.Shewhart(3, runs=(2, 3, 4))) == approx(91.75, abs=0.005)
 
 
+@pytest.mark.parametrize(
+    "chart", [spc.Shewhart(3, runs=[3]), spc.Ewma(0.3, 2.8), spc.ShiryaevRoberts(0.5, 5)], ids=repr
+)
+def test_a_batch_by_state_reduction_equals_single_calls_through_the_chain(chart):
+    shifts = np.linspace(-0.5, 3, 20)
+    assert spc.arl(chart, shifts) == approx([spc.arl(chart, s) for s in shifts], rel=1e-9)
+
+
 def test_empty_batches_keep_their_shape():
     assert spc.arl(spc.Cusum(0.5, 4), np.zeros((0, 3))).shape == (0, 3)
 

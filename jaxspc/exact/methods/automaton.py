@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.runs_rules import RULES
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.charts.runs_rules import RULES, RunsRules
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
 from jaxspc.exact.methods.line import no_demand
+from jaxspc.exact.state_reduction import reduced_arl
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
@@ -60,52 +61,71 @@ def transitions(watches: tuple[tuple[int, int], ...]) -> np.ndarray:
         classes = np.array([numbers[signature] for signature in signatures])
 
 
+def _zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Array, Array]:
+    """The probability of each zone, inside the warning limit if any, and of passing a limit."""
+    halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
+    for sign in (-1, 1):
+        observed = Observed(process, sign)
+        tails = observed.above(sign * rules.zone_edge(sign * jnp.arange(4.0)))
+        if sign in rules.signs():
+            beyond = beyond + tails[3]
+        else:
+            tails = tails.at[3].set(0.0)
+        centre = centre - tails[0]
+        halves.append(tails)
+    masses = jnp.concatenate(
+        [
+            -jnp.diff(halves[0])[::-1],
+            jnp.array([centre * process.discrete]),
+            -jnp.diff(halves[1]),
+        ]
+    )
+    if warning is not None:
+        edges = jnp.concatenate([halves[0][::-1], 1 - halves[1]])
+        low, high = (
+            Observed(process, sign).at_least(sign * rules.center + warning * rules.scale)
+            if sign in rules.signs()
+            else 0.0
+            for sign in (-1, 1)
+        )
+        masses = jnp.diff(jnp.clip(edges, low, jnp.maximum(1 - high, low)))
+    return masses, beyond
+
+
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
     rules = problem.dynamics
     table = transitions(tuple(rules.watches()))
     leads_to = (table.T[:, :, None] == np.arange(len(table))).astype(np.float32)
 
-    def zone_masses(process: Process, warning: Value) -> tuple[Array, Array]:
-        """The probability of each zone, inside the warning limit if any, and of passing a limit."""
-        halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
-        for sign in (-1, 1):
-            observed = Observed(process, sign)
-            tails = observed.above(sign * rules.zone_edge(sign * jnp.arange(4.0)))
-            if sign in rules.signs():
-                beyond = beyond + tails[3]
-            else:
-                tails = tails.at[3].set(0.0)
-            centre = centre - tails[0]
-            halves.append(tails)
-        masses = jnp.concatenate(
-            [
-                -jnp.diff(halves[0])[::-1],
-                jnp.array([centre * process.discrete]),
-                -jnp.diff(halves[1]),
-            ]
-        )
-        if warning is not None:
-            edges = jnp.concatenate([halves[0][::-1], 1 - halves[1]])
-            low, high = (
-                Observed(process, sign).at_least(sign * rules.center + warning * rules.scale)
-                if sign in rules.signs()
-                else 0.0
-                for sign in (-1, 1)
-            )
-            masses = jnp.diff(jnp.clip(edges, low, jnp.maximum(1 - high, low)))
-        return masses, beyond
-
     def step(process: Process, sample: Value) -> Step:
-        masses, beyond = zone_masses(process, None)
+        masses, beyond = _zone_masses(rules, process, None)
         calm = None
         if problem.warning is not None:
-            calm = Dense(jnp.tensordot(zone_masses(process, problem.warning)[0], leads_to, 1))
+            calm = Dense(
+                jnp.tensordot(_zone_masses(rules, process, problem.warning)[0], leads_to, 1)
+            )
         exit = beyond + (table == SIGNAL) @ masses
         return Step(Dense(jnp.tensordot(masses, leads_to, 1)), exit, calm)
 
     return Chain(len(table), step)
 
 
+def _outline(problem: Problem) -> Array:
+    masses, beyond = _zone_masses(problem.dynamics, problem.processes[0], None)
+    return jnp.append(masses, jnp.array([beyond, 1.0]))
+
+
+def _batch_arl(problem: Problem, outline: Array, size: int) -> tuple[Array, Array]:
+    """Each entry of the table sums some of the outline: the zones, beyond the limit, and 1."""
+    table = transitions(tuple(problem.dynamics.watches()))
+    count = len(table)
+    # The states run backwards, to put the start last; the signal and the reward follow them.
+    columns = np.c_[count - 1 - table[::-1], np.full(count, count), np.full(count, count + 1)]
+    pattern = columns[:, None, :] == np.arange(count + 2)[:, None]
+    return reduced_arl(jnp.tensordot(pattern * 1.0, outline, 1)), jnp.array(True)
+
+
 def method(problem: Problem) -> Method:
     states = len(transitions(tuple(problem.dynamics.watches())))
-    return Method(_chain, no_demand, (1,), 1, lambda size: states**2)
+    reduction = Reduction(_outline, _batch_arl)
+    return Method(_chain, no_demand, (1,), 1, lambda size: states**2, reduction=reduction)

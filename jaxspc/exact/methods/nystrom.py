@@ -7,7 +7,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact import state_reduction
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
 from jaxspc.exact.methods.line import Line, previous, squared
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
@@ -91,5 +92,7 @@ def method(problem: Problem) -> Method:
         squared(panels),
         None if known else 1e-6,
         "" if bounded else "a reflecting barrier would bound the chart's range",
-        (lambda problem: _edges(Line.of(problem), None)) if plain else None,
+        Reduction(lambda one: _edges(Line.of(one), None), state_reduction.nystrom_arl)
+        if plain
+        else None,
     )
