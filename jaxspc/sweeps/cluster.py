@@ -24,15 +24,15 @@ def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[in
     connection: Any = nullcontext(client)
     if isinstance(client, str):
         connection = distributed.Client(client, set_as_default=False)
-    with connection as session:
+    with connection as scheduler:
         running: dict[Any, int] = {}
-        waiting, finished = iter(indices), distributed.as_completed(loop=session.loop)
+        waiting, finished = iter(indices), distributed.as_completed(loop=scheduler.loop)
 
         def top_up() -> None:
             # Only a few blocks are under way for each thread, so memory stays bounded.
-            room = 2 * max(sum(session.nthreads().values()), 1) - len(running)
+            room = 2 * max(sum(scheduler.nthreads().values()), 1) - len(running)
             for index in islice(waiting, max(room, 0)):
-                future = session.submit(compute_block, plan, index, pure=False)
+                future = scheduler.submit(compute_block, plan, index, pure=False)
                 running[future] = index
                 finished.add(future)
 
@@ -43,5 +43,5 @@ def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[in
                 yield running.pop(future), block
                 top_up()
         finally:
-            if running and session.status == "running":
-                session.cancel(list(running))
+            if running and scheduler.status == "running":
+                scheduler.cancel(list(running))

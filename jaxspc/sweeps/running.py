@@ -55,6 +55,8 @@ def sweep(
     todo, hidden = [], None if progress is None else not progress
     if folder is not None and folder.manifest.exists():
         folder.begin(plan)
+    elif folder is not None:
+        folder.require_empty()
     with tqdm(total=plan.points, unit="point", unit_scale=True, disable=hidden, leave=False) as bar:
 
         def keep(index: int, found: Block) -> None:

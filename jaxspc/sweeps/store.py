@@ -67,15 +67,16 @@ class Store:
             )
         return content["settings"]
 
+    def require_empty(self) -> None:
+        if self.folder.exists() and any(not x.name.startswith(".") for x in self.folder.iterdir()):
+            raise ValueError(f"{self.folder} holds other files; give store a new or empty folder")
+
     def begin(self, plan: Plan) -> None:
         """Start a sweep in a new or empty folder, or make sure that the one there is the same."""
         wanted = settings_of(plan)
         if not self.manifest.exists():
+            self.require_empty()
             self.folder.mkdir(parents=True, exist_ok=True)
-            if any(not entry.name.startswith(".") for entry in self.folder.iterdir()):
-                raise ValueError(
-                    f"{self.folder} holds other files; give store a new or empty folder"
-                )
             with atomic_write(self.manifest) as stream:
                 content = {"format": FORMAT, "version": VERSION, "settings": wanted}
                 stream.write(json.dumps(content).encode())
