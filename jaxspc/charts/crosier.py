@@ -37,6 +37,7 @@ class CrosierCusum(Chart):
             upper=self.h + self.k,
             kinks=(-self.k, self.k),
             affine=True,
+            plateau=True,
             warning_limits=band,
             display=lambda track: Track("sum", shrink(track.value), -self.h, self.h, 1, "sum"),
         )

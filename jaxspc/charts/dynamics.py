@@ -111,6 +111,8 @@ class Recursion(Dynamics):
     memoryless: bool = False
     # `update` is Y + x - reference.
     reference: Value = None
+    # `update` ignores where the statistic is between its two `kinks`.
+    plateau: bool = False
     # An observation above this signals by itself.
     cut: Value = None
     # Below this value `update` no longer depends on the statistic, to working precision.

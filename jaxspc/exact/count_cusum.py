@@ -2,79 +2,161 @@
 
 After j samples of an excursion the sum is a whole number minus j k. So it takes one of about h
 values, however fine the lattice of k is, and excursions can be followed until they have ended.
+Where j k is whole the steps repeat, and what is left soon falls off as a geometric series.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Observed
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.kernel import each
 from jaxspc.processes import Process
 
-SIZES = (16, 32, 64, 128, 256, 512, 1024, 2048)
+SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
 SLACK = 1e-10
+# Samples between two looks at what is left.
+STRIDE = 10
 
 
-def _one_side(side: Recursion, process: Process, size: int, head_start: bool) -> tuple[Array, ...]:
+class Excursion(NamedTuple):
+    """The mass that goes on, by state; the expected length and the chance of a signal so far."""
+
+    mass: Array
+    length: Array
+    signal: Array
+
+    def completed(self, earlier: Excursion, repeats: Array) -> tuple[Excursion, Array]:
+        """With the series that `earlier` starts summed up, and the mass that this leaves out."""
+        left, before = self.mass.sum(axis=0), earlier.mass.sum(axis=0)
+        falls = repeats & (left < before) & (left > 1e-30)
+        ratio = jnp.where(falls, left / jnp.where(falls, before, 1.0), 0.0)
+        rest = jnp.abs(self.mass - ratio * earlier.mass).sum(axis=0) / (1 - ratio)
+        totals = (
+            now + (now - then) * ratio / (1 - ratio)
+            for now, then in zip(self[1:], earlier[1:], strict=True)
+        )
+        return Excursion(self.mass, *totals), rest
+
+
+def expected_samples(drift: Value, sd: Value, h: Value) -> Value:
+    """In proportion to how long excursions are followed, from Brownian motion in a strip."""
+    return 1 / ((drift / sd) ** 2 + (np.pi * sd / (h + sd)) ** 2)
+
+
+def _tables(process: Process, sign: int, k: Array, size: int) -> tuple[Array, Array]:
+    """The chance of each count within `size` of floor(k), and of one above it; batch axes last."""
+
+    def table(one: tuple[Process, Array]) -> tuple[Array, Array]:
+        observed, middle = Observed(one[0], sign), jnp.floor(one[1])
+        return observed.pdf(middle + np.arange(-size, size + 2)), observed.above(middle + size + 1)
+
+    chances, beyond = each(table, (process, k))
+    chances = stored(jnp.moveaxis(chances, -1, 0))
+    return chances, lax.cumsum(jnp.concatenate([chances[1:], beyond[None]]), reverse=True)
+
+
+def _mover(chances: Array, size: int) -> Callable[[Array, Array], Array]:
+    """Adds a count to each state's mass. With a carry, a move takes one count more."""
+
+    def by_slices(mass: Array, carries: Array) -> Value:
+        by_move = stored(jnp.where(carries > 0, chances[2:-1], chances[1:-2]))
+        return sum(mass[i] * by_move[size - 1 - i : 2 * size - 1 - i] for i in range(size))
+
+    if size <= 16:
+        return by_slices
+    moves = size + jnp.arange(size + 1) - jnp.arange(size)[:, None]
+    matrix = jnp.moveaxis(chances, 0, -1)[..., moves]
+
+    def by_product(mass: Array, carries: Array) -> Array:
+        moved = jnp.einsum("i...,...ij->j...", mass, matrix)
+        return jnp.where(carries > 0, moved[1:], moved[:-1])
+
+    return by_product
+
+
+def _one_side(
+    side: Recursion, process: Process, shape: tuple[int, ...], size: int, head_start: bool
+) -> tuple[Array, Array]:
     """The ARL from 0, and the ARL from the start as a multiple of it."""
-    observed, k, h = Observed(process, side.sign), side.reference, side.upper
-    # Counts are tabled from `base` up; state i holds the i-th positive value of the sum.
-    base = jnp.floor(k) - size - 1
-    mass_of = observed.pdf(base + jnp.arange(2 * size + 4))
-    beyond = lax.cumsum(mass_of, reverse=True) + observed.above(base + 2 * size + 3)
-    states = jnp.arange(size + 1)
-    spread = mass_of[size + 1 + states - states[:size, None]]
+    k, h = (jnp.broadcast_to(x, shape) for x in (side.reference, side.upper))
+    chances, tails = _tables(process, side.sign, k, size)
+    # State i holds the i-th value of the sum that is not negative.
+    states = np.arange(size).reshape((-1,) + (1,) * len(shape))
+    ahead = np.arange(STRIDE + 1.0).reshape((-1,) + (1,) * len(shape))
+    move = _mover(chances, size)
+    # Each state's chance to pass h. The count that it takes varies by one either way.
+    highest = jnp.floor(h + SLACK)
+    places = (size - 1 + jnp.clip(highest, 0, size - 1) - states).astype(int)
+    exits = [jnp.take_along_axis(tails, places + i, axis=0, mode="clip") for i in range(3)]
+    exits = [stored(chance) for chance in exits]
+
+    def advance(mass: Array, sample: tuple) -> tuple[Array, Array]:
+        carries, bottom, top = sample
+        return move(mass, carries) * ((states >= bottom) & (states <= top)), mass
+
+    def stride(now: Excursion, drifted: Array) -> Excursion:
+        whole = jnp.floor(drifted + SLACK)
+        # Whether the least count that keeps a state's index is floor(k) + 1.
+        carries, lowest = whole[:-1] - whole[1:] - jnp.floor(k), (drifted - whole)[1:]
+        top = jnp.floor(h - lowest + SLACK)
+        mass, masses = lax.scan(advance, now.mass, (carries, (lowest < SLACK) * 1.0, top))
+        last = stored(top + carries - highest)
+        # Sums of slices, since XLA hands a reduction of this size to a slower library.
+        signals = sum(
+            masses[i] * jnp.where(last[i] < 0, exits[0], jnp.where(last[i] > 0, exits[2], exits[1]))
+            for i in range(STRIDE)
+        )
+        length, signal = (jnp.sum(x, axis=0) for x in (sum(masses), signals))
+        return Excursion(mass, now.length + length, now.signal + signal)
 
     def excursion(start: Value, needed: Value) -> tuple[Array, Array]:
-        def whole_part(samples: Value) -> Array:
-            return jnp.ceil(start - samples * k - SLACK) - 1
+        def onward(state: tuple) -> tuple:
+            samples, now, earlier, found, going = state
+            now, samples = stride(now, start - (samples + ahead) * k), samples + STRIDE
+            repeats = jnp.abs(samples * k - jnp.round(samples * k)) < 1e-3 * SLACK * samples
+            whole, rest = now.completed(earlier, repeats)
+            earlier = jax.tree.map(partial(jnp.where, repeats), now, earlier)
+            found = jax.tree.map(partial(jnp.where, going), whole[1:], found)
+            enough = jnp.maximum(precision(1e-12, 1e-6) * whole.signal, precision(1e-300, 1e-30))
+            return samples, now, earlier, found, going & (rest * (1 + samples) > enough)
 
-        def advance(state: tuple) -> tuple:
-            samples, mass, length, signal = state
-            # The least count that keeps the state's index: floor(k), or one more.
-            carry = whole_part(samples) - whole_part(samples + 1) > jnp.floor(k)
-            lowest = start - (samples + 1) * k - whole_part(samples + 1)
-            top = jnp.floor(h - lowest + SLACK).astype(int)
-            moved = mass @ spread
-            moved = jnp.where(states[:size] <= top, jnp.where(carry, moved[1:], moved[:-1]), 0.0)
-            tail = beyond[size + 2 + top + carry - states[:size]]
-            return samples + 1, moved, length + moved.sum(), signal + jnp.sum(mass * tail)
+        nothing, needed = jnp.zeros(shape), jnp.broadcast_to(needed, shape)
+        begun = Excursion((states == jnp.floor(start + SLACK)) + nothing, nothing, nothing)
+        state = 0.0, begun, begun, begun[1:], needed
+        return lax.while_loop(lambda state: state[-1].any(), onward, state)[3]
 
-        def going(state: tuple) -> Array:
-            samples, mass, _, signal = state
-            left = mass.sum() * (1 + samples)
-            return (
-                needed
-                & (left > precision(1e-12, 1e-6) * signal)
-                & (left > precision(1e-300, 1e-30))
-            )
-
-        # The start may be 0, just below the first state, so its step is taken apart.
-        lowest = start - k - whole_part(1.0)
-        top = jnp.floor(h - lowest + SLACK)
-        first = jnp.round(lowest + k - start)
-        mass = jnp.where(states[:size] <= top, observed.pdf(first + states[:size]), 0.0)
-        begun = jnp.ones(()), mass, 1 + mass.sum(), observed.above(first + top)
-        return lax.while_loop(going, advance, begun)[2:]
-
-    length, signal = excursion(0.0, h < size - 1)
+    length, signal = excursion(0.0, highest < size)
     arl = length / signal
     if not head_start:
         return arl, jnp.ones(())
-    length, signal = excursion(side.start, (h < size - 1) & (side.start > 0))
+    length, signal = excursion(side.start, (highest < size) & (side.start > 0))
     return arl, jnp.where(side.start > 0, length / arl + 1 - signal, 1.0)
 
 
 def zero_state_arl(
-    sides: tuple[Recursion, ...], process: Process, size: int, head_start: bool
+    sides: tuple[Recursion, ...],
+    process: Process,
+    shape: tuple[int, ...],
+    size: int,
+    head_start: bool,
 ) -> tuple[Array, Array]:
-    """The ARL of one side or two, and whether it holds."""
-    arls, ratios = zip(*(_one_side(s, process, size, head_start) for s in sides), strict=True)
-    fits = sides[0].upper < size - 1
+    """The ARLs of a batch of this shape, for one side or two, and where they hold."""
+    arls, ratios = zip(
+        *(_one_side(s, process, shape, size, head_start) for s in sides), strict=True
+    )
+    fits = sides[0].upper + SLACK < size
     if len(sides) == 1:
         return arls[0] * ratios[0], fits
     separable = (

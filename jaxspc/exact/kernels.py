@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.charts import Cusum
+from jaxspc.charts import Cusum, Ewma
 from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
-from jaxspc.exact import count_cusum, normal_cusum, state_reduction
+from jaxspc.exact import count_cusum, count_ewma, normal_cusum, state_reduction
 from jaxspc.exact.chain import Method, Problem
-from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.exact.methods import adaptive, adaptive_grid, choose, lattice
+from jaxspc.exact.measures import Case, Measure, Measured, ZeroState
+from jaxspc.exact.methods import adaptive, adaptive_grid, cells, choose, lattice
 from jaxspc.exact.methods.line import no_demand
 from jaxspc.nouns import (
     Value,
@@ -125,15 +125,18 @@ class MeasureKernel(Kernel):
             or (path[0].name == "chart" and path[-1].name not in ("long", "short"))
         )
 
+    def _measured(self, size: int, rough: bool, case: Case) -> Measured:
+        return self.measure(self.method.chain(_problem(case, self.timed), size, rough), case)
+
     def _one(self, size: int, checked: bool, case: Case) -> tuple[Array, Array]:
-        fine = self.measure(self.method.chain(_problem(case, self.timed), size, False), case)
+        fine = self._measured(size, False, case)
         sound = fine.resolved & (fine.probe > 0)
         if checked and self.method.tolerance is not None:
             sound = sound & self._rough_agrees(size, case, fine.probe)
         return fine.value, jnp.asarray(sound)
 
     def _rough_agrees(self, size: int, case: Case, probe: Value) -> Array:
-        rough = self.measure(self.method.chain(_problem(case, self.timed), size, True), case).probe
+        rough = self._measured(size, True, case).probe
         tolerance = max(self.method.tolerance or 0.0, precision(0.0, 1e-3))
         return (jnp.abs(rough / probe - 1) <= tolerance) | (rough == probe)
 
@@ -271,7 +274,7 @@ class NormalCusumKernel(NormalChainKernel):
 class CountCusumKernel(MeasureKernel):
     """The zero-state ARL on counts by excursions, which need no lattice."""
 
-    knows_demand = True
+    knows_demand = knows_effort = True
 
     @property
     def method(self) -> Method:
@@ -282,18 +285,50 @@ class CountCusumKernel(MeasureKernel):
         )
 
     def usual_size(self) -> int:
-        return self.sizes()[0]
+        return self.nodes or 16
 
     def needs(self, case: Case) -> Value:
-        return case.chart.h + 1.001
+        return case.chart.h + 1e-9
 
     def demand(self, case: Case) -> Value:
         return np.where(all_valid(case), self.needs(case), np.nan)
 
-    def _one(self, size: int, checked: bool, case: Case) -> tuple[Array, Array]:
-        dynamics = case.chart.recursion()
+    def effort(self, case: Case) -> Value:
+        with np.errstate(all="ignore"):
+            mean, sd = case.source.moments()
+            drifts, _ = standardised(case.chart, mean, 1.0)
+            return sum(count_cusum.expected_samples(drift, sd, case.chart.h) for drift in drifts)
+
+    def attempt(
+        self, case: Case, size: int | None, order: int, checked: bool = True
+    ) -> tuple[Array, Array]:
+        dynamics, shape = case.chart.recursion(), batch_shape(case)
         sides = (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,)
-        return count_cusum.zero_state_arl(sides, case.source, size, self.head_start)
+        size = size or self.nodes or self.method.default
+        arl, sound = count_cusum.zero_state_arl(sides, case.source, shape, size, self.head_start)
+        return arl, jnp.broadcast_to(sound, shape)
+
+
+@dataclass(frozen=True)
+class CountEwmaKernel(MeasureKernel):
+    """The zero-state ARL on counts by the tuned path, with a row for each count of the chain."""
+
+    @property
+    def method(self) -> Method:
+        return cells.CELLS._replace(
+            demand=lambda problem: cells.CELLS_A_COUNT * count_ewma.rows_needed(problem),
+            sizes=tuple(cells.CELLS_A_COUNT * rows for rows in count_ewma.ROWS),
+            footprint=lambda size: 16 * cells.counts(size) ** 2,
+            advice=count_ewma.ADVICE,
+        )
+
+    def _measured(self, size: int, rough: bool, case: Case) -> Measured:
+        arl, sound = count_ewma.zero_state_arl(_problem(case, False), cells.counts(size), rough)
+        return Measured(arl, arl, sound)
+
+
+def _is_plain_ewma(chart: Any) -> bool:
+    return type(chart) is Ewma and chart.barrier is None and chart.limits == "asymptotic"
 
 
 def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> MeasureKernel:
@@ -302,13 +337,15 @@ def kernel_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None
         nodes = whole_number(nodes, "nodes", 2, MOST_NODES)
     if grid is not None:
         grid = adaptive_grid.checked_grid(grid)
-    kind = MeasureKernel
+    kind, from_zero = MeasureKernel, isinstance(measure, ZeroState)
+    on_counts = from_zero and isinstance(case.source, Process) and case.source.discrete
     if type(case.chart) is Cusum and grid is None:
-        from_zero = isinstance(measure, ZeroState)
         if type(case.source) is Normal and type(case.in_control) in (Normal, type(None)):
             kind = NormalCusumKernel if from_zero and is_double() else NormalChainKernel
-        elif from_zero and isinstance(case.source, Process) and case.source.discrete:
+        elif on_counts:
             kind = CountCusumKernel
+    elif on_counts and _is_plain_ewma(case.chart) and is_double():
+        kind = CountEwmaKernel
     layout = jax.tree.structure(case), own_axes(case)
     kernel = kind(measure, layout, nodes, grid)
     if nodes is not None and kernel.method.footprint(nodes) > MOST_FLOATS:

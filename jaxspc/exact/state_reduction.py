@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.exact.chain import Observed, Problem
+from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.quadrature import spread_gauss_legendre
@@ -50,22 +51,30 @@ def nystrom_arl(problem: Problem, edges: Array, size: int) -> tuple[Array, Array
     observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
     batch = (1,) * (edges.ndim - 1)
     s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
-    widths = jnp.diff(edges, axis=0)[:, None]
-    nodes = (edges[:-1, None] + widths * s).reshape(-1, *edges.shape[1:])
+    starts, widths = edges[:-1, None], jnp.diff(edges, axis=0)[:, None]
+    # All that lands on a plateau, or at or below a floor, moves on alike and shares one state.
+    lump = None
+    if chart.plateau and len(edges) == 4:
+        starts, widths, lump = starts[::2], widths[::2], (edges[1], edges[2])
+    elif lower is None or chart.barrier is not None:
+        lump = lower, edges[0]
+    nodes = (starts + widths * s).reshape(-1, *edges.shape[1:])
     weights = (widths * w).reshape(nodes.shape)
-    has_floor = lower is None or chart.barrier is not None
-    states = jnp.concatenate([nodes, edges[:1]]) if has_floor else nodes
+    states = nodes if lump is None else jnp.concatenate([nodes, lump[1][None]])
     sources = stored(jnp.concatenate([states, jnp.broadcast_to(chart.start, edges[:1].shape)]))
 
-    below = 0.0 if lower is None else observed.below(chart.needed(sources, lower)[0])
-    exit = stored(observed.above(chart.needed(sources, upper)[0]) + below)
+    def below(end: Value) -> Value:
+        return 0.0 if end is None else observed.below(chart.needed(sources, end)[0])
+
+    exit = stored(observed.above(chart.needed(sources, upper)[0]) + below(lower))
     extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
-    z, slope = chart.needed(sources[:, None], stored(jnp.pad(nodes, extra)))
+    to_top, slope = (stored(x)[:, None] for x in chart.needed(sources, upper))
+    z = to_top + slope * stored(jnp.pad(nodes - upper, extra))
     table = observed.pdf(z) * (slope * stored(jnp.pad(weights, extra)))
     place = np.arange(-len(states), 2).reshape(-1, *batch)
-    if has_floor:
-        to_floor = stored(observed.at_most(chart.needed(sources, edges[0])[0]) - below)
-        table = table + (place == -1) * 1.0 * to_floor[:, None]
+    if lump is not None:
+        to_lump = stored(below(lump[1]) - below(lump[0]))
+        table = table + (place == -1) * 1.0 * to_lump[:, None]
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
     sums_to_one = jnp.abs(table.sum(axis=1) - 2).max(axis=0) < precision(5e-9, 1e-4)
     return reduced_arl(table), sums_to_one

@@ -114,11 +114,22 @@ def _krylov(linear: Callable[[Array], Array], b: Array) -> Array:
     """GMRES, and NaN where it does not converge."""
 
     def iterate(linear: Callable[[Array], Array], b: Array) -> Array:
-        x, _ = gmres(
-            linear, b, tol=precision(1e-9, 1e-5), restart=60, maxiter=12, solve_method="incremental"
-        )
-        close = jnp.linalg.norm(linear(x) - b) <= precision(1e-6, 1e-3) * jnp.linalg.norm(b)
-        return jnp.where(close, x, jnp.nan)
+        norm, tolerance = jnp.linalg.norm(b), precision(1e-9, 1e-5)
+
+        def restart(state: tuple) -> tuple:
+            x, missed, _, count = state
+            x, _ = gmres(
+                linear, b, x, tol=tolerance, restart=60, maxiter=1, solve_method="incremental"
+            )
+            return x, jnp.linalg.norm(linear(x) - b), missed, count + 1
+
+        def going(state: tuple) -> Array:
+            _, missed, before, count = state
+            # A nearly singular system stalls, and more rounds would only delay the refusal.
+            return (missed > tolerance * norm) & (missed < 0.9 * before) & (count < 12)
+
+        x, missed, *_ = lax.while_loop(going, restart, (jnp.zeros_like(b), norm, jnp.inf * norm, 0))
+        return jnp.where(missed <= precision(1e-6, 1e-3) * norm, x, jnp.nan)
 
     return lax.custom_linear_solve(linear, b, iterate, iterate)
 

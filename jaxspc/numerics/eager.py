@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,13 +57,26 @@ def _run_all(calls: Sequence[Callable[[], Any]]) -> list[Any]:
     return list(_workers().map(run, calls))
 
 
-def _run_compiling(program: Any, calls: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The first call ever goes alone, so that the threads do not all compile the same program."""
-    if program in _compiled:
-        return _run_all(calls)
-    results = _run_all(calls[:1])
-    _compiled.add(program)
-    return results + _run_all(calls[1:])
+class Group(NamedTuple):
+    """Calls of one program, whose results follow one another."""
+
+    program: Any
+    calls: list[Callable[[], np.ndarray]]
+
+
+def _run_groups(groups: list[Group]) -> list[np.ndarray]:
+    """A program's first call ever precedes its others, so that only one thread compiles it."""
+    new = [group for group in groups if group.program not in _compiled]
+    firsts = dict(zip(map(id, new), _run_all([group.calls[0] for group in new]), strict=True))
+    _compiled.update(group.program for group in new)
+    calls = [call for group in groups for call in group.calls[id(group) in firsts :]]
+    # A sharded call takes every device.
+    rest = (_run_all([call])[0] for call in calls) if _devices.get() else iter(_run_all(calls))
+    results = []
+    for group in groups:
+        parts = [firsts[id(group)]] if id(group) in firsts else []
+        results.append(np.concatenate([*parts, *islice(rest, len(group.calls) - len(parts))]))
+    return results
 
 
 @contextmanager
@@ -129,20 +143,24 @@ def _batch_program(
     return compiled(sharded, WIDE_VECTORS, OLDER_GENERATOR)
 
 
-def _run_singly(job: Job, size: int, rows: np.ndarray) -> np.ndarray:
+def _singly(job: Job, size: int, rows: np.ndarray) -> Group:
     """One program serves a single element and a few, whichever fields vary."""
     program = _single_program(job, size)
 
-    def call(some: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(program(row)) for row in some]
+    def call(some: np.ndarray) -> np.ndarray:
+        return np.array([np.asarray(program(row)) for row in some])
 
-    is_light = job.kernel.footprint(size, 0) < 2**13
-    calls = [partial(call, some) for some in ([rows] if is_light else rows[:, None])]
-    return np.array([result for some in _run_compiling(program, calls) for result in some])
+    parts = [rows] if job.kernel.footprint(size, 0) < 2**13 else rows[:, None]
+    return Group(program, [partial(call, some) for some in parts])
 
 
-def _run_group(job: Job, size: int, leaves: list[np.ndarray], members: np.ndarray) -> np.ndarray:
-    """Evaluate some elements of a flat batch. Leaves without its axis are shared."""
+def _group(
+    job: Job, size: int, leaves: list[np.ndarray], members: np.ndarray, share: float
+) -> Group:
+    """Calls for some elements of a flat batch, which are this share of the work in hand.
+
+    Leaves without the batch's axis are shared.
+    """
     count, on_cpu, devices = len(members), jax.default_backend() == "cpu", _devices.get()
     varying = tuple(i for i, own in enumerate(job.own_shapes) if leaves[i].ndim > len(own))
     picked = {i: leaves[i].take(members, 0).reshape(count, -1) for i in varying}
@@ -152,7 +170,7 @@ def _run_group(job: Job, size: int, leaves: list[np.ndarray], members: np.ndarra
             picked[i] if i in picked else leaf.reshape(1, -1).repeat(count, 0)
             for i, leaf in enumerate(leaves)
         ]
-        return _run_singly(job, size, np.concatenate(rows, axis=1))
+        return _singly(job, size, np.concatenate(rows, axis=1))
 
     shared = [leaf.ravel() for i, leaf in enumerate(leaves) if i not in picked]
     constants = np.concatenate([leaves[varying[0]].ravel()[:0], *shared])
@@ -161,28 +179,25 @@ def _run_group(job: Job, size: int, leaves: list[np.ndarray], members: np.ndarra
         lanes = min(lanes, 16 ** math.ceil(math.log(count, 16)))
     capacity = lanes * BLOCKS_PER_CALL if on_cpu else lanes
     is_small = count * job.kernel.footprint(size, 0) < 2**15
-    pieces = 1 if is_small or devices or not on_cpu else 2 * CORES
+    pieces = 1 if is_small or devices or not on_cpu else math.ceil(2 * CORES * share)
     stride = shards * min(capacity, -(-count // (pieces * shards * lanes)) * lanes)
     program = _batch_program(job, size, varying, lanes, devices)
 
     def call(start: int) -> np.ndarray:
         piece = columns[:, start : start + stride]
         used = piece.shape[1]
-        share = -(-used // shards)
+        each = -(-used // shards)
         padded = np.empty((len(columns), shards, capacity), columns.dtype)
         padded[...] = piece[:, :1, None]
         for shard in range(shards):
-            part = piece[:, shard * share : (shard + 1) * share]
+            part = piece[:, shard * each : (shard + 1) * each]
             padded[:, shard, : part.shape[1]] = part
         padded = padded.reshape(len(columns), shards * capacity)
-        found = np.asarray(program(constants, padded, np.int32(-(-share // lanes))))
+        found = np.asarray(program(constants, padded, np.int32(-(-each // lanes))))
         own = found.shape[1:]
-        return found.reshape(shards, capacity, *own)[:, :share].reshape(-1, *own)[:used]
+        return found.reshape(shards, capacity, *own)[:, :each].reshape(-1, *own)[:used]
 
-    calls = [partial(call, start) for start in range(0, count, stride)]
-    if devices:
-        return np.concatenate([_run_all([one])[0] for one in calls])
-    return np.concatenate(_run_compiling(program, calls))
+    return Group(program, [partial(call, start) for start in range(0, count, stride)])
 
 
 def _first_tiers(job: Job, demand: np.ndarray) -> np.ndarray:
@@ -201,42 +216,53 @@ def _first_tiers(job: Job, demand: np.ndarray) -> np.ndarray:
 
 
 def _run_flat(
-    job: Job, leaves: list[np.ndarray], count: int, ask: Callable[[], np.ndarray]
+    job: Job, leaves: list[np.ndarray], count: int, ask: Callable[[Any], np.ndarray]
 ) -> np.ndarray:
     sizes, members = job.kernel.sizes(), np.arange(count)
     tried, results = -1, None
 
-    def attempt(tier: int, members: np.ndarray) -> np.ndarray:
+    def attempt(by_tier: dict[int, np.ndarray]) -> np.ndarray:
         """Returns the members that failed."""
         nonlocal results
-        found = _run_group(job, sizes[tier], leaves, members)
-        if results is None:
-            results = np.empty((count, *found.shape[1:]), found.dtype)
-        results[members] = found
-        # The value comes first on each axis of derivatives.
-        first: Any = (..., *(0,) * len(job.by))
-        values = found[first].reshape(len(members), -1)
-        return members[np.isnan(values).any(axis=1)]
+        work = {
+            tier: len(some) * job.kernel.footprint(sizes[tier], 0) for tier, some in by_tier.items()
+        }
+        # The heaviest go first, so that the cores finish together.
+        order = sorted(by_tier, key=work.__getitem__, reverse=True)
+        groups = [
+            _group(job, sizes[tier], leaves, by_tier[tier], work[tier] / sum(work.values()))
+            for tier in order
+        ]
+        failed = []
+        for tier, found in zip(order, _run_groups(groups), strict=True):
+            if results is None:
+                results = np.empty((count, *found.shape[1:]), found.dtype)
+            results[by_tier[tier]] = found
+            # The value comes first on each axis of derivatives.
+            first: Any = (..., *(0,) * len(job.by))
+            values = found[first].reshape(len(found), -1)
+            failed.append(by_tier[tier][np.isnan(values).any(axis=1)])
+        return np.concatenate(failed)
 
     if count <= FEW and not job.kernel.knows_demand:
         # Asking costs as much as trying.
         tried = sizes.index(job.kernel.usual_size())
-        members = attempt(tried, members)
+        members = attempt({tried: members})
     if len(members):
-        demand = ask()
-        hopeful = demand <= sizes[-1]
-        tiers = _first_tiers(job, demand)
+        demand = ask(job.kernel.demand)
+        hopeful, tiers = demand <= sizes[-1], np.maximum(_first_tiers(job, demand), tried + 1)
         if tried >= 0:
-            tiers = np.where(
-                np.isin(np.arange(count), members) & hopeful, np.maximum(tiers, tried + 1), -1
-            )
-        last_tier = hopeful * (tiers + ESCALATIONS)
-        for tier in range(len(sizes)):
-            if tier > tiers.max():
+            members = members[hopeful[members] & (tiers[members] < len(sizes))]
+        elif count > FEW and job.kernel.knows_effort:
+            members = np.argsort(-ask(job.kernel.effort))
+        for _ in range(1 + ESCALATIONS):
+            if not len(members):
                 break
-            if len(members := np.flatnonzero(tiers == tier)):
-                failed = attempt(tier, members)
-                tiers[failed[last_tier[failed] > tier]] += 1
+            theirs = tiers[members]
+            present = np.flatnonzero(np.bincount(theirs)).tolist()
+            members = attempt({tier: members[theirs == tier] for tier in present})
+            tiers[members] += 1
+            members = members[hopeful[members] & (tiers[members] < len(sizes))]
     assert results is not None
     return results
 
@@ -261,10 +287,10 @@ def run_concrete(job: Job, leaves: list[Any]) -> np.ndarray:
             leaf, distinct = np.broadcast_to(leaf, shape + own).reshape(count, *own), count
         flat.append(leaf)
 
-    def ask() -> np.ndarray:
+    def ask(question: Callable[[Any], Any]) -> np.ndarray:
         # Before flattening, so that a grid is asked about once for each value on its axes.
-        demand = job.kernel.demand(job.arguments(leaves))
-        return np.broadcast_to(demand, shape if distinct > 1 else ()).reshape(distinct)
+        answer = question(job.arguments(leaves))
+        return np.broadcast_to(answer, shape if distinct > 1 else ()).reshape(distinct)
 
     results = _run_flat(job, flat, distinct, ask)
     return (results if distinct == count else results.repeat(count, 0)).reshape(

@@ -25,6 +25,8 @@ class Kernel:
 
     # Whether `demand` costs next to nothing.
     knows_demand = False
+    # Whether it has an `effort`.
+    knows_effort = False
 
     def block(self, arguments: Any, size: int | None, order: int) -> Array:
         """The results, batch axes first, and NaN where `size` is too coarse.
@@ -40,6 +42,10 @@ class Kernel:
 
     def demand(self, arguments: Any) -> Value:
         """For concrete arguments, the least size worth trying; NaN where none is."""
+        raise NotImplementedError
+
+    def effort(self, arguments: Any) -> Value:
+        """For concrete arguments, how long a loop will run. A block waits for its longest."""
         raise NotImplementedError
 
     def usual_size(self) -> int:

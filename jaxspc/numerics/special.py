@@ -1,7 +1,7 @@
 """Distribution functions that keep their relative accuracy in the tail and differentiate twice."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
 
 import jax
@@ -10,8 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import Value
+from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.fusion import stored
+
+
+def _horner(coefficients: Sequence[float], x: Value) -> Value:
+    """A polynomial, highest power first."""
+    return reduce(lambda rest, coefficient: rest * x + coefficient, coefficients)
 
 
 def normal_pdf(z: Value) -> Array:
@@ -43,9 +48,7 @@ def _normal_sf(z: Array) -> Array:
     # XLA's erfc has branches that often keep a fused loop from being vectorised.
     shifted, negative = jnp.abs(z) + 5, (z < 0).astype(z.dtype)
     u = 1 - 10 / shifted
-    ratio: Value = 0.0
-    for coefficient in _mills_polynomial():
-        ratio = ratio * u + coefficient
+    ratio = _horner(_mills_polynomial(), u)
     # A late division keeps XLA from repeating the polynomial wherever the result is broadcast.
     return negative + (1 - 2 * negative) * (ratio * normal_pdf(z) / shifted)
 
@@ -55,6 +58,47 @@ _normal_sf.defjvps(lambda tangent, _, z: -normal_pdf(z) * tangent)
 
 def normal_sf(z: Value) -> Array:
     return _normal_sf(jnp.asarray(z, dtype=float))
+
+
+@cache
+def _log_polynomial() -> list[float]:
+    """log(1 + x) / x for 1 + x within a factor of sqrt(2) of 1, highest power first."""
+    # Taylor's series, economised.
+    taylor = np.polynomial.Polynomial([(-1) ** n / (n + 1) for n in range(48)])
+    series = taylor.convert(domain=[-0.293, 0.415], kind=np.polynomial.Chebyshev).truncate(21)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+
+
+@jax.custom_jvp
+def _log1p(x: Array) -> Array:
+    if x.dtype != np.float64:
+        return jnp.log1p(x)
+    x = jnp.minimum(x, 1e307)
+    # The power of two that brings 1 + x nearest to 1, read from the bits of a float.
+    exponent = lax.bitcast_convert_type((1 + x) * math.sqrt(2), np.int64) >> 52
+    scale = lax.bitcast_convert_type((2046 - exponent) << 52, np.float64)
+    near = (scale - 1) + x * scale
+    # A division would be stored apart, and XLA does not vectorise a loop that overwrites its input.
+    return near * _horner(_log_polynomial(), near) + (exponent - 1023) * math.log(2)
+
+
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def log1p(x: Value) -> Array:
+    """For x from 0 to 1e307. XLA's own float64 logarithm is not vectorised on a CPU."""
+    return _log1p(jnp.asarray(x, dtype=float))
+
+
+def log_factorial(n: Value) -> Array:
+    """For n >= 0: Stirling's series eight places further up, in plain arithmetic."""
+    if not is_double():
+        return lax.lgamma(n + 1.0)
+    x = n + 9.0
+    terms = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+    series = _horner(terms, 1 / (x * x)) / x
+    passed = math.prod(n + place for place in range(1, 9))
+    return (x - 0.5) * log1p(x - 1) - x + math.log(2 * math.pi) / 2 + series - log1p(passed - 1)
 
 
 def gamma_pdf(shape: Value, x: Value) -> Array:
@@ -101,10 +145,42 @@ def gamma_tail(shape: Value, x: Value, *, upper: bool) -> Array:
     return jnp.where(x <= 0, float(upper), tail)
 
 
+def poisson_pmf(count: Value, rate: Value) -> Array:
+    """For a whole `count` >= 0."""
+    return jnp.exp(count * stored(jnp.log(rate)) - rate - log_factorial(count))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def poisson_tail(count: Array, rate: Array, upper: bool) -> Array:
+    """P(X > count), or P(X <= count), from the terms on the side that lies away from the mean."""
+    above = count + 1 > rate
+
+    def add_terms(state: tuple) -> tuple:
+        taken, term, total = state
+        ahead = taken + np.arange(1.0, 17).reshape((-1,) + (1,) * above.ndim)
+        ratios = jnp.where(above, rate, jnp.maximum(count + 1 - ahead, 0)) / jnp.where(
+            above, count + 1 + ahead, rate
+        )
+        series = reduce(lambda rest, ratio: (1 + rest) * ratio, ratios[::-1], jnp.zeros(()))
+        return taken + 16, term * math.prod(ratios), total + term * series
+
+    first = poisson_pmf(count + above, rate)
+    total = lax.while_loop(
+        lambda state: jnp.any(state[1] > 1e-18 * state[2]), add_terms, (0.0, first, first)
+    )[2]
+    return jnp.where(above == upper, total, 1 - total)
+
+
+@poisson_tail.defjvp
+def _poisson_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    change = poisson_pmf(*primals) * tangents[1]
+    return poisson_tail(*primals, upper), change if upper else -change
+
+
 def student_pdf(df: Value, t: Value) -> Array:
     df = jnp.asarray(df, dtype=float)
     log_peak = lax.lgamma((df + 1) / 2) - lax.lgamma(df / 2) - 0.5 * jnp.log(df * math.pi)
-    return jnp.exp(log_peak - (df + 1) / 2 * jnp.log1p(t * t / df))
+    return jnp.exp(stored(log_peak) - stored((df + 1) / 2) * log1p(t * t * (1 / df)))
 
 
 def student_sf(df: Value, t: Value) -> Array:
@@ -112,7 +188,7 @@ def student_sf(df: Value, t: Value) -> Array:
 
     JAX's own `betainc` has no derivative in the degrees of freedom.
     """
-    df, t = jnp.broadcast_arrays(jnp.asarray(df, dtype=float), jnp.asarray(t, dtype=float))
+    df, t = jnp.asarray(df, dtype=float), jnp.asarray(t, dtype=float)
     far = t * t > jnp.minimum(df, 7.0)
     a, b = jnp.where(far, df / 2, 0.5), jnp.where(far, 0.5, df / 2)
     x = jnp.where(far, df, t * t) / (df + t * t)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc
 
 from jaxspc.nouns import Value, parameter
-from jaxspc.numerics.special import gamma_tail
+from jaxspc.numerics.special import log_factorial, poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
 
 
@@ -37,12 +37,11 @@ class Poisson(Count):
     rate: Value = parameter(above=0)
 
     def pdf(self, x: Value) -> Array:
-        count = jnp.maximum(x, 0.0)
-        mass = jnp.exp(count * jnp.log(self.rate) - self.rate - gammaln(count + 1))
-        return jnp.where(x >= 0, mass, 0.0)
+        return jnp.where(x >= 0, poisson_pmf(jnp.maximum(x, 0.0), self.rate), 0.0)
 
     def _tail(self, x: Value, upper: bool) -> Array:
-        tail = gamma_tail(jnp.floor(jnp.maximum(x, 0.0)) + 1, self.rate, upper=not upper)
+        count = jnp.floor(jnp.clip(jnp.asarray(x, dtype=float), 0.0, 1e30))
+        tail = poisson_tail(count, jnp.asarray(self.rate, dtype=float), upper)
         return jnp.where(x < 0, float(upper), tail)
 
     def cdf(self, x: Value) -> Array:
@@ -71,7 +70,7 @@ class Binomial(Count):
 
     def pdf(self, x: Value) -> Array:
         count = jnp.clip(x, 0.0, self.n)
-        ways = gammaln(self.n + 1.0) - gammaln(count + 1) - gammaln(self.n - count + 1)
+        ways = log_factorial(self.n) - log_factorial(count) - log_factorial(self.n - count)
         mass = jnp.exp(ways + count * jnp.log(self.p) + (self.n - count) * jnp.log1p(-self.p))
         return jnp.where((x >= 0) & (x <= self.n), mass, 0.0)
 

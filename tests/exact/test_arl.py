@@ -1,5 +1,7 @@
 """ARLs against closed forms, high-precision tables and independent chains."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -129,6 +131,48 @@ def test_a_count_cusum_is_a_step_function_and_takes_any_k():
         spc.arl(
             spc.Cusum(2 / np.log(1.5), 8), spc.Poisson(4), start="steady", in_control=spc.Poisson(4)
         )
+
+
+def test_a_batch_of_count_cusums_equals_the_lattice_chain_whatever_the_period_of_k():
+    cases = list(itertools.product([(4.5, 2), (4.75, 4), (5.02, 50)], [3, 7.5, 11.5, 20], [4, 5]))
+    expected = [lattice_arl(stats.poisson(rate), k, h, 0, m) for (k, m), h, rate in cases]
+    k, h, rate = np.transpose([(k, h, rate) for (k, _), h, rate in cases])
+    np.testing.assert_allclose(spc.arl(spc.Cusum(k, h), spc.Poisson(rate)), expected, rtol=1e-9)
+
+
+def merged_atoms_arl(lam, lower, upper, start, law):
+    """Follows an EWMA's possible values, merging those that are within 1e-5 of its range."""
+    counts = np.arange(law.ppf(1 - 1e-10) + 1)
+    values, mass, total = np.array([start]), np.ones(1), 1.0
+    while mass.sum() > 1e-7:
+        values = ((1 - lam) * values[:, None] + lam * counts).ravel()
+        mass = np.outer(mass, law.pmf(counts)).ravel()
+        inside = (values >= lower - 1e-12) & (values <= upper + 1e-12)
+        values, mass = values[inside], mass[inside]
+        cells = np.unique(np.round(values / (upper - lower) * 1e5), return_inverse=True)[1]
+        sums, mass = np.bincount(cells, mass * values), np.bincount(cells, mass)
+        values, total = sums / mass, total + mass.sum()
+    return total
+
+
+@pytest.mark.parametrize(
+    ("lam", "limit", "rate"), [(0.2, 3, 7), (0.13, 2.7, 6.5), (0.35, 2.5, 1.2)]
+)
+def test_an_ewma_on_counts_follows_its_possible_values(lam, limit, rate):
+    """The first has limits of exactly 2 and 6, which the average can equal."""
+    width = 2 * limit * np.sqrt(lam / (2 - lam))
+    expected = merged_atoms_arl(lam, 4 - width, 4 + width, 4.0, stats.poisson(rate))
+    tuned = spc.arl(spc.Ewma(lam, limit, center=4, scale=2), spc.Poisson(rate))
+    chain = spc.arl(spc.EwmaBand(lam, 4 - width, 4 + width, start=4), spc.Poisson(rate))
+    assert tuned == approx(expected, rel=2e-4)
+    assert chain == approx(expected, rel=2e-4)
+
+
+def test_a_one_sided_ewma_on_counts_keeps_its_digits_at_a_huge_arl():
+    upper = spc.Ewma(1, 10.25, sided="upper", center=4, scale=2)
+    assert spc.arl(upper, spc.Poisson(2)) == approx(1 / stats.poisson.sf(24, 2), rel=1e-9)
+    below_zero = spc.Ewma(0.5, 4, sided="lower", center=4, scale=2)
+    assert spc.arl(below_zero, spc.Poisson(4)) == np.inf
 
 
 def test_western_electric_rules_match_champ_and_woodall():

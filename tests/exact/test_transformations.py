@@ -147,6 +147,7 @@ VERBS = {
     "ats": lambda x: spc.ats(spc.Vsi(spc.AdaptiveCusum(0.1, 0.5, 2, x), 0.1)),
     "delay": lambda x: spc.delay(cusum(x), 1.0, at=10),
     "run_length": lambda x: spc.run_length(spc.Cusum(0.5, x, sided="two")).sf(100),
+    "count ewma": lambda x: spc.arl(spc.Ewma(0.1, 2.7, center=4, scale=2), spc.Poisson(x)),
     "counts": lambda x: spc.arl(spc.Cusum(5, 8), spc.Poisson(x)),
     "edges": lambda x: spc.arl(cusum(x), spc.Exponential()),
     "calibrate": lambda x: spc.calibrate(spc.Cusum(0.5), x).h,

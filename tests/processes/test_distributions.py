@@ -27,6 +27,14 @@ def test_both_tails_and_the_density_match_scipy(process, other):
     np.testing.assert_allclose(ours, [density(x), other.cdf(X), other.sf(X)], rtol=1e-10)
 
 
+@pytest.mark.parametrize("rate", [1e-3, 0.7, 60, 1e4])
+def test_poisson_tails_keep_their_digits_far_from_the_mean(rate):
+    counts = np.floor(np.maximum(rate + np.linspace(-12, 25, 75) * max(rate**0.5, 1), 0))
+    process = spc.Poisson(rate)
+    np.testing.assert_allclose(process.sf(counts), stats.poisson.sf(counts, rate), rtol=1e-9)
+    np.testing.assert_allclose(process.cdf(counts), stats.poisson.cdf(counts, rate), rtol=1e-9)
+
+
 def test_likelihood_ratio_k_has_its_closed_forms():
     assert spc.likelihood_ratio_k(0.0, 1.0) == approx(0.5)
     assert spc.likelihood_ratio_k(spc.Poisson(4), 6) == approx(2 / np.log(1.5))

@@ -18,11 +18,12 @@ from jaxspc.numerics.absorbing import Sparse
 from jaxspc.processes import Process
 
 SLACK = 1e-11
+CELLS_A_COUNT = 48
 
 
-def _counts(size: int) -> int:
+def counts(size: int) -> int:
     """How many different counts a chain of this size tells apart."""
-    return max(size // 48, 8)
+    return max(size // CELLS_A_COUNT, 8)
 
 
 def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
@@ -40,11 +41,11 @@ def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
 
 def _demand(problem: Problem) -> Value:
     first, last = _window(Line.of(problem), problem.processes)
-    return 48 * (last - first + 1)
+    return CELLS_A_COUNT * (last - first + 1)
 
 
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
-    line, width = Line.of(problem), _counts(size)
+    line, width = Line.of(problem), counts(size)
     chart, cells = line.chart, 2 * size // 3 if rough else size
     first, last = _window(line, problem.processes)
     z = first + jnp.arange(width)
@@ -109,7 +110,8 @@ CELLS = Method(
     _demand,
     (1536, 3072, 6144, 12288, 24576),
     3072,
-    lambda size: 6 * size * _counts(size),
+    lambda size: 6 * size * counts(size),
     tolerance=2e-4,
-    advice="on counts the update must shrink the statistic, and span at most 512 different counts",
+    advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
+    "and span at most 512 different counts",
 )

@@ -49,6 +49,8 @@ def _lowest(chart: Recursion, observed: Observed, upper: Value) -> Value:
     """A floor that a chart without one all but never reaches."""
     (mean, sd), (least, _) = observed.moments(), observed.reach()
     if chart.fades is not None:
+        # What falls further is put on the floor, from where it moves on almost alike.
+        least = mean + 0.8 * (least - mean) if observed.support()[0] is None else least
         return jnp.maximum(chart.fades, chart.update(chart.fades, least))
     starts = [chart.start] + ([chart.first(least)] if chart.first else [])
     if not chart.affine:
