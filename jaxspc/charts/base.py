@@ -29,6 +29,12 @@ class Search(NamedTuple):
     low: Value
     high: Value
 
+    def unit(self) -> Value:
+        """1, or less for a field that is measured in small units."""
+        sizes = [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in self]
+        largest = jnp.maximum(sizes[0], jnp.maximum(sizes[1], sizes[2]))
+        return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
+
 
 class Chart(Noun):
     """A control chart. A subclass declares its fields and defines `recursion`.

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.nouns import Value
 from jaxspc.numerics.roots import invert_anywhere
 
 # A statistic equal to its limit must not signal, even after a long sum of rounded decimals.
 TIE_SLACK = 1e-11
+
+
+def tie_slack(*scales: Value) -> Value:
+    """`TIE_SLACK`, or less where these numbers show that the data's units are small."""
+    largest = reduce(jnp.maximum, [jnp.abs(scale) for scale in scales if scale is not None])
+    return TIE_SLACK * lax.stop_gradient(jnp.minimum(largest, 1.0))
 
 
 class Track(NamedTuple):
@@ -32,8 +39,9 @@ class Track(NamedTuple):
     sign: int = 1
     kind: Literal["level", "sum", "score", "rule"] = "score"
 
-    def signals(self, slack: Value = TIE_SLACK) -> tuple[Value, Value]:
+    def signals(self, slack: Value = None) -> tuple[Value, Value]:
         """Whether this track signals an increase, and whether a decrease."""
+        slack = tie_slack(self.lower, self.upper) if slack is None else slack
         above = below = jnp.zeros(jnp.shape(self.value), bool)
         if self.upper is not None:
             above = self.value > self.upper + slack
@@ -60,7 +68,7 @@ class Dynamics:
         """Whether the statistic is strictly inside a warning limit."""
         raise NotImplementedError
 
-    def signals(self, state: Any, sample: Value, slack: Value = TIE_SLACK) -> tuple[Value, Value]:
+    def signals(self, state: Any, sample: Value, slack: Value = None) -> tuple[Value, Value]:
         """Whether the chart signals an increase, and whether a decrease."""
         up = down = False
         for track in self.tracks(state, sample):
@@ -183,9 +191,12 @@ class Recursion(Dynamics):
         return track, observation_track(state.observation, self.cut, self.sign)
 
     def is_calm(self, state: Point, warning: Value) -> Value:
-        low, high = self.calm_range(warning)
-        return (True if low is None else state.statistic > low + TIE_SLACK) & (
-            True if high is None else state.statistic < high - TIE_SLACK
+        return self.calm_at(state.statistic, warning)
+
+    def calm_at(self, statistic: Value, warning: Value) -> Value:
+        (low, high), slack = self.calm_range(warning), tie_slack(*self.limits())
+        return (True if low is None else statistic > low + slack) & (
+            True if high is None else statistic < high - slack
         )
 
 

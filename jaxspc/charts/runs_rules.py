@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxspc.charts.dynamics import TIE_SLACK, Dynamics, Track, side_name
+from jaxspc.charts.dynamics import Dynamics, Track, side_name, tie_slack
 from jaxspc.nouns import Value
 
 
@@ -55,7 +55,7 @@ class RunsRules(Dynamics):
         histories = []
         for (number, sign), history in zip(self.watches(), state[1], strict=True):
             rule = RULES[number]
-            beyond = sign * (x - self.zone_edge(sign * rule.thirds)) > TIE_SLACK
+            beyond = sign * (x - self.zone_edge(sign * rule.thirds)) > tie_slack(self.scale)
             histories.append(rule.remember(history, beyond))
         return x, tuple(histories)
 
@@ -72,5 +72,7 @@ class RunsRules(Dynamics):
     def is_calm(self, state: Any, warning: Value) -> Value:
         calm: Value = True
         for sign in self.signs():
-            calm = calm & (sign * (state[0] - self.center) < warning * self.scale - TIE_SLACK)
+            calm = calm & (
+                sign * (state[0] - self.center) < warning * self.scale - tie_slack(self.scale)
+            )
         return calm

@@ -51,7 +51,12 @@ class Vsi(Chart):
         if name == "warning":
             # The ATS levels off both ways, so the search needs ends.
             far = 1e3 * jnp.maximum(process.moments()[1], 1.0)
-            return Search(0.1, -far, far)
+            name = self.limit_field()
+            limit = getattr(self.owner_of(name), name)
+            # The warning limit shares the control limit's units, which may be tiny.
+            unit = 1.0 if limit is None else jnp.where(limit == 0, 1.0, jnp.abs(10 * limit))
+            unit = jnp.minimum(unit, 1.0)
+            return Search(0.1 * unit, -far * unit, far * unit)
         return self.chart.search(name, arl0, process)
 
     def centred_on(self, process: Process) -> Self:

@@ -22,8 +22,8 @@ from jaxspc.numerics.roots import illinois
 def at_least_limit(profile: Profile, task: Task, x: Array) -> Array:
     """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""
     solver, chart = profile.solvers[0], profile.chart_at(task, x)
-    low = solver.search(Goal(Case(chart, task.process), task.arl0)).low
-    return x[..., len(profile.free)] - low < precision(1e-6, 1e-3)
+    search = solver.search(Goal(Case(chart, task.process), task.arl0))
+    return x[..., len(profile.free)] - search.low < precision(1e-6, 1e-3) * search.unit()
 
 
 @dataclass(frozen=True)

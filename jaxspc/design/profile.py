@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.charts import Chart
 from jaxspc.design.priors import PointMasses
@@ -114,7 +114,8 @@ class Profile(Kernel):
         """The chart at scaled coordinates `z`, or at the start. Ranges follow earlier fields."""
         chart, ends, shape = task.chart, [], batch_shape(task)
         for index, name in enumerate(self.free):
-            guess, low, high = chart.search(name, task.arl0, task.process)
+            guess, low, high = search = chart.search(name, task.arl0, task.process)
+            unit = lax.stop_gradient(search.unit())
             if name in task.bounds:
                 low, high = (
                     jnp.maximum(low, task.bounds[name][0]),
@@ -123,9 +124,11 @@ class Profile(Kernel):
             guess = jnp.clip(guess, low, high)
             origin = jnp.where(jnp.isfinite(low), low, guess)
             span = jnp.where(
-                jnp.isfinite(high) & jnp.isfinite(low), high - low, jnp.maximum(guess - origin, 0.5)
+                jnp.isfinite(high) & jnp.isfinite(low),
+                high - low,
+                jnp.maximum(guess - origin, 0.5 * unit),
             )
-            span = jnp.maximum(span, 1e-12)
+            span = jnp.maximum(span, 1e-12 * unit)
             ends.append([(x - origin) / span for x in (guess, low, high)])
             chart = chart.with_fields(
                 **{name: guess if z is None else origin + span * z[..., index]}

@@ -99,7 +99,8 @@ class FieldSolver(Kernel):
         guess = search.guess if guess is None else guess
         guess = jnp.broadcast_to(jnp.clip(guess, search.low, search.high), shape).astype(float)
         guess = jnp.where(all_valid(goal.case) & (goal.target > 0), guess, jnp.nan)
-        step = step * jnp.maximum(jnp.abs(guess), 2.0 if self.field == "warning" else 0.1)
+        unit = search.unit()
+        step = step * jnp.maximum(jnp.abs(guess), unit * (2.0 if self.field == "warning" else 0.1))
         target = self.target_of(goal)
 
         def gap(value: Array) -> tuple[Array, Array]:
@@ -127,7 +128,7 @@ class FieldSolver(Kernel):
         root = illinois(
             oriented, guess, step, search.low, search.high,
             memo=(jnp.zeros(shape, bool), jnp.zeros(shape)),
-            x_tolerance=1e-13, f_tolerance=precision(1e-11, 2e-6), nearly_linear=True,
+            x_tolerance=1e-13 * unit, f_tolerance=precision(1e-11, 2e-6), nearly_linear=True,
         )  # fmt: skip
         sound, miss = root.memo
         return Solution(

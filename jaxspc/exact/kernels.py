@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxspc.charts import Cusum, Ewma
 from jaxspc.charts.base import processes_in
-from jaxspc.charts.dynamics import Pair
+from jaxspc.charts.dynamics import Pair, tie_slack
 from jaxspc.exact import count_cusum, count_ewma, normal_cusum, state_reduction
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, Measured, ZeroState
@@ -43,7 +43,9 @@ def _problem(case: Case, timed: bool) -> Problem:
     sampling = case.chart.sampling() if timed else None
     processes = processes_in(case.source) + (() if case.in_control is None else (case.in_control,))
     # Calm is strictly inside the limit; this also keeps derivatives whole where it meets a barrier.
-    warning = None if sampling is None else sampling.warning - 1e-12
+    warning = (
+        None if sampling is None else sampling.warning - tie_slack(processes[0].moments()[1]) / 10
+    )
     return Problem(case.chart.recursion(), warning, processes)
 
 

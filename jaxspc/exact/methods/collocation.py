@@ -101,7 +101,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         sources = line.states(before, previous(sample))
         observed, (least, most) = Observed(process, line.chart.sign), line.passing(process)
         bounds = line.needed(sources[:, None], edges)[0]
-        bounds = clamp(bounds, least, most)[..., None]
+        bounds = clamp(bounds, least, most, process)[..., None]
         z, weights = _quadrature(
             bounds[:, :-1],
             bounds[:, 1:],

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.charts.dynamics import Recursion
+from jaxspc.charts.dynamics import Recursion, tie_slack
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
@@ -78,7 +78,10 @@ class Line(NamedTuple):
             upper = chart.limits()[1]
             floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
             floor = reduce(jnp.minimum, floors)
-            floor = lax.stop_gradient(jnp.minimum(floor, upper - 1e-3 * (1 + jnp.abs(upper))))
+            # The range must not be empty, even where nearly every run ends at once.
+            mean, sd = Observed(problem.processes[0], chart.sign).moments()
+            spread = jnp.abs(chart.update(upper, mean + sd) - chart.update(upper, mean))
+            floor = lax.stop_gradient(jnp.minimum(floor, upper - 1e-2 * spread))
         return cls(chart, problem.warning, floor)
 
     def span(self, sample: Value = None) -> tuple[Value, Value]:
@@ -95,8 +98,7 @@ class Line(NamedTuple):
         return vector([*self.calm_range(), *self.chart.kinks])
 
     def is_calm(self, statistic: Array) -> Array:
-        low, high = self.calm_range()
-        return (statistic < high - 1e-11) & (True if low is None else statistic > low + 1e-11)
+        return self.chart.calm_at(statistic, self.warning)
 
     def states(self, nodes: Array, sample: Value = None) -> Array:
         return jnp.concatenate([vector([self.chart.start, self.span(sample)[0]]), nodes])
@@ -130,7 +132,8 @@ class Line(NamedTuple):
         # One inversion serves all the limits.
         targets = [x for x in (lower, upper, low, calm_low, calm_high) if x is not None]
         table = self.needed(sources[:, None], vector(targets))[0]
-        table = clamp(table, *((None, chart.cut) if process.discrete else self.passing(process)))
+        least, most = (None, chart.cut) if process.discrete else self.passing(process)
+        table = clamp(table, least, most, process)
 
         def threshold(target: Value) -> Array:
             return table[:, next(i for i, x in enumerate(targets) if x is target)]
@@ -160,11 +163,12 @@ class Line(NamedTuple):
         return first + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[first:]))
 
 
-def clamp(z: Array, low: Value, high: Value) -> Array:
+def clamp(z: Array, low: Value, high: Value, process: Process) -> Array:
     """Like `clip`, but a near tie counts as clipped, so that all its users agree on the slope."""
+    slack = tie_slack(process.moments()[1]) / 10
     if low is not None:
-        z = jnp.where(z > low + 1e-12, z, low)
-    return z if high is None else jnp.where(z < high - 1e-12, z, high)
+        z = jnp.where(z > low + slack, z, low)
+    return z if high is None else jnp.where(z < high - slack, z, high)
 
 
 def previous(sample: Value) -> Value:

@@ -21,8 +21,8 @@ from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import panel_edges
 
 
-def _fraction(part: Array, whole: Array) -> Array:
-    return jnp.clip(part / jnp.maximum(whole, 1e-12), 0, 1)
+def _fraction(part: Array, whole: Array, h: Value) -> Array:
+    return jnp.clip(part / jnp.maximum(whole, 1e-13 * h), 0, 1)
 
 
 def _advance(problem: Problem, sums: tuple[Recursion, Recursion], sign: int) -> Callable:
@@ -53,7 +53,7 @@ def _dual(problem: Problem, panels: int) -> Plane:
 
     def coordinates(state: State) -> State:
         slow, fast = ordered(*state)
-        return slow - fast, _fraction(fast, jnp.minimum(h_fast, h_slow - slow + fast))
+        return slow - fast, _fraction(fast, jnp.minimum(h_fast, h_slow - slow + fast), h_slow)
 
     def state_at(u: Value, v: Value) -> State:
         fast = v * jnp.minimum(h_fast, h_slow - u)
@@ -92,7 +92,7 @@ def _two_sided(problem: Problem, panels: int) -> Plane:
     def coordinates(state: State) -> State:
         total = state[0] + state[1]
         least = jnp.maximum(total - h, 0)
-        return total, _fraction(state[0] - least, total - 2 * least)
+        return total, _fraction(state[0] - least, total - 2 * least, h)
 
     def state_at(u: Value, v: Value) -> State:
         least = jnp.maximum(u - h, 0)

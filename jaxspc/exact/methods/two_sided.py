@@ -118,7 +118,8 @@ def method(side: Method, head_start: bool) -> Method:
             sides = up.step(process, None), down.step(process, None)
             joined = _join(*sides, *rows)
             return joined._replace(
-                resolved=joined.resolved & (with_lead_in | (excess <= 1e-12)),
+                resolved=joined.resolved
+                & (with_lead_in | (excess <= 1e-13 * problem.dynamics.upper.upper)),
                 solve=partial(_totals, *sides, joined.matrix.entries[0]),
             )
 
@@ -126,7 +127,11 @@ def method(side: Method, head_start: bool) -> Method:
 
     def demand(problem: Problem) -> Value:
         needed = jnp.maximum(*map(side.demand, _sides(problem)))
-        return jnp.where(with_lead_in | (_excess(problem)[0] <= 1e-12), needed, jnp.inf)
+        return jnp.where(
+            with_lead_in | (_excess(problem)[0] <= 1e-13 * problem.dynamics.upper.upper),
+            needed,
+            jnp.inf,
+        )
 
     limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
     return side._replace(
