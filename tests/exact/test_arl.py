@@ -173,6 +173,7 @@ def test_a_one_sided_ewma_on_counts_keeps_its_digits_at_a_huge_arl():
     assert spc.arl(upper, spc.Poisson(2)) == approx(1 / stats.poisson.sf(24, 2), rel=1e-9)
     below_zero = spc.Ewma(0.5, 4, sided="lower", center=4, scale=2)
     assert spc.arl(below_zero, spc.Poisson(4)) == np.inf
+    assert spc.arl(below_zero.replace(barrier=0), spc.Poisson(4)) == np.inf
 
 
 def test_western_electric_rules_match_champ_and_woodall():

@@ -9,12 +9,12 @@ from __future__ import annotations
 from functools import reduce
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, previous
 from jaxspc.nouns import Value
-from jaxspc.numerics.absorbing import Sparse
+from jaxspc.numerics.absorbing import Sparse, Totals
 from jaxspc.processes import Process
 
 SLACK = 1e-11
@@ -100,7 +100,18 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
             calm = between(start, share_below(calm_high - SLACK), 1.0)
         exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
         contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * jnp.diff(edges[:2])))
-        return Step(between(base, top, 1.0), exit, calm, 0, contracts & (last - first < width))
+        matrix = between(base, top, 1.0)
+
+        def totals(reward: Array) -> Totals:
+            # Where no cell can signal, as with a limit below 0, a run that enters one never ends.
+            endless = (row >= floor) & (exit[floor:].max() == 0)
+            ending = matrix._replace(entries=jnp.where(endless, 0.0, matrix.entries))
+            reaches = endless[:, 0] * 1.0
+            reaches = lax.fori_loop(0, 3, lambda _, x: reaches + ending.apply(x), reaches)
+            before = ending.totals(exit, 0, reward).before
+            return Totals(before, reaches, jnp.where(endless.any(), jnp.inf, 0.0))
+
+        return Step(matrix, exit, calm, 0, contracts & (last - first < width), totals)
 
     return Chain(states, step, chart.settles)
 
