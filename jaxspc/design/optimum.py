@@ -20,8 +20,9 @@ from jaxspc.design.false_position import at_least_limit, false_position
 from jaxspc.design.priors import PointMasses, Prior, array_module, as_prior, call_elementwise
 from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach
 from jaxspc.design.result import Design
-from jaxspc.exact.kernels import MOST_NODES, MeasureKernel
+from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case
+from jaxspc.exact.tuned_kernels import MOST_NODES
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
     Domain,

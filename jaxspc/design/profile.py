@@ -14,8 +14,9 @@ from jax import Array, lax
 from jaxspc.charts import Chart
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.solving import FieldSolver, Goal, with_field
-from jaxspc.exact.kernels import MeasureKernel, NormalCusumKernel, kernel_for
+from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case, SteadyState, ZeroState
+from jaxspc.exact.tuned_kernels import NormalCusumKernel, kernel_for
 from jaxspc.nouns import ElementError, Value, all_valid, batch_shape, first_of
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import Kernel

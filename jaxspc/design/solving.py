@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import Search
+from jaxspc.design.count_steps import among_small_steps, least_meeting
 from jaxspc.exact.distribution import Probability
-from jaxspc.exact.kernels import Demand, MeasureKernel, kernel_for
+from jaxspc.exact.kernels import Demand, MeasureKernel
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods.cells import CELLS
+from jaxspc.exact.tuned_kernels import kernel_for
 from jaxspc.nouns import Value, all_valid, batch_shape
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
@@ -118,8 +120,12 @@ class FieldSolver(Kernel):
             direction = jnp.where(
                 jnp.diff(jax.lax.map(gap, jnp.stack(list(ends)))[0], axis=0)[0] < 0, -1.0, 1.0
             )
-        if goal.case.source.discrete and self.kernel.method.chain is not CELLS.chain:
-            return self._least_meeting(gap, direction, guess, step, search)
+        if self.kernel.method.chain is CELLS.chain:
+            return Solution(*among_small_steps(gap, direction, guess, step, search))
+        if goal.case.source.discrete:
+            # Limits are met with equality, warning limits only strictly.
+            strict = self.field == "warning"
+            return Solution(*least_meeting(gap, direction, guess, step, search, strict))
 
         def oriented(value: Array, _: Any) -> tuple[Array, Any]:
             miss, sound = gap(value)
@@ -135,39 +141,35 @@ class FieldSolver(Kernel):
             root.x, root.side, sound & ((jnp.abs(miss) < precision(1e-6, 1e-3)) | (root.side != 0))
         )
 
-    def _least_meeting(
-        self, gap: Any, direction: Value, guess: Array, step: Array, search: Search
-    ) -> Solution:
-        """On counts the measure is a step function: bisect to the first step that suffices."""
+    def _on_a_ledge(self, goal: Goal, size: int, value: Array) -> tuple[Array, Array]:
+        """The first of some slightly wider limits at which the measure is resolved and suffices.
 
-        def verdict(value: Array, best: Any) -> tuple[Array, Any]:
-            miss, sound = gap(value)
-            meets = (miss >= -1e-12) | ~sound
-            best = jax.tree.map(lambda new, old: jnp.where(meets, new, old), (value, sound), best)
-            return jnp.where(
-                jnp.isnan(value), jnp.nan, direction * jnp.where(meets, jnp.inf, -jnp.inf)
-            ), best
+        With few different counts an EWMA's ARL is a devil's staircase, too steep in places for
+        any resolution.
+        """
 
-        none = jnp.full_like(guess, jnp.nan), jnp.zeros(guess.shape, bool)
-        root = illinois(
-            verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=2e-10
-        )
-        value, sound = root.memo
-        missed = jnp.isnan(value) & (root.side != 0)
-        # Limits are met with equality, warning limits only strictly.
-        # A constant divisor would become a product, and 9.63 would come out as 9.629999999999999.
-        tidy = jnp.round(value * 1e6) / (1e6 + 0 * value)
-        on_step = (jnp.abs(tidy - value) < 5e-10) & (self.field != "warning")
-        value = jnp.where(on_step, tidy, value + direction * 1e-9)
-        return Solution(
-            jnp.where(missed, root.x, value), jnp.where(missed, root.side, 0), sound | missed
-        )
+        def widen(state: tuple) -> tuple:
+            count, limit, found = state
+            limit = jnp.where(found, limit, value + 1e-5 * (2.0**count - 1))
+            case = with_field(goal.case, self.field, limit)
+            reached, sound = self.kernel.attempt(case, size, 0)
+            meets = self.as_run_length(reached) >= self.target_of(goal) * (1 - 1e-6)
+            return count + 1, limit, found | sound & meets
+
+        start = 0, value, jnp.isnan(value)
+        return jax.lax.while_loop(lambda state: (state[0] <= 10) & ~state[2].all(), widen, start)[
+            1:
+        ]
 
     def block(self, goal: Goal, size: int | None, order: int) -> Array:
         value, side, sound = self.solve(goal, size)
-        if self.kernel.method.tolerance is not None:
+        is_fine = self.kernel.method.chain is CELLS.chain and (size or 0) >= CELLS.sizes[-2]
+        if size and is_fine and self.field == "limit":
+            wider, confirmed = self._on_a_ledge(goal, size, jnp.where(side == 0, value, jnp.nan))
+            value, sound = jnp.where(side == 0, wider, value), sound & confirmed
+        elif self.kernel.method.tolerance is not None:
             case = with_field(goal.case, self.field, value)
-            if self.is_probability:
+            if self.is_probability or case.source.discrete:
                 confirmed = self.kernel.attempt(case, size, 0)[1]
             else:
                 confirmed = self.kernel.confirms(case, size, goal.target)

@@ -14,8 +14,8 @@ from jax import Array
 from jaxspc.charts import Chart
 from jaxspc.charts.base import require_runnable
 from jaxspc.exact.distribution import CentralMoment, Points, Probability, Quantile
-from jaxspc.exact.kernels import kernel_for
 from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.tuned_kernels import kernel_for
 from jaxspc.exact.verbs import arl, measured
 from jaxspc.nouns import Domain, Value, batch_shape, checked, is_traced, own_axes
 from jaxspc.processes import Process, as_process

@@ -15,9 +15,10 @@ from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.base import require_runnable
 from jaxspc.exact import normal_cusum
 from jaxspc.exact.distribution import Delay
-from jaxspc.exact.kernels import MeasureKernel, kernel_for, standardised
+from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
+from jaxspc.exact.tuned_kernels import kernel_for, standardised
 from jaxspc.nouns import (
     Domain,
     ElementError,

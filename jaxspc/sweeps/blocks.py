@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxspc.nouns import ElementError
-from jaxspc.numerics.eager import on_all_devices
+from jaxspc.numerics.groups import on_all_devices
 from jaxspc.sweeps.plan import Plan
 
 

@@ -74,6 +74,24 @@ def test_on_counts_it_gives_the_smallest_h_that_meets_the_target():
     assert (spc.arl(chart.replace(h=chart.h - 1e-6), process) < 370).all()
 
 
+def test_an_ewma_on_counts_meets_its_target_even_where_a_step_straddles_it():
+    process = spc.Poisson(4)
+    chart = spc.calibrate(spc.Ewma([0.1, 1]), 370, process=process)
+    smooth, stepped = spc.arl(chart, process)
+    assert smooth == approx(370, rel=1e-6)
+    # With lam = 1 a limit of 3.5 is a count of 11.
+    assert chart.limit[1] == approx(3.5, abs=1e-5)
+    assert stepped == approx(1 / stats.poisson.sf(11, 4), rel=1e-9)
+
+
+def test_an_ewma_on_single_results_is_calibrated_just_past_a_steep_rise():
+    process = spc.Binomial(1, 0.05)
+    chart = spc.calibrate(spc.Ewma(0.2, sided="upper"), 370, process=process)
+    assert (
+        spc.arl(chart, process) >= 370 > spc.arl(chart.replace(limit=chart.limit - 0.02), process)
+    )
+
+
 def test_the_process_centres_a_chart():
     process = spc.SampleVariance(4)
     chart = spc.calibrate(spc.Shewhart(sided="upper"), 200, process=process)

@@ -124,15 +124,15 @@ def test_a_version_1_store_opens_and_resumes_but_other_settings_are_refused(tmp_
 
 SHARDED = """
 import jax, numpy as np, jaxspc as spc
-from jaxspc.numerics import eager
-seen, build = set(), eager._batch_program
+from jaxspc.numerics import groups
+seen, build = set(), groups._batch_program
 def watched(*settings):
     def run(*arrays):
         result = build(*settings)(*arrays)
         seen.add(len(result.devices()))
         return result
     return run
-eager._batch_program = watched
+groups._batch_program = watched
 h, shift = np.linspace(1, 3, 29), np.linspace(0, 2, 7)
 for chart, name in ((spc.Cusum(0.5), "h"), (spc.Ewma(0.5), "limit")):
     found = spc.sweep("arl", chart, over={name: h, "shift": shift}, block=103)["arl"]
