@@ -1,6 +1,7 @@
 """The `jaxspc` command. Each subcommand is a module with `add_arguments` and `run`."""
 
 import argparse
+import gc
 import importlib
 import os
 import re
@@ -65,6 +66,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser(words[0] if words else None).parse_args(words)
     if argv is None:
         enable_compilation_cache()
+        # What has been imported stays to the end, so the collector need not keep walking it.
+        gc.freeze()
     try:
         status = arguments.run(arguments) or 0
         sys.stdout.flush()
