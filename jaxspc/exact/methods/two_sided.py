@@ -52,7 +52,8 @@ def _totals(up: Step, down: Step, first_row: Array, reward: Array) -> Totals:
     """Solve side by side. With its negative weights the joint system may be nearly singular."""
     count = len(up.exit)
     rewards = reward[:count], jnp.concatenate([reward[:2], reward[count:]])
-    before, reaches, rate, hazard = [jnp.zeros(2)], [jnp.array([0.0, 1.0])], -reward[1], 0.0
+    before, reaches = [jnp.zeros(2)], [jnp.array([0.0, 1.0])]
+    rate, hazard = -reward[1], jnp.zeros(())
     for side, own in zip((up, down), rewards, strict=True):
         assert isinstance(side.matrix, Dense)
         columns = jnp.stack([own, jnp.ones(count), side.exit], axis=1)
