@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -29,11 +30,11 @@ class Search(NamedTuple):
     low: Value
     high: Value
 
-    def unit(self) -> Value:
-        """1, or less for a field that is measured in small units."""
-        sizes = [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in self]
-        largest = jnp.maximum(sizes[0], jnp.maximum(sizes[1], sizes[2]))
-        return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
+
+def unit_of(*numbers: Value) -> Value:
+    """1, or less where these values of a field show that it is measured in small units."""
+    largest = reduce(jnp.maximum, [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in numbers])
+    return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
 
 
 class Chart(Noun):

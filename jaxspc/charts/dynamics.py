@@ -68,11 +68,11 @@ class Dynamics:
         """Whether the statistic is strictly inside a warning limit."""
         raise NotImplementedError
 
-    def signals(self, state: Any, sample: Value, slack: Value = None) -> tuple[Value, Value]:
+    def signals(self, state: Any, sample: Value) -> tuple[Value, Value]:
         """Whether the chart signals an increase, and whether a decrease."""
         up = down = False
         for track in self.tracks(state, sample):
-            above, below = track.signals(slack)
+            above, below = track.signals()
             up, down = up | above, down | below
         return up, down
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Sampling, Search
+from jaxspc.charts.base import Chart, Sampling, Search, unit_of
 from jaxspc.charts.dynamics import Dynamics
 from jaxspc.nouns import Rule, Value, option, parameter, part
 from jaxspc.processes import Process
@@ -54,8 +54,7 @@ class Vsi(Chart):
             name = self.limit_field()
             limit = getattr(self.owner_of(name), name)
             # The warning limit shares the control limit's units, which may be tiny.
-            unit = 1.0 if limit is None else jnp.where(limit == 0, 1.0, jnp.abs(10 * limit))
-            unit = jnp.minimum(unit, 1.0)
+            unit = 1.0 if limit is None else unit_of(limit)
             return Search(0.1 * unit, -far * unit, far * unit)
         return self.chart.search(name, arl0, process)
 

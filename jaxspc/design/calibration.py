@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts.base import Chart, require_chart
-from jaxspc.design.priors import array_module
 from jaxspc.design.solving import FieldSolver, Goal, with_field
 from jaxspc.exact.distribution import Points, Probability
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
@@ -18,6 +17,7 @@ from jaxspc.nouns import (
     Domain,
     ElementError,
     Value,
+    array_module,
     checked,
     first_of,
     is_traced,

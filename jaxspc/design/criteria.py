@@ -10,10 +10,18 @@ from jax import Array
 from jaxspc.charts import AdaptiveCusum, Chart, Cusum, Vsi
 from jaxspc.charts.base import require_runnable
 from jaxspc.design.calibration import RUN_LENGTH, calibrate
-from jaxspc.design.priors import array_module, as_prior
+from jaxspc.design.priors import as_prior
 from jaxspc.design.profile import shifts_first
 from jaxspc.exact import ats
-from jaxspc.nouns import Domain, Value, batch_shape, checked, require, require_complete
+from jaxspc.nouns import (
+    Domain,
+    Value,
+    array_module,
+    batch_shape,
+    checked,
+    require,
+    require_complete,
+)
 from jaxspc.processes import Normal
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxspc.design.false_position import at_least_limit
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.profile import Box, Found, Profile, Task
-from jaxspc.nouns import batch_shape, element, is_traced
+from jaxspc.nouns import array_module, batch_shape, element, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.kernel import each
@@ -135,5 +135,5 @@ def descend(
         return each(one, task)
     shape = batch_shape(task)
     results = [one(element(task, index)) for index in np.ndindex(shape)]
-    xp = jnp if is_traced(results) else np
+    xp = array_module(results)
     return jax.tree.map(lambda *parts: xp.stack(parts).reshape(shape + parts[0].shape), *results)

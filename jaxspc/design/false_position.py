@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.design.priors import array_module
+from jaxspc.charts.base import unit_of
 from jaxspc.design.profile import Found, Profile, Task
 from jaxspc.design.solving import Goal
 from jaxspc.exact.measures import Case
-from jaxspc.nouns import is_traced
+from jaxspc.nouns import array_module, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.roots import illinois
@@ -23,7 +23,7 @@ def at_least_limit(profile: Profile, task: Task, x: Array) -> Array:
     """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""
     solver, chart = profile.solvers[0], profile.chart_at(task, x)
     search = solver.search(Goal(Case(chart, task.process), task.arl0))
-    return x[..., len(profile.free)] - search.low < precision(1e-6, 1e-3) * search.unit()
+    return x[..., len(profile.free)] - search.low < precision(1e-6, 1e-3) * unit_of(*search)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from jaxspc.design.count_search import search_counts
 from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
 from jaxspc.design.false_position import at_least_limit, false_position
-from jaxspc.design.priors import PointMasses, Prior, array_module, as_prior, call_elementwise
+from jaxspc.design.priors import PointMasses, Prior, as_prior, call_elementwise
 from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach
 from jaxspc.design.result import Design
 from jaxspc.exact.kernels import MeasureKernel
@@ -28,6 +28,7 @@ from jaxspc.nouns import (
     Domain,
     ElementError,
     Value,
+    array_module,
     checked,
     first_of,
     is_traced,

@@ -9,13 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.nouns import Noun, Rule, Value, as_value, is_traced, option, parameter, require
+from jaxspc.nouns import (
+    Noun,
+    Rule,
+    Value,
+    array_module,
+    as_value,
+    is_traced,
+    option,
+    parameter,
+    require,
+)
 from jaxspc.numerics.quadrature import gauss_legendre
-
-
-def array_module(tree: Any) -> Any:
-    """NumPy for concrete values: on a few numbers it is many times quicker than eager JAX."""
-    return jnp if is_traced(tree) else np
 
 
 def call_elementwise(function: Callable[[Any], Any], points: Value, name: str) -> Value:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts import Chart
+from jaxspc.charts.base import unit_of
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.solving import FieldSolver, Goal, with_field
 from jaxspc.exact.kernels import MeasureKernel
@@ -116,7 +117,7 @@ class Profile(Kernel):
         chart, ends, shape = task.chart, [], batch_shape(task)
         for index, name in enumerate(self.free):
             guess, low, high = search = chart.search(name, task.arl0, task.process)
-            unit = lax.stop_gradient(search.unit())
+            unit = lax.stop_gradient(unit_of(*search))
             if name in task.bounds:
                 low, high = (
                     jnp.maximum(low, task.bounds[name][0]),

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.charts.base import Search
+from jaxspc.charts.base import Search, unit_of
 from jaxspc.design.count_steps import among_small_steps, least_meeting
 from jaxspc.exact.distribution import Probability
 from jaxspc.exact.kernels import Demand, MeasureKernel
@@ -90,6 +90,11 @@ class FieldSolver(Kernel):
     def is_probability(self) -> bool:
         return isinstance(self.kernel.measure, Probability)
 
+    @property
+    def on_cells(self) -> bool:
+        """Whether the chart is an EWMA, or one like it, on counts."""
+        return self.kernel.method.chain is CELLS.chain
+
     def target_of(self, goal: Goal) -> Value:
         return goal.target / goal.case.query.values[..., 0] if self.is_probability else goal.target
 
@@ -101,7 +106,7 @@ class FieldSolver(Kernel):
         guess = search.guess if guess is None else guess
         guess = jnp.broadcast_to(jnp.clip(guess, search.low, search.high), shape).astype(float)
         guess = jnp.where(all_valid(goal.case) & (goal.target > 0), guess, jnp.nan)
-        unit = search.unit()
+        unit = unit_of(*search)
         step = step * jnp.maximum(jnp.abs(guess), unit * (2.0 if self.field == "warning" else 0.1))
         target = self.target_of(goal)
 
@@ -120,7 +125,7 @@ class FieldSolver(Kernel):
             direction = jnp.where(
                 jnp.diff(jax.lax.map(gap, jnp.stack(list(ends)))[0], axis=0)[0] < 0, -1.0, 1.0
             )
-        if self.kernel.method.chain is CELLS.chain:
+        if self.on_cells:
             return Solution(*among_small_steps(gap, direction, guess, step, search))
         if goal.case.source.discrete:
             # Limits are met with equality, warning limits only strictly.
@@ -157,14 +162,12 @@ class FieldSolver(Kernel):
             return count + 1, limit, found | sound & meets
 
         start = 0, value, jnp.isnan(value)
-        return jax.lax.while_loop(lambda state: (state[0] <= 10) & ~state[2].all(), widen, start)[
-            1:
-        ]
+        end = jax.lax.while_loop(lambda state: (state[0] <= 10) & ~state[2].all(), widen, start)
+        return end[1:]
 
     def block(self, goal: Goal, size: int | None, order: int) -> Array:
         value, side, sound = self.solve(goal, size)
-        is_fine = self.kernel.method.chain is CELLS.chain and (size or 0) >= CELLS.sizes[-2]
-        if size and is_fine and self.field == "limit":
+        if self.on_cells and size and size >= CELLS.sizes[-2] and self.field == "limit":
             wider, confirmed = self._on_a_ledge(goal, size, jnp.where(side == 0, value, jnp.nan))
             value, sound = jnp.where(side == 0, wider, value), sound & confirmed
         elif self.kernel.method.tolerance is not None:

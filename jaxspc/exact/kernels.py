@@ -106,6 +106,9 @@ class MeasureKernel(Kernel):
         return jnp.where(all_valid(case), needed, jnp.nan)
 
     def demand(self, case: Case) -> Value:
+        if self.knows_demand:
+            with np.errstate(all="ignore"):
+                return np.where(all_valid(case), self.needs(case), np.nan)
         return 0.0 if self.method.demand is no_demand else evaluate(Demand(self), case)
 
     def step_like(self, case: Case) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from jaxspc.exact.distribution import CentralMoment, Points, Probability, Quanti
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.tuned_kernels import kernel_for
 from jaxspc.exact.verbs import arl, measured
-from jaxspc.nouns import Domain, Value, batch_shape, checked, is_traced, own_axes
+from jaxspc.nouns import Domain, Value, array_module, batch_shape, checked, is_traced, own_axes
 from jaxspc.processes import Process, as_process
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
@@ -34,7 +34,7 @@ class RunLength:
 
     def _ask(self, measure: Measure, points: Value) -> Array:
         """Move the axes along which only `points` varies inward: one walk then answers them all."""
-        xp = jnp if is_traced(points) else np
+        xp = array_module(points)
         nouns = self.chart, self.process
         shape = batch_shape((*nouns, points))
         batch = (1,) * (len(shape) - len(batch_shape(nouns))) + batch_shape(nouns)
@@ -63,7 +63,7 @@ class RunLength:
 
     def _at(self, kind: str, n: Value) -> Array:
         n = checked(n, "n", Domain())
-        xp = jnp if is_traced(n) else np
+        xp = array_module(n)
         finite = xp.isfinite(n)
         value = self._ask(Probability(kind), xp.where(finite & (n > 0), xp.floor(n), 0.0))
         return jnp.where(finite, value * (n % 1 == 0) if kind == "pmf" else value, jnp.nan)

@@ -66,10 +66,11 @@ def nystrom_arl(problem: Problem, edges: Array, size: int) -> tuple[Array, Array
     def below(end: Value) -> Value:
         return 0.0 if end is None else observed.below(chart.needed(sources, end)[0])
 
-    exit = stored(observed.above(chart.needed(sources, upper)[0]) + below(lower))
+    to_top, slope = chart.needed(sources, upper)
+    exit = stored(observed.above(to_top) + below(lower))
     extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
-    to_top, slope = (stored(x)[:, None] for x in chart.needed(sources, upper))
-    z = to_top + slope * stored(jnp.pad(nodes - upper, extra))
+    slope = stored(slope)[:, None]
+    z = stored(to_top)[:, None] + slope * stored(jnp.pad(nodes - upper, extra))
     table = observed.pdf(z) * (slope * stored(jnp.pad(weights, extra)))
     place = np.arange(-len(states), 2).reshape(-1, *batch)
     if lump is not None:

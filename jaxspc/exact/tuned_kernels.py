@@ -14,16 +14,15 @@ from jax import Array, lax
 from jaxspc.charts import Cusum, Ewma
 from jaxspc.charts.dynamics import Pair
 from jaxspc.exact import count_cusum, count_ewma, normal_cusum
-from jaxspc.exact.chain import Method
 from jaxspc.exact.kernels import MeasureKernel, problem_of
 from jaxspc.exact.measures import Case, Measure, Measured, ZeroState
 from jaxspc.exact.methods import adaptive_grid, cells, lattice
 from jaxspc.nouns import (
     Value,
     all_valid,
+    array_module,
     batch_shape,
     is_double,
-    is_traced,
     own_axes,
     whole_number,
 )
@@ -54,12 +53,8 @@ class NormalChainKernel(MeasureKernel):
 
     def needs(self, case: Case) -> Value:
         processes = [process for process in (case.source, case.in_control) if process is not None]
-        xp = jnp if is_traced(case) else np
+        xp = array_module(case)
         return nodes_for_gaussian(case.chart.h / reduce(xp.minimum, [p.sd for p in processes]))
-
-    def demand(self, case: Case) -> Value:
-        with np.errstate(all="ignore"):
-            return np.where(all_valid(case), self.needs(case), np.nan)
 
 
 @dataclass(frozen=True)
@@ -108,22 +103,17 @@ class CountCusumKernel(MeasureKernel):
 
     knows_demand = knows_effort = True
 
-    @property
-    def method(self) -> Method:
-        return lattice.LATTICE._replace(
-            sizes=count_cusum.SIZES,
-            default=64,
-            advice="on counts a two-sided chart needs head_start <= h / 2 + k",
-        )
+    method = lattice.LATTICE._replace(
+        sizes=count_cusum.SIZES,
+        default=64,
+        advice="on counts a two-sided chart needs head_start <= h / 2 + k",
+    )
 
     def usual_size(self) -> int:
         return self.nodes or 16
 
     def needs(self, case: Case) -> Value:
         return case.chart.h + 1e-9
-
-    def demand(self, case: Case) -> Value:
-        return np.where(all_valid(case), self.needs(case), np.nan)
 
     def effort(self, case: Case) -> Value:
         with np.errstate(all="ignore"):
@@ -145,14 +135,12 @@ class CountCusumKernel(MeasureKernel):
 class CountEwmaKernel(MeasureKernel):
     """The zero-state ARL on counts by the tuned path, with a row for each count of the chain."""
 
-    @property
-    def method(self) -> Method:
-        return cells.CELLS._replace(
-            demand=lambda problem: cells.CELLS_A_COUNT * count_ewma.rows_needed(problem),
-            sizes=tuple(cells.CELLS_A_COUNT * rows for rows in count_ewma.ROWS),
-            footprint=lambda size: 16 * cells.counts(size) ** 2,
-            advice=count_ewma.ADVICE,
-        )
+    method = cells.CELLS._replace(
+        demand=lambda problem: cells.CELLS_A_COUNT * count_ewma.rows_needed(problem),
+        sizes=tuple(cells.CELLS_A_COUNT * rows for rows in count_ewma.ROWS),
+        footprint=lambda size: 16 * cells.counts(size) ** 2,
+        advice=count_ewma.ADVICE,
+    )
 
     def _measured(self, size: int, rough: bool, case: Case) -> Measured:
         arl, sound = count_ewma.zero_state_arl(problem_of(case, False), cells.counts(size), rough)

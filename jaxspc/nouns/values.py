@@ -66,6 +66,11 @@ def is_traced(tree: Any) -> bool:
     return False
 
 
+def array_module(tree: Any) -> Any:
+    """NumPy for concrete values: on a few numbers it is many times quicker than eager JAX."""
+    return jnp if is_traced(tree) else np
+
+
 def is_double() -> bool:
     """Whether JAX computes in float64."""
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -64,17 +63,20 @@ class Group(NamedTuple):
 
 def run_groups(groups: list[Group]) -> list[np.ndarray]:
     """A program's first call ever precedes its others, so that only one thread compiles it."""
-    new = [group for group in groups if group.program not in _compiled]
-    firsts = dict(zip(map(id, new), _run_all([group.calls[0] for group in new]), strict=True))
-    _compiled.update(group.program for group in new)
-    calls = [call for group in groups for call in group.calls[id(group) in firsts :]]
-    # A sharded call takes every device.
-    rest = (_run_all([call])[0] for call in calls) if _devices.get() else iter(_run_all(calls))
-    results = []
-    for group in groups:
-        parts = [firsts[id(group)]] if id(group) in firsts else []
-        results.append(np.concatenate([*parts, *islice(rest, len(group.calls) - len(parts))]))
-    return results
+    done: list[list[np.ndarray]] = [[] for _ in groups]
+
+    def run(work: list[tuple[int, Callable[[], np.ndarray]]]) -> None:
+        calls = [call for _, call in work]
+        # A sharded call takes every device.
+        found = [_run_all([call])[0] for call in calls] if _devices.get() else _run_all(calls)
+        for (index, _), result in zip(work, found, strict=True):
+            done[index].append(result)
+
+    if firsts := [(i, g.calls[0]) for i, g in enumerate(groups) if g.program not in _compiled]:
+        run(firsts)
+        _compiled.update(group.program for group in groups)
+    run([(i, call) for i, group in enumerate(groups) for call in group.calls[len(done[i]) :]])
+    return [np.concatenate(parts) for parts in done]
 
 
 @contextmanager

@@ -106,6 +106,9 @@ def method(side: Method, head_start: bool) -> Method:
     follows = side.chain is nystrom.chain
     with_lead_in = head_start and follows
 
+    def covers(problem: Problem) -> Value:
+        return with_lead_in | (_excess(problem)[0] <= 1e-13 * problem.dynamics.upper.upper)
+
     def chain(problem: Problem, size: int, rough: bool) -> Chain:
         up, down = (side.chain(one, size, rough) for one in _sides(problem))
         nodes, rest = np.arange(2, up.states), np.ones(up.states - 2, int)
@@ -119,8 +122,7 @@ def method(side: Method, head_start: bool) -> Method:
             sides = up.step(process, None), down.step(process, None)
             joined = _join(*sides, *rows)
             return joined._replace(
-                resolved=joined.resolved
-                & (with_lead_in | (excess <= 1e-13 * problem.dynamics.upper.upper)),
+                resolved=joined.resolved & covers(problem),
                 solve=partial(_totals, *sides, joined.matrix.entries[0]),
             )
 
@@ -128,11 +130,7 @@ def method(side: Method, head_start: bool) -> Method:
 
     def demand(problem: Problem) -> Value:
         needed = jnp.maximum(*map(side.demand, _sides(problem)))
-        return jnp.where(
-            with_lead_in | (_excess(problem)[0] <= 1e-13 * problem.dynamics.upper.upper),
-            needed,
-            jnp.inf,
-        )
+        return jnp.where(covers(problem), needed, jnp.inf)
 
     limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
     return side._replace(
