@@ -12,7 +12,7 @@ from experiments.benchmarks import workloads
 from experiments.benchmarks.harness import duration, timed, worst_error
 from experiments.page_equations import page_arl
 from jaxspc.exact.methods.nystrom import SIZES
-from jaxspc.exact.normal_cusum import nodes_needed
+from jaxspc.exact.tuned.normal_cusum import nodes_needed
 
 # Floating-point operations that an exponential and an erfc take as polynomials.
 EXP, ERFC = 25, 75

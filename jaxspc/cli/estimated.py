@@ -14,8 +14,8 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output
-from jaxspc.design.estimated_errors import ESTIMATED
-from jaxspc.design.estimated_sigma import ESTIMATORS, choose_estimator
+from jaxspc.design.estimated.errors import ESTIMATED
+from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator
 from jaxspc.monitoring.verdict import ESTIMATOR_NAMES
 from jaxspc.processes import Normal
 from jaxspc.storage import load_process

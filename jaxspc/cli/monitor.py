@@ -18,7 +18,7 @@ from typing import Any
 
 import jaxspc as spc
 from jaxspc.cli import options, output
-from jaxspc.design.estimated_sigma import ESTIMATORS
+from jaxspc.design.estimated.sigma import ESTIMATORS
 from jaxspc.monitoring import export, report, verdict
 from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.files import Reading, read_samples

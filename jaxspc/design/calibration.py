@@ -24,8 +24,8 @@ from jaxspc.nouns import (
     one_of,
     require_complete,
 )
-from jaxspc.numerics.batching import as_jax, evaluate
 from jaxspc.processes import Normal, Process, as_process
+from jaxspc.runtime.batching import as_jax, evaluate
 
 ChartT = TypeVar("ChartT", bound=Chart)
 RUN_LENGTH = Domain(1)

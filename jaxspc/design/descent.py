@@ -16,8 +16,8 @@ from jaxspc.design.priors import PointMasses
 from jaxspc.design.profile import Box, Found, Profile, Task
 from jaxspc.nouns import array_module, batch_shape, element, is_traced
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import evaluate
-from jaxspc.numerics.kernel import each
+from jaxspc.runtime.batching import evaluate
+from jaxspc.runtime.kernel import each
 
 
 class _State(NamedTuple):

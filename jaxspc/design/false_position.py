@@ -15,8 +15,8 @@ from jaxspc.design.solving import Goal
 from jaxspc.exact.measures import Case
 from jaxspc.nouns import array_module, is_traced
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import evaluate
 from jaxspc.numerics.roots import illinois
+from jaxspc.runtime.batching import evaluate
 
 
 def at_least_limit(profile: Profile, task: Task, x: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxspc.charts import Chart
 from jaxspc.design.calibration import RUN_LENGTH, calibrate, completed, in_control_setting
-from jaxspc.design.count_search import search_counts
+from jaxspc.design.counts.search import search_counts
 from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
 from jaxspc.design.false_position import at_least_limit, false_position
@@ -39,8 +39,8 @@ from jaxspc.nouns import (
     whole_number,
 )
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import as_jax
 from jaxspc.numerics.roots import implicit
+from jaxspc.runtime.batching import as_jax
 
 # Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
 SHIFT_NODES, COARSE_SHIFT_NODES = (20, 80, 320), (10, 40)

@@ -19,10 +19,10 @@ from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case, SteadyState, ZeroState
 from jaxspc.exact.tuned_kernels import NormalCusumKernel, kernel_for
 from jaxspc.nouns import ElementError, Value, all_valid, batch_shape, first_of
-from jaxspc.numerics.batching import evaluate
-from jaxspc.numerics.kernel import Kernel
 from jaxspc.numerics.roots import system_jacobian
 from jaxspc.processes import Process
+from jaxspc.runtime.batching import evaluate
+from jaxspc.runtime.kernel import Kernel
 
 Evaluator = Callable[[MeasureKernel, Case], tuple[Array, Value]]
 

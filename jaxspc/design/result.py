@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxspc.design.count_search import calibrated_objectives, candidates
+from jaxspc.design.counts.search import calibrated_objectives, candidates
 from jaxspc.design.profile import Profile, Task
 from jaxspc.nouns import (
     Domain,

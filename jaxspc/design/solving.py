@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import Search, unit_of
-from jaxspc.design.count_steps import among_small_steps, least_meeting
+from jaxspc.design.counts.steps import among_small_steps, least_meeting
 from jaxspc.exact.distribution import Probability
 from jaxspc.exact.kernels import Demand, MeasureKernel
 from jaxspc.exact.measures import Case, Measure
@@ -18,9 +18,9 @@ from jaxspc.exact.methods.cells import CELLS
 from jaxspc.exact.tuned_kernels import kernel_for
 from jaxspc.nouns import Value, all_valid, batch_shape
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import evaluate
-from jaxspc.numerics.kernel import Kernel
 from jaxspc.numerics.roots import illinois, implicit
+from jaxspc.runtime.batching import evaluate
+from jaxspc.runtime.kernel import Kernel
 
 
 class Goal(NamedTuple):

@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import tie_slack
-from jaxspc.exact import state_reduction
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, Measured, ZeroState
 from jaxspc.exact.methods import adaptive, adaptive_grid, choose
 from jaxspc.exact.methods.line import no_demand
+from jaxspc.exact.tuned import state_reduction
 from jaxspc.nouns import (
     Value,
     all_valid,
@@ -26,9 +26,9 @@ from jaxspc.nouns import (
     is_traced,
 )
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.batching import evaluate
-from jaxspc.numerics.kernel import Kernel, each
 from jaxspc.processes import Process
+from jaxspc.runtime.batching import evaluate
+from jaxspc.runtime.kernel import Kernel, each
 
 
 def problem_of(case: Case, timed: bool) -> Problem:

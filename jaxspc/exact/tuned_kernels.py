@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxspc.charts import Cusum, Ewma
 from jaxspc.charts.dynamics import Pair
-from jaxspc.exact import count_cusum, count_ewma, normal_cusum
 from jaxspc.exact.kernels import MeasureKernel, problem_of
 from jaxspc.exact.measures import Case, Measure, Measured, ZeroState
 from jaxspc.exact.methods import adaptive_grid, cells, lattice
+from jaxspc.exact.tuned import count_cusum, count_ewma, normal_cusum
 from jaxspc.nouns import (
     Value,
     all_valid,

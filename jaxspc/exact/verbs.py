@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.base import require_runnable
-from jaxspc.exact import normal_cusum
 from jaxspc.exact.distribution import Delay
 from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
+from jaxspc.exact.tuned import normal_cusum
 from jaxspc.exact.tuned_kernels import kernel_for, standardised
 from jaxspc.nouns import (
     Domain,
@@ -29,8 +29,8 @@ from jaxspc.nouns import (
     is_double,
     one_of,
 )
-from jaxspc.numerics.batching import as_jax, evaluate
 from jaxspc.processes import Change, Process, as_process, as_source
+from jaxspc.runtime.batching import as_jax, evaluate
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxspc.design.estimated_sigma import ESTIMATORS, choose_estimator, mean_range
+from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
 from jaxspc.monitoring.samples import Samples, as_samples
 from jaxspc.nouns import Domain, checked, one_of
 from jaxspc.storage import Record

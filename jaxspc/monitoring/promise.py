@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxspc.design.estimated_errors import is_quick
+from jaxspc.design.estimated.errors import is_quick
 
 if TYPE_CHECKING:
     from jaxspc.monitoring.result import Monitoring

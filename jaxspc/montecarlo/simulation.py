@@ -25,8 +25,8 @@ from jaxspc.montecarlo.paths import (
 from jaxspc.montecarlo.pool import Plan, run_pool
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.nouns import Value, all_valid, is_traced, whole_number
-from jaxspc.numerics.compiling import jit_with_wide_vectors
 from jaxspc.processes import Change, Source, as_source
+from jaxspc.runtime.compiling import jit_with_wide_vectors
 
 DEFAULT_MAX_STEPS = 1_000_000
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxspc as spc
-from jaxspc.design.estimated_sigma import mean_range, sigma_error
+from jaxspc.design.estimated.sigma import mean_range, sigma_error
 
 with open(Path(__file__).parents[1] / "fixtures" / "spc_prerun.csv") as stream:
     REFERENCE = list(csv.DictReader(stream))

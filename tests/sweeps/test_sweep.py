@@ -124,7 +124,7 @@ def test_a_version_1_store_opens_and_resumes_but_other_settings_are_refused(tmp_
 
 SHARDED = """
 import jax, numpy as np, jaxspc as spc
-from jaxspc.numerics import groups
+from jaxspc.runtime import groups
 seen, build = set(), groups._batch_program
 def watched(*settings):
     def run(*arrays):

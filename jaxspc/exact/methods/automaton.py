@@ -11,7 +11,7 @@ from jax import Array
 from jaxspc.charts.runs_rules import RULES, RunsRules
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
 from jaxspc.exact.methods.line import no_demand
-from jaxspc.exact.state_reduction import reduced_arl
+from jaxspc.exact.tuned.state_reduction import reduced_arl
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process

@@ -7,9 +7,9 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.exact import state_reduction
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
 from jaxspc.exact.methods.line import Line, previous, squared
+from jaxspc.exact.tuned import state_reduction
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored

@@ -23,8 +23,8 @@ from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
-from jaxspc.numerics.compiling import jit_with_wide_vectors
 from jaxspc.processes import Change, Process, Source, as_source
+from jaxspc.runtime.compiling import jit_with_wide_vectors
 
 MEASURES = ("arl", "ats", "anos")
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.design.estimated_errors import Errors, log_arl
-from jaxspc.design.estimated_sigma import normal_cdf
+from jaxspc.design.estimated.errors import Errors, log_arl
+from jaxspc.design.estimated.sigma import normal_cdf
 
 # Errors are tabulated to this many standard deviations, which leaves out less than 1e-6.
 REACH = 5.0

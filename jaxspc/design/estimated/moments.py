@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.design.estimated_errors import Errors, log_arl
+from jaxspc.design.estimated.errors import Errors, log_arl
 
 # Halving a trapezoid rule's step squares its error, so the finer result is far better than this.
 AGREEMENT = 3e-4

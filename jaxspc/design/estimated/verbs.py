@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
-from jaxspc.design import estimated_quantiles as quantiles
-from jaxspc.design.estimated_errors import Errors, baseline_errors, log_arl
-from jaxspc.design.estimated_moments import moment, tail_ratio
+from jaxspc.design.estimated import quantiles
+from jaxspc.design.estimated.errors import Errors, baseline_errors, log_arl
+from jaxspc.design.estimated.moments import moment, tail_ratio
 from jaxspc.nouns import (
     Domain,
     Value,

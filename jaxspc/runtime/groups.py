@@ -18,15 +18,15 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxspc.nouns import is_double
-from jaxspc.numerics.compiling import (
+from jaxspc.numerics.fusion import stored
+from jaxspc.runtime.compiling import (
     LIGHT_OPTIMISATION,
     OLDER_GENERATOR,
     WIDE_VECTORS,
     compiled,
     is_staging,
 )
-from jaxspc.numerics.fusion import stored
-from jaxspc.numerics.kernel import Job
+from jaxspc.runtime.kernel import Job
 
 # A call holds this many blocks, and skips the unused ones: one compilation serves every count.
 BLOCKS_PER_CALL = 64

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxspc.nouns import compact, is_double
-from jaxspc.numerics.groups import FEW, group_of, run_groups
-from jaxspc.numerics.kernel import Job
+from jaxspc.runtime.groups import FEW, group_of, run_groups
+from jaxspc.runtime.kernel import Job
 
 # How many finer sizes an element may try after the one that it seemed to need.
 ESCALATIONS = 4

@@ -21,8 +21,8 @@ from jaxspc.exact.chain import Observed
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
-from jaxspc.numerics.kernel import each
 from jaxspc.processes import Process
+from jaxspc.runtime.kernel import each
 
 SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
 SLACK = 1e-10

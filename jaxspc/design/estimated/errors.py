@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
-from jaxspc.design.estimated_sigma import SigmaError, choose_estimator, sigma_error
+from jaxspc.design.estimated.sigma import SigmaError, choose_estimator, sigma_error
 from jaxspc.exact import arl
 from jaxspc.nouns import Domain, checked, is_traced, one_of
 from jaxspc.processes import Normal

@@ -20,8 +20,8 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import is_traced, own_axes
-from jaxspc.numerics.eager import run_concrete
-from jaxspc.numerics.kernel import Job, Kernel
+from jaxspc.runtime.eager import run_concrete
+from jaxspc.runtime.kernel import Job, Kernel
 
 
 def evaluate(kernel: Kernel, arguments: Any) -> Any:

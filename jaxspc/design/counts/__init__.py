@@ -1,0 +1,1 @@
+"""Calibration and design on counts, where measures are step functions of the fields."""

@@ -1,0 +1,1 @@
+"""Fast paths, each for one structure of chart and process."""

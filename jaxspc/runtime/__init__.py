@@ -1,0 +1,1 @@
+"""How programs run: batches, resolution, devices and caches. It knows nothing of charts."""
