@@ -70,8 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_chart_arguments(parser)
 
 
-def _change(arguments: argparse.Namespace) -> spc.Change:
-    before = options.process_from(arguments) or spc.Normal()
+def _change(arguments: argparse.Namespace, before: spc.Process) -> spc.Change:
     after = before.replace(**{before.shift_field(): arguments.shift})
     if arguments.shift_time is not None:
         return spc.Change(
@@ -111,7 +110,8 @@ def _print(design: Any, simulated: bool) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.chart is None and not options.given(arguments, tuple(options.NUMERIC_FIELDS)):
         arguments.chart = "shewhart"
-    chart, change = options.chart_from(arguments, sided="two"), _change(arguments)
+    chart = options.chart_from(arguments, sided="two")
+    change = _change(arguments, options.in_control_from(arguments, chart) or spc.Normal())
     costs = spc.Costs(**{name: getattr(arguments, name) for name in spc.Costs.defaults})
     simulated = arguments.method == "simulation"
     if not simulated and not has_exact_cost(change):

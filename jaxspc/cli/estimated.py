@@ -13,18 +13,19 @@ import math
 import numpy as np
 
 import jaxspc as spc
+from jaxspc.charts.units import own_units
 from jaxspc.cli import options, output
 from jaxspc.design.estimated.errors import ESTIMATED
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator
 from jaxspc.monitoring.verdict import ESTIMATOR_NAMES
 from jaxspc.processes import Normal
-from jaxspc.storage import load_process
 
 QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_chart_arguments(parser)
+    options.add_process_argument(parser)
     group = parser.add_argument_group("baseline")
     group.add_argument("--samples", type=int, required=True, metavar="M", help="its samples")
     group.add_argument("--size", type=int, default=1, metavar="N", help="values in each (1)")
@@ -37,9 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    chart = options.chart_from(arguments)
-    is_saved = arguments.chart not in (None, *options.CHARTS)
-    if is_saved and (process := load_process(arguments.chart)) not in (None, Normal()):
+    chart, process = options.setting_from(arguments)
+    if not isinstance(process, Normal | None):
         raise ValueError(f"baselines are for normal data, but the chart is for {process!r}")
     plan = {name: getattr(arguments, name) for name in ("samples", "size", "estimated")}
     plan["estimator"] = choose_estimator(arguments.estimator, arguments.size)
@@ -47,19 +47,21 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.arl0 is not None:
         probability = 0.9 if arguments.probability is None else arguments.probability
         guarantee = {"arl0": arguments.arl0, "probability": probability}
-        chart = spc.calibrate_guaranteed(chart, arguments.arl0, probability, **plan)
+        chart = spc.calibrate_guaranteed(
+            chart, arguments.arl0, probability, process=process, **plan
+        )
     elif arguments.probability is not None or chart.missing():
         raise ValueError("give every field of the chart, or --arl0 to find a guaranteed limit")
-    spread = spc.estimated_arl(chart, arguments.shift, **plan)
+    spread = spc.estimated_arl(chart, arguments.shift, process=process, **plan)
     table = {
         "shift": arguments.shift,
-        "known": spc.arl(chart, arguments.shift),
+        "known": spc.arl(own_units(chart, process).standardised(chart), arguments.shift),
         "mean": spread.mean,
         "sd": spread.sd,
         **{name: spread.quantile(p) for name, p in QUANTILES.items()},
     }
     if arguments.save:
-        spc.save(chart, arguments.save)
+        spc.save(chart, arguments.save, process)
     if arguments.json:
         output.print_json({"chart": chart, "baseline": plan, "guarantee": guarantee, **table})
         return

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
+from jaxspc.charts.units import own_units, stated
 from jaxspc.nouns import Noun
 from jaxspc.storage import load_process
 
@@ -146,13 +147,18 @@ def _new_chart(name: str, fields: dict[str, Any], sided: str | None) -> spc.Char
     return kind(**fields)
 
 
+def is_saved(name: str | None) -> bool:
+    """Whether `--chart` names a file."""
+    return name is not None and name not in CHARTS and Path(name).exists()
+
+
 def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
     """The chart that the flags describe; `sided` replaces the chart's own default side."""
     fields, name = given(arguments, CHART_FIELDS), arguments.chart
     intervals = given(arguments, VSI_FIELDS)
     if name is None or name in CHARTS:
         chart = _new_chart(name or fitting_chart(fields), fields, sided)
-    elif Path(name).exists():
+    elif is_saved(name):
         saved = spc.load(name)
         if not isinstance(saved, spc.Chart):
             raise ValueError(f"{name} holds a {type(saved).__name__}, not a chart")
@@ -179,11 +185,20 @@ def process_from(arguments: argparse.Namespace) -> spc.Process | None:
     return noun_from(arguments.process, PROCESSES, "--process")
 
 
+def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:
+    """The process that was named, saved with the chart, or stated by its centre and scale."""
+    process = process_from(arguments)
+    if process is None and is_saved(arguments.chart):
+        process = load_process(arguments.chart)
+    if process is None and stated(chart)[1] is not None and not own_units(chart).is_standard():
+        process = spc.Normal(*own_units(chart))
+    return process
+
+
 def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process | None]:
     """The chart, centred on the in-control process that was named or saved with it, and that."""
-    chart, process = chart_from(arguments), process_from(arguments)
-    if process is None and arguments.chart not in (None, *CHARTS):
-        process = load_process(arguments.chart)
+    chart = chart_from(arguments)
+    process = in_control_from(arguments, chart)
     return chart if process is None else chart.centred_on(process), process
 
 

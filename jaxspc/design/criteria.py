@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxspc.charts import AdaptiveCusum, Chart, Cusum, Vsi
 from jaxspc.charts.base import require_runnable
+from jaxspc.charts.units import own_units
 from jaxspc.design.calibration import RUN_LENGTH, calibrate
 from jaxspc.design.priors import as_prior
 from jaxspc.design.profile import shifts_first
@@ -36,15 +37,25 @@ def best_aats(chart: Chart, arl0: Value, shifts: Value) -> Array:
     return ats(calibrate(reference, xp.asarray(arl0)[..., None]), shifts, start="steady")
 
 
-def iraats(chart: Chart, shifts: Any, *, arl0: Value = 400.0, nodes: int | None = None) -> Array:
+def iraats(
+    chart: Chart,
+    shifts: Any,
+    *,
+    arl0: Value = 400.0,
+    nodes: int | None = None,
+    process: Normal | None = None,
+) -> Array:
     """The chart's adjusted ATS relative to that of the best CUSUM for each shift, averaged.
 
     `shifts` is a prior (Eq. 12), or a list of equally likely mean shifts of N(0, 1) (Eq. 13). Each
     reference CUSUM has k = shift / 2, the chart's sampling intervals, and ARL = ATS = `arl0`.
+    For a chart in the data's units the shifts count standard deviations: its own `scale`, or
+    that of the in-control `process`.
     """
     prior, arl0 = as_prior(shifts), checked(arl0, "arl0", RUN_LENGTH)
     require_runnable(chart, Normal())
     require_complete(prior)
+    chart = own_units(chart, process).standardised(chart)
     points, weights = prior.quadrature(24)
     rank = len(batch_shape((chart, prior, arl0)))
     weights = shifts_first(weights / best_aats(chart, arl0, points), rank)

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.base import require_runnable
+from jaxspc.charts.units import in_control_for
 from jaxspc.exact.distribution import Delay
 from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
@@ -59,7 +60,9 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
 
 
 def _baseline(chart: Chart, process: Process, in_control: Any) -> Process:
-    baseline = process.in_control() if in_control is None else as_process(in_control, "in_control")
+    if in_control is None:
+        in_control = in_control_for(chart, process)
+    baseline = as_process(in_control, "in_control")
     require_runnable(chart, baseline)
     return baseline
 
@@ -117,7 +120,8 @@ def arl(
         process: a distribution, a `Drift`, a `Change`, or a mean shift of N(0, 1).
         start: "zero" for a fresh chart, or "steady" for one that has run in control for a long
             time without a false alarm.
-        in_control: the process during that time; by default the standard form of `process`.
+        in_control: the process during that time; by default the standard form of `process`, at
+            the chart's centre and scale.
         nodes: the resolution. It is chosen for concrete input; under `jit` the default covers
             ordinary charts, and an element that it does not cover is NaN.
         grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.

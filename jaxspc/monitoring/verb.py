@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart, require_runnable
+from jaxspc.charts.units import for_standardised_data, stated
 from jaxspc.design.estimated import calibrate_guaranteed
 from jaxspc.exact import arl
 from jaxspc.monitoring import units
@@ -59,7 +60,13 @@ def _runnable(chart: Chart, process: Process | None) -> Chart:
     return chart
 
 
-def _continued(settings: Settings, chart: Chart, process: Process | None, restart: Any) -> State:
+def _size(data: Samples) -> float:
+    return float(np.max(data.sizes, initial=1))
+
+
+def _continued(
+    settings: Settings, chart: Chart, process: Process | None, restart: Any, data: Samples
+) -> State:
     state = settings.state
     if not isinstance(state, State):
         raise ValueError(
@@ -67,6 +74,9 @@ def _continued(settings: Settings, chart: Chart, process: Process | None, restar
         )
     if settings.estimator is not None or settings.baseline not in (None, state.baseline):
         raise ValueError("a state keeps its own target and sigma: leave out the baseline")
+    if chart != state.chart and state.target is not None and state.sigma is not None:
+        estimated = state.baseline is not None
+        chart = for_standardised_data(chart, state.target, state.sigma, _size(data), estimated)
     given = {"chart": chart, "process": process, "restart": restart}
     for name, value in (given | {"target": settings.target, "sigma": settings.sigma}).items():
         if value is not None and value != (kept := getattr(state, name)):
@@ -83,6 +93,8 @@ def _started(
     if process is not None and all(one is None for one in (target, sigma, baseline)):
         return State(chart, process, restart=restart or False)
     units.require_standardisable(process, estimated=baseline is not None)
+    if all(one is None for one in (target, sigma, baseline)) and _size(data) == 1:
+        target, sigma = stated(chart)
     estimated = None
     if baseline is not None:
         if target is not None and sigma is not None:
@@ -98,12 +110,13 @@ def _started(
             "samples, or process= for counts, variances and times"
         )
     target, sigma = single(target, "target", Domain()), single(sigma, "sigma", Domain(0))
+    chart = for_standardised_data(chart, target, sigma, _size(data), baseline is not None)
     return State(chart, process, target, sigma, baseline, estimated, restart or False)
 
 
 def _job(data: Samples, settings: Settings, chart: Chart, process: Any, restart: Any) -> Job:
     if settings.state is not None:
-        start = _continued(settings, chart, process, restart)
+        start = _continued(settings, chart, process, restart, data)
     elif not data.present.any():
         raise ValueError("data must hold at least one number, but every value is missing")
     else:
@@ -152,6 +165,8 @@ def _run(jobs: list[Job], guarantee: float | None) -> list[Monitoring]:
     first = jobs[0].start
     if any(job.start.restart != first.restart for job in jobs):
         raise ValueError("all streams must have the same restart setting")
+    if any(job.start.chart != first.chart for job in jobs):
+        raise ValueError("streams of different targets or sigmas need a chart in standard units")
     moments = None if first.process is None else units.location_and_scale(first.process)
     streams = [
         Stream(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.units import own_units, stated
 from jaxspc.exact import arl, ats
 from jaxspc.nouns import Domain, batch_shape, checked
 from jaxspc.plots.canvas import axes, legend, literal, short_name
@@ -38,6 +39,8 @@ def _labelled(charts: Any) -> list[tuple[str, Chart]]:
 def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: str) -> Any:
     measure = ats if chart.sampling() else arl
     if process is None:
+        if stated(chart)[1] is not None:
+            chart = own_units(chart).standardised(chart)
         return measure(chart, shifts, start=start)
     shifted = process.replace(**{process.shift_field(): shifts})
     in_control = process if start == "steady" else None
@@ -55,7 +58,8 @@ def plot_arl(
     """Draw the ARL of each chart, or the ATS of a `Vsi` chart, on a logarithmic axis.
 
     `charts` is one chart, a list, or a dict from label to chart. With an in-control `process`,
-    `shifts` are values of its parameter that shifts, such as a Poisson rate.
+    `shifts` are values of its parameter that shifts, such as a Poisson rate. Without one they
+    count standard deviations, from the centre of a chart that states its `center` and `scale`.
     """
     named = _labelled(charts)
     shifts = np.sort(np.ravel(checked(shifts, "shifts", Domain())))

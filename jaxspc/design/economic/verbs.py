@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.units import units_among
 from jaxspc.design.economic import search
 from jaxspc.design.economic.costs import Costs, HourlyCost
 from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
@@ -45,7 +46,7 @@ class EconomicDesign:
     """The cheapest way found to run a chart.
 
     Attributes:
-        chart: its limits are in standard deviations of the sample's mean.
+        chart: in the units in which it was given, by default standard deviations of the mean.
         arl0: the in-control ARL. By simulation it is an estimate, NaN if too long to simulate.
         converged: whether the search for `sample_size` ended at a stationary point.
         tried: the lowest cost an hour at each sample size that was searched.
@@ -102,8 +103,9 @@ def hourly_cost(
         sample_size, "sample_size", dataclasses.replace(_SIZE, integer=method != "exact")
     )
     interval = process.interval if interval is None else checked(interval, "interval", _POSITIVE)
-    inputs = chart, process, costs, size, interval
-    batch_shape(inputs)
+    batch_shape((chart, process, costs, size, interval))
+    standard = units_among(chart, *process.before.moments(), size).standardised(chart)
+    inputs = standard, process, costs, size, interval
     if method == "exact":
         valid = all_valid(inputs) & _SIZE.contains(size)
         return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), exact_cost(*inputs))
@@ -208,9 +210,13 @@ def economic_design(
             "min_arl0"
         )
 
+    units = units_among(chart, *map(float, process.before.moments()), sizes[0])
+    standard = units.standardised(chart)
     size, spacing, arl0 = search.rough_design(process, costs, sizes, interval, floor)
-    coordinates, start = search.starting_point(chart, process, arl0, spacing, interval is not None)
-    setting = Setting(chart, process, costs, floor, coordinates)
+    coordinates, start = search.starting_point(
+        standard, process, arl0, spacing, interval is not None
+    )
+    setting = Setting(standard, process, costs, floor, coordinates)
     route: ExactRoute | SimulatedRoute = ExactRoute(setting)
     if method == "simulation":
         route = SimulatedRoute(setting, as_key(key), whole_number(runs, "runs", 1000, MAX_RUNS))
@@ -223,9 +229,10 @@ def economic_design(
         raise _no_optimum(f"the cost still falls at samples of {size:,}; give max_sample_size")
 
     point, cost, arl0 = route.report(size, point)
-    best, best_interval = coordinates.unpack(chart, point)
+    best, best_interval = coordinates.unpack(standard, point)
+    solved = {name: units.restored(chart, name, getattr(best, name)) for name in coordinates.names}
     design = EconomicDesign(
-        chart.replace(**{name: float(getattr(best, name)) for name in coordinates.names}),
+        chart.replace(**{name: float(value) for name, value in solved.items()}),
         size,
         float(best_interval if interval is None else interval),
         jax.tree.map(float, cost),

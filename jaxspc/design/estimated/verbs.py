@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.units import own_units
 from jaxspc.design.estimated import quantiles
 from jaxspc.design.estimated.errors import Errors, baseline_errors, log_arl
 from jaxspc.design.estimated.moments import moment, tail_ratio
@@ -106,15 +107,19 @@ def estimated_arl(
     size: int = 1,
     estimator: str | None = None,
     estimated: str = "both",
+    process: Normal | None = None,
 ) -> EstimatedArl:
     """The zero-state ARL over baselines of `samples` subgroups of `size` normal values.
 
     `shift` is in true standard deviations of a sample's mean. `estimator` is that of sigma, with
     the choices and defaults of `monitor`. `estimated` is "both", "target" or "sigma".
+    A chart in the data's units is read by its `center` and `scale`, or by `process`, the
+    in-control distribution of what it charts.
     """
     require_chart(chart)
     require_complete(chart)
     errors = baseline_errors(samples, size, estimator, estimated)
+    chart = own_units(chart, process).standardised(chart)
     return EstimatedArl(chart, checked(shift, "shift", Domain()), errors)
 
 
@@ -180,11 +185,12 @@ def calibrate_guaranteed(
     size: int = 1,
     estimator: str | None = None,
     estimated: str = "both",
+    process: Normal | None = None,
 ) -> Chart:
     """The chart whose in-control ARL is at least `arl0` for this share of all baselines.
 
     It solves for the field that is None, or replaces the limit of a complete chart. The baseline
-    is described as for `estimated_arl`.
+    and `process` are as for `estimated_arl`.
     """
     require_chart(chart)
     chart.check()
@@ -195,6 +201,7 @@ def calibrate_guaranteed(
         raise ValueError("a warning limit does not change the ARL; calibrate it first")
     errors = baseline_errors(samples, size, estimator, estimated)
     wanted = checked(arl0, "arl0", Domain(1)), checked(probability, "probability", PROBABILITY)
-    shape, cases = _elements((chart.with_fields(**{name: None}), *wanted))
+    units = own_units(chart, process)
+    shape, cases = _elements((units.standardised(chart).with_fields(**{name: None}), *wanted))
     limits = [_guaranteed_limit(one, name, least, share, errors) for one, least, share in cases]
-    return chart.replace(**{name: _shaped(limits, shape)})
+    return chart.replace(**{name: units.restored(chart, name, _shaped(limits, shape))})

@@ -1,0 +1,181 @@
+"""Between a chart in the data's units and the same chart for standardised data.
+
+The verbs that standardise the data themselves (a baseline, a sample's mean, shifts in standard
+deviations) bring the chart to standard units first, so that no units are applied twice.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxspc.charts.base import Chart, Standardising
+from jaxspc.charts.crosier import CrosierCusum
+from jaxspc.charts.cusum import Cusum
+from jaxspc.charts.dual_cusum import DualCusum
+from jaxspc.charts.ewma_band import EwmaBand
+from jaxspc.charts.shewhart_cusum import ShewhartCusum
+from jaxspc.charts.vsi import Vsi
+from jaxspc.nouns import Value, array_module, is_traced, require_complete
+from jaxspc.processes import Normal, Process
+
+ChartT = TypeVar("ChartT", bound=Chart)
+
+# The fields that are levels of the observations, and those that are distances between them.
+_DIMENSIONS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    Standardising: (("center",), ("scale",)),
+    Cusum: (("center",), ("k", "h", "head_start", "warning")),
+    CrosierCusum: (("center",), ("k", "h", "warning")),
+    EwmaBand: (("lower", "upper", "start", "early_lower", "early_upper"), ("warning",)),
+    ShewhartCusum: ((), ("k", "h", "limit", "warning")),
+    DualCusum: ((), ("k1", "h1", "k2", "h2", "warning")),
+}
+
+
+def _inner(chart: Chart) -> Any:
+    return chart.chart if isinstance(chart, Vsi) else chart
+
+
+def _dimensions(chart: Chart) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    known = (_DIMENSIONS[kind] for kind in type(_inner(chart)).__mro__ if kind in _DIMENSIONS)
+    return next(known, ((), ()))
+
+
+class Units(NamedTuple):
+    """An observation is `origin + unit * z`, for a standardised one `z`."""
+
+    origin: Value = 0.0
+    unit: Value = 1.0
+
+    def is_standard(self) -> bool:
+        return not is_traced(self) and bool(np.all((self.origin == 0) & (self.unit == 1)))
+
+    def standardised(self, chart: ChartT) -> ChartT:
+        """The chart that does to `z` what this one does to the observations."""
+        if self.is_standard():
+            return chart
+        levels, distances = _dimensions(chart)
+        changes = {}
+        for name in filter(chart.has_field, levels + distances):
+            owner = chart.owner_of(name)
+            if (value := getattr(owner, name)) is not None:
+                spread = (..., None) if owner.domains[name].axes else ()
+                origin, unit = (array_module(x).asarray(x)[spread] for x in self)
+                changes[name] = (value - origin if name in levels else value) / unit
+        return chart.with_fields(**changes)
+
+    def restored(self, chart: Chart, name: str, value: Value) -> Value:
+        """A field of the standardised chart, in the units of the observations."""
+        levels, distances = _dimensions(chart)
+        if name in levels:
+            return self.origin + self.unit * value
+        return self.unit * value if name in distances else value
+
+
+def stated(chart: Chart) -> tuple[Value, Value]:
+    """The centre and the standard deviation that a chart states, each None if it does not."""
+    chart = _inner(chart)
+    if isinstance(chart, EwmaBand):
+        if chart.lower is None or chart.upper is None:
+            return chart.start, None
+        return (chart.lower + chart.upper) / 2, None
+    if isinstance(chart, Standardising):
+        return chart.center, chart.scale
+    return (chart.center if "center" in _dimensions(chart)[0] else None), None
+
+
+def units_among(chart: Chart, mean: Value, sd: Value, size: Value = 1.0) -> Units:
+    """The chart's units, for means of `size` values of this mean and standard deviation.
+
+    They are the data's if its centre and scale fit those better than they fit 0 and 1.
+    """
+    center, scale = stated(chart)
+    if center is None and scale is None:
+        return Units()
+    xp = array_module((center, scale, mean, sd, size))
+    as_data: Value = 0.0 if center is None else xp.abs(center - mean) / sd
+    as_standard: Value = 0.0 if center is None else xp.abs(center)
+    if scale is not None:
+        # The scale may be that of one value, or already that of the mean.
+        sd = xp.where(xp.abs(scale * xp.sqrt(size) / sd - 1) < 0.01, sd / xp.sqrt(size), sd)
+        as_data = as_data + xp.abs(xp.log(scale / sd))
+        as_standard = as_standard + xp.abs(xp.log(scale))
+    fits = as_data < as_standard
+    return Units(xp.where(fits, mean, 0.0)[()], xp.where(fits, sd, 1.0)[()])
+
+
+def own_units(chart: Chart, process: Any = None) -> Units:
+    """The units of a chart for normal data: those of the in-control `process`, or its own."""
+    if process is not None:
+        return _units_of_process(chart, process)
+    center, inner = stated(chart)[0], _inner(chart)
+    if isinstance(inner, Standardising):
+        return Units(*inner.standard())
+    if isinstance(inner, EwmaBand) and inner.lower is not None and inner.upper is not None:
+        center = (inner.lower >= 0) | (inner.upper <= 0)
+    if center is not None and not is_traced(center) and np.any(center != 0):
+        raise ValueError(
+            f"{chart!r} is in the data's units, but does not state their standard deviation; "
+            "give the in-control process, as in process=Normal(10, 2)"
+        )
+    return Units()
+
+
+def _units_of_process(chart: Chart, process: Any) -> Units:
+    if not isinstance(process, Normal):
+        raise ValueError(f"process must be the in-control Normal(mean, sd), got {process!r}")
+    require_complete(process)
+    units, (levels, distances) = Units(process.mean, process.sd), _dimensions(chart)
+    moved = not is_traced(units) and np.any(units.origin != 0)
+    if not levels and (moved or not (distances or units.is_standard())):
+        raise ValueError(
+            f"{type(_inner(chart)).__name__} has no centre, so it takes standardised data; "
+            f"leave out process={process!r}"
+        )
+    return units
+
+
+def in_control_for(chart: Chart, process: Process) -> Process:
+    """The in-control process to assume: the standard form of `process`, in the chart's units."""
+    usual, (center, scale) = process.in_control(), stated(chart)
+    name = process.shift_field()
+    if center is None and scale is None:
+        return usual
+    xp = array_module((center, scale, process))
+    if isinstance(_inner(chart), EwmaBand):
+        band = _inner(chart)
+        center = xp.where((band.lower >= 0) | (band.upper <= 0), center, 0.0)[()]
+    spread = next((one for one in ("sd", "scale") if one in process.domains and one != name), None)
+    if process.standardised and spread is not None:
+        center = 0.0 if center is None else center
+        if scale is None and not is_traced(center) and not np.any(center):
+            return usual
+        own = getattr(process, spread)
+        if scale is None:
+            scale = xp.where(center == 0, getattr(usual, spread), own)[()]
+        elif not isinstance(process, Normal):
+            # The chart's scale may be the standard deviation, which the process's need not be.
+            scale = own
+        return usual.with_fields(**{name: center, spread: scale})
+    if scale is None or center is None or process.standardised:
+        return usual
+    # A scale family: its mean is a power of the field that shifts.
+    resting = getattr(usual, name)
+    mean, doubled = usual.moments()[0], usual.shifted(2 * resting).moments()[0]
+    return usual.shifted(resting * (center / mean) ** (1 / xp.log2(doubled / mean)))
+
+
+def for_standardised_data(
+    chart: ChartT, target: float, sigma: float, size: float = 1.0, estimated: bool = False
+) -> ChartT:
+    """The chart to run on means of `size` values that `target` and `sigma` have standardised.
+
+    Values that were `estimated` take the place of the centre and scale that the chart states.
+    """
+    units = units_among(chart, target, sigma, size)
+    if estimated and not units.is_standard():
+        center, scale = stated(chart)
+        units = Units(target if center is None else center, units.unit if scale is None else scale)
+    return jax.tree.map(lambda x: x if np.ndim(x) else float(x), units.standardised(chart))
