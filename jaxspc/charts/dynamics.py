@@ -4,24 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import reduce
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxspc.nouns import Value
 from jaxspc.numerics.roots import invert_anywhere
-
-# A statistic equal to its limit must not signal, even after a long sum of rounded decimals.
-TIE_SLACK = 1e-11
-
-
-def tie_slack(*scales: Value) -> Value:
-    """`TIE_SLACK`, or less where these numbers show that the data's units are small."""
-    largest = reduce(jnp.maximum, [jnp.abs(scale) for scale in scales if scale is not None])
-    return TIE_SLACK * lax.stop_gradient(jnp.minimum(largest, 1.0))
+from jaxspc.numerics.ties import SUM_TERMS, tie_slack
 
 
 class Track(NamedTuple):
@@ -29,7 +20,8 @@ class Track(NamedTuple):
 
     A track with `sign` -1 is mirrored: it rises as the observations fall. Its `kind` gives its
     units: a "level" is in those of the observations, a "sum" in those of a difference between
-    observations, a "score" has none, and a "rule" is a count that is not drawn.
+    observations, a "score" has none, and a "rule" is a count that is not drawn. Within `slack`
+    of a limit the statistic is on it; by default the slack is that of the limits' own rounding.
     """
 
     name: str
@@ -38,10 +30,18 @@ class Track(NamedTuple):
     upper: Value
     sign: int = 1
     kind: Literal["level", "sum", "score", "rule"] = "score"
+    slack: Value = None
 
-    def signals(self, slack: Value = None) -> tuple[Value, Value]:
+    def tie_slack(self) -> Value:
+        if self.slack is not None:
+            return self.slack
+        if self.lower is None or self.upper is None:
+            return tie_slack(self.lower if self.upper is None else self.upper)
+        return tie_slack((self.upper - self.lower) / 2, abs(self.upper) + abs(self.lower))
+
+    def signals(self) -> tuple[Value, Value]:
         """Whether this track signals an increase, and whether a decrease."""
-        slack = tie_slack(self.lower, self.upper) if slack is None else slack
+        slack = self.tie_slack()
         above = below = jnp.zeros(jnp.shape(self.value), bool)
         if self.upper is not None:
             above = self.value > self.upper + slack
@@ -175,6 +175,21 @@ class Recursion(Dynamics):
             return (target - offset) * slope, slope
         return invert_anywhere(landing, target)
 
+    def tie_slack(self, sample: Value = None) -> Value:
+        """How near the statistic must be to a limit, or to a warning limit, to be on it."""
+        lower, upper = self.limits(sample)
+        limit = lower if upper is None else upper
+        is_plain = self.affine and self.fades is None
+        if lower is not None and upper is not None:
+            span = (upper - lower) / 2
+        elif self.barrier is not None or is_plain:
+            span = limit - (self.start if self.barrier is None else self.barrier)
+        else:
+            # The start may stand for minus infinity.
+            span = jnp.minimum(abs(limit - self.start), abs(limit))
+        offset = SUM_TERMS * abs(self.update(0.0, 0.0)) if is_plain else 0.0
+        return tie_slack(span, abs(limit) + offset)
+
     def initial(self) -> Point:
         return Point(self.start, 0.0)
 
@@ -186,6 +201,7 @@ class Recursion(Dynamics):
         lower, upper = self.limits(sample)
         track = Track("statistic", self.reflect(state.statistic), lower, upper, self.sign)
         track = self.display(track) if self.display else track
+        track = track._replace(slack=self.tie_slack(sample))
         if self.cut is None:
             return (track,)
         return track, observation_track(state.observation, self.cut, self.sign)
@@ -194,7 +210,7 @@ class Recursion(Dynamics):
         return self.calm_at(state.statistic, warning)
 
     def calm_at(self, statistic: Value, warning: Value) -> Value:
-        (low, high), slack = self.calm_range(warning), tie_slack(*self.limits())
+        (low, high), slack = self.calm_range(warning), self.tie_slack()
         return (True if low is None else statistic > low + slack) & (
             True if high is None else statistic < high - slack
         )
@@ -236,7 +252,7 @@ def as_level(track: Track, name: str) -> Track:
     if track.sign > 0:
         return track._replace(name=name, kind="level")
     lower, upper = (None if limit is None else -limit for limit in (track.upper, track.lower))
-    return Track(name, -track.value, lower, upper, 1, "level")
+    return Track(name, -track.value, lower, upper, 1, "level", track.slack)
 
 
 def observation_track(z: Value, limit: Value, sign: int) -> Track:

@@ -30,9 +30,11 @@ class Ewma(Standardising):
     limits: str = option(default="asymptotic", choices=("asymptotic", "exact"))
 
     def rules(self) -> Iterator[Rule]:
+        if self.barrier is not None and self.sided == "two":
+            raise ValueError("Ewma.barrier needs sided='upper' or 'lower', got sided='two'")
+        if self.head_start is None:
+            return
         if self.barrier is not None:
-            if self.sided == "two":
-                raise ValueError("Ewma.barrier needs sided='upper' or 'lower', got sided='two'")
             yield Rule("head_start", "at least the barrier", self.head_start >= self.barrier)
         if self.limit is not None:
             yield Rule("head_start", "within the limit", abs(self.head_start) <= self.limit)
@@ -44,10 +46,12 @@ class Ewma(Standardising):
         upper, lower, settles = middle + self.limit * unit, middle - self.limit * unit, None
         if self.limits == "exact":
             # From here on the limits are within 1e-12 of their asymptote.
-            settles = lax.stop_gradient(jnp.ceil(-13.5 / jnp.log1p(-jnp.asarray(lam)))) + 1
+            # At lam = 1 the first limit is on it too, but its second derivative is not.
+            decay = -jnp.log1p(-lax.stop_gradient(jnp.asarray(lam)))
+            settles = jnp.maximum(jnp.ceil(13.5 / decay) + 1, 2)
 
             def width(sample: Value) -> Value:
-                memory = ((1 - lam) ** 2) ** jnp.asarray(sample).astype(int)
+                memory = jnp.power(1 - lam, 2 * jnp.asarray(sample).astype(int))
                 return self.limit * unit * jnp.sqrt(1 - memory)
 
             upper, lower = (lambda i: middle + width(i)), (lambda i: middle - width(i))
@@ -68,5 +72,11 @@ class Ewma(Standardising):
         if name == "lam":
             return Search(0.25, 0.002, 1.0)
         if name == "limit":
-            return Search(2.7, jnp.maximum(jnp.abs(self.head_start), 1e-9), jnp.inf)
+            start = 0.0 if self.head_start is None else self.head_start
+            return Search(2.7, jnp.maximum(jnp.abs(start), 1e-9), jnp.inf)
+        if name == "head_start":
+            # A two-sided chart is symmetric in it; a one-sided one may start behind the centre.
+            high = jnp.inf if self.limit is None else self.limit
+            low = -high if self.barrier is None else jnp.maximum(self.barrier, -high)
+            return Search(1.0, 0.0 if self.sided == "two" else low, high)
         return super().search(name, arl0, process)

@@ -73,7 +73,9 @@ class EwmaBand(Chart):
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         mean, sd = process.moments()
         if name == "upper":
-            return Search(mean + sd, self.lower + 1e-9 * sd, jnp.inf)
+            low = -jnp.inf if self.lower is None else self.lower + 1e-9 * sd
+            return Search(mean + sd, low, jnp.inf)
         if name == "lower":
-            return Search(mean - sd, -jnp.inf, self.upper - 1e-9 * sd)
+            high = jnp.inf if self.upper is None else self.upper - 1e-9 * sd
+            return Search(mean - sd, -jnp.inf, high)
         return Search(0.25, 0.002, 1.0) if name == "lam" else super().search(name, arl0, process)

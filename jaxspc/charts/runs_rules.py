@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxspc.charts.dynamics import Dynamics, Track, side_name, tie_slack
+from jaxspc.charts.dynamics import Dynamics, Track, side_name
 from jaxspc.nouns import Value
+from jaxspc.numerics.ties import tie_slack
 
 
 class RunsRule(NamedTuple):
@@ -48,6 +49,9 @@ class RunsRules(Dynamics):
     def zone_edge(self, thirds: Value) -> Value:
         return self.center + thirds * self.limit * self.scale / 3
 
+    def tie_slack(self) -> Value:
+        return tie_slack(self.limit * self.scale, self.center)
+
     def initial(self) -> tuple[Value, tuple[Value, ...]]:
         return self.center, tuple(jnp.int32(0) for _ in self.watches())
 
@@ -55,13 +59,13 @@ class RunsRules(Dynamics):
         histories = []
         for (number, sign), history in zip(self.watches(), state[1], strict=True):
             rule = RULES[number]
-            beyond = sign * (x - self.zone_edge(sign * rule.thirds)) > tie_slack(self.scale)
+            beyond = sign * (x - self.zone_edge(sign * rule.thirds)) > self.tie_slack()
             histories.append(rule.remember(history, beyond))
         return x, tuple(histories)
 
     def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
         lower, upper = (self.zone_edge(3 * s) if s in self.signs() else None for s in (-1, 1))
-        tracks = [Track("value", state[0], lower, upper, 1, "level")]
+        tracks = [Track("value", state[0], lower, upper, 1, "level", self.tie_slack())]
         for (number, sign), history in zip(self.watches(), state[1], strict=True):
             rule, name = RULES[number], f"{side_name(sign)} rule {number}"
             # A rule fires on the value that completes its pattern, not on a later, harmless one.
@@ -73,6 +77,6 @@ class RunsRules(Dynamics):
         calm: Value = True
         for sign in self.signs():
             calm = calm & (
-                sign * (state[0] - self.center) < warning * self.scale - tie_slack(self.scale)
+                sign * (state[0] - self.center) < warning * self.scale - self.tie_slack()
             )
         return calm

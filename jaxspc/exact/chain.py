@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense, Sparse, Totals
+from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
 
@@ -97,7 +98,8 @@ class Observed(NamedTuple):
         x, upper = self.sign * z, upper == (self.sign > 0)
         if self.process.discrete:
             # A count that misses a threshold by rounding alone is on it.
-            x = jnp.floor(x + 1e-10) if upper == strict else jnp.ceil(x - 1e-10) - 1
+            slack = tie_slack(1.0, jnp.clip(abs(x), abs(self.process.moments()[0]), 1e30))
+            x = jnp.floor(x + slack) if upper == strict else jnp.ceil(x - slack) - 1
         return self.process.sf(x) if upper else self.process.cdf(x)
 
     def above(self, z: Value) -> Array:

@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measured, remaining
+from jaxspc.exact.measures import Case, Measured, remaining, to_come
 from jaxspc.nouns import Noun, Value, parameter
 from jaxspc.numerics.absorbing import Dense, precision
+from jaxspc.numerics.ties import resolution, tie_slack
 from jaxspc.processes import Process
 
 SQUARINGS = 6
@@ -43,7 +44,7 @@ class _Place(NamedTuple):
     resolved: Array
 
 
-def _move(place: _Place, step: Step, samples: int, settled: bool) -> _Place:
+def _move(place: _Place, step: Step, samples: int, settled: bool, hopeless: float) -> _Place:
     pushed, hazard = step.matrix.push(place.shape), place.shape @ step.exit
     passing = pushed.sum()
     log_passing = jnp.where(hazard < 0.5, jnp.log1p(-hazard), jnp.log(jnp.maximum(passing, 0)))
@@ -54,7 +55,7 @@ def _move(place: _Place, step: Step, samples: int, settled: bool) -> _Place:
     mixed = (jnp.abs(shape - place.shape).sum() <= tolerance) & (
         jnp.abs(log_rate - place.log_rate) <= tolerance * jnp.abs(log_rate)
     )
-    mixed = (mixed & settled) | (log_survival < -800) | jnp.isnan(log_survival)
+    mixed = (mixed & settled) | ~(log_survival > hopeless)
     resolved = place.resolved & step.resolved & (place.moves < MOST_MOVES)
     return _Place(
         place.sample + samples, shape, log_survival, log_rate, mixed, place.moves + 1, resolved
@@ -75,8 +76,10 @@ def _strides(step: Step) -> list[tuple[Step, int]]:
 
 
 class _Walk:
-    def __init__(self, chain: Chain, process: Process) -> None:
-        self.chain, self.process = chain, process
+    """It ends where the log survival falls to `hopeless`: by default, past underflow."""
+
+    def __init__(self, chain: Chain, process: Process, hopeless: float = -800.0) -> None:
+        self.chain, self.process, self.hopeless = chain, process, hopeless
         self.settled = chain.step(process, None)
         self.strides = _strides(self.settled)
 
@@ -100,7 +103,7 @@ class _Walk:
                 place = carry[0]
                 step = chain.step(self.process, place.sample + 1)
                 go = allowed(place, 1, place.shape @ step.exit)
-                moved = _move(place, step, 1, settled=False)
+                moved = _move(place, step, 1, False, self.hopeless)
                 return jax.tree.map(lambda a, b: jnp.where(go, a, b), moved, place), go
 
             place, _ = lax.while_loop(
@@ -120,7 +123,9 @@ class _Walk:
                     is_open(place) & past_lead_in(place) & gentle & allowed(place, samples, hazard)
                 )
 
-            return lax.while_loop(going, lambda place: _move(place, step, samples, True), place)
+            return lax.while_loop(
+                going, lambda place: _move(place, step, samples, True, self.hopeless), place
+            )
 
         for step, samples in self.strides:
             place = repeat(place, step, samples)
@@ -176,7 +181,9 @@ class Quantile:
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
         def visit(walk: _Walk, place: _Place, p: Array) -> tuple[_Place, Array]:
+            # A cdf that misses p by rounding alone, of the walk or of p itself, has reached it.
             level = jnp.log1p(-p)
+            level = level + tie_slack(level) + resolution() / 2 * p / (1 - p)
             place = walk.onward(
                 place, lambda place, _, hazard: place.log_survival + jnp.log1p(-hazard) > level
             )
@@ -232,7 +239,10 @@ class Delay:
     """E[L - q + 1 | L >= q] for a change just before sample q."""
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
-        walk = _Walk(chain, case.in_control)
+        # The delay is conditional, so the shape counts however unlikely it is to get this far.
+        walk = _Walk(chain, case.in_control, hopeless=-jnp.inf)
         place = walk.to_sample(walk.start(), case.query - 1)
-        found = remaining(chain, case.source, place.shape, place.sample, None)
-        return found._replace(resolved=found.resolved & place.resolved)
+        found = to_come(chain, case, place.shape, place.sample, None)
+        # A chart without memory has one shape. Any other's is lost if no mass is left.
+        known = chain.states == 1 or place.log_survival > -jnp.inf
+        return found._replace(resolved=found.resolved & place.resolved & known)

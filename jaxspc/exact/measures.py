@@ -18,6 +18,7 @@ from jaxspc.charts.base import Sampling
 from jaxspc.exact.chain import Chain, Step
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.ties import earliest
 from jaxspc.processes import Change, Drift, Process
 
 MOST_STEPS = 2_000_000
@@ -87,17 +88,34 @@ def remaining(
     return Measured(value, value, state.resolved & step.resolved)
 
 
-def _under_drift(chain: Chain, drift: Drift, sampling: Sampling | None) -> Measured:
+def _drifts_away(drift: Drift, side: str) -> Array:
+    """Whether the drift carries the observations ever further from every limit.
+
+    It is read from the slopes of their mean and spread: probabilities may be 0 by underflow.
+    """
+    drift = lax.stop_gradient(drift)
+    _, (rise, growth) = jax.jvp(lambda sample: drift.at(sample).moments(), (0.0,), (1.0,))
+    approach = abs(rise) if side == "two" else rise if side == "upper" else -rise
+    return (approach < 0) | ((approach == 0) & (growth <= 0))
+
+
+def _under_drift(
+    chain: Chain, case: Case, mass: Array, sample: Value, sampling: Sampling | None
+) -> Measured:
+    """Like `remaining`, where the next sample is the first to have drifted."""
+    drift, away = case.source, _drifts_away(case.source, case.chart.side())
+
     def advance(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
         state = carry[0]
-        process, sample = drift.at(state.sample + 1), state.sample + 1
-        step = chain.step(process, None)
+        process = drift.at(state.sample + 1)
+        step, is_late = chain.step(process, None), state.sample > 0
         if chain.settles is not None:
-            early = chain.step(process, sample)
-            step = _select(sample <= chain.settles, early, step)
+            age = sample + state.sample + 1
+            step = _select(age <= chain.settles, chain.step(process, age), step)
+            is_late = is_late & (age > chain.settles)
         step = step._replace(resolved=step.resolved & process.is_valid())
         # A drift away from a one-sided limit leaves a chance that the chart never signals.
-        return state.take(step, sampling), (step.exit.max() == 0) & (carry[0].sample > 0) & away
+        return state.take(step, sampling), (step.exit.max() == 0) & is_late & away
 
     def going(carry: tuple[_Progress, Array]) -> Array:
         state, endless = carry
@@ -109,13 +127,18 @@ def _under_drift(chain: Chain, drift: Drift, sampling: Sampling | None) -> Measu
             & (state.sample < MOST_STEPS)
         )
 
-    first, second = (chain.step(drift.at(sample), None).exit.sum() for sample in (0.0, 1.0))
-    away = second <= first
-    state, endless = lax.while_loop(
-        going, advance, (_Progress.at(0, chain.start()), jnp.array(False))
-    )
+    state, endless = lax.while_loop(going, advance, (_Progress.at(0, mass), jnp.array(False)))
     value = jnp.where(endless, jnp.inf, state.total)
     return Measured(value, value, state.resolved & (state.sample < MOST_STEPS))
+
+
+def to_come(
+    chain: Chain, case: Case, mass: Array, sample: Value, sampling: Sampling | None
+) -> Measured:
+    """The expected reward to come from the case's process or drift."""
+    if isinstance(case.source, Drift):
+        return _under_drift(chain, case, mass, sample, sampling)
+    return remaining(chain, case.source, mass, sample, sampling)
 
 
 def _select(condition: Array, chosen: Step, other: Step) -> Step:
@@ -129,7 +152,8 @@ def _under_change(chain: Chain, change: Change) -> Measured:
     def unchanged(sample: Array) -> Array:
         """The probability that this sample is in control."""
         time = sample * change.interval
-        still = change.time.sf(time) if isinstance(change.time, Process) else time < change.time
+        is_random = isinstance(change.time, Process)
+        still = change.time.sf(time) if is_random else time < earliest(change.time)
         return jnp.where(sample == 0, 1.0, still)
 
     def shifting(state: _Progress) -> Array:
@@ -179,10 +203,7 @@ class ZeroState:
         if isinstance(case.source, Change):
             found = _under_change(chain, case.source)
             return found._replace(value=found.value * (case.source.interval if self.timed else 1))
-        if isinstance(case.source, Drift):
-            found = _under_drift(chain, case.source, sampling)
-        else:
-            found = remaining(chain, case.source, chain.start(), 0, sampling)
+        found = to_come(chain, case, chain.start(), 0, sampling)
         value = found.value + (0.0 if sampling is None else sampling.first)
         return Measured(value, value, found.resolved)
 
@@ -195,15 +216,17 @@ class SteadyState:
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
         sampling = case.chart.sampling() if self.timed else None
-        before, after = chain.step(case.in_control, None), chain.step(case.source, None)
+        before = chain.step(case.in_control, None)
         mass = before.matrix.quasi_stationary(chain.start())
-        totals = after.totals(_reward(after, sampling))
         if sampling is None or before.calm is None:
-            value = totals.under(mass) - (0.5 if self.timed else 0.0)
+            waiting = -0.5 if self.timed else 0.0
         else:
             # A shift falls in an interval with a chance in proportion to its length.
             calm = before.calm.push(mass)
             long, short = sampling.long * calm, sampling.short * (before.matrix.push(mass) - calm)
             waiting = (sampling.long * long.sum() + sampling.short * short.sum()) / 2
-            value = (waiting + totals.under(long + short)) / (long + short).sum()
-        return Measured(value, value, before.resolved & after.resolved)
+            total = (long + short).sum()
+            waiting, mass = waiting / total, (long + short) / total
+        found = to_come(chain._replace(settles=None), case, mass, 0, sampling)
+        value = waiting + found.value
+        return Measured(value, value, before.resolved & found.resolved)

@@ -23,6 +23,19 @@ from jaxspc.processes import Process, as_process
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
 
 
+@jax.custom_jvp
+def _in_whole_steps(value: Value) -> Value:
+    return value
+
+
+@_in_whole_steps.defjvp
+def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
+    raise ValueError(
+        "the derivative of a run-length quantile would be 0, as it moves in whole samples: "
+        "differentiate cdf or sf, or wrap the quantile's arguments in jax.lax.stop_gradient"
+    )
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RunLength:
@@ -81,11 +94,15 @@ class RunLength:
         return self._at("sf", n)
 
     def quantile(self, p: Value) -> Array:
-        """The least n with `cdf(n) >= p`, as a float: it may be 1e30."""
+        """The least n with `cdf(n) >= p`, as a float: it may be 1e30. It has no derivative."""
         p = checked(p, "p", PROBABILITY)
+        if not is_traced((self, p)):
+            return self._ask(Quantile(), p)
+        # Concrete fields stay so, since the choice of a method reads them.
+        law, p = jax.tree.map(lambda x: _in_whole_steps(x) if is_traced(x) else x, (self, p))
         valid = PROBABILITY.contains(p)
         safe = jnp.where(valid, p, 0.5) if is_traced(p) else p
-        return jnp.where(valid, self._ask(Quantile(), safe), jnp.nan)
+        return jnp.where(valid, law._ask(Quantile(), safe), jnp.nan)
 
     @property
     def mean(self) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
-from jaxspc.charts.dynamics import TIE_SLACK, Track
 from jaxspc.nouns import Value
 
 SHORT_BLOCK, LONG_BLOCK = 128, 8192
@@ -86,8 +85,10 @@ def _memory_layout(chart: Chart) -> tuple[list[Any], Any]:
     return [leaf.dtype for leaf in leaves], structure
 
 
-def _slack(track: Track, scale: Value) -> Value:
-    return TIE_SLACK * (scale if track.kind in ("level", "sum") else 1.0)
+def _as_written(field: Value) -> np.ndarray:
+    """In float64. A float32 becomes the shortest decimal that it stands for, to keep its ties."""
+    field = np.asarray(field)
+    return (field.astype(str) if field.dtype == np.float32 else field).astype(float)
 
 
 def _is_cusum(chart: Chart, index: int, scale: Value) -> Value:
@@ -122,7 +123,7 @@ def _block(
         state = dynamics.step(_select(age == 1, dynamics.initial(), carry[1]), x, age)
         signal = False
         for track in dynamics.tracks(state, age):
-            up, down = track.signals(_slack(track, scale))
+            up, down = track.signals()
             signal = signal | up | down
         carry = _select(x == x, (jnp.where(restart & signal, 0, age), state), carry)
         return carry, carry
@@ -136,13 +137,13 @@ def _block(
     tracks, lasts = dynamics.tracks(states, earlier_ages + 1), dynamics.tracks(earlier, 1)
     traces, runs = [], []
     for index, (track, last, run) in enumerate(zip(tracks, lasts, memory.runs, strict=True)):
-        slack, start, mean = _slack(track, scale), None, None
+        slack, start, mean = track.tie_slack(), None, None
         if run is not None:
             begins = (earlier_ages == 0) | (jnp.sign(track.value) * last.value <= slack)
             run, history = lax.scan(_extend, run, (present & begins, own))
             start = jnp.where(_is_cusum(chart, index, scale), history.start, 0.0)
             mean = history.total / history.weight
-        up, down = (side & present for side in track.signals(slack))
+        up, down = (side & present for side in track.signals())
         about = TrackName(track.name, track.sign, track.kind)
         value = jnp.where(present, track.value, jnp.nan)
         traces.append(Trace(about, value, track.lower, track.upper, up, down, start, mean))
@@ -221,9 +222,9 @@ def _scan_lanes(
 
 
 def scan(chart: Chart, streams: Sequence[Stream], restart: bool, scale: float) -> list[Scanned]:
-    """Run the chart over each stream. `scale` is the observations' spread, for judging ties."""
+    """Run the chart over each stream. `scale` is the observations' spread."""
     lanes = LANES if len(streams) >= MANY else 1
-    chart = jax.tree.map(lambda field: np.asarray(field, dtype=float), chart)
+    chart = jax.tree.map(_as_written, chart)
     with jax.enable_x64(True):
         return [
             scanned

@@ -16,9 +16,6 @@ from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Drift, Process, Source
 
-# A sample taken at the very time of a change is shifted, however the two times were rounded.
-TIME_SLACK = 1e-12
-
 
 class Purpose(enum.IntEnum):
     """The independent streams of a run."""

@@ -15,7 +15,6 @@ from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.paths import (
-    TIME_SLACK,
     Purpose,
     change_times,
     has_signalled,
@@ -25,6 +24,7 @@ from jaxspc.montecarlo.paths import (
 from jaxspc.montecarlo.pool import Plan, run_pool
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.nouns import Value, all_valid, is_traced, whole_number
+from jaxspc.numerics.ties import earliest
 from jaxspc.processes import Change, Source, as_source
 from jaxspc.runtime.compiling import jit_with_wide_vectors
 
@@ -88,7 +88,7 @@ class Simulation:
         """Which runs signalled before the change."""
         if self.change_times is None:
             raise ValueError("delays and false alarms need a process that is a Change")
-        return ~self.censored & (self.times < self.change_times * (1 - TIME_SLACK))
+        return ~self.censored & (self.times < earliest(self.change_times))
 
     @property
     def delays(self) -> Array:
@@ -161,7 +161,7 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Ar
 
     def plan(run: Array, _: None) -> Plan:
         streams = seed.streams(run, Purpose.OBSERVATIONS)
-        due = change_times(change, seed, run) * (1 - TIME_SLACK) if change else None
+        due = earliest(change_times(change, seed, run)) if change else None
 
         def advance(lane: _Lane) -> tuple[_Lane, Array]:
             sample, calm = lane.sample + 1, lane.calm

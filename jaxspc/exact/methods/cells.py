@@ -17,7 +17,6 @@ from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Sparse, Totals
 from jaxspc.processes import Process
 
-SLACK = 1e-11
 CELLS_A_COUNT = 48
 
 
@@ -55,7 +54,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
     exact = jnp.concatenate(points)
     parents, floor = len(exact) - len(points[-1]), len(exact)
     states = floor + 1 + cells
-    row = jnp.arange(states)[:, None]
+    row, slack = jnp.arange(states)[:, None], chart.tie_slack()
 
     def step(process: Process, sample: Value) -> Step:
         observed = Observed(process, chart.sign)
@@ -73,8 +72,8 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         (low, high), lower = line.span(sample), chart.limits(sample)[0]
         pitch = (high - low) / cells
         cell = jnp.clip(jnp.floor((left - low) / pitch), -1, cells - 1).astype(int)
-        base = 0.0 if lower is None else share_below(lower - SLACK)
-        top = share_below(high + SLACK)
+        base = 0.0 if lower is None else share_below(lower - slack)
+        top = share_below(high + slack)
         border = jnp.where(cell == cells - 1, top, share_below(low + (cell + 1) * pitch))
         border = jnp.clip(border, base, top)
         mass = observed.pdf(z)
@@ -96,8 +95,8 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         calm = None
         if line.warning is not None:
             calm_low, calm_high = line.calm_range()
-            start = base if calm_low is None else share_below(calm_low + SLACK)
-            calm = between(start, share_below(calm_high - SLACK), 1.0)
+            start = base if calm_low is None else share_below(calm_low + slack)
+            calm = between(start, share_below(calm_high - slack), 1.0)
         exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
         contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * jnp.diff(edges[:2])))
         matrix = between(base, top, 1.0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,40 +11,46 @@ from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, squared
 from jaxspc.nouns import Value
-from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
 LARGEST_DENOMINATOR = 1000
 
 
-def _is_whole(value: Array) -> Array:
-    return jnp.abs(value - jnp.round(value)) < precision(1e-8, 1e-3)
-
-
 def _denominator(chart: Recursion) -> Array:
     """The least m that makes the reference value and the start multiples of 1/m, or infinity."""
     trials = jnp.arange(1.0, LARGEST_DENOMINATOR + 1)
-    fits = _is_whole(trials * chart.reference) & _is_whole(trials * chart.start)
-    return jnp.where(fits, trials, jnp.inf).min()
+
+    def fits(value: Value) -> Array:
+        # The span allows for a reference that is the difference of larger numbers.
+        multiples = trials * value
+        return jnp.abs(multiples - jnp.round(multiples)) <= tie_slack(16, 2 * multiples)
+
+    return jnp.where(fits(chart.reference) & fits(chart.start), trials, jnp.inf).min()
 
 
 def _demand(problem: Problem) -> Value:
-    m = _denominator(problem.dynamics)
-    return jnp.where(jnp.isfinite(m), jnp.floor((problem.dynamics.upper + 1e-10) * m), jnp.inf)
+    m, h = _denominator(problem.dynamics), problem.dynamics.upper
+    return jnp.where(jnp.isfinite(m), jnp.floor(h * m + tie_slack(1, h * m)), jnp.inf)
 
 
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
-    line = Line.of(problem)
-    chart, m = line.chart, _denominator(line.chart)
+    line, m = Line.of(problem), _denominator(problem.dynamics)
+    # Half a step from the lattice no rounding can part the chance of a signal from the moves.
+    chart = replace(line.chart, upper=(_demand(problem) + 0.5) / m)
+    line = line._replace(chart=chart)
     steps = jnp.arange(1, size + 1)
     used = steps <= _demand(problem)
     # States beyond the limit are never entered; they repeat the floor's row.
     sources = line.states(jnp.where(used, steps / m, 0.0))
 
     def step(process: Process, sample: Value) -> Step:
-        z = jnp.arange(-size, size + 1) / m + chart.reference
-        possible = _is_whole(z) & (True if chart.cut is None else z <= chart.cut + 1e-10)
-        by_move = jnp.where(possible, Observed(process, chart.sign).pdf(jnp.round(z)), 0.0)
+        multiple = jnp.arange(-size, size + 1) + jnp.round(m * chart.reference)
+        z, observed = jnp.round(multiple / m), Observed(process, chart.sign)
+        possible = z * m == multiple
+        if chart.cut is not None:
+            possible = possible & (z <= chart.cut + tie_slack(1, chart.cut))
+        by_move = jnp.where(possible, observed.pdf(z), 0.0)
         moves = steps - jnp.round(sources * m).astype(int)[:, None]
         inner = by_move[jnp.clip(moves + size, 0, 2 * size)] * used
         found = line.step(process, sources, jnp.pad(inner, ((0, 0), (2, 0))), sources, sample)

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.charts.dynamics import Recursion, tie_slack
+from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.roots import invert
+from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
 

@@ -107,7 +107,7 @@ def method(side: Method, head_start: bool) -> Method:
     with_lead_in = head_start and follows
 
     def covers(problem: Problem) -> Value:
-        return with_lead_in | (_excess(problem)[0] <= 1e-13 * problem.dynamics.upper.upper)
+        return with_lead_in | (_excess(problem)[0] <= problem.dynamics.upper.tie_slack())
 
     def chain(problem: Problem, size: int, rough: bool) -> Chain:
         up, down = (side.chain(one, size, rough) for one in _sides(problem))

@@ -21,11 +21,13 @@ from jaxspc.exact.chain import Observed
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 from jaxspc.runtime.kernel import each
 
 SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
-SLACK = 1e-10
+# Late in an excursion the slack of ties stops growing, well short of a decimal's step.
+WIDEST_SLACK = 0.02
 # Samples between two looks at what is left.
 STRIDE = 10
 
@@ -97,7 +99,10 @@ def _one_side(
     ahead = np.arange(STRIDE + 1.0).reshape((-1,) + (1,) * len(shape))
     move = _mover(chances, size)
     # Each state's chance to pass h. The count that it takes varies by one either way.
-    highest = jnp.floor(h + SLACK)
+    fraction, at_rest = k - jnp.floor(k), tie_slack(1, h)
+    highest = jnp.floor(h + at_rest)
+    # Each sample adds the rounding error of k, which may come from a centre near the mean.
+    blur = tie_slack(level=jnp.maximum(abs(k), abs(process.moments()[0]))) * (fraction > 0)
     places = (size - 1 + jnp.clip(highest, 0, size - 1) - states).astype(int)
     exits = [jnp.take_along_axis(tails, places + i, axis=0, mode="clip") for i in range(3)]
     exits = [stored(chance) for chance in exits]
@@ -106,12 +111,14 @@ def _one_side(
         carries, bottom, top = sample
         return move(mass, carries) * ((states >= bottom) & (states <= top)), mass
 
-    def stride(now: Excursion, drifted: Array) -> Excursion:
-        whole = jnp.floor(drifted + SLACK)
+    def stride(now: Excursion, start: Value, samples: Array) -> Excursion:
+        drifted = start - samples * fraction
+        slack = at_rest + jnp.minimum(samples * blur, WIDEST_SLACK)
+        whole = jnp.floor(drifted + slack)
         # Whether the least count that keeps a state's index is floor(k) + 1.
-        carries, lowest = whole[:-1] - whole[1:] - jnp.floor(k), (drifted - whole)[1:]
-        top = jnp.floor(h - lowest + SLACK)
-        mass, masses = lax.scan(advance, now.mass, (carries, (lowest < SLACK) * 1.0, top))
+        carries, lowest, slack = whole[:-1] - whole[1:], (drifted - whole)[1:], slack[1:]
+        top = jnp.floor(h - lowest + slack)
+        mass, masses = lax.scan(advance, now.mass, (carries, (lowest < slack) * 1.0, top))
         last = stored(top + carries - highest)
         # Sums of slices, since XLA hands a reduction of this size to a slower library.
         signals = sum(
@@ -124,8 +131,8 @@ def _one_side(
     def excursion(start: Value, needed: Value) -> tuple[Array, Array]:
         def onward(state: tuple) -> tuple:
             samples, now, earlier, found, going = state
-            now, samples = stride(now, start - (samples + ahead) * k), samples + STRIDE
-            repeats = jnp.abs(samples * k - jnp.round(samples * k)) < 1e-3 * SLACK * samples
+            now, samples = stride(now, start, samples + ahead), samples + STRIDE
+            repeats = jnp.abs(samples * fraction - jnp.round(samples * fraction)) <= samples * blur
             whole, rest = now.completed(earlier, repeats)
             earlier = jax.tree.map(partial(jnp.where, repeats), now, earlier)
             found = jax.tree.map(partial(jnp.where, going), whole[1:], found)
@@ -133,7 +140,7 @@ def _one_side(
             return samples, now, earlier, found, going & (rest * (1 + samples) > enough)
 
         nothing, needed = jnp.zeros(shape), jnp.broadcast_to(needed, shape)
-        begun = Excursion((states == jnp.floor(start + SLACK)) + nothing, nothing, nothing)
+        begun = Excursion((states == jnp.floor(start + at_rest)) + nothing, nothing, nothing)
         state = 0.0, begun, begun, begun[1:], needed
         return lax.while_loop(lambda state: state[-1].any(), onward, state)[3]
 
@@ -156,10 +163,9 @@ def zero_state_arl(
     arls, ratios = zip(
         *(_one_side(s, process, shape, size, head_start) for s in sides), strict=True
     )
-    fits = sides[0].upper + SLACK < size
+    fits = sides[0].upper + tie_slack(1, sides[0].upper) < size
     if len(sides) == 1:
         return arls[0] * ratios[0], fits
-    separable = (
-        2 * sides[0].start <= sides[0].upper + sides[0].reference + sides[1].reference + SLACK
-    )
+    room = sides[0].upper + sides[0].reference + sides[1].reference
+    separable = 2 * sides[0].start <= room + sides[0].tie_slack()
     return (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1]), fits & separable

@@ -46,7 +46,7 @@ class Walk(NamedTuple):
     def of(cls, line: Line) -> Walk:
         offset, (memory, gain) = jax.value_and_grad(line.chart.update, (0, 1))(0.0, 0.0)
         # A statistic exactly on a limit does not signal.
-        (low, high), slack = line.span(), 1e-9 * gain
+        (low, high), slack = line.span(), line.chart.tie_slack()
         low, high = low - slack, high + slack
         drift, start = offset - (1 - memory) * high, high - line.chart.start
         memory = jnp.maximum(memory, 1e-13)

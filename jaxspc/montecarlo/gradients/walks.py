@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxspc.charts.base import Chart
 from jaxspc.montecarlo.draws import smooth_sampler
 from jaxspc.montecarlo.gradients.boundaries import Range, Statistics
-from jaxspc.montecarlo.paths import TIME_SLACK, Purpose, change_times, observer
+from jaxspc.montecarlo.paths import Purpose, change_times, observer
 from jaxspc.montecarlo.pool import Plan, run_pool, select
 from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
+from jaxspc.numerics.ties import earliest
 from jaxspc.processes import Change, Drift, Process, Source
 
 
@@ -222,7 +223,7 @@ def finish(walker: Walker, seed: Seed, departures: Departure, max_steps: Array) 
 
 
 def first_shifted_samples(change: Change, seed: Seed, run: Array) -> Array:
-    intervals = change_times(change, seed, run) * (1 - TIME_SLACK) / change.interval
+    intervals = earliest(change_times(change, seed, run)) / change.interval
     return jnp.clip(jnp.ceil(intervals), 1, 2**31 - 256).astype(jnp.int32)
 
 
