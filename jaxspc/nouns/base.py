@@ -70,6 +70,7 @@ class Noun:
     parts: ClassVar[tuple[str, ...]]
     options: ClassVar[dict[str, tuple[Any, ...]]]
     defaults: ClassVar[dict[str, Any]]
+    _layout: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]]
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
@@ -82,20 +83,22 @@ class Noun:
                 cls.options[field.name] = field.metadata.get("choices", ())
             else:
                 cls.domains[field.name] = field.metadata.get("domain", Domain())
-        children, options = (*cls.parts, *cls.domains), tuple(cls.options)
-        keys = [jax.tree_util.GetAttrKey(name) for name in children]
+        # Read from the class when needed: a class that is unpickled, as on a Dask worker, is
+        # created empty and gets its fields afterwards.
+        cls._layout = (*cls.parts, *cls.domains), tuple(cls.options)
 
         def flatten(noun: Noun) -> tuple[list[Any], tuple[Any, ...]]:
-            held = noun.__dict__
+            held, (children, options) = noun.__dict__, cls._layout
             return [held[name] for name in children], tuple([held[name] for name in options])
 
         def flatten_with_keys(noun: Noun) -> tuple[list[Any], tuple[Any, ...]]:
             values, static = flatten(noun)
+            keys = map(jax.tree_util.GetAttrKey, cls._layout[0])
             return list(zip(keys, values, strict=True)), static
 
         def unflatten(static: tuple[Any, ...], values: Any) -> Noun:
             # Bypasses validation: a gradient is a chart with negative fields.
-            noun = object.__new__(cls)
+            noun, (children, options) = object.__new__(cls), cls._layout
             noun.__dict__.update(zip(children + options, (*values, *static), strict=True))
             return noun
 

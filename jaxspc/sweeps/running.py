@@ -14,6 +14,7 @@ from jaxspc.sweeps.blocks import Block, compute_block
 from jaxspc.sweeps.cluster import on_cluster
 from jaxspc.sweeps.plan import Plan
 from jaxspc.sweeps.result import Sweep
+from jaxspc.sweeps.staleness import code_of
 from jaxspc.sweeps.store import Store
 
 
@@ -57,6 +58,10 @@ def sweep(
         folder.begin(plan)
     elif folder is not None:
         folder.require_empty()
+    # Taken before the user's code has run, as it is on resuming.
+    code = None if folder is None else code_of(plan)
+    if folder is not None:
+        folder.clear_scratch()
     with tqdm(total=plan.points, unit="point", unit_scale=True, disable=hidden, leave=False) as bar:
 
         def keep(index: int, found: Block) -> None:
@@ -73,7 +78,7 @@ def sweep(
             if folder is not None:
                 # Only now is the call known to be sound, so a mistaken one leaves nothing behind.
                 if not folder.manifest.exists():
-                    folder.begin(plan)
+                    folder.begin(plan, code)
                 folder.write(index, found)
             keep(index, found)
     return result

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxspc.nouns import Noun
 from jaxspc.storage import PathLike, atomic_write
-from jaxspc.sweeps.blocks import Block, compute_points
+from jaxspc.sweeps.blocks import Block
 from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.staleness import first_change
 
 FORMAT, VERSION = "jaxspc sweep", 1
 
@@ -30,6 +34,8 @@ def _described(value: Any) -> Any:
         return [_described(item) for item in value]
     if callable(value):
         return "a function"
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -51,6 +57,9 @@ class Store:
         self.manifest = self.folder / "sweep.json"
 
     def settings(self) -> dict[str, Any]:
+        return self._content()["settings"]
+
+    def _content(self) -> dict[str, Any]:
         try:
             content = json.loads(self.manifest.read_bytes())
             known, version = content["format"] == FORMAT, content["version"]
@@ -65,13 +74,13 @@ class Store:
                 f"{self.manifest} has format version {version!r}, and this jaxspc reads version "
                 f"{VERSION}; upgrade jaxspc"
             )
-        return content["settings"]
+        return content
 
     def require_empty(self) -> None:
         if self.folder.exists() and any(not x.name.startswith(".") for x in self.folder.iterdir()):
             raise ValueError(f"{self.folder} holds other files; give store a new or empty folder")
 
-    def begin(self, plan: Plan) -> None:
+    def begin(self, plan: Plan, code: Any = None) -> None:
         """Start a sweep in a new or empty folder, or make sure that the one there is the same."""
         wanted = settings_of(plan)
         if not self.manifest.exists():
@@ -79,35 +88,34 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_write(self.manifest) as stream:
                 content = {"format": FORMAT, "version": VERSION, "settings": wanted}
-                stream.write(json.dumps(content).encode())
+                stream.write(json.dumps(content | {"code": code}).encode())
             return
-        stored = self.settings()
+        content = self._content()
+        stored = content["settings"]
         # Compared as text, because NaN differs from itself.
         changed = [name for name in wanted if _text(wanted[name]) != _text(stored.get(name))]
-        if not changed and "a function" in _text(wanted) and not self._reproduces(plan):
-            changed = ["a function among the arguments"]
         if changed:
             raise ValueError(
                 f"{self.folder} holds a sweep with different settings ({', '.join(changed)}); "
                 "repeat the original call, or give store another folder"
             )
+        names = (re.fullmatch(r"block-(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        finished = sorted(int(name[1]) for name in names if name)
+        change = first_change(
+            plan, content.get("code"), finished, lambda i: self.read(i, len(plan.span(i)))
+        )
+        if change:
+            raise ValueError(
+                f"{self.folder} holds a sweep with different settings (a function, a class or "
+                f"jaxspc itself has changed): {change}; give store another folder"
+            )
 
-    def _reproduces(self, plan: Plan) -> bool:
-        """Functions cannot be stored, so some finished points are computed again."""
-        finished = sorted(int(path.stem[6:]) for path in self.folder.glob("block-*.npz"))
-        for index in {*finished[:1], *finished[-1:]}:
-            span = plan.span(index)
-            if (stored := self.read(index, len(span))) is None:
-                continue
-            sample = np.unique(np.linspace(0, len(span) - 1, 16).astype(int))
-            fresh = compute_points(plan, span.start + sample).columns
-            absent = np.full(len(sample), np.nan)
-            for name in {*fresh, *stored.columns}:
-                old = stored.columns[name][sample] if name in stored.columns else absent
-                tolerance = 1e-6 if plan.double else 1e-3
-                if not np.allclose(fresh.get(name, absent), old, tolerance, 0, equal_nan=True):
-                    return False
-        return True
+    def clear_scratch(self) -> None:
+        """Remove what a sweep was writing when it was killed."""
+        for pattern in (".block-*.npz.*.tmp", ".sweep.json.*.tmp"):
+            for path in self.folder.glob(pattern):
+                with contextlib.suppress(OSError):
+                    path.unlink()
 
     def _path(self, index: int) -> Path:
         return self.folder / f"block-{index:08d}.npz"

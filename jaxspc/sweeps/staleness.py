@@ -1,0 +1,88 @@
+"""Whether the finished blocks of a store are still what a sweep would compute."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspc.sweeps.blocks import Block, compute_block, compute_points
+from jaxspc.sweeps.fingerprint import fingerprint
+from jaxspc.sweeps.plan import Plan
+
+FEWEST_POINTS, MOST_POINTS, MOST_BLOCKS = 32, 1024, 256
+
+
+def code_of(plan: Plan) -> dict[str, str | None]:
+    """Digests of the user's code: without, and with, the mutable objects that it reads."""
+    values = plan.what, *(value for _, value in sorted(plan.arguments.items()))
+    return {"fixed": fingerprint(values, False), "all": fingerprint(values, True)}
+
+
+def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
+    tolerance = 1e-9 if edited else 1e-6
+    if plan.what == "design" or not plan.double:
+        # An optimum is flat, so its place is known far less well than its height.
+        tolerance = 1e-4 if plan.double else 1e-3
+    differs, absent = np.zeros(len(old.codes), bool), np.full(len(old.codes), np.nan)
+    for name in {*old.columns, *new.columns}:
+        was, now = (block.columns.get(name, absent) for block in (old, new))
+        sizes = np.abs(was[np.isfinite(was)])
+        rounding = 1e-6 * tolerance * (np.median(sizes) if sizes.size else 0.0)
+        differs |= ~np.isclose(now, was, tolerance, rounding, equal_nan=True)
+    # A point that an earlier release refused holds no wrong number.
+    return differs if edited or callable(plan.what) else differs & (old.codes == 0)
+
+
+def _suspects(plan: Plan, blocks: dict[int, Block]) -> list[int]:
+    """The blocks in which a sample of the points, computed together, comes out otherwise."""
+    wanted = int(np.clip(plan.block // 16, FEWEST_POINTS, MOST_POINTS))
+    # Evenly spaced points could all fall on one value of an axis.
+    random, each = np.random.default_rng(0), -(-wanted // len(blocks))
+    picks = {i: random.permutation(len(b.codes))[:each] for i, b in blocks.items()}
+    points = np.concatenate([plan.span(index).start + at for index, at in picks.items()])
+    fresh, suspects, done = compute_points(plan, points), [], 0
+    for index, at in picks.items():
+        rows = np.arange(done, done := done + len(at))
+        if _differing(plan, _rows(blocks[index], at), _rows(fresh, rows), False).any():
+            suspects.append(index)
+    return suspects
+
+
+def _rows(block: Block, rows: np.ndarray) -> Block:
+    columns = {name: column[rows] for name, column in block.columns.items()}
+    return Block(columns, block.codes[rows], block.reasons)
+
+
+def first_change(
+    plan: Plan, stored_code: Any, finished: list[int], read: Callable[[int], Block | None]
+) -> str | None:
+    """Describe a stored result that is now computed otherwise; None if none is found.
+
+    If the user's code has changed, every block is computed again. Otherwise a sample of the
+    points is, and then any block that it casts doubt on: a result may vary a little with its batch.
+    """
+    code, known = code_of(plan), isinstance(stored_code, dict)
+    edited = known and stored_code.get("fixed") != code["fixed"]
+    if code["all"] is not None and code != stored_code:
+        # A compiled program keeps the globals that it was traced with.
+        jax.clear_caches()
+    if not edited:
+        spread = np.linspace(0, len(finished) - 1, min(len(finished), MOST_BLOCKS)).astype(int)
+        blocks = {finished[i]: block for i in spread if (block := read(finished[i]))}
+        finished = _suspects(plan, blocks) if blocks else []
+    for index in finished:
+        if (old := read(index)) is None:
+            continue
+        new = compute_block(plan, index)
+        if (differs := _differing(plan, old, new, edited)).any():
+            row = int(np.argmax(differs))
+            point = plan.at(np.array([plan.span(index).start + row]))
+            place, was, now = (
+                ", ".join(f"{name}={column[at]:.10g}" for name, column in columns.items())
+                for columns, at in ((point, 0), (old.columns, row), (new.columns, row))
+            )
+            return f"at {place} it holds {was or 'no result'}, and this call gives {now or 'none'}"
+    return None
