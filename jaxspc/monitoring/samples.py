@@ -1,17 +1,33 @@
-"""Measurements in whatever container they come, as numbered samples."""
+"""Measurements as numbered samples, with their labels and dates."""
 
 from __future__ import annotations
 
 import dataclasses
 import datetime
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspc.nouns import is_traced, one_of
+LISTED = 10
+
+
+class Times(NamedTuple):
+    """When each sample was taken, as datetime64[us], with NaT where that is not known.
+
+    `rivals` holds other readings of the same text, where day and month could be either way round.
+    `are_labels` is false for times that come from another column, or were moved to UTC.
+    """
+
+    moments: np.ndarray
+    column: str | None = None
+    rivals: tuple[np.ndarray, ...] = ()
+    are_labels: bool = True
+
+    def take(self, index: Any) -> Times:
+        rivals = tuple(rival[index] for rival in self.rivals)
+        return self._replace(moments=self.moments[index], rivals=rivals)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,7 +35,9 @@ class Samples:
     """Values in order of their sample, with NaN for a missing one.
 
     `owners` gives each value's sample, from 0, and is None where each value is a sample.
-    `rows` gives each value's row in the file that it came from.
+    `rows` gives each value's row in the file that it came from. `sides` holds further columns by
+    their role, with an entry for each sample. `components` names the values of a sample that is a
+    vector.
     """
 
     values: np.ndarray
@@ -29,9 +47,47 @@ class Samples:
     label_name: str | None = None
     rows: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    times: Times | None = None
+    sides: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    components: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.values) if self.owners is None else int(self.owners[-1]) + 1
+        if self.owners is None or not len(self.owners):
+            return len(self.values)
+        return int(self.owners[-1]) + 1
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The labels as datetime64[us], where they are dates beyond doubt."""
+        if self.times is None or self.times.rivals or not self.times.are_labels:
+            return None
+        return self.times.moments
+
+    def remarked(self, notes: Any = (), warnings: Any = ()) -> Samples:
+        if not notes and not warnings:
+            return self
+        return dataclasses.replace(
+            self, notes=(*self.notes, *notes), warnings=(*self.warnings, *warnings)
+        )
+
+    def part(self, which: Any) -> Samples:
+        """The samples at a slice, a mask or an array of positions, in that order."""
+        cells, owners = which, None
+        if self.owners is not None:
+            starts = self.starts[which]
+            counts = self.ends[which] - starts
+            owners = np.repeat(np.arange(len(starts)), counts)
+            cells = np.arange(len(owners)) + (starts - np.cumsum(counts) + counts)[owners]
+        return dataclasses.replace(
+            self,
+            values=self.values[cells],
+            owners=owners,
+            labels=None if self.labels is None else self.labels[which],
+            rows=None if self.rows is None else self.rows[cells],
+            times=None if self.times is None else self.times.take(which),
+            sides={role: side[which] for role, side in self.sides.items()},
+        )
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -41,6 +97,10 @@ class Samples:
     def starts(self) -> np.ndarray:
         """Where each subgroup's values begin."""
         return np.flatnonzero(np.diff(self.sample_of(slice(None)), prepend=-1))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        return np.append(self.starts, len(self.values))[1:]
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -83,6 +143,20 @@ class Samples:
         return f"sample {sample + 1}{label}"
 
 
+class Reading(NamedTuple):
+    """One stream's samples, or each stream's by its name; and notes on the table as a whole."""
+
+    samples: Any
+    notes: list[str]
+
+
+def listed(noun: str, items: Any) -> str:
+    """As in "rows 3, 7 and 12 more"."""
+    shown = ", ".join(map(str, items[:LISTED]))
+    more = f" and {len(items) - LISTED:,} more" if len(items) > LISTED else ""
+    return f"{noun}{'s' if len(items) > 1 else ''} {shown}{more}"
+
+
 def label_at(labels: Any, index: int) -> Any:
     """One label, as the plain Python object that the user would expect."""
     label = labels[index]
@@ -97,182 +171,15 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def _is_missing(item: Any) -> bool:
-    return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
-
-
-def _number(item: Any, sample: int) -> float:
-    try:
-        if not isinstance(item, str | bytes | complex):
-            return math.nan if item is np.ma.masked or _is_missing(item) else float(item)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise ValueError(f"data must hold numbers, got {item!r} in sample {sample + 1}")
-
-
-def _floats(data: Any, sample: int | None = None) -> np.ndarray:
-    """A float array from a container that is not ragged."""
-    array = np.asarray(data.to_numpy() if hasattr(data, "to_numpy") else data)
-    if array.dtype.kind in "mM":
-        raise ValueError(f"data must hold numbers, got {array.dtype}; pass dates as labels=")
-    if array.dtype.kind in "biuf":
-        floats = array.astype(float)
-    else:
-        items = np.asarray(data, dtype=object) if isinstance(data, list | tuple) else array
-        width = max(math.prod(items.shape[1:]), 1)
-        listed = enumerate(items.ravel().tolist())
-        floats = np.array(
-            [_number(item, at // width if sample is None else sample) for at, item in listed]
-        ).reshape(items.shape)
-    if isinstance(data, np.ma.MaskedArray):
-        floats[np.ma.getmaskarray(data)] = np.nan
-    return floats
-
-
-def _is_ragged(data: Any) -> bool:
-    """Whether the container's items are themselves containers, of any lengths."""
-    is_column = len(getattr(data, "shape", ())) == 1
-    holds_objects = is_column and str(data.dtype).startswith(("object", "List"))
-    kinds = set(map(type, data)) if holds_objects or isinstance(data, list | tuple) else ()
-    return any(hasattr(kind, "__len__") and not issubclass(kind, str | bytes) for kind in kinds)
-
-
-def _values_and_owners(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    if _is_ragged(data):
-        # An empty subgroup keeps its number, as a missing value does.
-        groups = [_floats(group, sample).ravel() for sample, group in enumerate(data)]
-        groups = [group if group.size else np.full(1, np.nan) for group in groups]
-        values, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
-    else:
-        array = _floats(data)
-        if array.ndim > 2:
-            raise ValueError(
-                f"data must be values, or a row for each subgroup; got shape {array.shape}. "
-                "For many streams pass streams='rows'"
-            )
-        if array.ndim < 2:
-            return np.atleast_1d(array), None
-        values, sizes = array.ravel(), np.full(len(array), array.shape[1])
-    return values, np.repeat(np.arange(len(sizes)), sizes) if len(values) > len(sizes) else None
-
-
-def _as_labels(labels: Any) -> Any:
-    """Something that takes positions and arrays of them."""
-    if hasattr(labels, "iloc"):
-        return labels.array
-    if hasattr(labels, "take") and hasattr(labels, "get_loc"):
-        return labels
-    if hasattr(labels, "to_list"):
-        labels = labels.to_list()
-    if hasattr(labels, "__array__"):
-        return np.asarray(labels)
-    return np.fromiter(labels, dtype=object)
-
-
-def _own_labels(data: Any) -> Any:
-    """A pandas index, unless it only counts the rows."""
-    if not hasattr(data, "iloc"):
-        return None
-    index = data.index
-    counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    return None if counts and index.name is None else index
-
-
-def _name_of(column: Any) -> str | None:
-    name = getattr(column, "name", None)
-    return name if isinstance(name, str) and name else None
-
-
-def grouped(single: Samples, keys: Any, key_name: str | None = None) -> Samples:
-    """Gather values into subgroups by their keys, in the order in which those first appear."""
-    if len(keys) != len(single.values):
-        raise ValueError(
-            f"subgroup must name one for each of the {len(single.values)} values, got {len(keys)}"
-        )
-    plain = np.asarray(keys)
-    if plain.dtype.kind != "T":
-        absent = [*map(_is_missing, plain)] if plain.dtype == object else plain != plain
-        if np.any(absent):
-            raise ValueError(f"the subgroup of value {np.argmax(absent) + 1} is missing")
-    starts = np.flatnonzero(np.concatenate([[True], plain[1:] != plain[:-1]]))
-    numbers: dict[Any, int] = {}
-    codes = np.array([numbers.setdefault(key, len(numbers)) for key in plain[starts].tolist()])
-    owners = np.repeat(codes, np.diff(starts, append=len(plain)))
-    firsts = starts[np.unique(codes, return_index=True)[1]]
-    order: Any = slice(None)
-    warnings = single.warnings
-    if len(numbers) < len(starts):
-        order = np.argsort(owners, kind="stable")
-        again = label_text(label_at(keys, starts[np.argmax(np.diff(codes) < 0) + 1]))
-        warnings += (f"subgroup {again!r} comes back after others; all its values form one sample",)
-    labels, label_name = keys, key_name
-    if single.labels is not None:
-        labels, label_name = single.labels, single.label_name
-    return Samples(
-        single.values[order],
-        owners[order] if len(numbers) < len(owners) else None,
-        labels[firsts],
-        single.name,
-        label_name,
-        None if single.rows is None else single.rows[order],
-        warnings,
-    )
-
-
 def as_samples(data: Any, subgroup: Any = None, labels: Any = None) -> Samples:
-    """Take a list, an array, or a pandas or Polars column or frame."""
-    if isinstance(data, Samples):
-        return data
-    if isinstance(data, str | bytes | Mapping | set) or hasattr(data, "__fspath__"):
-        raise ValueError(f"data must be a sequence of numbers, got a {type(data).__name__}")
-    if isinstance(subgroup, str) or isinstance(labels, str):
-        raise ValueError("subgroup and labels take the column itself, not its name")
-    if not isinstance(data, list | tuple) and is_traced([data]):
-        raise ValueError("monitor needs concrete data: call it outside jit, vmap and grad")
-    values, owners = _values_and_owners(list(data) if isinstance(data, Iterator) else data)
-    if not values.size:
-        raise ValueError("data must hold at least one value, got none")
-    samples = Samples(values, owners, name=_name_of(data))
-    if subgroup is not None:
-        if owners is not None:
-            raise ValueError("subgroup= goes with one column of values; these come in rows already")
-        if not hasattr(subgroup, "__len__"):
-            raise ValueError(f"subgroup must name each value's subgroup, got {subgroup!r}")
-        if labels is not None and len(labels) == len(values):
-            samples = _labelled(samples, labels)
-            labels = None
-        samples = grouped(samples, _as_labels(subgroup), _name_of(subgroup))
-    elif labels is None:
-        labels = _own_labels(data)
-    if labels is not None:
-        samples = _labelled(samples, labels)
-    if (infinite := np.isinf(samples.values)).any():
-        index = int(np.argmax(infinite))
-        raise ValueError(f"{samples.place(index)} is {samples.values[index]}, not a finite number")
-    return samples
+    from jaxspc.monitoring import intake
 
-
-def _labelled(samples: Samples, labels: Any) -> Samples:
-    listed = _as_labels(labels)
-    if len(listed) != len(samples):
-        raise ValueError(f"labels must name each of the {len(samples)} samples, got {len(listed)}")
-    return dataclasses.replace(samples, labels=listed, label_name=_name_of(labels))
+    return intake.as_samples(data, subgroup, labels)
 
 
 def split_streams(data: Any, streams: str | None) -> dict[Any, Any] | None:
-    """Each stream's data by its name or position; None where there is just one stream."""
-    one_of(streams, "streams", (None, "rows", "columns"))
-    if isinstance(data, Mapping):
-        return dict(data)
-    if streams is None:
+    from jaxspc.monitoring import intake
+
+    if streams is None and not isinstance(data, Mapping):
         return None
-    if hasattr(data, "columns") and streams == "columns":
-        return {name: data[name] for name in data.columns}
-    if hasattr(data, "iterrows"):
-        return dict(data.iterrows())
-    if isinstance(data, list | tuple) and streams == "rows" and _is_ragged(data):
-        return dict(enumerate(data))
-    array = _floats(data)
-    if array.ndim < 2:
-        raise ValueError(f"streams={streams!r} needs data with rows and columns, got {array.shape}")
-    return dict(enumerate(array if streams == "rows" else np.moveaxis(array, 1, 0)))
+    return intake.take_samples(data, streams=streams).samples

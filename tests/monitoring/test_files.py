@@ -125,7 +125,7 @@ def test_nothing_is_passed_over_in_silence(read):
         ("id;d\n1;987\n2;1.234\n", {}, "row 3, column 'd'.*--decimal"),
         ("9,5\n10,25\n", {}, "row 1.*may part two columns"),
         ("id d\n1 2.5\n3.5\n3 4.5\n", {}, "row 3 has 1 of the 2 columns"),
-        (CLEAN + "Total,5\n", {}, "row 6.*summary"),
+        ("id,d\n1,9.7%\n2,0.12\n", {}, "row 3.*not a number of the same kind"),
         ("a,b\n5.5,2\n3,4\n", {}, "'a', 'b' all hold numbers"),
         ("d,D \n5,2\n3,4\n", {"values": [" d"]}, "both named"),
         (CLEAN, {"values": ["weight"]}, "no column 'weight'; the columns are 'day', 'Größe'"),

@@ -25,7 +25,6 @@ OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an .xls or a password-protected workbook; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it, or pipe it to standard input",
     b"%PDF": "a PDF document, not a table",
-    b"PAR1": "a Parquet file; save it as CSV",
 }
 
 

@@ -8,20 +8,12 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxspc.monitoring.files.header import HEAD, Layout, Row, filled_width, find_layout
-from jaxspc.monitoring.files.numbers import is_number
+from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
+from jaxspc.monitoring.files.sheet import Sheet
+from jaxspc.monitoring.tables.numbers import is_number
 
 # In order of preference. A comma comes late, as it may be a decimal mark.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " ", "none": "\0"}
-
-
-class Table(NamedTuple):
-    """`head` repeats the first rows; `body` yields all those below the header."""
-
-    head: list[Row]
-    layout: Layout
-    body: Iterator[Row]
-    delimiter: str
 
 
 def _rows(lines: Iterable[str], delimiter: str, strict: bool) -> Any:
@@ -93,15 +85,15 @@ def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[Row]:
         notes.append(f"line breaks inside quotation marks, read as part of their cells: {joined}")
 
 
-def text_table(
+def text_sheet(
     text: Iterator[str],
     delimiter: str | None,
     wanted: Sequence[str],
     header_row: int | None,
     decimal: str | None,
     notes: list[str],
-) -> Table:
-    lines = list(itertools.islice(text, HEAD))
+) -> Sheet:
+    lines = first_rows(text, lambda line: bool(line.strip(" \t\n,;|")))
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         delimiter, lines[0] = delimiter or declared[1], "\n"
     try:
@@ -115,4 +107,4 @@ def text_table(
     for _ in itertools.islice(_rows(source, delimiter, strict=False), layout.above):
         pass
     body = _checked(_rows(source, delimiter, strict=True), layout.above, notes)
-    return Table(head, layout, body, delimiter)
+    return Sheet(head, layout, body, delimiter)

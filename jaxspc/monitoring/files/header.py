@@ -1,35 +1,49 @@
-"""Finding the header among a table's first rows."""
+"""Finding the table and its header among the first rows of a sheet."""
 
 from __future__ import annotations
 
+import itertools
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
-from jaxspc.monitoring.files.numbers import is_missing, is_number
+from jaxspc.monitoring.tables.choice import is_labelling
+from jaxspc.monitoring.tables.closing import is_statistic
+from jaxspc.monitoring.tables.numbers import is_answer, is_missing, is_number
+from jaxspc.monitoring.tables.table import HEAD, folded
 
-# The header must be among this many rows.
-HEAD = 200
+# Empty rows above a table do not count among those in which its header is sought.
+MAX_EMPTY = 10_000
 
 Row = Sequence[str]
+Line = TypeVar("Line")
 
 
 class Layout(NamedTuple):
-    """`names` is None and `header_row` 0 without a header. Data follow the first `above` rows."""
+    """Data follow the first `above` rows, in the columns from `margin` up to `edge`.
+
+    `names` is None without a header. `aliases` pairs columns with their other names.
+    """
 
     names: list[str] | None
-    header_row: int
+    header_rows: tuple[int, ...]
     above: int
     numeric: frozenset[int]
     width: int
+    aliases: tuple[tuple[int, str], ...] = ()
+    margin: int = 0
+    edge: int | None = None
 
 
-def folded(name: str) -> str:
-    """A name without regard to case, stray spaces or the way its accents are stored."""
-    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(plain.casefold().split())
+def first_rows(rows: Iterator[Line], is_filled: Callable[[Line], object]) -> list[Line]:
+    """The rows among which the header must be."""
+    head, filled = [], 0
+    for row in itertools.islice(rows, MAX_EMPTY + HEAD):
+        head.append(row)
+        if (filled := filled + bool(is_filled(row))) == HEAD:
+            break
+    return head
 
 
 def filled_width(row: Row) -> int:
@@ -63,6 +77,15 @@ def _numbers_its_columns(row: Row, below: Sequence[Row]) -> bool:
     return (len(numbers) > 2 and not all(map(str.isdigit, lower))) or (
         not is_number(cells[0]) and all(is_number(other[0]) for other in below[:5] if other)
     )
+
+
+def _heads_labels(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row's first cell is unlike the labels below it, so that the row is no sample."""
+    labels = [other[0] for other in below[:5] if filled_width(other)]
+    if not row[0].strip():
+        return all(map(str.strip, labels[:1]))
+    counted = all(re.search(r"\d", label) for label in labels[:2]) and not re.search(r"\d", row[0])
+    return counted or is_labelling(row[0])
 
 
 def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> tuple[int, bool]:
@@ -100,6 +123,8 @@ def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> t
     while len(numeric) == 1 < width and headers and headers[-1] == header - 1:
         if filled_width(rows[header - 1]) < width or rows[header - 1][0].strip().endswith(":"):
             break
+        if _heads_labels(rows[header], rows[header + 1 :]):
+            break
         header = headers.pop()
     return header + 1, True
 
@@ -114,14 +139,84 @@ def _gives_units(row: Row) -> bool:
     return all(units) and filled_width(row) > 0 and (len(row) > 1 or row[0].strip() != "-")
 
 
-def find_layout(rows: Sequence[Row], wanted: Sequence[str], header_row: int | None) -> Layout:
+def _answers_as_numbers(rows: Sequence[Row]) -> Sequence[Row]:
+    """Columns of yes and no count as numbers; a header such as "No" does not."""
+    answers = Counter(at for row in rows for at, cell in enumerate(row) if is_answer(cell))
+    cells = Counter(at for row in rows for at, cell in enumerate(row) if at in answers and cell)
+    columns = {at for at, count in answers.items() if 2 * count > cells[at] and count > 1}
+    if not columns:
+        return rows
+    return [
+        ["0" if at in columns and is_answer(cell) else cell for at, cell in enumerate(row)]
+        for row in rows
+    ]
+
+
+def _extent(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, int | None]:
+    """The columns of the table: without the empty ones before it, and short notes at its sides."""
+    places = [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
+    heights = Counter(itertools.chain(*places))
+    if not heights:
+        return 0, None
+    tall = [at for at, height in heights.items() if 2 * height > max(heights.values())]
+    names = set(map(folded, itertools.chain(wanted, *(name.split(",") for name in wanted))))
+    tall += [int(name) - 1 for name in names if name.isdecimal() and int(name) - 1 in heights]
+    tall += [at for row in rows if names for at, cell in enumerate(row) if folded(cell) in names]
+    begin, end = min(tall), max(tall) + 1
+    # A title to the left is alone in its row; a short column of the table is not.
+    while any(begin - 1 in row and row[-1] >= begin for row in places):
+        begin -= 1
+    while end in heights:
+        end += 1
+    # Cells beyond an empty column are notes if they hold words; stray numbers are a fault.
+    beside = [cell for row in rows for cell in row[end:] if cell.strip()]
+    return begin, end if any(map(_is_name, beside)) else None
+
+
+def _continues_header(upper: Row, lower: Row, below: Sequence[Row], width: int) -> bool:
+    """Whether two rows are one header: titles of groups over names, or names over units."""
+    numeric = _numeric_columns(below)
+    if width < 2 or not numeric or not filled_width(lower) or filled_width(upper) < 2:
+        return False
+    if any(map(is_number, upper)) or upper[0].strip().endswith(":"):
+        return False
+    cells = [lower[at] for at in numeric if at < len(lower)]
+    if any(map(is_number, cells)):
+        return _numbers_its_columns(lower, below)
+    named = sum(map(_is_name, cells))
+    return named > 0 and (named == len(numeric) > 1 or _heads_labels(lower, below))
+
+
+def _joined(upper: Row, lower: Row) -> tuple[list[str], list[tuple[int, str]]]:
+    """Names from a header of two rows, and the other names by which each column may be called."""
+    pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
+    counts, names, aliases, title = Counter(lower), [], [], ""
+    for at, (above, name) in enumerate(pairs):
+        # A title spans the columns up to the next one.
+        title = above or title
+        both = f"{title} {name}".strip() if name else above
+        is_unit = bool(above) and not lower[0] and len(name) <= 3 and not is_statistic(name)
+        alone = name and counts[name] == 1 and not (is_unit and all(upper[: len(lower)]))
+        names.append(name if alone else both)
+        aliases += [(at, one) for one in (both, name, title if name else above) if one]
+    return names, aliases
+
+
+def _cleaned(row: Row) -> list[str]:
+    return [" ".join(cell.split()) for cell in row]
+
+
+def find_layout(sheet: Sequence[Row], wanted: Sequence[str], header_row: int | None) -> Layout:
     """The header is the row given, or the first with the wanted names, or the likeliest one."""
+    margin, edge = _extent(sheet, wanted)
+    written = [row[margin:edge] for row in sheet]
+    rows = _answers_as_numbers(written)
     widths = Counter(filled_width(row) for row in rows if any(map(is_number, row)))
     width = max(widths, key=lambda one: (widths[one], one), default=1)
     names = {folded(name) for name in wanted if not name.strip().isdigit()}
     named = [
         index
-        for index, row in enumerate(rows)
+        for index, row in enumerate(written)
         if names and names <= set(map(folded, row)) and 2 * filled_width(row) > min(width, 2)
     ]
     if header_row is not None:
@@ -132,8 +227,27 @@ def find_layout(rows: Sequence[Row], wanted: Sequence[str], header_row: int | No
         above, has_header = named[0] + 1, True
     else:
         above, has_header = _guess_header(rows, _numeric_columns(rows), width)
-    header = [" ".join(cell.split()) for cell in rows[above - 1]] if has_header else None
-    header_row = above * has_header
-    if has_header and above < len(rows) and _gives_units(rows[above]):
-        above += 1
-    return Layout(header, header_row, above, _numeric_columns(rows[above:]), width)
+    header, aliases, header_rows = None, [], ()
+    if has_header:
+        header, header_rows = _cleaned(written[above - 1]), (above,)
+        if above < len(rows) and _gives_units(rows[above]):
+            above += 1
+        elif header_row is None:
+            for last in (above + 1, above):
+                if 2 <= last < len(rows) and _continues_header(
+                    *rows[last - 2 : last], rows[last:], width
+                ):
+                    header, aliases = _joined(*map(_cleaned, written[last - 2 : last]))
+                    above, header_rows = last, (last - 1, last)
+                    break
+        header = [""] * margin + header
+    return Layout(
+        header,
+        header_rows,
+        above,
+        frozenset(at + margin for at in _numeric_columns(rows[above:])),
+        width + margin,
+        tuple((at + margin, name) for at, name in aliases),
+        margin,
+        edge,
+    )

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxspc.monitoring.files import limits
-from jaxspc.monitoring.files.dialect import Table
-from jaxspc.monitoring.files.header import HEAD, Row, filled_width, find_layout, folded
+from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
+from jaxspc.monitoring.files.sheet import Sheet
 from jaxspc.monitoring.samples import label_text
+from jaxspc.monitoring.tables.table import folded
 
 
 def _damaged(error: Exception) -> ValueError:
@@ -56,14 +58,31 @@ def _rows(sheet: Any, decimal: str | None) -> Iterator[Row]:
         raise _damaged(error) from None
 
 
-def workbook_table(
+def _merged(content: bytes, sheet: Any) -> tuple[tuple[int, int, int], ...]:
+    """Cells merged down a column, which openpyxl gives only if it holds every cell in memory."""
+    from openpyxl.utils import column_index_from_string
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            source = archive.read(sheet._worksheet_path)
+    except Exception as error:
+        raise _damaged(error) from None
+    ranges = re.findall(rb"mergeCell ref=.([A-Z]{1,3})(\d{1,7}):[A-Z]+(\d{1,7})", source)
+    return tuple(
+        (column_index_from_string(letters.decode()) - 1, int(first), int(last))
+        for letters, first, last in ranges
+        if first != last
+    )
+
+
+def workbook_sheet(
     content: bytes,
     sheet: str | None,
     wanted: Sequence[str],
     header_row: int | None,
     decimal: str | None,
     notes: list[str],
-) -> Table:
+) -> Sheet:
     """The sheet named; else the first visible one with the wanted columns, or with numbers."""
     sheets = _open(content).worksheets
     titles = ", ".join(repr(one.title) for one in sheets)
@@ -76,15 +95,15 @@ def workbook_table(
     tables = []
     for candidate in candidates:
         rows = _rows(candidate, decimal)
-        head = list(itertools.islice(rows, HEAD))
+        head = first_rows(rows, filled_width)
         layout = find_layout(head, wanted, header_row if head else None)
         body = itertools.chain(head[layout.above :], rows)
         named = set(map(folded, wanted)) <= set(map(folded, layout.names or ()))
         merit = named, bool(layout.numeric), any(map(filled_width, head))
-        tables.append((merit, candidate.title, Table(head, layout, body, "workbook")))
+        tables.append((merit, candidate, Sheet(head, layout, body, "workbook")))
         if all(merit):
             break
-    _, title, table = max(tables, key=lambda entry: entry[0])
+    _, chosen, table = max(tables, key=lambda entry: entry[0])
     if sheet is None and len(sheets) > 1:
-        notes.append(f"read sheet {title!r} of {titles}; --sheet names another")
-    return table
+        notes.append(f"read sheet {chosen.title!r} of {titles}; --sheet names another")
+    return table._replace(merged=_merged(content, chosen))

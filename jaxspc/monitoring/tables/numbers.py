@@ -1,4 +1,4 @@
-"""Numbers as people write them: with either decimal mark, and with thousands separators."""
+"""Numbers as people write them: either decimal mark, thousands separators, percent, yes and no."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ import numpy as np
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none", "-", "--", ".", "?")
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
+ANSWERS = dict.fromkeys(("true", "yes", "y", "wahr", "ja", "vrai", "oui"), 1.0) | dict.fromkeys(
+    ("false", "no", "n", "falsch", "nein", "faux", "non"), 0.0
+)
 MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
 OTHER = {".": ",", ",": "."}
 MINUS = "\N{MINUS SIGN}"
@@ -23,18 +26,22 @@ def _grammar(mark: str) -> re.Pattern[str]:
     # Groups of two are the Indian way, as in 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:{gap}\d{{3}})+|[1-9]\d?(?:{gap}\d{{2}})+{gap}\d{{3}}"
     digits = rf"(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+"
-    return re.compile(rf"[-+{MINUS}]?(?:{digits})(?:[eE][-+]?\d+)?", re.ASCII)
+    return re.compile(rf"[-+{MINUS}]?(?:{digits})(?:[eE][-+]?\d+)?(?:[{SPACERS}]?%)?", re.ASCII)
 
 
 GRAMMARS = {mark: _grammar(mark) for mark in OTHER}
 PLAIN = {
-    mark: str.maketrans({mark: ".", MINUS: "-"} | dict.fromkeys(other + SPACERS))
+    mark: str.maketrans({mark: ".", MINUS: "-"} | dict.fromkeys(other + SPACERS + "%"))
     for mark, other in OTHER.items()
 }
 
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
+
+
+def is_answer(cell: str) -> bool:
+    return cell.strip().lower() in ANSWERS
 
 
 def readings(cell: str) -> str:
@@ -90,6 +97,8 @@ def _parse_cell(cell: str, mark: str) -> float:
         return number
     if is_missing(cell):
         return math.nan
+    if is_answer(cell):
+        return ANSWERS[cell.lower()]
     if is_number(cell):
         raise ValueError(
             f"has a {MARK_NAMES[OTHER[mark]]}, but the values are read with a {MARK_NAMES[mark]}"
@@ -115,17 +124,59 @@ def _parse_quickly(cells: np.ndarray, mark: str) -> np.ndarray | None:
     return None if np.isinf(numbers).any() else numbers
 
 
-def parse_numbers(cells: np.ndarray, mark: str, place: Callable[[int], str]) -> np.ndarray:
-    """The cells as floats, NaN where one is missing. `place` says where a cell is."""
+def number_or_nan(cell: str) -> float:
+    """For a first look at a column, before its decimal mark is known."""
+    marks = readings(cell)
+    return float(cell.strip().translate(PLAIN[marks[0]])) if marks else math.nan
+
+
+def _forms(block: np.ndarray, numbers: np.ndarray, are_plain: bool) -> dict[str, np.ndarray]:
+    """Which cells are written in each way. A bare 0 fits them all."""
+    counted = ~np.isnan(numbers)
+    if are_plain:
+        return {"plain": counted & (numbers != 0)}
+    percent = np.strings.find(block, "%") >= 0
+    answer = counted & np.strings.isalpha(np.strings.strip(block))
+    plain = counted & ~percent & ~answer & (numbers != 0)
+    return {"plain": plain, "percent": percent, "answer": answer}
+
+
+def _parse_slowly(cells: np.ndarray, mark: str, place: Callable[[int], str]) -> list[float]:
+    known: dict[str, float] = {}
+    listed = cells.tolist()
+    for cell in dict.fromkeys(listed):
+        try:
+            known[cell] = _parse_cell(cell, mark)
+        except ValueError as error:
+            raise ValueError(
+                f"{place(listed.index(cell))}: {cell.strip()[:60]!r} {error}"
+            ) from None
+    return list(map(known.__getitem__, listed))
+
+
+def parse_numbers(
+    cells: np.ndarray, mark: str, place: Callable[[int], str]
+) -> tuple[np.ndarray, set[str]]:
+    """The cells as floats, NaN where one is missing, and the forms in which they are written.
+
+    `place` says where a cell is.
+    """
     numbers = np.empty(len(cells))
+    firsts: dict[str, int] = {}
     for begin in range(0, len(cells), BLOCK):
-        block = cells[begin : begin + BLOCK]
-        if (quick := _parse_quickly(block, mark)) is not None:
-            numbers[begin : begin + BLOCK] = quick
-            continue
-        for index, cell in enumerate(block.tolist(), begin):
-            try:
-                numbers[index] = _parse_cell(cell, mark)
-            except ValueError as error:
-                raise ValueError(f"{place(index)}: {cell.strip()[:60]!r} {error}") from None
-    return numbers
+        block, found = cells[begin : begin + BLOCK], numbers[begin : begin + BLOCK]
+        quick = _parse_quickly(block, mark)
+        if quick is None:
+            found[:] = _parse_slowly(block, mark, lambda at: place(begin + at))  # noqa: B023
+        else:
+            found[:] = quick
+        for form, used in _forms(block, found, quick is not None).items():
+            if form not in firsts and used.any():
+                firsts[form] = begin + int(np.argmax(used))
+    if len(firsts) > 1 and ("percent" in firsts or ((numbers != 1) & (np.abs(numbers) > 0)).any()):
+        first, odd = sorted(firsts.values())[:2]
+        raise ValueError(
+            f"{place(odd)}: {cells[odd].strip()!r} is not a number of the same kind as "
+            f"{cells[first].strip()!r} above it; write them all alike"
+        )
+    return numbers, set(firsts)

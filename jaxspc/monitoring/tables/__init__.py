@@ -1,0 +1,1 @@
+"""The table in which files and data frames meet, and the way from it to samples."""

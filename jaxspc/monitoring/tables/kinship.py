@@ -1,0 +1,118 @@
+"""Whether columns measure one thing, and which of them were worked out from the others."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxspc.monitoring.tables.closing import is_statistic
+from jaxspc.monitoring.tables.numbers import number_or_nan
+from jaxspc.monitoring.tables.table import HEAD, Column, folded
+
+LINES = re.compile(r"[ul]?cl|[ul][sw]l|target|nominal|(upper|lower)( \w+)? limit|mr|moving range")
+MOST_DERIVED = 8
+
+
+def stem(name: object) -> str:
+    """What x1, x2 and x3 have in common."""
+    return re.sub(r"\d+", "#", folded(str(name)))
+
+
+def _first_numbers(column: Column) -> np.ndarray:
+    cells = column.cells[:HEAD]
+    return (
+        np.array(list(map(number_or_nan, cells.tolist())))
+        if column.is_text
+        else cells.astype(float)
+    )
+
+
+def _rounding(values: np.ndarray) -> float:
+    """Half a unit in the last digit to which the values were written."""
+    known = values[np.isfinite(values)]
+    exact = (d for d in range(10) if np.allclose(known, np.round(known, d), rtol=1e-12, atol=0))
+    return 0.501 * 10.0 ** -next(exact, 9)
+
+
+def _statistics(base: np.ndarray) -> Iterator[np.ndarray]:
+    low, high = np.nanmin(base, axis=1), np.nanmax(base, axis=1)
+    yield from (np.nanmean(base, axis=1), high - low, np.nansum(base, axis=1), low, high)
+    yield np.nanmedian(base, axis=1)
+    for ddof in (0, 1):
+        variance = np.nanvar(base, axis=1, ddof=ddof)
+        yield from (variance, np.sqrt(variance))
+
+
+def _follows(values: np.ndarray, base: np.ndarray, statistics: list[np.ndarray]) -> bool:
+    """Whether values agree with a statistic of each row, as the row's own values do not."""
+    known, slack = ~np.isnan(values), _rounding(values)
+    for statistic in statistics if known.sum() >= 5 else ():
+        agrees = np.mean(np.abs(values - statistic)[known] <= slack) >= 0.9
+        if (
+            agrees
+            and np.mean(np.abs(base - statistic[:, None])[known] <= slack, axis=0).max() < 0.7
+        ):
+            return True
+    return False
+
+
+def derived_columns(columns: Sequence[Column]) -> list[int]:
+    """The positions of means, ranges, limits and the like, known by name or by their numbers."""
+    names = [folded(str(column.name)).replace("_", " ") for column in columns]
+    named = [at for at, name in enumerate(names) if len(name) > 1 and is_statistic(name)]
+    lines = [at for at, name in enumerate(names) if LINES.fullmatch(name)]
+    rest = [at for at in range(len(names)) if at not in named and at not in lines]
+    if len(rest) < 2:
+        # Beside a single column, "total" is no sum of it.
+        return lines if len(lines) < len(names) else []
+    found, stems = {*named, *lines}, [stem(name) for name in names]
+    if len(rest) == 2 or len({stems[at] for at in rest}) == 1:
+        return sorted(found)
+    table = np.stack([_first_numbers(columns[at]) for at in rest], axis=1)
+    # The measurements stand side by side, with what follows from them at either end.
+    cuts = range(min(MOST_DERIVED, len(rest) - 2), 0, -1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        for span in (span for cut in cuts for span in (slice(-cut), slice(cut, None))):
+            statistics, kept = list(_statistics(table[:, span])), rest[span]
+            found |= {
+                at
+                for place, at in enumerate(rest)
+                if not kept[0] <= at <= kept[-1]
+                and _follows(table[:, place], table[:, span], statistics)
+            }
+    return sorted(found) if len(found) <= len(names) - 2 else sorted({*named, *lines})
+
+
+def doubt(how: str, cure: str) -> str:
+    return (
+        f"the columns are taken as one subgroup, but may not measure one thing: {how}; {cure} "
+        "charts each as a stream"
+    )
+
+
+def unlike(table: np.ndarray, names: Sequence[object]) -> str | None:
+    """How the columns differ, if that is far more than they vary from row to row."""
+    table = np.where(np.isinf(table[:5000]), np.nan, table[:5000])
+    steps = np.abs(np.diff(table, axis=0))
+    counts = np.sum(~np.isnan(steps), axis=0)
+    if len(usable := np.flatnonzero(counts >= 3)) < 2:
+        return None
+    levels = np.nanmean(table[:, usable], axis=0)
+    # Moving ranges are not widened by a shift that all the columns share.
+    spreads = np.nanmean(steps[:, usable], axis=0) / 1.128
+    spread = np.sqrt(np.mean(spreads**2))
+    margin = 3 + 6 / np.sqrt(counts[usable].min())
+    if spreads.min() > 0 and counts[usable].min() >= 10:
+        # One column that varies widely must not hide its distance from a steady one.
+        spread = min(spread, 4 * np.quantile(spreads, 0.25, method="lower"))
+    if not np.ptp(levels) > margin * spread:
+        return None
+    low, high = (
+        f"{names[usable[at]]!r} is near {levels[at]:.6g}"
+        for at in (levels.argmin(), levels.argmax())
+    )
+    return f"{low} and {high}, far apart for their spread of {spread:.3g}"
