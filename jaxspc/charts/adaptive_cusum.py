@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Search, sided_option
+from jaxspc.charts.base import Chart, Search, sided_option, unsolvable
 from jaxspc.charts.dynamics import Dynamics, Track, by_side, observation_track, side_name
 from jaxspc.charts.siegmund import shu_jiang_h
 from jaxspc.nouns import Rule, Value, parameter
@@ -93,7 +93,7 @@ class AdaptiveCusum(Chart):
 
     def rules(self) -> Iterator[Rule]:
         for name in ("delta_min", "delta_0"):
-            if (delta := getattr(self, name)) is not None:
+            if (delta := getattr(self, name)) is not None and self.nominal_arl is not None:
                 positive = shu_jiang_h(delta / 2, self.nominal_arl) > 0
                 yield Rule(name, "small enough that h(k) of Eq. (9) is positive", positive)
         if self.delta_min is not None and self.delta_0 is not None:
@@ -103,6 +103,8 @@ class AdaptiveCusum(Chart):
         return by_side(self.sided, lambda sign: AdaptiveSum(self, sign))
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if self.nominal_arl is None:
+            raise unsolvable(self, "nominal_arl", "it only sets the scale of h")
         if name == "h":
             return Search(1.1, 1e-9, 4.0)
         if name == "lam":

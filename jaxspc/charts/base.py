@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.nouns import Noun, Value, option, parameter, require_complete
+from jaxspc.nouns import Noun, Value, is_traced, option, parameter, require_complete
 from jaxspc.processes import Change, Drift, Process, Source
+from jaxspc.processes.agreement import is_own
 
 SIDES = ("upper", "lower", "two")
 
@@ -35,6 +38,12 @@ def unit_of(*numbers: Value) -> Value:
     """1, or less where these values of a field show that it is measured in small units."""
     largest = reduce(jnp.maximum, [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in numbers])
     return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
+
+
+def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"{type(chart).__name__}.{name} cannot be solved for, as {reason}: give it a value"
+    )
 
 
 class Chart(Noun):
@@ -112,11 +121,38 @@ class Standardising(Chart):
         )
 
     def check_process(self, process: Process) -> None:
-        if not process.standardised and (self.center is None or self.scale is None):
-            raise ValueError(
-                f"{type(self).__name__} on {type(process).__name__} data needs center= and scale=, "
-                "the in-control mean and standard deviation; calibrate(..., process=) fills them in"
+        if self.center is not None and self.scale is not None:
+            return
+        need = (
+            f"{type(self).__name__} on {type(process).__name__} data needs center= and scale=, "
+            "the in-control mean and standard deviation; calibrate(..., process=) fills them in"
+        )
+        if not process.standardised:
+            raise ValueError(need)
+        if _looks_unstandardised(process):
+            warnings.warn(
+                f"{need}. Where they are missing, 0 and 1 were taken; if that is meant, set "
+                "standardised = True in the process's class",
+                UserWarning,
+                stacklevel=2,
             )
+
+
+def _looks_unstandardised(process: Process) -> bool:
+    """Whether a user's process, which does not say, is of counts, times or the like."""
+    if not is_own(process) or process.defines("standardised"):
+        return False
+    low, high = process.support()
+    if process.discrete or any(
+        end is not None and not is_traced(end) and np.all(sign * end >= 0)
+        for end, sign in ((low, 1), (high, -1))
+    ):
+        return True
+    if not process.domains or process.domains[process.shift_field()].low < 0:
+        return False
+    # What shifts is no location, so the mean would be 0 throughout if the data were centred.
+    mean = process.moments()[0] if process.defines("moments") else 1.0
+    return not is_traced(mean) and bool(np.any(mean != 0))
 
 
 def sided_option(default: str) -> Any:

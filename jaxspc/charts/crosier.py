@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search
-from jaxspc.charts.cusum import search_h
+from jaxspc.charts.cusum import search_center, search_h
 from jaxspc.charts.dynamics import Recursion, Track
 from jaxspc.nouns import Value, parameter
 from jaxspc.processes import Process
@@ -43,6 +43,8 @@ class CrosierCusum(Chart):
         )
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "center":
+            return search_center("two", process)
         if name == "h":
             return search_h(self.k, arl0, "two", process)
         return Search(0.6 * process.moments()[1], 0.0, jnp.inf)

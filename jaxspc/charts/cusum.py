@@ -38,6 +38,12 @@ def search_h(k: Value, arl0: Value, sided: str, process: Process, center: Value 
     return Search(sd * jnp.maximum(guess, 0.05), 1e-9 * sd, jnp.inf)
 
 
+def search_center(sided: str, process: Process) -> Search:
+    """A two-sided chart has a solution on either side of the mean: the upper one is taken."""
+    mean, sd = process.moments()
+    return Search(mean + 0.2 * sd, mean if sided == "two" else mean - 40 * sd, mean + 40 * sd)
+
+
 class Cusum(Chart):
     """The tabular CUSUM (Page, 1954).
 
@@ -52,7 +58,7 @@ class Cusum(Chart):
     center: Value = parameter(default=0.0, kw_only=True)
 
     def rules(self) -> Iterator[Rule]:
-        if self.h is not None:
+        if self.h is not None and self.head_start is not None:
             yield Rule("head_start", "at most h", self.head_start <= self.h)
 
     def recursion(self) -> Dynamics:
@@ -62,13 +68,19 @@ class Cusum(Chart):
         )
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
-        if name == "h":
-            found = search_h(self.k, arl0, self.sided, process, self.center)
-            return found._replace(low=jnp.maximum(found.low, self.head_start))
-        if name == "head_start":
-            return Search(0.5, 0.0, jnp.inf if self.h is None else self.h)
         mean, sd = process.moments()
-        offset = {"upper": mean - self.center, "lower": self.center - mean, "two": 0.0}[self.sided]
+        center = mean if self.center is None else self.center
+        if name == "center":
+            return search_center(self.sided, process)
+        if name == "h":
+            found = search_h(
+                sd / 2 if self.k is None else self.k, arl0, self.sided, process, center
+            )
+            start = 0.0 if self.head_start is None else self.head_start
+            return found._replace(low=jnp.maximum(found.low, start))
+        if name == "head_start":
+            return Search(0.5 * sd, 0.0, jnp.inf if self.h is None else self.h)
+        offset = {"upper": mean - center, "lower": center - mean, "two": 0.0}[self.sided]
         if name == "k":
             return Search(jnp.maximum(offset, 0.0) + 0.6 * sd, 0.0, jnp.inf)
         return super().search(name, arl0, process)

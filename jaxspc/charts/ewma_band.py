@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
 from jaxspc.nouns import Rule, Value, option, parameter
 from jaxspc.processes import Process
@@ -78,4 +78,10 @@ class EwmaBand(Chart):
         if name == "lower":
             high = jnp.inf if self.upper is None else self.upper - 1e-9 * sd
             return Search(mean - sd, -jnp.inf, high)
+        if name == "start":
+            if self.from_first or self.lower is None or self.upper is None:
+                raise unsolvable(self, name, "that needs both limits, and from_first=False")
+            # There is a solution on either side of the mean: the upper one is taken.
+            low = jnp.clip(mean, self.lower, self.upper)
+            return Search((low + self.upper) / 2, low, self.upper)
         return Search(0.25, 0.002, 1.0) if name == "lam" else super().search(name, arl0, process)

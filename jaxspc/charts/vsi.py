@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Sampling, Search, unit_of
+from jaxspc.charts.base import Chart, Sampling, Search, unit_of, unsolvable
 from jaxspc.charts.dynamics import Dynamics
 from jaxspc.nouns import Rule, Value, option, parameter, part
 from jaxspc.processes import Process
@@ -32,7 +32,8 @@ class Vsi(Chart):
         super().__post_init__()
 
     def rules(self) -> Iterator[Rule]:
-        yield Rule("short", "at most long", self.short <= self.long)
+        if self.short is not None and self.long is not None:
+            yield Rule("short", "at most long", self.short <= self.long)
 
     @property
     def sided(self) -> str:
@@ -48,6 +49,8 @@ class Vsi(Chart):
         return self.chart.limit_field()
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name in ("long", "short"):
+            raise unsolvable(self, name, "the warning limit is what sets the in-control ATS")
         if name == "warning":
             # The ATS levels off both ways, so the search needs ends.
             far = 1e3 * jnp.maximum(process.moments()[1], 1.0)

@@ -98,7 +98,8 @@ class Observed(NamedTuple):
         x, upper = self.sign * z, upper == (self.sign > 0)
         if self.process.discrete:
             # A count that misses a threshold by rounding alone is on it.
-            slack = tie_slack(1.0, jnp.clip(abs(x), abs(self.process.moments()[0]), 1e30))
+            mean = self.process.moments()[0] if self.process.defines("moments") else 0.0
+            slack = tie_slack(1.0, jnp.clip(abs(x), abs(mean), 1e30))
             x = jnp.floor(x + slack) if upper == strict else jnp.ceil(x - slack) - 1
         return self.process.sf(x) if upper else self.process.cdf(x)
 

@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts import Chart, Cusum
-from jaxspc.charts.base import require_runnable
+from jaxspc.charts.base import processes_in, require_runnable
+from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
-from jaxspc.exact.distribution import Delay
+from jaxspc.exact.distribution import CentralMoment, Delay
 from jaxspc.exact.kernels import MeasureKernel
-from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
+from jaxspc.exact.measures import MOST_STEPS, Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
 from jaxspc.exact.tuned import normal_cusum
 from jaxspc.exact.tuned_kernels import kernel_for, standardised
@@ -30,7 +31,8 @@ from jaxspc.nouns import (
     is_double,
     one_of,
 )
-from jaxspc.processes import Change, Process, as_process, as_source
+from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
+from jaxspc.processes.agreement import agrees, undeclared_edge
 from jaxspc.runtime.batching import as_jax, evaluate
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
@@ -46,22 +48,67 @@ def unresolved(kernel: MeasureKernel, one: Case, failed: np.ndarray) -> ElementE
         remedy = (
             f" ({kernel.method.advice})" * bool(kernel.method.advice) + "; simulate can estimate it"
         )
+    if cause := undeclared_edge(processes_in(one.source)[0]):
+        remedy = f": {cause}"
     return ElementError(problem + subject + remedy, problem + remedy, failed)
+
+
+def _out_of_range(one: Case, nodes: Any, failed: np.ndarray) -> ElementError | None:
+    """The refusal for a drift that ends in an invalid process, if the chain itself is sound."""
+    drift = one.source
+    name = drift.process.shift_field()
+    domain, origin = drift.process.domains[name], getattr(drift.process, name)
+    bound = domain.high if drift.slope > 0 else domain.low
+    if not (drift.slope and abs(bound - origin) < MOST_STEPS * abs(drift.slope)):
+        return None
+    measured(CentralMoment(2), Case(one.chart, drift.process), nodes)
+    reason = f"the drift carries {type(drift.process).__name__}.{name} out of its range"
+    return ElementError(
+        f"{reason}: under {drift!r} it reaches {bound:g} after "
+        f"{(bound - origin) / drift.slope:.6g} samples, when {one.chart!r} may not have signalled "
+        "yet. Take a gentler slope, or a Change",
+        reason,
+        failed,
+    )
+
+
+def trustworthy(case: Case) -> Value:
+    """Where the precision suffices and a user's processes are sound. Concrete input must be so."""
+    sound = precise_enough(case.chart, case.source)
+    for process in (*processes_in(case.source), case.in_control):
+        sound = sound if process is None else sound & agrees(process)
+    return sound
 
 
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: to a NumPy array without NaN if the case is concrete."""
     kernel = kernel_for(measure, case, nodes, grid)
-    values = evaluate(kernel, case)
+    sound, values = trustworthy(case), evaluate(kernel, case)
     if isinstance(values, np.ndarray) and np.isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
-        raise unresolved(kernel.specialised(case), first_of(case, failed), failed)
-    return values
+        one = first_of(case, failed)
+        error = _out_of_range(one, nodes, failed) if isinstance(one.source, Drift) else None
+        raise error or unresolved(kernel.specialised(case), one, failed)
+    if sound is True:
+        return values
+    # A product, so that the derivatives are NaN too.
+    sound = jnp.broadcast_to(sound, shape := batch_shape(case))
+    return values * jnp.where(sound, 1.0, jnp.nan).reshape(
+        shape + (1,) * (values.ndim - len(shape))
+    )
 
 
-def _baseline(chart: Chart, process: Process, in_control: Any) -> Process:
-    if in_control is None:
-        in_control = in_control_for(chart, process)
+def _baseline(chart: Chart, source: Source, in_control: Any) -> Process:
+    """The process before a shift or a drift that starts late."""
+    if isinstance(source, Drift):
+        in_control = source.process if in_control is None else in_control
+    elif not isinstance(source, Process):
+        raise ValueError(
+            f"process must be a distribution or a Drift here, got a {type(source).__name__}, "
+            "which has a time of its own"
+        )
+    elif in_control is None:
+        in_control = in_control_for(chart, source)
     baseline = as_process(in_control, "in_control")
     require_runnable(chart, baseline)
     return baseline
@@ -75,7 +122,6 @@ def mean_case(
     source = as_source(process)
     require_runnable(chart, source)
     if start == "steady":
-        source = as_process(source)
         return SteadyState(timed), Case(chart, source, _baseline(chart, source, in_control))
     if isinstance(source, Change) and chart.sampling() is not None:
         raise no_exact_method("a Change at a given time under variable sampling intervals")
@@ -121,7 +167,7 @@ def arl(
         start: "zero" for a fresh chart, or "steady" for one that has run in control for a long
             time without a false alarm.
         in_control: the process during that time; by default the standard form of `process`, at
-            the chart's centre and scale.
+            the chart's centre and scale, or the process from which a `Drift` sets out.
         nodes: the resolution. It is chosen for concrete input; under `jit` the default covers
             ordinary charts, and an element that it does not cover is NaN.
         grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.
@@ -154,11 +200,13 @@ def delay(
 ) -> Array:
     """`E[L - at + 1 | L >= at]`, where sample `at` is the first to come from `process`.
 
-    It is the zero-state ARL at 1, and tends to the steady-state ARL.
+    It is the zero-state ARL at 1, and tends to the steady-state ARL. Under a `Drift`, sample
+    `at` has moved by one slope. `in_control` is as in `arl`.
     """
-    process, at = as_process(process), checked(at, "at", SAMPLE_NUMBER)
+    process, at = as_source(process), checked(at, "at", SAMPLE_NUMBER)
     require_runnable(chart, process)
     valid = SAMPLE_NUMBER.contains(at)
     at = jnp.where(valid, jnp.floor(at), 1.0) if isinstance(at, jax.core.Tracer) else at
     case = Case(chart, process, _baseline(chart, process, in_control), at)
-    return jnp.where(valid, measured(Delay(), case, nodes), jnp.nan)
+    found = measured(Delay(), case, nodes)
+    return jnp.where(valid, found, jnp.nan) if isinstance(at, jax.core.Tracer) else as_jax(found)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.charts.base import Chart, processes_in, require_runnable
+from jaxspc.charts.rounding import LARGEST_ERROR, precise_enough
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.paths import (
@@ -24,8 +26,9 @@ from jaxspc.montecarlo.paths import (
 from jaxspc.montecarlo.pool import Plan, run_pool
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.nouns import Value, all_valid, is_traced, whole_number
-from jaxspc.numerics.ties import earliest
+from jaxspc.numerics.ties import earliest, resolution
 from jaxspc.processes import Change, Source, as_source
+from jaxspc.processes.agreement import agrees
 from jaxspc.runtime.compiling import jit_with_wide_vectors
 
 DEFAULT_MAX_STEPS = 1_000_000
@@ -147,6 +150,7 @@ def _simulate_one(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Ar
     dynamics, sampling, observe = chart.recursion(), chart.sampling(), observer(source)
     change = source if isinstance(source, Change) else None
     interval, valid = change.interval if change else 1.0, all_valid(nouns)
+    valid = valid & precise_enough(chart, source, simulated=True)
 
     def clock(sample: Array, calm: Any) -> Array:
         if sampling is None:
@@ -200,6 +204,11 @@ def simulate(
     """
     source = as_source(process)
     require_runnable(chart, source)
+    if not is_traced((chart, source)):
+        precise_enough(chart, source, simulated=True)
+        for one in processes_in(source):
+            if one.discrete and not (one.defines("sample") or one.defines("quantile")):
+                agrees(one)
     runs, max_steps = (
         run_count(runs, (chart, source)),
         whole_number(max_steps, "max_steps", 1, MAX_STEPS),
@@ -211,6 +220,13 @@ def simulate(
             raise ValueError(
                 f"{source!r} gave an observation that is NaN: its sampler is at fault, or a "
                 "drift has carried a field out of its range"
+            )
+        # A uniform number's last bit is the error in the chance of a signal.
+        longest = np.max(np.mean(lengths, axis=-1) * ~censored.any(axis=-1), initial=0)
+        if resolution() * longest > max(LARGEST_ERROR, runs**-0.5):
+            raise ValueError(
+                f"float32 random numbers are too coarse for {runs:,} runs at an ARL near "
+                f"{longest:.3g}; use float64 (JAX_ENABLE_X64=1)"
             )
         if censored.any():
             warnings.warn(

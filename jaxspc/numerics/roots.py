@@ -142,7 +142,7 @@ def _implicit_jvp(
     jacobian, _ = system_jacobian(lambda x: (residual(x, arguments), None), root)
     if root.shape[-1] == 1:
         return root, -push / jacobian[..., 0]
-    return root, -jnp.einsum("...ij,...j->...i", jnp.linalg.inv(jacobian), push)
+    return root, -jnp.sum(jnp.linalg.inv(jacobian) * push[..., None, :], axis=-1)
 
 
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
@@ -177,6 +177,36 @@ def invert(function: Callable[[Array], Array], target: Value, guess: Value, step
     return lax.custom_root(
         lambda x: function(x) - target, guess, search, lambda slope, y: y / slope(jnp.ones_like(y))
     )
+
+
+def least_whole(holds: Callable[[Array], Array], guess: Value, step: Value) -> Array:
+    """The least whole number at which an elementwise condition holds, as it does from there on.
+
+    NaN where there is none within 2^40 steps of the guess.
+    """
+    shape = jax.eval_shape(holds, jnp.zeros(jnp.shape(guess))).shape
+    step = jnp.maximum(jnp.ceil(step), 1.0)
+
+    def probe(low: Array, high: Array, count: Array) -> Array:
+        stride = step * 2.0**count
+        outward = jnp.where(low > -jnp.inf, low + stride, high - stride)
+        point = jnp.where(high - low < jnp.inf, jnp.floor(low + (high - low) / 2), outward)
+        return jnp.where(count == 0, jnp.floor(guess), point)
+
+    def narrow(state: tuple) -> tuple:
+        low, high, count = state
+        point = probe(*state)
+        found = holds(point)
+        return jnp.where(found, low, point), jnp.where(found, point, high), count + 1
+
+    def going(state: tuple) -> Array:
+        low, high, count = state
+        point = probe(*state)
+        return jnp.any((low < point) & (point < high) & ((count < 40) | (high - low < jnp.inf)))
+
+    far = jnp.full(shape, jnp.inf, dtype=float)
+    low, high, _ = lax.while_loop(going, narrow, (-far, far, jnp.zeros(())))
+    return jnp.where(high - low < jnp.inf, high, jnp.nan)
 
 
 def invert_anywhere(function: Callable[[Array], Array], target: Value) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.saddle_point import poisson_log_pmf, stirling_rest
 
 
 def _horner(coefficients: Sequence[float], x: Value) -> Value:
@@ -103,6 +104,8 @@ def log_factorial(n: Value) -> Array:
 
 def gamma_pdf(shape: Value, x: Value) -> Array:
     """The density of the unit-scale gamma distribution, for x > 0."""
+    if not is_double():
+        return poisson_pmf(shape, x) * shape / x
     return jnp.exp((shape - 1) * jnp.log(x) - x - lax.lgamma(jnp.asarray(shape, dtype=float)))
 
 
@@ -122,7 +125,13 @@ def _gamma_cdf_by_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arr
 
 
 def _gamma_tail(shape: Array, x: Array, upper: bool) -> Array:
-    return lax.igammac(shape, x) if upper else lax.igamma(shape, x)
+    tail = lax.igammac(shape, x) if upper else lax.igamma(shape, x)
+    if is_double():
+        return tail
+    # XLA's loses digits as the shape grows. Poisson's series holds for any real count so large.
+    large = shape > 100
+    count, rate = jnp.where(large, shape - 1, 0.0), jnp.where(large, jnp.minimum(x, 1e30), 1.0)
+    return jnp.where(large, poisson_tail(count, rate, not upper), tail)
 
 
 def _gamma_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -146,7 +155,9 @@ def gamma_tail(shape: Value, x: Value, *, upper: bool) -> Array:
 
 
 def poisson_pmf(count: Value, rate: Value) -> Array:
-    """For a whole `count` >= 0."""
+    """For a `count` >= 0."""
+    if not is_double():
+        return jnp.exp(poisson_log_pmf(count, rate))
     return jnp.exp(count * stored(jnp.log(rate)) - rate - log_factorial(count))
 
 
@@ -180,6 +191,10 @@ def _poisson_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Arr
 def student_pdf(df: Value, t: Value) -> Array:
     df = jnp.asarray(df, dtype=float)
     log_peak = lax.lgamma((df + 1) / 2) - lax.lgamma(df / 2) - 0.5 * jnp.log(df * math.pi)
+    if not is_double():
+        # The same with Stirling's leading terms cancelled by hand.
+        rests = stirling_rest((df + 1) / 2) - stirling_rest(df / 2)
+        log_peak = rests + (df - 1) / 2 * jnp.log1p(1 / df) - 0.5 * math.log(2 * math.pi * math.e)
     return jnp.exp(stored(log_peak) - stored((df + 1) / 2) * log1p(t * t * (1 / df)))
 
 

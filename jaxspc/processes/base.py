@@ -6,10 +6,11 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.nouns import Noun, Value
-from jaxspc.numerics.roots import invert
+from jaxspc.numerics.roots import invert, least_whole
+from jaxspc.numerics.ties import resolution
 
 
 class Source(Noun):
@@ -28,6 +29,7 @@ class Process(Source):
     # Counts: `pdf` is then the probability of a whole number.
     discrete: ClassVar[bool] = False
     # Whether charts may take 0 and 1 as the centre and scale unless they are told otherwise.
+    # A subclass that does not say is warned where that looks wrong.
     standardised: ClassVar[bool] = True
     # Known to be analytic inside its support, so that one resolution needs no second opinion.
     analytic: ClassVar[bool] = False
@@ -60,16 +62,37 @@ class Process(Source):
         low, high = self.support()
         return (
             self.quantile(1e-13) if low is None else low,
-            self.quantile(1 - 1e-13) if high is None else high,
+            self.quantile(1 - max(1e-13, 4 * resolution())) if high is None else high,
         )
 
     def quantile(self, p: Value) -> Array:
-        return invert(self.cdf, p, *self.moments())
+        """The least x with `cdf(x) >= p`."""
+        if not self.discrete:
+            return invert(self.cdf, p, *self.moments())
+        fixed, p = lax.stop_gradient((self, p))
+        low, high = fixed.support()
+
+        def reaches(count: Array) -> Array:
+            # The cdf is asked only inside the support.
+            found = fixed.cdf(jnp.clip(count, low, high)) >= p
+            found = found if high is None else found | (count >= high)
+            return found if low is None else found & (count >= low)
+
+        return least_whole(reaches, *fixed.moments())
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draw observations from a process whose fields are scalars."""
+        """Draw independent observations from a process whose fields are scalars.
+
+        A simulation asks for one value at a time, each with a key of its own. Any correlation
+        that this method builds along `shape` is therefore lost: it cannot state a time series.
+        """
         tiny = jnp.finfo(jnp.result_type(float)).eps
         return self.quantile(jax.random.uniform(key, shape, minval=tiny, maxval=1 - tiny))
+
+    @classmethod
+    def defines(cls, name: str) -> bool:
+        """Whether a subclass gives this method or attribute itself."""
+        return any(name in vars(kind) for kind in cls.__mro__ if kind is not Process)
 
     @classmethod
     def shift_field(cls) -> str:

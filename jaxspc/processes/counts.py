@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc
 
-from jaxspc.nouns import Value, parameter
+from jaxspc.nouns import Value, is_double, parameter
+from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail
 from jaxspc.numerics.special import log_factorial, poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
 
@@ -70,14 +71,21 @@ class Binomial(Count):
 
     def pdf(self, x: Value) -> Array:
         count = jnp.clip(x, 0.0, self.n)
-        ways = log_factorial(self.n) - log_factorial(count) - log_factorial(self.n - count)
-        mass = jnp.exp(ways + count * jnp.log(self.p) + (self.n - count) * jnp.log1p(-self.p))
+        if is_double():
+            ways = log_factorial(self.n) - log_factorial(count) - log_factorial(self.n - count)
+            mass = jnp.exp(ways + count * jnp.log(self.p) + (self.n - count) * jnp.log1p(-self.p))
+        else:
+            mass = jnp.exp(binomial_log_pmf(count, self.n, self.p))
         return jnp.where((x >= 0) & (x <= self.n), mass, 0.0)
 
     def _tail(self, x: Value, upper: bool) -> Array:
         count = jnp.clip(jnp.floor(x), 0.0, self.n - 1)
-        a, b = lax.stop_gradient((count + 1, self.n - count))
-        tail = betainc(a, b, self.p) if upper else betainc(b, a, 1 - self.p)
+        if is_double():
+            a, b = lax.stop_gradient((count + 1, self.n - count))
+            tail = betainc(a, b, self.p) if upper else betainc(b, a, 1 - self.p)
+        else:
+            n, p = (jnp.asarray(field, dtype=float) for field in (self.n, self.p))
+            tail = binomial_tail(count, n, p, upper)
         return jnp.where(x < 0, float(upper), jnp.where(x >= self.n, float(not upper), tail))
 
     def cdf(self, x: Value) -> Array:

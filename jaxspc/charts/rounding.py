@@ -1,0 +1,90 @@
+"""Whether float32 can tell a chart's limits from its centre finely enough."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.dynamics import Dynamics, Recursion
+from jaxspc.nouns import (
+    ElementError,
+    Value,
+    array_module,
+    batch_shape,
+    first_of,
+    is_double,
+    is_traced,
+)
+from jaxspc.numerics.ties import SUM_TERMS, resolution, tie_slack
+from jaxspc.processes import Process, Source
+
+LARGEST_ERROR = 1e-3
+# The change in the log ARL for a shift of one standard deviation, where the chart does not say.
+USUAL_SENSITIVITY = 12.0
+# A tie's slack must be a small part of one count.
+COUNT_SLACK = 0.01
+
+
+def _parts(dynamics: Any) -> Iterator[Any]:
+    """The innermost dynamics, such as the two sides of a pair."""
+    held = vars(dynamics).values() if dataclasses.is_dataclass(dynamics) else ()
+    inner = [part for part in held if isinstance(part, Dynamics)]
+    if not inner:
+        yield dynamics
+    for part in inner:
+        yield from _parts(part)
+
+
+def _error(part: Any, process: Process, simulated: bool) -> Value:
+    """A bound on the ARL's relative error: rounding acts like a small shift of the data."""
+    mean, sd = process.moments()
+    xp = array_module((mean, sd))
+    level, slack, sensitivity = abs(mean), tie_slack(level=mean), USUAL_SENSITIVITY
+    if isinstance(part, Recursion) and part.affine and part.fades is None:
+        (lower, upper), offset = part.limits(), part.update(0.0, 0.0)
+        rest = part.start if part.barrier is None else part.barrier
+        rest = rest if lower is None else (lower + upper) / 2
+        gain = part.update(0.0, 1 + abs(offset)) - offset
+        gain = gain / (1 + abs(offset))
+        xp = array_module((mean, sd, upper, rest, gain))
+        level = (abs(rest) + abs(offset)) / gain
+        slack = tie_slack(level=abs(rest) + abs(offset) * (SUM_TERMS if simulated else 1)) / gain
+        sensitivity = xp.maximum(2 * (upper - rest) / (gain * sd), 2.0)
+    error = (resolution() * level * sensitivity + 3 * slack * simulated) / sd
+    return xp.maximum(error, LARGEST_ERROR * slack / COUNT_SLACK) if process.discrete else error
+
+
+def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Value:
+    """Where the type in use is good to 1e-3: always in float64. Concrete input must be so."""
+    if is_double():
+        return True
+    pair = chart, source
+    if not is_traced(pair):
+        chart, source = jax.tree.map(lambda field: np.asarray(field, float), pair)
+    errors = [
+        _error(part, process, simulated)
+        for process in processes_in(source)
+        if process.defines("moments")
+        for part in _parts(chart.recursion())
+    ]
+    coarse = reduce(lambda found, error: found | (error > LARGEST_ERROR), errors, np.False_)
+    if is_traced(coarse):
+        return ~coarse
+    if (coarse := np.asarray(coarse)).any():
+        if is_traced(pair):
+            return ~coarse
+        coarse = np.broadcast_to(coarse, batch_shape(pair))
+        chart, source = first_of(pair, coarse)
+        cause = (
+            ": the data's level is too far above their spread. Subtract the centre from the chart "
+            "and the process, or use float64 (JAX_ENABLE_X64=1)"
+        )
+        problem = "float32 is too coarse"
+        raise ElementError(f"{problem} for {chart!r} on {source!r}{cause}", problem + cause, coarse)
+    return True

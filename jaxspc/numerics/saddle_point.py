@@ -1,0 +1,74 @@
+"""Probabilities of large counts without cancellation (Loader, 2000), which float32 needs.
+
+The usual formulas subtract logarithms of size n log n, and so lose as many digits.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.nouns import Value
+
+
+def stirling_rest(n: Value) -> Array:
+    """`log(n!) - (n log n - n)`, for real n >= 0."""
+    large, small = jnp.maximum(n, 4.0), jnp.minimum(n, 4.0)
+    inverse = 1 / (large * large)
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse / 1680) * inverse) * inverse) / large
+    direct = lax.lgamma(small + 1.0) + small - small * jnp.log(jnp.where(small > 0, small, 1.0))
+    return jnp.where(n < 4, direct, 0.5 * jnp.log(2 * math.pi * large) + series)
+
+
+def _deviance(count: Value, mean: Value, excess: Value) -> Array:
+    """`count log(count / mean) - excess`, where `excess` is `count - mean`."""
+    v = excess / (count + mean)
+    odd_powers = reduce(lambda rest, j: (rest + 1 / j) * v * v, range(15, 1, -2), 0.0)
+    direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - excess
+    return jnp.where(jnp.abs(v) < 0.3, v * (excess + 2 * count * odd_powers), direct)
+
+
+def poisson_log_pmf(count: Value, rate: Value) -> Array:
+    return -stirling_rest(count) - _deviance(count, rate, count - rate)
+
+
+def binomial_log_pmf(count: Value, n: Value, p: Value) -> Array:
+    """For a count from 0 to n."""
+    # From the smaller of the two means, which has the smaller rounding error.
+    excess = jnp.where(p <= 0.5, count - n * p, n * (1 - p) - (n - count))
+    ways = stirling_rest(n) - stirling_rest(count) - stirling_rest(n - count)
+    return ways - _deviance(count, n * p, excess) - _deviance(n - count, n * (1 - p), -excess)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def binomial_tail(count: Array, n: Array, p: Array, upper: bool) -> Array:
+    """P(X > count), or P(X <= count), for a count below n. It has a derivative in `p` alone."""
+    above = count + 1 > n * p
+    # Away from the mean, counting failures where that is downwards.
+    first = jnp.where(above, count + 1, n - count)
+    odds = jnp.where(above, p / (1 - p), (1 - p) / p)
+
+    def add_terms(state: tuple) -> tuple:
+        taken, term, total = state
+        ahead = taken + np.arange(8.0).reshape((-1,) + (1,) * above.ndim)
+        ratios = odds * jnp.maximum(n - first - ahead, 0) / (first + 1 + ahead)
+        series = reduce(lambda rest, ratio: (1 + rest) * ratio, ratios[::-1], jnp.zeros(()))
+        return taken + 8, term * math.prod(ratios), total + term * series
+
+    term = jnp.exp(binomial_log_pmf(count + above, n, p))
+    total = lax.while_loop(
+        lambda state: jnp.any(state[1] > 1e-10 * state[2]), add_terms, (0.0, term, term)
+    )[2]
+    return jnp.where(above == upper, total, 1 - total)
+
+
+@binomial_tail.defjvp
+def _binomial_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    count, n, p = primals
+    change = jnp.exp(binomial_log_pmf(*primals)) * (n - count) / (1 - p) * tangents[2]
+    return binomial_tail(count, n, p, upper), change if upper else -change
