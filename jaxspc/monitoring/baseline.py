@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
+from jaxspc.monitoring import checks
 from jaxspc.monitoring.samples import Samples, as_samples
 from jaxspc.nouns import Domain, checked, one_of
 from jaxspc.storage import Record
@@ -28,7 +29,7 @@ def single(value: Any, name: str, domain: Domain) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Baseline(Record):
-    """Estimates from `values` values in the first `samples` samples, most of them of `size`.
+    """Estimates from `values` values in `samples` samples, most of them of `size`.
 
     `sigma` is the standard deviation of one value, not that of a subgroup's mean.
     """
@@ -76,24 +77,18 @@ def _doubts(deviations: np.ndarray) -> tuple[str, ...]:
             f"the baseline is short: {count} samples, where {SHORT} or more are usual, so the "
             "target and sigma are uncertain"
         )
-    if (spread := deviations @ deviations) > 0:
-        correlation = deviations[1:] @ deviations[:-1] / spread
-        # Three standard errors from its value for independent data, and large enough to matter.
-        if abs(correlation + 1 / count) > max(3 / math.sqrt(count), 0.2):
-            found.append(
-                f"the baseline is autocorrelated (lag 1: {correlation:.2f}) or holds a shift; "
-                "the in-control ARL assumes independent samples"
-            )
+    if correlated := checks.autocorrelation(deviations, "the baseline is"):
+        found.append(correlated)
+    elif checks.is_correlated(deviations):
+        found.append(
+            "the baseline seems to hold a shift or a trend, and then the target and sigma are off; "
+            "--baseline FIRST-LAST takes a steady stretch"
+        )
     return tuple(found)
 
 
-def fit_baseline(samples: Samples, count: Any = None, estimator: str | None = None) -> Baseline:
-    """Estimate from the first `count` samples, and keep any warnings in the result."""
-    if count is not None:
-        count = int(single(count, "baseline", Domain(2, low_included=True, integer=True)))
-        if count > len(samples):
-            raise ValueError(f"baseline must be at most the {len(samples)} samples, got {count}")
-        samples = samples.head(count)
+def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
+    """Estimate from all these samples, and keep any warnings in the result."""
     values, taken = samples.values[samples.present], samples.sizes > 0
     if taken.sum() < 2:
         raise ValueError(f"a baseline needs at least 2 samples with values, got {taken.sum()}")
@@ -119,7 +114,7 @@ def estimate_baseline(data: Any, *, subgroup: Any = None, estimator: str | None 
     values) or "pooled", the pooled standard deviation.
     """
     samples = as_samples(data, subgroup)
-    baseline = fit_baseline(samples, None, estimator)
+    baseline = fit_baseline(samples, estimator)
     missing = len(samples.values) - baseline.values
     skipped = [f"missing values skipped in the baseline: {missing}"] if missing else []
     for message in (*samples.warnings, *skipped, *baseline.warnings):

@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxspc.charts.base import Chart
+from jaxspc.design.estimated import calibrate_guaranteed
 from jaxspc.design.estimated.errors import is_quick
+from jaxspc.exact import ats
+from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.state import State
+from jaxspc.processes import Process
 
 if TYPE_CHECKING:
     from jaxspc.monitoring.result import Monitoring
@@ -32,7 +38,30 @@ class Promise(NamedTuple):
     obstacle: str | None = None
 
 
-def promise(result: Monitoring) -> Promise:
+@memoised
+def exact_ats(chart: Chart, process: Process | None) -> float:
+    return float(ats(chart, 0.0 if process is None else process))
+
+
+@memoised
+def _widened(chart: Chart, arl0: float, probability: float, plan: dict[str, Any]) -> Chart:
+    return calibrate_guaranteed(chart, arl0, probability, **plan)
+
+
+@memoised
+def _is_quick(chart: Chart) -> bool:
+    return is_quick(chart.recursion())
+
+
+def guaranteed_chart(start: State, arl0: float, probability: float) -> Chart:
+    if start.baseline is None or start.estimated is None:
+        raise ValueError("a guaranteed limit needs a baseline; target and sigma were given")
+    plan = start.baseline.plan() | {"estimated": start.estimated}
+    return _widened(start.chart, arl0, probability, plan)
+
+
+def promise(result: Monitoring, offer: bool = True) -> Promise:
+    """Without `offer` it leaves out the guaranteed limit, which takes by far the longest."""
     # A chart with no exact ARL can still monitor, so its verdict only says what is lacking.
     known = Promise()
     try:
@@ -41,9 +70,9 @@ def promise(result: Monitoring) -> Promise:
     except ValueError as error:
         return known._replace(obstacle=str(error))
     baseline = result.baseline
-    if baseline is None or result.guaranteed or result.offset:
+    if not offer or baseline is None or result.guaranteed or result.continued:
         return known
-    if baseline.samples < FEWEST_SAMPLES or not is_quick(result.chart.recursion()):
+    if baseline.plan()["samples"] < FEWEST_SAMPLES or not _is_quick(result.chart):
         return known
     try:
         chart = result.guaranteed_chart(OFFERED_PROBABILITY)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.monitoring.scan import Trace
+from jaxspc.monitoring.spread import Spread
 from jaxspc.monitoring.units import Observations
 
 
@@ -74,7 +75,7 @@ def distinct_names(traces: Sequence[Trace]) -> list[str]:
 
 
 def find_signals(
-    traces: Sequence[Trace], series: Sequence[Series], origin: float, sigma: float
+    traces: Sequence[Trace], series: Sequence[Series], origin: Any, sigma: float
 ) -> SignalColumns:
     """One signal for each sample and side, credited to the first track that gives it.
 
@@ -92,9 +93,31 @@ def find_signals(
             start, mean = np.zeros(len(index), int), np.full(len(index), np.nan)
             if trace.start is not None:
                 start = trace.start[index].astype(int)
-                mean = np.where(start > 0, origin + sigma * trace.mean[index], np.nan)
+                centre = origin[index] if np.ndim(origin) else origin
+                mean = np.where(start > 0, centre + sigma * trace.mean[index], np.nan)
             sides, tracks = np.full(len(index), upward), np.full(len(index), number)
             pieces.append((index, sides, tracks, shown.values[index], limits, start, mean))
+    return _in_order(pieces)
+
+
+def _in_order(pieces: Sequence[tuple[np.ndarray, ...]]) -> SignalColumns:
     columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
     order = np.argsort(columns[0], kind="stable")
     return SignalColumns(*(column[order] for column in columns))
+
+
+def with_spread(
+    series: list[Series], found: SignalColumns, spread: Spread, offset: int
+) -> tuple[list[Series], SignalColumns]:
+    """The statistics and signals with those of the spread among them."""
+    index = spread.signals - offset - 1
+    lower, upper = (
+        np.broadcast_to(0.0 if limit is None else limit, spread.values.shape)[index]
+        for limit in (spread.lower, spread.upper)
+    )
+    values, count = spread.values[index], len(index)
+    limits = np.where(values > upper, upper, lower)
+    no_change = np.zeros(count, int), np.full(count, np.nan)
+    own = index, values > upper, np.full(count, len(series)), values, limits, *no_change
+    added = Series(spread.statistic, spread.values, spread.lower, spread.upper, 1, "spread")
+    return [*series, added], _in_order([found, own])

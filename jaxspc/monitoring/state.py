@@ -5,8 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.monitoring.baseline import Baseline, single
+from jaxspc.monitoring.request import Window
+from jaxspc.monitoring.samples import label_text
+from jaxspc.monitoring.seen import Seen
 from jaxspc.nouns import Domain, one_of
 from jaxspc.processes import Process
 from jaxspc.storage import Record
@@ -21,6 +26,8 @@ class State(Record):
     `estimated` says which of the target and sigma came from `baseline`, and `guaranteed` holds the
     ARL and the probability for which the limit was widened. `clock` is the time of the next sample
     of a `Vsi` chart. `labels` pairs the number and label of each sample at which a sum last began.
+    `model` names a process that was estimated, and `window` the samples of the baseline. `previous`
+    is the last value, for the next moving range, and `seen` recognises the rows charted so far.
     """
 
     chart: Chart
@@ -35,6 +42,12 @@ class State(Record):
     clock: float | None = None
     memory: tuple[float, ...] = ()
     labels: tuple[tuple[int, Any], ...] = ()
+    model: str | None = None
+    window: Window | None = None
+    phase: str | None = None
+    count_spread: bool = False
+    previous: float | None = None
+    seen: Seen | None = None
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
@@ -50,7 +63,17 @@ class State(Record):
             "guaranteed": self.guaranteed is None or len(self.guaranteed) == 2,
             "clock": isinstance(self.clock, int | float | None),
             "memory": all(isinstance(number, int | float) for number in self.memory)
-            and bool(self.memory) == bool(self.samples),
+            # A new phase starts with no memory.
+            and (
+                bool(self.memory) == bool(self.samples)
+                or (not self.memory and self.phase is not None)
+            ),
+            "model": isinstance(self.model, str | None),
+            "window": isinstance(self.window, Window | None),
+            "phase": isinstance(self.phase, str | None),
+            "count_spread": self.count_spread in (False, True),
+            "previous": isinstance(self.previous, int | float | None),
+            "seen": isinstance(self.seen, Seen | None),
             "labels": all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.labels),
         }
         for name, fits in fitting.items():
@@ -69,3 +92,11 @@ class States(Record):
         fitting = [isinstance(state, State) for state in self.states]
         if not fitting or not all(fitting) or len(fitting) != len(self.names):
             raise ValueError("States needs one state for each name")
+
+    @staticmethod
+    def key(name: Any) -> Any:
+        """A stream's name as it can be saved: one that is a date, say, becomes text."""
+        if isinstance(name, tuple):
+            return tuple(map(States.key, name))
+        name = name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
+        return name if isinstance(name, str | int | float | None) else label_text(name)

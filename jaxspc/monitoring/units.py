@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.monitoring.memo import memoised
 from jaxspc.monitoring.samples import Samples
 from jaxspc.processes import Normal, Process, SampleVariance
 
@@ -15,13 +16,20 @@ FARTHEST = 1e290
 
 
 class Observations(NamedTuple):
-    """The chart takes `x`; a level `x` is `origin + unit * x` in the user's units."""
+    """The chart takes `x`, and the user is shown `values`; NaN marks a missing sample in both.
+
+    A level `x` is `origin + unit * x` in the user's units. Either may differ by sample, and then
+    so do the limits. `sizes` weigh the samples in the estimate of a new mean.
+    """
 
     x: np.ndarray
-    origin: float
+    origin: Any
     unit: Any
+    values: np.ndarray
+    sizes: np.ndarray | None = None
 
 
+@memoised
 def location_and_scale(process: Process) -> tuple[float, float] | None:
     """None for a user's process that can only be sampled."""
     try:
@@ -77,7 +85,9 @@ def standardised(
         _require_possible(samples, deviations / sigma, process)
     sizes = np.maximum(samples.sizes, 1)
     unit = sigma / (math.sqrt(sizes[0]) if (sizes == sizes[0]).all() else np.sqrt(sizes))
-    return Observations(samples.means(deviations) / unit, target, unit)
+    means = samples.means(deviations)
+    values = samples.values if samples.owners is None else target + means
+    return Observations(means / unit, target, unit, values, samples.sizes)
 
 
 def raw(samples: Samples, process: Process) -> Observations:
@@ -85,7 +95,7 @@ def raw(samples: Samples, process: Process) -> Observations:
     if samples.owners is None or not isinstance(process, SampleVariance):
         _require_single_values(samples, process)
         _require_possible(samples, samples.values, process)
-        return Observations(samples.values, 0.0, 1.0)
+        return Observations(samples.values, 0.0, 1.0, samples.values)
     size, slots = float(process.df) + 1, np.bincount(samples.owners)
     if (wrong := slots != size).any():
         sample = int(np.argmax(wrong))
@@ -95,7 +105,7 @@ def raw(samples: Samples, process: Process) -> Observations:
         )
     # With a value missing the variance follows another distribution, so the sample is skipped.
     variances = np.where(samples.sizes == size, samples.squares() / (size - 1), np.nan)
-    return Observations(variances, 0.0, 1.0)
+    return Observations(variances, 0.0, 1.0, variances)
 
 
 def require_standardisable(process: Process | None, estimated: bool) -> None:

@@ -1,0 +1,47 @@
+"""What the data are like in control. A new kind of data is one `Model`, listed here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jaxspc.monitoring.models.base import Model, Standard
+from jaxspc.monitoring.models.measurements import Measurements
+from jaxspc.monitoring.models.rates import BinomialRate, ExponentialMean, PoissonRate
+from jaxspc.monitoring.models.stated import Stated
+from jaxspc.monitoring.request import Request
+from jaxspc.monitoring.state import State
+
+# By the name that `--process` takes without numbers.
+ESTIMATED: dict[str, Model] = {
+    "poisson": PoissonRate(),
+    "binomial": BinomialRate(),
+    "exponential": ExponentialMean(),
+}
+MEASUREMENTS, STATED = Measurements(), Stated()
+
+
+def _named(name: Any) -> Model:
+    if name not in ESTIMATED:
+        raise ValueError(
+            "process must be the in-control one, as in Poisson(4), or the name of one to estimate "
+            f"from the baseline: {', '.join(ESTIMATED)}; got {name!r}"
+        )
+    return ESTIMATED[name]
+
+
+def model_for(request: Request) -> Model:
+    """The model that a new run asks for."""
+    if isinstance(request.process, str):
+        return _named(request.process.partition(":")[0])
+    unstandardised = all(one is None for one in (request.target, request.sigma, request.baseline))
+    return STATED if request.process is not None and unstandardised else MEASUREMENTS
+
+
+def model_of(state: State) -> Model:
+    """The model of a run that has begun."""
+    if state.model is not None:
+        return _named(state.model.partition(":")[0])
+    return STATED if state.target is None else MEASUREMENTS
+
+
+__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of"]

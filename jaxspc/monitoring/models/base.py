@@ -1,0 +1,110 @@
+"""The seam between a kind of data and the rest of monitoring.
+
+Streams, phases, exclusions, saved states, verdicts, pictures and exports know a kind of data only
+through these methods.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.exact import arl
+from jaxspc.monitoring.designing import completed
+from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.units import Observations, location_and_scale
+from jaxspc.processes import Normal, Process
+
+if TYPE_CHECKING:
+    from jaxspc.monitoring.baseline import Baseline
+    from jaxspc.monitoring.request import Request
+    from jaxspc.monitoring.samples import Samples
+    from jaxspc.monitoring.spread import Spread
+    from jaxspc.monitoring.state import State
+
+
+class Standard(NamedTuple):
+    """The process in control, as the fields of the same names in a `State` keep it."""
+
+    process: Process | None = None
+    target: float | None = None
+    sigma: float | None = None
+    baseline: Baseline | None = None
+    estimated: str | None = None
+    model: str | None = None
+
+    @classmethod
+    def of(cls, state: State) -> Standard:
+        return cls(*(getattr(state, name) for name in cls._fields))
+
+
+@memoised
+def exact_arl(chart: Chart, process: Process | None) -> float:
+    return float(arl(chart, 0.0 if process is None else process))
+
+
+@memoised
+def ready_chart(
+    chart: Chart | None, process: Process | None, arl0: float | None, change_to: float | None
+) -> tuple[Chart, tuple[str, ...]]:
+    """The chart completed for observations from this process, centred on it, and checked."""
+    basis = Normal() if process is None and change_to is not None else process
+    chart, notes = completed(chart, basis, arl0, change_to)
+    if process is not None:
+        moments = location_and_scale(process)
+        if moments is not None and not (process.standardised and moments == (0.0, 1.0)):
+            chart = chart.centred_on(process)
+    require_runnable(chart, Normal() if process is None else process)
+    return chart, notes
+
+
+class Model:
+    """A kind of data. It holds nothing: what a run has learnt is in its `State`.
+
+    `data` are the samples of one phase of one stream, with their side columns in `data.sides`.
+    """
+
+    # The fields that may follow its name, as in "binomial:50", while the others are estimated.
+    given_fields: ClassVar[tuple[str, ...]] = ()
+
+    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
+        """The process in control, and warnings about it. Excluded samples are missing."""
+        raise NotImplementedError
+
+    def chart(
+        self, request: Request, standard: Standard, data: Samples
+    ) -> tuple[Chart, tuple[str, ...]]:
+        """The chart to run, and notes on whatever had to be designed."""
+        return ready_chart(request.chart, standard.process, request.arl0, request.change_to)
+
+    def observe(self, start: State, data: Samples) -> Observations:
+        """What the chart is fed, and the way back to the user's units."""
+        raise NotImplementedError
+
+    def arl0(self, start: State, data: Samples) -> float:
+        """The in-control ARL that the verdict states; a ValueError says why there is none."""
+        return exact_arl(start.chart, start.process)
+
+    def doubts(self, start: State, data: Samples, observations: Observations) -> list[str]:
+        """Warnings that the data are not of this kind."""
+        return []
+
+    def spread(self, start: State, data: Samples) -> Spread | None:
+        """The chart of the spread, where that is free to change apart from the level."""
+        return None
+
+    def target(self, start: State) -> float | None:
+        """The verdict's `target`: a mean, proportion or rate that is not just a given process's."""
+        return start.target
+
+    def centre(self, start: State) -> float | None:
+        """The in-control level of the values that are shown."""
+        return start.target
+
+    def bounds(self, start: State, data: Samples) -> tuple[Any, Any]:
+        """The least and greatest values that can occur; None where there is no end."""
+        return None, None
+
+    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
+        """The verdict's lines on the process in control. `source` names the baseline."""
+        raise NotImplementedError
