@@ -174,7 +174,8 @@ def _baseline(text: str | None) -> Any:
         return _loaded(text, (Baseline, spc.Process), "--baseline")
     if text != ALL and not SPAN.fullmatch(text):
         raise ValueError(
-            f"--baseline must be a number of samples or a saved file, or a span as in 21-40; got {text!r}"
+            "--baseline must be a number of samples or a saved file, or a span as in 21-40; "
+            f"got {text!r}"
         )
     return text
 

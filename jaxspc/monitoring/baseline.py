@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
 from jaxspc.monitoring import checks
-from jaxspc.monitoring.samples import Samples, as_samples
+from jaxspc.monitoring.intake import as_samples
+from jaxspc.monitoring.samples import Samples
 from jaxspc.nouns import Domain, checked, one_of
 from jaxspc.storage import Record
 

@@ -37,16 +37,16 @@ def reachable_limits(result: Monitoring, series: Series) -> tuple[Any, Any]:
 
 def _idle_sides(result: Monitoring) -> list[str]:
     (low, high), found = result.bounds, []
-    cure = "a CUSUM for that change can (--chart cusum --change-to X), or look at one side with --sided"
     for series in result.series:
         reachable = reachable_limits(result, series)
         sides = ("lower", "upper"), (series.lower, series.upper), reachable, (low, high)
         for side, limit, kept, end in zip(*sides, strict=True):
             if limit is not None and kept is None:
+                beyond, change = ("below", "fall") if side == "lower" else ("above", "rise")
                 found.append(
-                    f"the {side} limit, {np.ravel(limit)[-1]:.4g}, cannot be reached, as no value is "
-                    f"{'below' if side == 'lower' else 'above'} {end:g}: this chart cannot "
-                    f"signal a {'fall' if side == 'lower' else 'rise'} by it; {cure}"
+                    f"the {side} limit, {np.ravel(limit)[-1]:.4g}, cannot be reached, as no value "
+                    f"is {beyond} {end:g}; a CUSUM can signal a {change} (--chart cusum "
+                    "--change-to X), and --sided looks at one side alone"
                 )
     chart, sums = result.chart, any(one.kind == "sum" and one.sign < 0 for one in result.series)
     if sums and low is not None and result.sigma is None and chart.has_field("k"):
@@ -81,6 +81,11 @@ def spread_change(result: Monitoring) -> str | None:
 
 def examine(result: Monitoring, observations: Observations) -> None:
     """Add to the warnings of one phase."""
+    if excluded := result.excluded:
+        # Their causes are known, so they say nothing about the model.
+        x = observations.x.copy()
+        x[np.array(excluded) - result.offset - 1] = np.nan
+        observations = observations._replace(x=x)
     misfits = result.model.doubts(result.start, result.data, observations)
     if any("autocorrelated" in text for text in result.warnings):
         misfits = [text for text in misfits if "autocorrelated" not in text]
@@ -88,8 +93,8 @@ def examine(result: Monitoring, observations: Observations) -> None:
     result.warnings += [*_signalling_baseline(result), *misfits, *_idle_sides(result)]
     if result.spread is None or (change := result.spread.change) is None:
         return
-    if change.ratio < 1 and (correlated or misfits):
-        # Correlated neighbours are close, and so are most values of skewed data.
+    if (change.ratio < 1 and (correlated or misfits)) or result.bounds == (0, 1):
+        # Correlated neighbours are close, as are most skewed values; outcomes have no own spread.
         result.spread = result.spread._replace(change=None)
         return
     where = f"samples {change.first} to {change.last}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -221,10 +222,7 @@ def _phases(data: Samples) -> list[tuple[str | None, int, int]]:
             f"the phase changes {len(edges) - 2:,} times, and at most {MAX_PHASES:,} phases are "
             "taken; for groups whose rows are mixed use --by"
         )
-    return [
-        (label_text(label_at(names, begin)), begin, end)
-        for begin, end in zip(edges, edges[1:], strict=False)
-    ]
+    return [(label_text(label_at(names, begin)), begin, end) for begin, end in pairwise(edges)]
 
 
 def plan(request: Request, data: Samples) -> Plan:

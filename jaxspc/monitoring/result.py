@@ -196,6 +196,7 @@ class Monitoring(Outputs):
             "samples": self.offset + len(self),
             "clock": self._clock,
             "memory": self._scanned.memory,
+            "squares": self.spread.squares.remembered() if self.spread else "",
             "previous": float(present[-1]) if present.size else self.start.previous,
             "labels": tuple(
                 (start, label if isinstance(label, int | float) else label_text(label))

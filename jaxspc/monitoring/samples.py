@@ -169,17 +169,3 @@ def label_text(label: Any) -> str:
     if isinstance(label, datetime.datetime):
         return str(label).removesuffix(" 00:00:00")
     return str(label)
-
-
-def as_samples(data: Any, subgroup: Any = None, labels: Any = None) -> Samples:
-    from jaxspc.monitoring import intake
-
-    return intake.as_samples(data, subgroup, labels)
-
-
-def split_streams(data: Any, streams: str | None) -> dict[Any, Any] | None:
-    from jaxspc.monitoring import intake
-
-    if streams is None and not isinstance(data, Mapping):
-        return None
-    return intake.take_samples(data, streams=streams).samples

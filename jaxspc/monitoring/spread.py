@@ -3,29 +3,19 @@
 from __future__ import annotations
 
 import math
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspc.design.estimated.sigma import mean_range, normal_cdf
 from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.spread_change import Change, Squares, find_change
 from jaxspc.monitoring.state import State
 
 LARGEST_FOR_RANGES = 10
-# The chance that a whole run with a steady spread is said to have changed, at most.
-FALSE_CHANGE = 0.02
-# Ratios to sigma that are too near 1 to be worth a word, however long they last.
-HARMLESS = (0.6, 1.25)
-FEWEST_DEGREES_TO_FALL = 8
-
-
-class Change(NamedTuple):
-    """Over the samples `first` to `last`, the standard deviation was `ratio` times sigma."""
-
-    first: int
-    last: int
-    ratio: float
+# In units of sigma; farther, a square could overflow.
+FARTHEST = 1e100
 
 
 class Spread(NamedTuple):
@@ -33,6 +23,7 @@ class Spread(NamedTuple):
 
     `signals` numbers the samples beyond the limits. In a long run chance puts some there, so
     `change` holds the stretch that differs most from sigma only where chance cannot explain it.
+    `squares` are the evidence for that.
     """
 
     statistic: str
@@ -42,6 +33,7 @@ class Spread(NamedTuple):
     upper: Any
     signals: np.ndarray
     change: Change | None
+    squares: Squares
 
     @property
     def changed(self) -> bool:
@@ -66,51 +58,6 @@ def _deviation_moments(size: int) -> tuple[float, float]:
     return c4, math.sqrt(1 - c4**2)
 
 
-@lru_cache(maxsize=256)
-def _stretches(count: int) -> tuple[tuple[int, float], ...]:
-    """Lengths that double, each with the normal score that its share of `FALSE_CHANGE` allows."""
-    from statistics import NormalDist
-
-    lengths = sorted({*(2**power for power in range(count.bit_length())), count})
-    # Stretches that overlap are far from independent: 4 count / length tests stand for them all.
-    shares = (FALSE_CHANGE / len(lengths) / min(4 * count / n - 3, count) for n in lengths)
-    return tuple((n, -NormalDist().inv_cdf(p / 2)) for n, p in zip(lengths, shares, strict=True))
-
-
-def _score(ratio: float, degrees: float, baseline_degrees: float) -> float:
-    """Paulson's normal score of a ratio of variances."""
-    own, other, root = 2 / (9 * degrees), 2 / (9 * baseline_degrees), max(ratio, 0.0) ** (1 / 3)
-    return ((1 - other) * root - (1 - own)) / math.sqrt(own + other * root**2)
-
-
-def _change(
-    squares: np.ndarray, degrees: np.ndarray | None, numbers: np.ndarray, baseline_degrees: float
-) -> Change | None:
-    """Scan sums of squares, in units of sigma; without `degrees`, those of moving ranges."""
-    if not len(squares):
-        return None
-    totals = np.concatenate([[0.0], np.cumsum(np.minimum(squares, 1e9))])
-    counts = None if degrees is None else np.concatenate([[0], np.cumsum(degrees)])
-    best, found = 0.0, None
-    for length, needed in _stretches(len(squares)):
-        weights: Any = length if counts is None else counts[length:] - counts[:-length]
-        ratios = (totals[length:] - totals[:-length]) / weights
-        for at, sign in ((ratios.argmax(), 1), (ratios.argmin(), -1)):
-            ratio = float(ratios[at])
-            # Neighbouring moving ranges share a value, and so say less.
-            free = max(0.58 * length, 1) if counts is None else float(weights[at])
-            if HARMLESS[0] ** 2 < ratio < HARMLESS[1] ** 2 or (
-                sign < 0 and free < FEWEST_DEGREES_TO_FALL
-            ):
-                continue
-            if (score := sign * _score(ratio, free, baseline_degrees)) > max(needed, best):
-                best = score
-                found = Change(
-                    int(numbers[at]), int(numbers[at + length - 1]), max(ratio, 0) ** 0.5
-                )
-    return found
-
-
 def _baseline_degrees(start: State) -> float:
     """The degrees of freedom of a standard deviation that is as precise as the run's sigma."""
     if (baseline := start.baseline) is None or start.estimated == "target":
@@ -119,55 +66,41 @@ def _baseline_degrees(start: State) -> float:
     return max(free, 1) * {"moving-range": 0.62, "range": 0.88, "pooled": 1}[baseline.estimator]
 
 
-def _is_step(x: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Whether the level stays where the jump from `x[at]` to the next value took it."""
-    near = x[np.clip(at[:, None] + np.arange(-2, 4), 0, len(x) - 1)]
-    moved = np.sort(near[:, 3:])[:, 1] - np.sort(near[:, :3])[:, 1]
-    return moved / (x[at + 1] - x[at]) > 0.5
-
-
-def _moving_ranges(start: State, data: Samples, sigma: float) -> tuple[np.ndarray, Change | None]:
-    places, x = np.flatnonzero(data.present), data.values[data.present]
-    if start.previous is None:
-        places = places[1:]
-    else:
-        x = np.concatenate([[start.previous], x])
-    jumps, ranges = np.abs(x[1:] - x[:-1]), np.full(len(data), np.nan)
-    ranges[places] = jumps
-    squares = np.minimum(jumps / sigma, 1e9) ** 2 / 2
-    # A shift of the mean makes one large moving range, and is no change of the spread.
-    if (large := np.flatnonzero(squares > 8)).size:
-        squares[large[_is_step(x, large)]] = 1.0
-    return ranges, _change(squares, None, places + start.samples + 1, _baseline_degrees(start))
+def _moving_ranges(x: np.ndarray, previous: float | None) -> np.ndarray:
+    """Each value's distance from the last one that was not missing."""
+    present, ranges = ~np.isnan(x), np.full(len(x), np.nan)
+    ranges[present] = np.abs(np.diff(x[present], prepend=np.nan if previous is None else previous))
+    return ranges
 
 
 def watch_spread(start: State, data: Samples, sigma: float) -> Spread:
     """The spread chart that suits the samples' sizes and the estimator of sigma."""
     moments: Any = _range_moments
-    several = data.sizes > 1
-    if data.owners is None or not several.any():
+    if data.owners is None:
         statistic, (mean, deviation) = "moving range", moments(2)
-        singles = data if data.owners is None else Samples(data.means(data.values))
-        values, change = _moving_ranges(start, singles, sigma)
+        values = _moving_ranges(data.values, start.previous)
+        squares, degrees = np.minimum(values / sigma, FARTHEST) ** 2 / 2, None
     else:
-        scaled = Samples((data.values - start.target) / sigma, data.owners)
-        with np.errstate(over="ignore"):
-            squares, degrees = scaled.squares(), np.maximum(data.sizes - 1, 1)
+        scaled = np.clip((data.values - start.target) / sigma, -FARTHEST, FARTHEST)
+        several, degrees = data.sizes > 1, np.maximum(data.sizes - 1, 1)
+        squares = np.where(several, Samples(scaled, data.owners).squares(), np.nan)
         pooled = start.baseline is not None and start.baseline.estimator == "pooled"
         if pooled or data.sizes.max() > LARGEST_FOR_RANGES:
             statistic, moments = "standard deviation", _deviation_moments
             values = sigma * np.sqrt(squares / degrees)
         else:
-            statistic, values = "range", data.ranges()
-        values = np.where(several, values, np.nan)
-        kinds = np.unique(data.sizes[several])
-        table = np.array([moments(int(size)) for size in kinds])
-        mean, deviation = (
-            table[0] if len(kinds) == 1 else table[np.searchsorted(kinds, data.sizes)].T
-        )
-        numbers = np.flatnonzero(several) + start.samples + 1
-        change = _change(squares[several], degrees[several], numbers, _baseline_degrees(start))
+            statistic, values = "range", np.where(several, data.ranges(), np.nan)
+        kinds, which = np.unique(degrees, return_inverse=True)
+        table = np.array([moments(int(kind) + 1) for kind in kinds])
+        usual = np.unique(which[several])
+        mean, deviation = table[usual[0]] if len(usual) == 1 else table[which].T
+    for sample in start.window.excluded if start.window else ():
+        # Its cause is known. A value is part of two moving ranges.
+        if (index := sample - start.samples - 1) >= 0:
+            squares[index : index + 1 + (degrees is None)] = np.nan
+    evidence = Squares.following(start.squares, squares, degrees, start.samples)
+    change = find_change(evidence, start.samples, _baseline_degrees(start))
     upper, lower = sigma * (mean + 3 * deviation), sigma * np.maximum(mean - 3 * deviation, 0)
     beyond = np.flatnonzero((values > upper) | (values < lower)) + start.samples + 1
-    lower = lower if np.any(lower) else None
-    return Spread(statistic, values, sigma * mean, lower, upper, beyond, change)
+    lower = lower if lower.any() else None
+    return Spread(statistic, values, sigma * mean, lower, upper, beyond, change, evidence)

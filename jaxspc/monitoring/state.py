@@ -27,7 +27,7 @@ class State(Record):
     ARL and the probability for which the limit was widened. `clock` is the time of the next sample
     of a `Vsi` chart. `labels` pairs the number and label of each sample at which a sum last began.
     `model` names a process that was estimated, and `window` the samples of the baseline. `previous`
-    is the last value, for the next moving range, and `seen` recognises the rows charted so far.
+    is the last value and `squares` the latest spreads; `seen` recognises the rows charted so far.
     """
 
     chart: Chart
@@ -47,6 +47,7 @@ class State(Record):
     phase: str | None = None
     count_spread: bool = False
     previous: float | None = None
+    squares: str = ""
     seen: Seen | None = None
 
     def __post_init__(self) -> None:
@@ -73,6 +74,7 @@ class State(Record):
             "phase": isinstance(self.phase, str | None),
             "count_spread": self.count_spread in (False, True),
             "previous": isinstance(self.previous, int | float | None),
+            "squares": isinstance(self.squares, str) and len(self.squares.split()) % 3 == 0,
             "seen": isinstance(self.seen, Seen | None),
             "labels": all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.labels),
         }

@@ -35,10 +35,9 @@ def _checked(request: Request) -> Request:
         raise ValueError(f"monitor takes one chart and one process, got a batch of shape {shape}")
     if isinstance(process, Process):
         require_complete(process)
-    if chart is not None and request.arl0 is None and request.change_to is None:
-        # The command calibrates unasked; here only what cannot be known beforehand is solved for.
-        if not isinstance(process, str) and chart.missing() != ["warning"]:
-            require_complete(chart)
+    aimed = request.arl0 is not None or request.change_to is not None or isinstance(process, str)
+    if chart is not None and not aimed and chart.missing() != ["warning"]:
+        require_complete(chart)
     one_of(request.units, "units", ("sigma", "data"))
     one_of(request.count_spread, "count_spread", (None, False, True))
     domains = {"arl0": Domain(1), "change_to": Domain(), "guarantee": Domain(0, 1)}

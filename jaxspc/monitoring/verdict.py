@@ -43,8 +43,8 @@ def headline(result: Any) -> str:
             f"at sample {named(first.sample, first.label)}, {first.side} side."
         ) + (f" {spread.capitalize()}." if spread else "")
     if spread:
-        verdict = "" if result.in_control else "Out of control: "
-        return f"{verdict}{spread if verdict else spread.capitalize()}, though the mean gives no signal in {samples}."
+        opening = spread.capitalize() if result.in_control else f"Out of control: {spread}"
+        return f"{opening}, though the mean gives no signal in {samples}."
     return f"In control: no signal in {samples}."
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def numbered(noun: str, numbers: Any) -> str:
     numbers = np.asarray(numbers)
     edges = np.concatenate([[0], np.flatnonzero(np.diff(numbers) != 1) + 1, [len(numbers)]])
     shown, done = [], 0
-    for begin, done in zip(edges[:LISTED], edges[1 : LISTED + 1], strict=False):
+    for begin, done in pairwise(edges[: LISTED + 1]):
         run = numbers[begin:done]
         shown += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
     more = f" and {len(numbers) - done:,} more" if done < len(numbers) else ""
@@ -36,6 +37,8 @@ def level(value: float, spread: float | None, figures: int = 4) -> str:
     """A value to so many figures of its spread, so that a small shift shows however far from 0."""
     if not math.isfinite(value):
         return str(value)
+    if spread and abs(value) < 1e-9 * spread:
+        return "0"
     spread = spread or abs(value) / 10 or 1.0
     whole = math.floor(math.log10(max(abs(value), spread))) - math.floor(math.log10(spread))
     text = f"{value:.{min(whole + figures, 16)}g}"

@@ -101,7 +101,7 @@ class Measurements(Model):
         return units.standardised(data, start.target, start.sigma, start.process)
 
     def doubts(self, start: State, data: Samples, observations: units.Observations) -> list[str]:
-        x, found = observations.x[data.sizes > 0], []
+        x, found = observations.x[~np.isnan(observations.x)], []
         if _is_normal(start):
             found.append(checks.not_measurements(self._counts(data)) or checks.skew(x))
         return [text for text in (*found, checks.autocorrelation(x)) if text]

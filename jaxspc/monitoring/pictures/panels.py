@@ -129,7 +129,7 @@ def draw_chart(result: Monitoring, ax: Axes) -> None:
     marks.frame(result, ax)
     for number, one in enumerate(main):
         colour = marks.COLOURS[number % len(marks.COLOURS)]
-        label = literal(one.name) if len(main) > 1 else f"_{one.name}"
+        label = literal(one.name) if len(main) > 1 or one.kind != "level" else "_statistic"
         marks.line(result, ax, one.sign * one.values, color=colour, label=label)
     if main[0].kind == "level":
         _level_bands(result, ax)

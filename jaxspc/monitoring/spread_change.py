@@ -1,0 +1,109 @@
+"""Whether the spread has changed by more than chance explains, in a run of any length.
+
+Stretches of 1, 2, 4, ... samples are each compared with sigma by an F test, and the chance of a
+false finding is shared out among them.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# About the most that the chance can be of finding a change in a steady run.
+FALSE_CHANGE = 0.02
+# Ratios to sigma that are too near 1 to be worth a word, however long they last.
+HARMLESS = (0.6, 1.25)
+FEWEST_DEGREES_TO_FALL = 8
+# A larger square would swallow the others in their running total.
+LARGEST = 1e8
+REMEMBERED = 32
+
+
+class Change(NamedTuple):
+    """Over the samples `first` to `last`, the standard deviation was `ratio` times sigma."""
+
+    first: int
+    last: int
+    ratio: float
+
+
+class Squares(NamedTuple):
+    """Sums of squares in units of sigma. Without `degrees` they are halved moving ranges."""
+
+    samples: np.ndarray
+    sums: np.ndarray
+    degrees: np.ndarray | None
+
+    @classmethod
+    def following(cls, past: str, sums: np.ndarray, degrees: Any, offset: int) -> Squares:
+        """These, where they are not NaN, after those that a state remembers."""
+        known = np.flatnonzero(~np.isnan(sums))
+        own = [known + offset + 1, np.minimum(sums[known], LARGEST)]
+        own.append(None if degrees is None else degrees[known])
+        earlier = np.array(past.split(), float).reshape(-1, 3).T if past else None
+        if earlier is None or (degrees is None) == bool(earlier[2].any()):
+            return cls(*own)
+        pairs = zip(earlier, own, strict=True)
+        return cls(*(new if new is None else np.append(old, new) for old, new in pairs))  # type: ignore[arg-type]
+
+    def remembered(self) -> str:
+        """The latest, so that a change shows though each run has few samples."""
+        degrees = np.zeros(len(self.sums)) if self.degrees is None else self.degrees
+        latest = (one[-REMEMBERED:].tolist() for one in (self.samples, self.sums, degrees))
+        return " ".join(map("{:.0f} {:.3g} {:.0f}".format, *latest))
+
+
+@lru_cache(maxsize=256)
+def _stretches(count: int) -> tuple[tuple[int, float], ...]:
+    """Lengths that double, each with the normal score that its share of `FALSE_CHANGE` allows."""
+    lengths = sorted({*(2**power for power in range(count.bit_length())), count})
+    # Stretches that overlap are far from independent: 4 count / length tests stand for them all.
+    shares = (FALSE_CHANGE / len(lengths) / min(4 * count / n - 3, count) for n in lengths)
+    return tuple((n, -NormalDist().inv_cdf(p / 2)) for n, p in zip(lengths, shares, strict=True))
+
+
+def _score(ratio: float, degrees: float, baseline_degrees: float) -> float:
+    """Paulson's normal score of a ratio of variances."""
+    own, other, root = 2 / (9 * degrees), 2 / (9 * baseline_degrees), ratio ** (1 / 3)
+    return ((1 - other) * root - (1 - own)) / math.sqrt(own + other * root**2)
+
+
+def _without_jumps(sums: np.ndarray) -> np.ndarray:
+    """A shift makes one large moving range among calm ones, and an outlier two. Those go."""
+    if not (large := np.flatnonzero(sums > 6)).size:
+        return sums
+    padded = np.concatenate([np.ones(4), sums, np.ones(4)])
+    sides = padded[large[:, None, None] + [[0, 1, 2, 3], [5, 6, 7, 8]]]
+    calm = ((sides.sum(axis=2) - sides.max(axis=2)) / 3 < 2).all(axis=1)
+    padded[large[calm] + 4] = 1.0
+    return padded[4:-4]
+
+
+def find_change(squares: Squares, offset: int, baseline_degrees: float) -> Change | None:
+    """The stretch, ending after sample `offset`, that is least like sigma; None if none is."""
+    samples, sums, degrees = squares
+    if (old := int(np.searchsorted(samples, offset + 1))) == len(sums):
+        return None
+    totals = np.concatenate([[0.0], np.cumsum(_without_jumps(sums) if degrees is None else sums)])
+    counts = None if degrees is None else np.concatenate([[0], np.cumsum(degrees)])
+    best, found = 0.0, None
+    for length, needed in _stretches(len(sums)):
+        skipped = max(old + 1 - length, 0)
+        ends, starts = slice(skipped + length, None), slice(skipped, -length)
+        weights: Any = length if counts is None else counts[ends] - counts[starts]
+        ratios = (totals[ends] - totals[starts]) / weights
+        for at, sign in ((int(ratios.argmax()), 1), (int(ratios.argmin()), -1)):
+            ratio = max(float(ratios[at]), 0.0)
+            # Neighbouring moving ranges share a value, and so say less.
+            free = max(0.6 * length, 1) if counts is None else float(weights[at])
+            harmless = HARMLESS[0] ** 2 < ratio < HARMLESS[1] ** 2
+            if harmless or (sign < 0 and free < FEWEST_DEGREES_TO_FALL):
+                continue
+            if (score := sign * _score(ratio, free, baseline_degrees)) > max(needed, best):
+                first, last = samples[skipped + at], samples[skipped + at + length - 1]
+                best, found = score, Change(int(first), int(last), math.sqrt(ratio))
+    return found
