@@ -35,7 +35,7 @@ def _clipped(x: np.ndarray, count: int) -> np.ndarray:
 
 
 def _without_stretch(x: np.ndarray) -> np.ndarray:
-    """Less the step, or the step and its return, that explains most."""
+    """Less the step, or the step and its return, that explains most, and any drift between."""
     count, totals = len(x), np.concatenate([[0.0], np.cumsum(x - x.mean())])
     places = np.arange(count + 1)
 
@@ -51,6 +51,9 @@ def _without_stretch(x: np.ndarray) -> np.ndarray:
     rest = x.copy()
     for piece in (rest[:begin], rest[begin:end], rest[end:]):
         piece -= piece.mean() if piece.size else 0.0
+        if len(piece) >= FEWEST:
+            time = np.arange(len(piece)) - (len(piece) - 1) / 2
+            piece -= time * (time @ piece) / (time @ time)
     return rest
 
 
@@ -71,7 +74,7 @@ def autocorrelation(x: np.ndarray, what: str = "the data are") -> str | None:
         ceiling = 9 * near.mean()
         phi = np.minimum(far, 2 * ceiling).mean() / np.minimum(near, ceiling).mean() - 1
         rest = _without_stretch(x)
-        if phi < max(1.5 * error, 0.15) or lag_one(rest) + 3 / count < max(2.3 * error, 0.15):
+        if phi < max(1.5 * error, 0.15) or lag_one(rest) + 6 / count < max(2.5 * error, 0.2):
             return None
         # A few events that fall together are no evidence.
         if np.count_nonzero(near) < FEWEST:

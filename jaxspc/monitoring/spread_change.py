@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# About the most that the chance can be of finding a change in a steady run.
-FALSE_CHANGE = 0.02
+# The tests overlap and each is cautious, so steady runs show a change far less often than this
+# budget: `experiments.model_checks` measures it. No one test gets more than `LARGEST_SHARE`.
+FALSE_CHANGE, LARGEST_SHARE = 0.07, 0.004
 # Ratios to sigma that are too near 1 to be worth a word, however long they last.
 HARMLESS = (0.6, 1.25)
 FEWEST_DEGREES_TO_FALL = 8
@@ -63,7 +64,10 @@ def _stretches(count: int) -> tuple[tuple[int, float], ...]:
     lengths = sorted({*(2**power for power in range(count.bit_length())), count})
     # Stretches that overlap are far from independent: 4 count / length tests stand for them all.
     shares = (FALSE_CHANGE / len(lengths) / min(4 * count / n - 3, count) for n in lengths)
-    return tuple((n, -NormalDist().inv_cdf(p / 2)) for n, p in zip(lengths, shares, strict=True))
+    return tuple(
+        (n, -NormalDist().inv_cdf(min(p, LARGEST_SHARE)))
+        for n, p in zip(lengths, shares, strict=True)
+    )
 
 
 def _score(ratio: float, degrees: float, baseline_degrees: float) -> float:
@@ -103,7 +107,9 @@ def find_change(squares: Squares, offset: int, baseline_degrees: float) -> Chang
             harmless = HARMLESS[0] ** 2 < ratio < HARMLESS[1] ** 2
             if harmless or (sign < 0 and free < FEWEST_DEGREES_TO_FALL):
                 continue
-            if (score := sign * _score(ratio, free, baseline_degrees)) > max(needed, best):
+            # A fall matters less than a rise, so it needs more.
+            score = sign * _score(ratio, free, baseline_degrees) - 0.5 * (sign < 0)
+            if score > max(needed, best):
                 first, last = samples[skipped + at], samples[skipped + at + length - 1]
                 best, found = score, Change(int(first), int(last), math.sqrt(ratio))
     return found

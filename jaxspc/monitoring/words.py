@@ -10,6 +10,11 @@ from typing import Any
 import numpy as np
 
 LISTED = 10
+ESTIMATOR_NAMES = {
+    "range": "mean range",
+    "moving-range": "mean moving range",
+    "pooled": "pooled standard deviation",
+}
 
 
 def printable(text: str) -> str:

@@ -21,12 +21,6 @@ from jaxspc.nouns import Domain
 from jaxspc.plots.canvas import short_name
 from jaxspc.processes import Normal
 
-ESTIMATOR_NAMES = {
-    "range": "mean range",
-    "moving-range": "mean moving range",
-    "pooled": "pooled standard deviation",
-}
-
 
 def _is_normal(start: State) -> bool:
     return isinstance(start.process, Normal | None)
@@ -122,7 +116,7 @@ class Measurements(Model):
             if start.estimated != "sigma":
                 target = f"mean of {source}"
             if start.estimated != "target":
-                sigma = f"from the {ESTIMATOR_NAMES[start.baseline.estimator]} of {source}"
+                sigma = f"from the {words.ESTIMATOR_NAMES[start.baseline.estimator]} of {source}"
         return [
             ("Target", f"{words.level(start.target, start.sigma)} ({target})"),
             ("Sigma", f"{start.sigma:.5g} ({sigma})"),

@@ -60,7 +60,9 @@ def _zones(result: Monitoring, ax: Axes) -> None:
                 edge = part.centre + thirds * (limit - part.centre) / 3
                 marks.level_line(part, ax, edge, color="0.78", lw=0.6, ls=":", label="_zone")
             room = abs(last - part.centre) / np.ptp(ax.get_ylim()) * ax.bbox.height / ax.figure.dpi
-            for third, name in enumerate("CBA" if part is result.phases[-1] and room > 0.3 else ""):
+            for third, name in enumerate(
+                "CBA" if part is result.phases[-1] and room > 0.45 else ""
+            ):
                 height = part.centre + (third + 0.5) * (last - part.centre) / 3
                 ax.text(
                     1,
@@ -80,8 +82,8 @@ def _name_rules(result: Monitoring, ax: Axes, chosen: np.ndarray, heights: np.nd
         re.sub(r"^(upper|lower) ", "", one.name) if one.kind == "rule" else "beyond the limit"
         for one in result.series
     ]
-    distinct = list(dict.fromkeys(rules))
-    letters = [chr(ord("a") + distinct.index(rule) % 26) for rule in rules]
+    broken = list(dict.fromkeys(rules[track] for track in np.unique(found.track[chosen])))
+    letters = [chr(ord("a") + broken.index(rule) % 26) if rule in broken else "" for rule in rules]
     for at in chosen[:NAMED_SIGNALS]:
         place = found.index[at] + result.offset + 1, heights[at]
         ax.annotate(
