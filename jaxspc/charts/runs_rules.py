@@ -1,40 +1,31 @@
-"""The Western Electric runs rules, as the dynamics of a Shewhart chart."""
+"""Runs rules, as the dynamics of a Shewhart chart."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Dynamics, Track, side_name
+from jaxspc.charts.patterns import Pattern, Sighting
+from jaxspc.charts.rule_names import NUMBERED, rule_named
 from jaxspc.nouns import Value
 from jaxspc.numerics.ties import tie_slack
 
-
-class RunsRule(NamedTuple):
-    """Signals when `hits` of the last `window` values lie beyond `thirds` thirds of the limit."""
-
-    hits: int
-    window: int
-    thirds: int
-
-    def remember(self, history: Any, beyond: Any) -> Any:
-        """Shift the newest value into a history of bits."""
-        return (2 * history + beyond) & (2**self.window - 1)
-
-    def count(self, history: Any) -> Any:
-        return sum((history >> age) & 1 for age in range(self.window))
+RULES = NUMBERED
 
 
-RULES = {2: RunsRule(2, 3, 2), 3: RunsRule(4, 5, 1), 4: RunsRule(8, 8, 0)}
+def _typed(blank: Any, memory: Value) -> Value:
+    return jnp.asarray(memory, jnp.int32 if isinstance(blank, int) else float)
 
 
 @dataclass(frozen=True)
 class RunsRules(Dynamics):
-    """The state is the last observation, and a history of bits for each rule and side."""
+    """The state is the last observation, and a memory for each rule and side."""
 
-    numbers: tuple[int, ...]
+    names: tuple[int | str, ...]
     sided: str
     center: Value
     scale: Value
@@ -43,8 +34,8 @@ class RunsRules(Dynamics):
     def signs(self) -> tuple[int, ...]:
         return {"upper": (1,), "lower": (-1,), "two": (1, -1)}[self.sided]
 
-    def watches(self) -> list[tuple[int, int]]:
-        return [(number, sign) for sign in self.signs() for number in self.numbers]
+    def watches(self) -> list[tuple[Pattern, int]]:
+        return [(rule_named(name).pattern, sign) for sign in self.signs() for name in self.names]
 
     def zone_edge(self, thirds: Value) -> Value:
         return self.center + thirds * self.limit * self.scale / 3
@@ -52,25 +43,30 @@ class RunsRules(Dynamics):
     def tie_slack(self) -> Value:
         return tie_slack(self.limit * self.scale, self.center)
 
-    def initial(self) -> tuple[Value, tuple[Value, ...]]:
-        return self.center, tuple(jnp.int32(0) for _ in self.watches())
+    def _sighting(self, x: Value, previous: Value, sign: int) -> Sighting:
+        per_sigma = 3 / (self.limit * self.scale)
+        height, rise = (sign * (x - origin) * per_sigma for origin in (self.center, previous))
+        return Sighting(height, rise, self.tie_slack() * per_sigma)
 
-    def step(self, state: Any, x: Value, sample: Value) -> tuple[Value, tuple[Value, ...]]:
-        histories = []
-        for (number, sign), history in zip(self.watches(), state[1], strict=True):
-            rule = RULES[number]
-            beyond = sign * (x - self.zone_edge(sign * rule.thirds)) > self.tie_slack()
-            histories.append(rule.remember(history, beyond))
-        return x, tuple(histories)
+    def initial(self) -> tuple[Value, tuple[Any, ...]]:
+        blanks = tuple(pattern.blank for pattern, _ in self.watches())
+        return self.center, jax.tree.map(_typed, blanks, blanks)
+
+    def step(self, state: Any, x: Value, sample: Value) -> tuple[Value, tuple[Any, ...]]:
+        memories = []
+        for (pattern, sign), memory in zip(self.watches(), state[1], strict=True):
+            stepped = pattern.step(memory, self._sighting(x, state[0], sign))
+            memories.append(jax.tree.map(_typed, pattern.blank, stepped))
+        return x, tuple(memories)
 
     def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
         lower, upper = (self.zone_edge(3 * s) if s in self.signs() else None for s in (-1, 1))
         tracks = [Track("value", state[0], lower, upper, 1, "level", self.tie_slack())]
-        for (number, sign), history in zip(self.watches(), state[1], strict=True):
-            rule, name = RULES[number], f"{side_name(sign)} rule {number}"
-            # A rule fires on the value that completes its pattern, not on a later, harmless one.
-            count = (history & 1) * rule.count(history)
-            tracks.append(Track(name, count, None, rule.hits - 0.5, sign, "rule"))
+        titles = [rule_named(name).title for name in self.names] * len(self.signs())
+        for (pattern, sign), memory, title in zip(self.watches(), state[1], titles, strict=True):
+            point, name = self._sighting(state[0], state[0], sign), f"{side_name(sign)} {title}"
+            count, allowed = pattern.count(memory, point), float(pattern.allowed())
+            tracks.append(Track(name, count, None, allowed, sign, "rule", point.slack))
         return tuple(tracks)
 
     def is_calm(self, state: Any, warning: Value) -> Value:

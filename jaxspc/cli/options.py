@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
+from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import own_units, stated
 from jaxspc.nouns import Noun
 from jaxspc.storage import load_process
@@ -84,6 +86,13 @@ def numbers(text: str) -> np.ndarray:
     return values
 
 
+def rules(text: str) -> tuple[int | str, ...]:
+    try:
+        return listed_rules(numbers(text) if re.fullmatch(r"\d:\d:\d", text) else text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error).removeprefix("Shewhart.runs ")) from None
+
+
 def forms(kinds: dict[str, Any]) -> str:
     return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
 
@@ -115,7 +124,10 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
         group.add_argument(flag(name), type=number, metavar="X", help=meaning)
     group.add_argument("--limits", choices=("asymptotic", "exact"), help="an EWMA's limits")
     group.add_argument(
-        "--runs", type=numbers, metavar="2,3,4", help="Shewhart: Western Electric rules to add"
+        "--runs",
+        type=rules,
+        metavar="RULES",
+        help="Shewhart: rules to add, as in 2,3,4 or nelson or westgard or run:7,trend:7,moving-range",
     )
     group = parser.add_argument_group("variable sampling intervals")
     group.add_argument("--vsi", action="store_true", help="vary them; the flags below imply it")

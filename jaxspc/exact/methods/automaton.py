@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.runs_rules import RULES, RunsRules
+from jaxspc.charts.patterns import Pattern, Sighting
+from jaxspc.charts.rule_names import rule_named
+from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
 from jaxspc.exact.methods.line import no_demand
 from jaxspc.exact.tuned.state_reduction import reduced_arl
@@ -16,46 +19,74 @@ from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
 
-# Zone z > 0 is the z-th third of the limit above the centre; 0 is the centre itself.
-ZONES = range(-3, 4)
 SIGNAL = -1
+# The most histories that are searched, and the most states of a chain.
+MAX_HISTORIES, MAX_STATES = 20_000, 2_000
+# Up to this many states, a product with constant matrices is faster than scattering.
+SMALL = 300
+
+Watches = tuple[tuple[Pattern, int], ...]
 
 
-def _all_histories(watches: tuple[tuple[int, int], ...]) -> np.ndarray:
-    """The next state by state and zone, over every history that can occur."""
-    histories = [(0,) * len(watches)]
+def _takes_simulation(why: str) -> ValueError:
+    return ValueError(f"there is no exact method for {why}; that takes simulation: use simulate")
+
+
+def _too_large() -> ValueError:
+    return _takes_simulation(f"these runs rules, which need over {MAX_STATES:,} states")
+
+
+def _edges(watches: Watches) -> np.ndarray:
+    """The ends of the zones on either side, in thirds of the limit."""
+    return np.unique([0.0, 3.0, *(edge for one, _ in watches for edge in one.edges() or ())])
+
+
+def _all_histories(watches: Watches) -> np.ndarray:
+    """The next state by state and zone, over every history that can occur.
+
+    The zones run upwards, and the centre itself is one.
+    """
+    edges = _edges(watches)
+    middles = ((edges[1:] + edges[:-1]) / 2).tolist()
+    heights = [*(-one for one in reversed(middles)), 0.0, *middles]
+
+    @cache
+    def moves(watch: int, memory: Any) -> list[Any]:
+        """One rule's next memory in each zone; None where it signals."""
+        pattern, sign = watches[watch]
+        points = [Sighting(sign * height, 0.0, 0.0) for height in heights]
+        steps = [(pattern.step(memory, point), point) for point in points]
+        return [
+            None if pattern.count(*one) > pattern.allowed() else pattern.essence(one[0])
+            for one in steps
+        ]
+
+    histories = [tuple(pattern.blank for pattern, _ in watches)]
     index, table = {histories[0]: 0}, []
     for history in histories:
-        for zone in ZONES:
-            following = tuple(
-                RULES[number].remember(bits, sign * zone > RULES[number].thirds)
-                for (number, sign), bits in zip(watches, history, strict=True)
-            )
-            counts = zip(watches, following, strict=True)
-            if any(bits.bit_count() >= RULES[number].hits for (number, _), bits in counts):
-                table.append(SIGNAL)
-                continue
-            # The oldest bit has had its last effect.
-            following = tuple(
-                bits % 2 ** (RULES[number].window - 1)
-                for (number, _), bits in zip(watches, following, strict=True)
-            )
-            if following not in index:
+        for following in zip(*map(moves, range(len(watches)), history), strict=True):
+            if None not in following and following not in index:
                 index[following] = len(histories)
                 histories.append(following)
-            table.append(index[following])
-    return np.reshape(table, (-1, len(ZONES)))
+            table.append(index.get(following, SIGNAL))
+        if len(histories) > MAX_HISTORIES:
+            raise _too_large()
+    return np.reshape(table, (-1, len(heights)))
 
 
 @cache
-def transitions(watches: tuple[tuple[int, int], ...]) -> np.ndarray:
+def transitions(watches: Watches) -> np.ndarray:
     """The smallest table that signals alike, by Moore's refinement. State 0 is the start."""
+    if any(pattern.allowed() > MAX_STATES for pattern, _ in watches):
+        raise _too_large()
     table = _all_histories(watches)
     classes = np.zeros(len(table), int)
     while True:
         following = np.where(table == SIGNAL, SIGNAL, classes[table])
-        signatures = [(own, *row) for own, row in zip(classes, following, strict=True)]
+        signatures = list(map(tuple, np.c_[classes, following].tolist()))
         numbers = {signature: i for i, signature in enumerate(dict.fromkeys(signatures))}
+        if len(numbers) > MAX_STATES:
+            raise _too_large()
         if len(numbers) == classes.max() + 1:
             return following[np.unique(classes, return_index=True)[1]]
         classes = np.array([numbers[signature] for signature in signatures])
@@ -66,11 +97,11 @@ def _zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Ar
     halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
     for sign in (-1, 1):
         observed = Observed(process, sign)
-        tails = observed.above(sign * rules.zone_edge(sign * jnp.arange(4.0)))
+        tails = observed.above(sign * rules.zone_edge(sign * _edges(tuple(rules.watches()))))
         if sign in rules.signs():
-            beyond = beyond + tails[3]
+            beyond = beyond + tails[-1]
         else:
-            tails = tails.at[3].set(0.0)
+            tails = tails.at[-1].set(0.0)
         centre = centre - tails[0]
         halves.append(tails)
     masses = jnp.concatenate(
@@ -95,17 +126,22 @@ def _zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Ar
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
     rules = problem.dynamics
     table = transitions(tuple(rules.watches()))
-    leads_to = (table.T[:, :, None] == np.arange(len(table))).astype(np.float32)
+    count = len(table)
+
+    def moving(masses: Array) -> Dense:
+        if count <= SMALL:
+            leads_to = (table.T[:, :, None] == np.arange(count)).astype(np.float32)
+            return Dense(jnp.tensordot(masses, leads_to, 1))
+        states, zones = np.nonzero(table != SIGNAL)
+        return Dense(jnp.zeros((count, count)).at[states, table[states, zones]].add(masses[zones]))
 
     def step(process: Process, sample: Value) -> Step:
         masses, beyond = _zone_masses(rules, process, None)
         calm = None
         if problem.warning is not None:
-            calm = Dense(
-                jnp.tensordot(_zone_masses(rules, process, problem.warning)[0], leads_to, 1)
-            )
+            calm = moving(_zone_masses(rules, process, problem.warning)[0])
         exit = beyond + (table == SIGNAL) @ masses
-        return Step(Dense(jnp.tensordot(masses, leads_to, 1)), exit, calm)
+        return Step(moving(masses), exit, calm)
 
     return Chain(len(table), step)
 
@@ -126,6 +162,9 @@ def _batch_arl(problem: Problem, outline: Array, size: int) -> tuple[Array, Arra
 
 
 def method(problem: Problem) -> Method:
+    for title, pattern in map(rule_named, problem.dynamics.names):
+        if pattern.edges() is None:
+            raise _takes_simulation(f"the rule {title!r}, which compares each point with the last")
     states = len(transitions(tuple(problem.dynamics.watches())))
     reduction = Reduction(_outline, _batch_arl)
     return Method(_chain, no_demand, (1,), 1, lambda size: states**2, reduction=reduction)
