@@ -10,11 +10,9 @@ import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Dynamics, Track, side_name
 from jaxspc.charts.patterns import Pattern, Sighting
-from jaxspc.charts.rule_names import NUMBERED, rule_named
+from jaxspc.charts.rule_names import rule_named
 from jaxspc.nouns import Value
 from jaxspc.numerics.ties import tie_slack
-
-RULES = NUMBERED
 
 
 def _typed(blank: Any, memory: Value) -> Value:

@@ -6,7 +6,8 @@ from typing import Any
 
 from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, as_level
-from jaxspc.charts.runs_rules import RULES, RunsRules
+from jaxspc.charts.rule_names import listed_rules
+from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.nouns import Value, option, parameter
 from jaxspc.processes import Process
 
@@ -14,8 +15,17 @@ from jaxspc.processes import Process
 class Shewhart(Standardising):
     """Signals when one observation is more than `limit` times `scale` from the centre.
 
-    `runs` adds Western Electric rules by number, each on one side of the centre: (2) two of three
-    beyond 2/3 of the limit, (3) four of five beyond 1/3 of it, (4) eight in a row.
+    `runs` adds rules, whose "sigma" is a third of the limit. By number they are Western Electric's:
+    (2) two of three beyond 2 sigma on one side, (3) four of five beyond 1 sigma, (4) eight in a row
+    on one side. By name they are "nelson" or one of "nelson-2" to "nelson-8" (Nelson, 1984);
+    "westgard" or one of "2-2s", "r-4s", "4-1s", "10x" and their like (Westgard and others, 1981);
+    "run:7" and "trend:7" of any length; and "moving-range". Rules that compare a point with the one
+    before have no exact ARL: use `simulate`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.Shewhart(3, runs="2-2s"))), 2)
+        278.04
     """
 
     limit: Value = parameter(above=0)
@@ -23,10 +33,7 @@ class Shewhart(Standardising):
     runs: Any = option(default=())
 
     def __post_init__(self) -> None:
-        numbers = (self.runs,) if isinstance(self.runs, int | str) else tuple(self.runs)
-        if any(number not in (1, *RULES) for number in numbers):
-            raise ValueError(f"Shewhart.runs must list rules among 2, 3 and 4, got {self.runs!r}")
-        self.__dict__["runs"] = tuple(sorted(set(map(int, numbers)) - {1}))
+        self.__dict__["runs"] = listed_rules(self.runs)
         super().__post_init__()
 
     def recursion(self) -> Dynamics:

@@ -127,7 +127,7 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
         "--runs",
         type=rules,
         metavar="RULES",
-        help="Shewhart: rules to add, as in 2,3,4 or nelson or westgard or run:7,trend:7,moving-range",
+        help="Shewhart: rules to add: 2,3,4, nelson, westgard, run:7, trend:7, moving-range, ...",
     )
     group = parser.add_argument_group("variable sampling intervals")
     group.add_argument("--vsi", action="store_true", help="vary them; the flags below imply it")
