@@ -156,6 +156,9 @@ def _taken(data: Any, request: Request, notes: list[str]) -> Any:
     if not isinstance(data, Mapping):
         if isinstance(data, str | bytes | set) or hasattr(data, "__fspath__"):
             raise ValueError(f"data must be a sequence of numbers, got a {type(data).__name__}")
+        data = frames.with_levels(
+            data, [request.subgroup, request.label, request.by, *request.sides.values()]
+        )
         if request.streams != "rows" and (table := frames.frame_table(data)) is not None:
             return samples_of(table, request, notes).samples
         if request.streams is None:

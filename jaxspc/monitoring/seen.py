@@ -9,13 +9,16 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspc.monitoring.samples import Samples, label_at, label_text
 from jaxspc.monitoring.tables.table import TEXT
 from jaxspc.storage import Record
+
+if TYPE_CHECKING:
+    from jaxspc.monitoring.state import State
 
 FIRST, LATEST, BLOCK, LABEL_LENGTH = 16, 128, 2**14, 64
 # The odds, in bits, at which agreement with the past is no longer put down to chance.
@@ -25,7 +28,7 @@ CURE = "restore them, or start afresh without the state"
 
 @dataclasses.dataclass(frozen=True)
 class Seen(Record):
-    """The last `count` samples of a state, which came after `earlier` that left no trace.
+    """The `count` samples with values up to number `last`; `earlier` ones left no trace.
 
     `digest` sums up them all; `first` and `latest` hold some of their hashes, and `labels` those of
     the first and last label, in hexadecimal. `until` is the last time, if they came in time order,
@@ -34,6 +37,7 @@ class Seen(Record):
 
     count: int
     earlier: int
+    last: int
     digest: str
     first: str
     latest: str
@@ -42,7 +46,10 @@ class Seen(Record):
     repeats: bool = True
 
     def __post_init__(self) -> None:
-        counts = all(type(one) is int for one in (self.count, self.earlier)) and self.count > 0
+        counts = (
+            all(type(one) is int for one in (self.count, self.earlier, self.last))
+            and self.count > 0
+        )
         hashes = (self.digest, self.first, self.latest, self.labels)
         if (
             not counts
@@ -127,8 +134,17 @@ def _certain_times(data: Samples) -> np.ndarray | None:
     return known if known.size else None
 
 
+def _with_values(data: Samples) -> tuple[Samples, Any]:
+    """The samples that have a value, and their positions. The others may yet be filled in."""
+    if not len(data) or data.sizes.all():
+        return data, range(len(data))
+    positions = np.flatnonzero(data.sizes)
+    return data.part(positions), positions
+
+
 def remembered(seen: Seen | None, data: Samples, before: int) -> Seen | None:
     """What has been seen once these new samples follow the `before` that the state had."""
+    data, positions = _with_values(data)
     if not len(data):
         return seen
     labels = _label_hashes(data)
@@ -150,6 +166,7 @@ def remembered(seen: Seen | None, data: Samples, before: int) -> Seen | None:
     return Seen(
         count + len(data),
         seen.earlier if seen else before,
+        before + int(positions[-1]) + 1,
         f"{(digest + _digest(hashes, count)) % 2**64:016x}",
         ((seen.first if seen else "") + _packed(hashes[:FIRST]))[: 8 * FIRST],
         ((seen.latest if seen else "") + _packed(hashes[-LATEST:]))[-8 * LATEST :],
@@ -163,6 +180,7 @@ class _Comparison:
     """Samples beside what a state has seen."""
 
     def __init__(self, data: Samples, seen: Seen) -> None:
+        data, self.positions = _with_values(data)
         self.data, self.seen = data, seen
         self.labels, values = _label_hashes(data), _value_hashes(data)
         self.hashes = _mixed(self.labels + values)
@@ -203,7 +221,12 @@ class _Comparison:
     def is_intact(self, end: int) -> bool:
         count = self.seen.count
         if end < count:
-            return bool(self.agreement(end).all()) and not self.starts_alike(end)
+            # A window that has moved on has lost its first rows, and no others.
+            kept = self.first[count - end :][:end]
+            moved = not self.starts_alike(end) and not (self.same_start and self.data.times)
+            return bool(
+                moved and self.agreement(end).all() and (self.short[: len(kept)] == kept).all()
+            )
         if end > count + self.seen.earlier:
             return False
         return f"{_digest(self.hashes[end - count : end]):016x}" == self.seen.digest
@@ -222,7 +245,7 @@ class _Comparison:
             at = wrong[0]
             label = "" if data.labels is None else f" ({label_text(label_at(data.labels, at))})"
             near = "first at" if not at or at - 1 in known else "at or before"
-            where = f", {near} sample {at + 1}{label}"
+            where = f", {near} sample {self.positions[at] + 1}{label}"
         elif len(data) < count and not wrong:
             where = f", which are only {len(data):,}"
         backwards = any("back in time" in text for text in data.warnings)
@@ -245,29 +268,35 @@ def _require_later(data: Samples, seen: Seen) -> None:
         )
 
 
+def _after(data: Samples, count: int) -> Samples:
+    rows = f"{count:,} {'row' if data.owners is None else 'sample'}{'s' * (count > 1)}"
+    note = f"skipped {rows} that the state had already seen"
+    return data.part(slice(count, None)).remarked([note])
+
+
 def unseen(data: Samples, seen: Seen | None) -> Samples:
     """The samples that are new, of which there may be none. A changed past is refused."""
-    if seen is None:
+    if seen is None or not data.present.any():
         return data
     both = _Comparison(data, seen)
     # A bare array has no identity: the same numbers again may be meant as more data.
     is_bare = data.name is None and data.labels is None and data.times is None
-    resembles, may_repeat = both.starts_alike(len(data)), False
+    resembles, may_repeat = both.starts_alike(len(both.data)), False
     for end in both.ends():
         agrees = both.agreement(end)
         convincing = both.convinces(agrees)
         if not both.is_intact(end):
             resembles |= convincing
             continue
-        by_labels = both.labelled and end >= (1 if not both.same_start else min(10, len(data) - 1))
-        if not is_bare and (convincing or (by_labels and (end > 2 or not both.same_start))):
-            rows = f"{end:,} {'row' if data.owners is None else 'sample'}{'s' * (end > 1)}"
-            note = f"skipped {rows} that the state had already seen"
-            return data.part(slice(end, None)).remarked([note])
+        # Numbers may start again at 1 in each file, and a few counts may then agree by chance.
+        has_grown = 2 < end == seen.count < len(both.data)
+        by_labels = both.labelled and (not both.same_start or end >= 10 or has_grown)
+        if not is_bare and (convincing or by_labels):
+            return _after(data, int(both.positions[end - 1]) + 1)
         may_repeat |= end == seen.count and (convincing or (not is_bare and end > 2))
     if resembles and not is_bare:
         raise both.changed()
-    _require_later(data, seen)
+    _require_later(both.data, seen)
     if may_repeat:
         doubt = (
             f"the first {seen.count:,} samples equal those that the state has seen, but are taken "
@@ -275,3 +304,24 @@ def unseen(data: Samples, seen: Seen | None) -> Samples:
         )
         return data.remarked(warnings=[doubt])
     return data
+
+
+def resumed(state: State, data: Samples) -> tuple[State, Samples]:
+    """The state from which to go on, and the samples that are new to it."""
+    if state.seen is None:
+        return state, _after_old_state(state, data)
+    new = unseen(data, state.seen)
+    if len(new) < len(data) and state.seen.last < state.samples:
+        # Rows that were still empty at the foot of the file come again, under the same numbers.
+        state = dataclasses.replace(state, samples=state.seen.last)
+    return state, new
+
+
+def _after_old_state(state: State, data: Samples) -> Samples:
+    """A state of version 0.1.0 knows only the labels of the samples at which its sums began."""
+    if data.labels is None or data.times is None or not state.labels or len(data) < state.samples:
+        return data
+    for number, label in state.labels:
+        if not 0 < number <= len(data) or label_text(label_at(data.labels, number - 1)) != label:
+            return data
+    return _after(data, state.samples)

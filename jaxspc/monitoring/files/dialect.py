@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
-from jaxspc.monitoring.files.sheet import Sheet
+from jaxspc.monitoring.files.sheet import BATCH, Sheet
 from jaxspc.monitoring.tables.numbers import is_number
 
 # In order of preference. A comma comes late, as it may be a decimal mark.
@@ -71,15 +71,21 @@ def _guess_delimiter(
     return best.delimiter
 
 
-def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[Row]:
-    """The reader's rows. An open quotation mark must not swallow rows unseen."""
+def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[list[Row]]:
+    """The reader's rows in batches. An open quotation mark must not swallow rows unseen."""
     count = 0
     try:
-        for count, row in enumerate(reader, 1):  # noqa: B007
-            yield row
+        while True:
+            batch: list[Row] = []
+            batch.extend(itertools.islice(reader, BATCH))
+            if not batch:
+                break
+            count += len(batch)
+            yield batch
     except csv.Error as error:
+        number = above + count + len(batch) + 1
         raise ValueError(
-            f"row {above + count + 1}: a quotation mark is unclosed or misplaced ({error})"
+            f"row {number}: a quotation mark is unclosed or misplaced ({error})"
         ) from None
     if (joined := reader.line_num - count) > 0:
         notes.append(f"line breaks inside quotation marks, read as part of their cells: {joined}")
@@ -107,4 +113,4 @@ def text_sheet(
     for _ in itertools.islice(_rows(source, delimiter, strict=False), layout.above):
         pass
     body = _checked(_rows(source, delimiter, strict=True), layout.above, notes)
-    return Sheet(head, layout, body, delimiter)
+    return Sheet(head, layout, itertools.chain.from_iterable(body), delimiter)

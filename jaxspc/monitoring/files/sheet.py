@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
@@ -74,7 +73,7 @@ def _load(sheet: Sheet, names: list[str], wanted: Collection[int], values: int) 
     may_be_short, leading = sheet.delimiter != " " or values > 1, itemgetter(layout.margin)
     seen, empty, faults = layout.above, [], []
     body = sheet.body if layout.edge is None else (row[: layout.edge] for row in sheet.body)
-    tail: collections.deque[Row] = collections.deque(maxlen=TAIL)
+    recent: list[list[Row]] = []
     while batch := list(itertools.islice(body, BATCH)):
         first, seen = seen + 1, seen + len(batch)
         limits.require_few_rows(seen)
@@ -89,12 +88,15 @@ def _load(sheet: Sheet, names: list[str], wanted: Collection[int], values: int) 
                     fault = _fault(row, number, width, may_be_short)
                     faults += [(number, fault)] if fault else []
                 batch.append(_squared(row, width))
-        tail.extend(batch)
+        recent += [batch] if batch else []
+        while sum(map(len, recent[1:])) >= TAIL:
+            del recent[0]
         for index, part in parts.items():
             part.append(np.array(list(map(itemgetter(index), batch)), TEXT))
     numbers = np.arange(layout.above + 1, seen + 1, dtype=np.int32)
     numbers = np.delete(numbers, np.array(empty, int) - layout.above - 1)
     columns = {index: Column(names[index], np.concatenate(parts.pop(index))) for index in wanted}
+    tail = list(itertools.chain(*recent))[-TAIL:]
     return Body(columns, _columns(names, tail), numbers, tuple(faults), sheet.merged)
 
 

@@ -24,6 +24,7 @@ STATISTIC = re.compile(
     rf"(?:(?:grand|overall|sample|process|column|weekly|monthly) )?(?:{_WORDS})\.?"
     rf"(?: ?[-+±/] ?\d? ?(?:{_WORDS}|s))?(?: ?%| ?\(.*\)| ?\[.*\]| (?:of|for) .*)? ?[:=]?"
 )
+MENTION = re.compile(rf"(?<!\w)(?:{_WORDS})(?!\w)")
 
 
 def is_statistic(cell: str) -> bool:
@@ -44,78 +45,109 @@ def _like_samples(key: Column) -> np.ndarray | None:
     return np.array([bool(re.search(r"\d\d", cell)) and not is_statistic(cell) for cell in cells])
 
 
-def _sums_up(cell: str, above: np.ndarray) -> bool:
-    """Whether a cell is the total, mean or standard deviation of the values, to its last digit."""
-    known, value = above[~np.isnan(above)], numbers.number_or_nan(cell)
+def _sums_up(cells: list[str], row: int, is_named: bool) -> bool:
+    """Whether a cell is the total, mean or standard deviation of those above, to its last digit."""
+    above = np.array(list(map(numbers.number_or_nan, cells[:row])))
+    known, value = above[~np.isnan(above)], numbers.number_or_nan(cells[row])
     if len(known) < 3 or math.isnan(value) or not np.ptp(known):
         return False
-    decimals = len(re.split("[.,]", cell)[-1]) if re.search("[.,]", cell) else 0
+    decimals = len([*re.split("[.,]", cells[row])[1:], ""][0])
     slack = max(0.501 * 10.0**-decimals, 1e-9 * abs(value))
-    # A mean or a deviation with no more digits than the spread has could be a value.
-    found = [known.mean(), known.std(ddof=1)] if slack < known.std() / 100 else []
+    # With few digits, a value could equal the mean by chance.
+    found = [known.mean(), known.std(ddof=1)] if is_named or slack < known.std() / 100 else []
     found += [known.sum()] if abs(known.sum()) > 2 * np.abs(known).max() else []
     return any(abs(value - one) <= slack for one in found)
 
 
+class _Foot:
+    """The last rows of a table, as text."""
+
+    def __init__(
+        self, tail: Sequence[Column], values: Sequence[int], key: Column | None, rows: np.ndarray
+    ) -> None:
+        self.count = len(rows)
+        self.labels = [""] * self.count if key is None else key.text()
+        self.words = [column.text() for column in tail if column.is_text]
+        self.values = tail[values[0]]
+        self.filled = np.sum([~column.blank() for column in tail], axis=0)
+        self.measured = ~np.all([tail[at].blank() for at in values], axis=0)
+        self.apart = np.diff(rows, prepend=rows[0]) > 1
+        self.apart[1:] |= self.filled[:-1] == 0
+
+    def cells(self, row: int) -> list[str]:
+        """What names a row: its label, or failing that any of its words."""
+        if self.labels[row]:
+            return [self.labels[row]]
+        return [one[row] for one in self.words if one[row] and not numbers.is_answer(one[row])]
+
+    def is_marked(self, row: int) -> bool:
+        """A word such as Max is no statistic where it also names rows above."""
+        return any(
+            is_statistic(cell) and not any(cell in one[:row] for one in self.words)
+            for cell in self.cells(row)
+        )
+
+    def is_remark(self, row: int) -> bool:
+        return not self.measured[row] and self.filled[row] == 1 and bool(self.cells(row))
+
+    def below_samples(self, first: int, are_dates: bool) -> int:
+        """The first closing row, where the dates or numbers of the samples end before `first`."""
+        named = [row for row in range(first, self.count) if self.cells(row)]
+        marked = any(MENTION.search(folded(cell)) for row in named for cell in self.cells(row))
+        for row in named:
+            if not self.labels[row]:
+                closes = self.is_marked(row) or (self.is_remark(row) and row == named[-1])
+            else:
+                closes = marked or are_dates or self.apart[row] or self.is_remark(row)
+                closes = closes or _sums_up(self.values.text(), row, is_named=True)
+            if closes:
+                return row
+        return self.count
+
+    def below_names(self) -> int:
+        """The first closing row, where any word may name a sample."""
+        start, marked = self.count, 0
+        for row in range(self.count - 1, 0, -1):
+            here = self.is_marked(row)
+            remark = self.is_remark(row) and not re.search(r"\d", self.cells(row)[0])
+            marked += here or remark or not self.filled[row]
+            heads_block = here and (2 * marked > self.count - row or self.apart[row])
+            if heads_block or (remark and start == row + 1):
+                start = row
+            elif start - row > 12:
+                break
+        return start
+
+    def unnamed(self, start: int) -> int:
+        """Statistics without a name stand apart, or lack the label that the samples have."""
+        for row in range(max(start - 8, 3), start):
+            odd = self.apart[row] or all(self.labels[row - 3 : row])
+            if odd and not any(self.labels[row:start]) and _sums_up(self.values.text(), row, False):
+                return row
+        return start
+
+
 def closing_rows(
-    tail: Sequence[Column], values: Sequence[int], key: Column | None, rows: np.ndarray | None
+    tail: Sequence[Column], values: Sequence[int], key: Column | None, rows: np.ndarray
 ) -> int:
     """How many of the last rows are no samples. `key` names the samples in those rows."""
-    count = len(tail[values[0]])
-    text = {at: column.text() for at, column in enumerate(tail) if column.is_text}
-    labels = [""] * count if key is None else key.text()
+    foot = _Foot(tail, values, key, rows)
     fits = None if key is None else _like_samples(key)
-    typed_values = [~tail[at].blank() for at in values if at not in text]
-    apart = np.zeros(count, bool) if rows is None else np.diff(rows, prepend=rows[0]) > 1
-
-    def is_marked(row: int) -> bool:
-        """A word such as Max, where it also names samples above, is no statistic."""
-        columns = [
-            cells
-            for at, cells in text.items()
-            if at not in values or not numbers.is_answer(cells[row])
-        ]
-        return any(
-            is_statistic(cells[row]) and (fits is not None or cells.index(cells[row]) == row)
-            for cells in (labels, *columns)
-        )
-
-    def is_remark(row: int) -> bool:
-        words = [at for at, cells in text.items() if cells[row]]
-        alone = len(words) == 1 and words[0] not in values and not any(t[row] for t in typed_values)
-        return (
-            alone
-            and len(tail) > 1
-            and words[0] == min(text)
-            and (fits is not None or not re.search(r"\d", text[words[0]][row]))
-        )
-
-    start = count
-    if fits is not None and fits.any():
-        # Below the last date or number, the first word ends the data.
-        below = range(int(np.flatnonzero(fits)[-1]) + 1, count)
-        start = next((row for row in below if labels[row] or is_marked(row)), count)
+    if key is not None and fits is not None and fits.any():
+        are_dates = times_of(key.take(np.flatnonzero(fits)[:3])) is not None
+        start = foot.below_samples(int(np.flatnonzero(fits)[-1]) + 1, are_dates)
     else:
-        marked = 0
-        for row in range(count - 1, max(count - 200, 0), -1):
-            here = is_marked(row)
-            marked += here or is_remark(row)
-            most = 2 * marked > count - row or (apart[row] and marked)
-            if (here and most) or (is_remark(row) and start == row + 1):
-                start = row
-            if start - row > 12:
-                break
+        start = foot.below_names()
+    start = foot.unnamed(start)
     # A frame keeps the empty rows that a file's reader passes over.
-    while key is not None and start > 1 and all(one.blank()[start - 1] for one in (key, *tail)):
+    while (
+        len(tail) > 1
+        and key is not None
+        and not (foot.filled[start - 1] or foot.labels[start - 1])
+        and start > 1
+    ):
         start -= 1
-    # Statistics without a name stand apart, or lack the label that the samples have.
-    for row in range(max(start - 8, 3), start):
-        unnamed = not any(labels[row:start]) and (apart[row] or all(labels[row - 3 : row]))
-        if unnamed:
-            cells = tail[values[0]].text()
-            if _sums_up(cells[row], np.array(list(map(numbers.number_or_nan, cells[:row])))):
-                return count - row
-    return count - start if start else 0
+    return foot.count - start
 
 
 def inner_statistics(key: Column) -> np.ndarray:

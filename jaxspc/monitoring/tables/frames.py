@@ -110,6 +110,15 @@ def index_of(data: Any) -> Column | None:
     return None if counts and index.name is None else column_of(index)
 
 
+def with_levels(data: Any, wanted: Collection[Any]) -> Any:
+    """The data with those levels of a pandas index as columns that are asked for by name."""
+    if not hasattr(data, "iloc"):
+        return data
+    names = {name for name in wanted if isinstance(name, str)} - set(getattr(data, "columns", ()))
+    levels = [name for name in data.index.names if name in names]
+    return data.reset_index(levels) if levels else data
+
+
 def is_series(data: Any) -> bool:
     """Whether the data are one column of a frame, with a plain item in each row."""
     if hasattr(data, "columns") or (series := _narwhals(data)) is None:
@@ -121,7 +130,7 @@ def is_series(data: Any) -> bool:
 
 def frame_table(data: Any, from_file: bool = False) -> Table | None:
     """The table of a pandas, Polars or Arrow frame; None for anything else."""
-    if not hasattr(data, "columns") and not hasattr(data, "collect_schema"):
+    if not hasattr(data, "collect_schema") and not hasattr(data, "columns"):
         return None
     if (frame := _narwhals(data)) is None:
         return None

@@ -62,13 +62,13 @@ def decimal_mark(
     cells: np.ndarray, delimiter: str | None, elsewhere: str | None, place: Callable[[int], str]
 ) -> str:
     """The decimal mark of these cells. `elsewhere` is the one that other columns show."""
-    marked = {mark: np.strings.find(cells, mark) >= 0 for mark in OTHER}
-    either = marked["."] | marked[","]
+    commas = np.strings.find(cells, ",") >= 0
+    if not commas.any() and delimiter in (",", "workbook"):
+        return "."
+    either = commas | (np.strings.find(cells, ".") >= 0)
     if not either.any():
         return "."
     suspects = np.flatnonzero(either)
-    if not marked[","].any() and delimiter in (",", "workbook"):
-        return "."
     if mark := shown_mark(cells[index] for index in suspects):
         return mark
     # Each mark stands before just three digits, as in 1,234.
