@@ -18,6 +18,7 @@ from jaxspc.charts import (
     Shewhart,
     ShewhartCusum,
     ShiryaevRoberts,
+    VectorRecursion,
     Vsi,
     siegmund_arl,
     siegmund_h,
@@ -30,6 +31,7 @@ from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNorm
 from jaxspc.exact import arl, ats, delay, run_length
 from jaxspc.nouns import parameter
 from jaxspc.processes import (
+    AR1,
     Binomial,
     Change,
     Drift,
@@ -39,6 +41,7 @@ from jaxspc.processes import (
     Process,
     SampleVariance,
     StudentT,
+    TimeSeries,
     Weibull,
 )
 
@@ -83,6 +86,7 @@ def __dir__() -> list[str]:
 
 
 __all__ = [
+    "AR1",
     "AdaptiveCusum",
     "Binomial",
     "Change",
@@ -106,9 +110,11 @@ __all__ = [
     "ShewhartCusum",
     "ShiryaevRoberts",
     "StudentT",
+    "TimeSeries",
     "Triangular",
     "TruncatedNormal",
     "Uniform",
+    "VectorRecursion",
     "Vsi",
     "Weibull",
     "anos",

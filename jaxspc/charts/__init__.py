@@ -12,6 +12,7 @@ from jaxspc.charts.shewhart import Shewhart
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
 from jaxspc.charts.siegmund import siegmund_arl, siegmund_h
+from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.charts.vsi import Vsi
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "Shewhart",
     "ShewhartCusum",
     "ShiryaevRoberts",
+    "VectorRecursion",
     "Vsi",
     "siegmund_arl",
     "siegmund_h",

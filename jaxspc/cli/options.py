@@ -13,6 +13,7 @@ from jaxspc.charts.base import SIDES
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import own_units, stated
 from jaxspc.nouns import Noun
+from jaxspc.processes import AR1Residuals
 from jaxspc.storage import load_process
 
 # Without --chart, the first of these that has a field for every flag given is the one meant.
@@ -34,6 +35,8 @@ PROCESSES: dict[str, type[spc.Process]] = {
     "poisson": spc.Poisson,
     "binomial": spc.Binomial,
     "weibull": spc.Weibull,
+    "ar1": spc.AR1,
+    "ar1-residuals": AR1Residuals,
 }
 PRIORS: dict[str, type[Noun]] = {
     "uniform": spc.Uniform,

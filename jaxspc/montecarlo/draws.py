@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxspc.montecarlo import variates
 from jaxspc.montecarlo.random import Streams
-from jaxspc.nouns import Value, batch_shape
+from jaxspc.nouns import Value, batch_shape, own_axes
 from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
@@ -59,21 +59,34 @@ def _by_inversion(process: Process, streams: Streams, sample: Value) -> Array:
     return stored(process.quantile(streams.uniform(sample)))
 
 
-def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Array:
-    def one(process: Process, key: Array) -> Array:
-        values = jnp.asarray(process.sample(key, (1,)), dtype=float)
-        if values.shape != (1,):
-            raise ValueError(
-                f"{type(process).__name__}.sample(key, shape) must return an array of that "
-                f"shape, got {values.shape} for (1,)"
-            )
-        return values[0]
+def as_floats(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
-    # A drifting field has a value for each lane.
-    axes = jax.tree.map(lambda leaf: None, process)
-    if batch_shape(process):
-        axes = axes.with_fields(**{process.shift_field(): 0})
-    return stored(jax.vmap(one, (axes, 0))(process, streams.jax_keys(sample)))
+
+def by_lane(function: Callable[..., Any], process: Process, *arguments: Any) -> Any:
+    """Call a function of a process for one run. Some fields may have a value for each lane."""
+    leaves, structure = jax.tree.flatten(process)
+    pairs = zip(leaves, own_axes(process), strict=True)
+    axes = [0 if jnp.ndim(leaf) > own else None for leaf, own in pairs]
+
+    def one(leaves: list[Value], *arguments: Any) -> Any:
+        return as_floats(function(jax.tree.unflatten(structure, leaves), *arguments))
+
+    return jax.vmap(one, (axes, *[-1] * len(arguments)), -1)(leaves, *arguments)
+
+
+def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Any:
+    def one(process: Process, key: Array) -> Any:
+        values = as_floats(process.sample(key, (1,)))
+        for part in jax.tree.leaves(values):
+            if part.shape[:1] != (1,):
+                raise ValueError(
+                    f"{type(process).__name__}.sample(key, shape) must return an array of that "
+                    f"shape, got {part.shape} for (1,)"
+                )
+        return jax.tree.map(lambda part: part[0], values)
+
+    return jax.tree.map(stored, by_lane(one, process, streams.jax_keys(sample)))
 
 
 def _count_sampler(process: Process) -> Sampler:

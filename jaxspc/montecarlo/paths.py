@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.charts.dynamics import Dynamics
 from jaxspc.montecarlo.draws import Sampler, sampler
+from jaxspc.montecarlo.pool import select
 from jaxspc.montecarlo.random import Seed, Streams
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Drift, Process, Source
@@ -28,19 +30,33 @@ class Purpose(enum.IntEnum):
 
 
 def on_lanes(tree: Any, run: Array) -> Any:
-    """Give each leaf of a state one firmly typed element a lane."""
+    """Give each leaf of a state one firmly typed element a lane, along a last axis."""
 
     def spread(leaf: Value) -> Array:
-        return jnp.broadcast_to(jnp.asarray(leaf, jnp.result_type(leaf)), run.shape)
+        leaf = jnp.asarray(leaf, jnp.result_type(leaf))
+        return lax.broadcast_in_dim(leaf, leaf.shape + run.shape, range(leaf.ndim))
 
     return jax.tree.map(spread, tree)
 
 
-def initial_state(dynamics: Dynamics, run: Array) -> Any:
-    """The state before sample 1, in the types that a step gives it."""
+def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) -> Any:
+    """The state before sample 1, in the types that a step on an observation gives it."""
     state = on_lanes(dynamics.initial(), run)
-    stepped = jax.eval_shape(dynamics.step, state, jnp.zeros(run.shape), run)
+    if all(leaf.dtype == jnp.result_type(float) for leaf in jax.tree.leaves(state)):
+        return state
+    stepped = jax.eval_shape(lambda: step(dynamics, state, observe(), run))
     return jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), state, stepped)
+
+
+def step(dynamics: Dynamics, state: Any, x: Any, sample: Array) -> Any:
+    """`dynamics.step`, with a plain refusal where the chart cannot take a vector."""
+    if isinstance(x, Array) and x.ndim == 1:
+        return dynamics.step(state, x, sample)
+    with contextlib.suppress(TypeError):
+        moved = dynamics.step(state, x, sample)
+        if jax.tree.map(jnp.shape, moved) == jax.tree.map(jnp.shape, state):
+            return moved
+    raise ValueError(f"this chart cannot take an observation of {len(x)} numbers")
 
 
 def change_times(change: Change, seed: Seed, run: Array) -> Array:
@@ -58,7 +74,7 @@ def observer(
     """
     if isinstance(source, Change):
         before, after = sampler(source.before), sampler(source.after)
-        return lambda streams, sample, shifted: jnp.where(
+        return lambda streams, sample, shifted: select(
             shifted, after(streams, sample), before(streams, sample)
         )
     if isinstance(source, Drift):
@@ -67,7 +83,8 @@ def observer(
             valid = source.at(sample).is_valid()
             # A rejection sampler need not end on invalid fields.
             process = source.at(jnp.where(valid, sample, 0))
-            return jnp.where(valid, sampler(process)(streams, sample), jnp.nan)
+            x = sampler(process)(streams, sample)
+            return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), x)
 
         return drifted
     steady = sampler(source)  # type: ignore[arg-type]

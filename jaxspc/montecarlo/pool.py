@@ -49,15 +49,22 @@ def lane_count(runs: int) -> int:
     return min(runs, max(32, min(512, 1 << (runs // 64).bit_length())))
 
 
-def run_pool(plan: Callable[[Array, Any], Plan], runs: int, inputs: Any = None) -> Any:
+def run_pool(
+    plan: Callable[[Array, Any], Plan],
+    runs: Any,
+    inputs: Any = None,
+    *,
+    room: int | None = None,
+) -> Any:
     """The records of all runs, with the runs as the last axis.
 
     `plan(run, inputs)` says how to carry out the runs with these numbers, given their elements of
     the vectors in `inputs`. It is called between bursts of steps, so whatever stays fixed during a
-    run is best worked out there.
+    run is best worked out there. `runs` may be traced if the `room` for their records is given.
     """
-    lanes = lane_count(runs)
-    padded = jax.tree.map(lambda leaf: jnp.pad(leaf, (0, lanes)), inputs)
+    room = runs if room is None else room
+    lanes = lane_count(room)
+    padded = jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, lanes)]), inputs)
 
     def work(pool: _Pool) -> _Pool:
         idle = ~pool.busy
@@ -65,7 +72,7 @@ def run_pool(plan: Callable[[Array, Any], Plan], runs: int, inputs: Any = None) 
         run = jnp.where(idle, pool.started + rank, pool.run)
         # XLA would hand a gather from the whole of a long vector to other threads.
         waiting = jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(leaf, pool.started, lanes)[rank], padded
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, pool.started, lanes, -1)[..., rank], padded
         )
         mine = select(idle, waiting, pool.inputs)
         exists, steps = run < runs, plan(run, mine)
@@ -78,7 +85,7 @@ def run_pool(plan: Callable[[Array, Any], Plan], runs: int, inputs: Any = None) 
         carry = select(idle, steps.start, pool.state), pool.busy | (steps.needed & exists)
         state, busy = lax.fori_loop(0, pool.burst, step, carry)
         results = jax.tree.map(
-            lambda kept, new: kept.at[..., jnp.where(busy, runs, run)].set(new, mode="drop"),
+            lambda kept, new: kept.at[..., jnp.where(busy, room, run)].set(new, mode="drop"),
             pool.results,
             steps.record(state),
         )
@@ -93,10 +100,10 @@ def run_pool(plan: Callable[[Array, Any], Plan], runs: int, inputs: Any = None) 
         return steps.start, steps.record(steps.start)
 
     nobody = jnp.zeros(lanes, jnp.int32)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(lanes, leaf.dtype), inputs)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], lanes), leaf.dtype), inputs)
     state, record = jax.eval_shape(shapes, nobody)
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), state)
-    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], runs), x.dtype), record)
+    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], room), x.dtype), record)
     pool = _Pool(nobody, blank, nobody > 0, state, jnp.int32(0), jnp.int32(8), results)
     pool = lax.while_loop(lambda pool: (pool.started < runs) | jnp.any(pool.busy), work, pool)
     return pool.results

@@ -93,6 +93,15 @@ def seed_from(key: Array) -> Seed:
     return Seed(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32))
 
 
+def words_of(key: Any) -> np.ndarray:
+    """The words of the seed of a concrete key. For a whole number nothing is compiled."""
+    is_plain = jax.config.jax_default_prng_impl == "threefry2x32"  # type: ignore[attr-defined]
+    if is_plain and type(key) is int and 0 <= key < 2**31:
+        return np.array([0, key], np.uint32)
+    with jax.ensure_compile_time_eval():
+        return np.asarray(seed_from(as_key(key)).words)
+
+
 def as_key(key: Any) -> Array:
     """Take a typed key, a raw key or a whole-number seed as a typed key."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:

@@ -4,8 +4,11 @@ from jaxspc.processes.base import Process, Source
 from jaxspc.processes.changing import Change, Drift, as_process, as_source
 from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, StudentT, Weibull
 from jaxspc.processes.counts import Binomial, Poisson
+from jaxspc.processes.series import AR1, AR1Residuals, TimeSeries
 
 __all__ = [
+    "AR1",
+    "AR1Residuals",
     "Binomial",
     "Change",
     "Drift",
@@ -16,6 +19,7 @@ __all__ = [
     "SampleVariance",
     "Source",
     "StudentT",
+    "TimeSeries",
     "Weibull",
     "as_process",
     "as_source",

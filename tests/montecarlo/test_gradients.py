@@ -158,9 +158,9 @@ def test_runs_that_are_cut_off_spoil_the_estimate_openly():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"chart": spc.Shewhart(3, runs=2)}, "one-dimensional"),
-        ({"chart": spc.AdaptiveCusum(0.1, 0.5, 1, 1)}, "one-dimensional"),
-        ({"process": spc.Poisson(3)}, "continuous"),
+        ({"chart": spc.Shewhart(3, runs=2), "fields": "limit"}, "state moves in steps"),
+        ({"process": spc.Poisson(3), "fields": "upper"}, "ARL moves in steps"),
+        ({"process": spc.Binomial(9, 0.1), "fields": "n"}, "whole number"),
         ({"chart": spc.Vsi(BAND, 0.3), "process": spc.Change(0, 1, 5)}, "variable intervals"),
         ({"side": "both"}, "side"),
         ({"coupling": 1}, "coupling"),

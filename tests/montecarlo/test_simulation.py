@@ -121,7 +121,8 @@ def test_a_run_depends_on_the_key_and_its_number_alone(monkeypatch):
     assert (spc.simulate(CUSUM, key=1, runs=RUNS).lengths != many).mean() > 0.9
     # With a lane for each run nothing is refilled, so refilling changes no run.
     monkeypatch.setattr(pool, "lane_count", lambda runs: runs)
-    np.testing.assert_array_equal(spc.simulate(CUSUM, key=KEY, runs=3001).lengths, many[:3001])
+    alone = jax.jit(lambda key: spc.simulate(CUSUM, key=key, runs=3001).lengths)(KEY)
+    np.testing.assert_array_equal(alone, many[:3001])
 
 
 def test_cut_off_runs_are_reported_and_not_averaged():

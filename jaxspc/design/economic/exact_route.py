@@ -19,6 +19,7 @@ from jaxspc.exact.repair_cycle import RepairCycle
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Exponential
+from jaxspc.runtime.programs import program
 
 # Stands in for the logarithm of a cost that no resolution can settle.
 _OUT_OF_REACH = 1e3
@@ -59,8 +60,8 @@ def _log_arl0(layout: tuple, point: Array, chart: Chart) -> Array:
     return jnp.log(jnp.minimum(arl(Coordinates(*layout).unpack(chart, point)[0]), 1e300))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _with_gradient(function: Value, layout: tuple, *arguments: Value) -> tuple[Array, Array]:
+@program("function", "layout")
+def _with_gradient(function: Value, layout: tuple, arguments: tuple) -> tuple[Array, Array]:
     return jax.value_and_grad(partial(function, layout))(*arguments)
 
 
@@ -72,7 +73,7 @@ class ExactRoute:
 
     def _evaluate(self, function: Value, point: np.ndarray, *rest: Value) -> tuple[float, Value]:
         layout = (*self.setting.coordinates[:2], None, None)
-        value, gradient = _with_gradient(function, layout, point, self.setting.chart, *rest)
+        value, gradient = _with_gradient(function, layout, (point, self.setting.chart, *rest))
         if np.isnan(value):
             # Outside jit the resolution is chosen to suit the chart.
             slow = jax.value_and_grad(partial(function, layout))

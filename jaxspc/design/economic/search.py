@@ -15,6 +15,7 @@ from jaxspc.design.economic.costs import Costs, Cycle, account
 from jaxspc.design.economic.setting import Coordinates, Optimum, normal_means
 from jaxspc.nouns import Value
 from jaxspc.processes import Change, Normal
+from jaxspc.runtime.programs import program
 
 # The sampling interval's bounds, as multiples of the mean time to a shift.
 SHORTEST, LONGEST = 1e-7, 1e2
@@ -22,7 +23,7 @@ SHORTEST, LONGEST = 1e-7, 1e2
 SMALLEST_FIELD, LARGEST_FIELD = 1e-3, 200.0
 
 
-@jax.jit
+@program()
 def _rough_costs(
     change: Change, costs: Costs, size: Array, interval: Array, limit: Array
 ) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ from jaxspc.montecarlo.paths import change_times
 from jaxspc.montecarlo.random import seed_from
 from jaxspc.nouns import Value, all_valid
 from jaxspc.processes import Change, Normal
+from jaxspc.runtime.programs import program
 
 STEPS = 160
 # Each step simulates this share of the cycles that price a design.
@@ -66,10 +67,10 @@ def simulated_cost(runs: int, inputs: Any, key: Array) -> HourlyCost:
     return dataclasses.replace(price(*means), stderr=effects.std(ddof=1) / runs**0.5)
 
 
-_simulated_cost = jax.jit(simulated_cost, static_argnums=0)
+_simulated_cost = program("runs")(simulated_cost)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program("runs", "layout")
 def _cost_gradient(runs: int, layout: tuple, point: Array, model: Any, key: Array) -> Array:
     """An estimate of the gradient of the logarithm of the cost an hour."""
     (chart, change, costs, sample_size), seed = model, seed_from(key)
@@ -99,14 +100,14 @@ def _in_control_walker(layout: tuple, model: Any, point: Array) -> Walker:
     return Walker(chart, change.with_fields(after=change.before, time=1e18), subgroup=sample_size)
 
 
-@partial(jax.jit, static_argnums=0)
+@program("layout")
 def _arl0(layout: tuple, point: Array, model: Any, key: Array, limit: Value) -> Array:
     """An estimate of the in-control ARL; NaN if a run outlasts `limit`."""
     walker = _in_control_walker(layout, model, point)
     return walk_from_start(walker, seed_from(key), _IN_CONTROL_RUNS, limit).samples.mean()
 
 
-@partial(jax.jit, static_argnums=0)
+@program("layout")
 def _arl0_and_gradient(layout: tuple, point: Array, model: Any, key: Array, limit: Value) -> Array:
     """Like `_arl0`, followed by its gradient."""
     # Given a subgroup's other units, the right-hand estimator would divide by tiny chances.

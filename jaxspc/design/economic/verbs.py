@@ -20,7 +20,7 @@ from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_e
 from jaxspc.design.economic.setting import Setting, require_model
 from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
 from jaxspc.montecarlo.batches import MAX_RUNS, for_each, run_count
-from jaxspc.montecarlo.gradients.estimate import require_smooth
+from jaxspc.montecarlo.gradients.coverage import require_smooth
 from jaxspc.montecarlo.random import as_key
 from jaxspc.nouns import (
     Domain,
@@ -34,6 +34,7 @@ from jaxspc.nouns import (
     whole_number,
 )
 from jaxspc.processes import Change, Process
+from jaxspc.runtime.programs import program
 
 METHODS = ("exact", "simulation")
 DEFAULT_RUNS = 200_000
@@ -74,7 +75,7 @@ def _require_method(chart: Chart, change: Change, method: str, key: Any) -> None
             raise ValueError(f"the cost model needs {type(process).__name__} to define moments()")
 
 
-@partial(jax.jit, static_argnums=0)
+@program("runs")
 def _simulated_costs(runs: int, inputs: Any, key: Array) -> HourlyCost:
     return for_each(partial(simulated_cost, runs), inputs, key)
 

@@ -91,9 +91,8 @@ class Statistics:
             self.members = _members(chart.recursion())
         except NotImplementedError:
             raise ValueError(
-                "simulated gradients need a chart made of one-dimensional recursions, such as a "
-                f"CUSUM, an EWMA or a Shewhart chart without runs rules; got {chart!r}. "
-                "Take differences of simulate, with one key"
+                "this needs a chart made of one-dimensional recursions, such as a "
+                f"CUSUM, an EWMA or a Shewhart chart without runs rules; got {chart!r}"
             ) from None
         self.recursions = [member.recursion for member in self.members]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,17 +14,20 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxspc.charts.base import Chart, processes_in, require_runnable
+from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
-from jaxspc.montecarlo.gradients.boundaries import Statistics
+from jaxspc.montecarlo.gradients import general
+from jaxspc.montecarlo.gradients.coverage import is_smooth, obstacles
 from jaxspc.montecarlo.gradients.perturbation import COUPLINGS, SIDES, sensitivities
+from jaxspc.montecarlo.gradients.stepping import Stepper
 from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
+from jaxspc.montecarlo.runs import clock, long_intervals
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
-from jaxspc.processes import Change, Process, Source, as_source
-from jaxspc.runtime.compiling import jit_with_wide_vectors
+from jaxspc.processes import Source, as_source
+from jaxspc.runtime.programs import program
 
 MEASURES = ("arl", "ats", "anos")
 
@@ -48,106 +51,129 @@ class GradientEstimate:
     cut_off: Array
 
 
-def require_smooth(chart: Chart, source: Source) -> None:
-    """Refuse a chart or a source that perturbation analysis cannot handle."""
-    Statistics(chart)
-    distributions = list(processes_in(source))
-    if isinstance(source, Change):
-        if chart.sampling() is not None:
-            raise ValueError(
-                "simulated gradients do not cover variable intervals under a Change; "
-                "take differences of simulate, with one key"
-            )
-        distributions += [source.time] if isinstance(source.time, Process) else []
-    for process in distributions:
-        kind = type(process)
-        if process.discrete:
-            raise ValueError(
-                f"simulated gradients need continuous observations, got {kind.__name__}; "
-                "differentiate the exact arl"
-            )
-        if kind.pdf is Process.pdf or kind.cdf is Process.cdf:
-            raise ValueError(
-                f"simulated gradients need {kind.__name__} to define pdf() and cdf(); "
-                "without them, take differences of simulate, with one key"
-            )
-
-
 def _time_to_signal(walker: Walker, totals: Totals) -> Array:
     if walker.sampling:
         return walker.sampling.first + totals.waited
     return totals.samples * (walker.change.interval if walker.change else 1.0)
 
 
-def _chosen_leaves(nouns: tuple[Chart, Source], fields: Any) -> tuple[bool, ...]:
+def _chosen_leaves(nouns: tuple[Chart, Source], fields: Any, smooth: bool) -> tuple[bool, ...]:
     """Which leaves the names pick. "mean" picks every mean, and "after.mean" just one."""
     paths = [
         jax.tree_util.keystr(path[1:]) for path, _ in jax.tree_util.tree_flatten_with_path(nouns)[0]
     ]
+    reasons = [None] * len(paths) if smooth else obstacles(*nouns)
     if fields is None:
-        return (True,) * len(paths)
+        chosen = tuple(reason is None for reason in reasons)
+        if not any(chosen):
+            raise ValueError(f"no field has a simulated gradient: {reasons[0]}")
+        return chosen
     names = list(fields) if isinstance(fields, list | tuple) else [fields]
     for name in names or [fields]:
-        if not any(path.endswith(f".{name}") for path in paths):
+        named = [why for path, why in zip(paths, reasons, strict=True) if path.endswith(f".{name}")]
+        if not named:
             known = ", ".join(path[1:] for path in paths)
             raise ValueError(f"fields must name some of {known}; got {name!r}")
-    return tuple(path.endswith(tuple(f".{name}" for name in names)) for path in paths)
+        if all(named):
+            raise ValueError(
+                f"there is no simulated gradient in {name}: {named[0]}. Take differences of "
+                "simulate, with one key"
+            )
+    ends = tuple(f".{name}" for name in names)
+    return tuple(path.endswith(ends) and not why for path, why in zip(paths, reasons, strict=True))
 
 
 class _Job(NamedTuple):
-    """What a compiled estimator is specific to."""
+    """What a compiled estimator is specific to. Without a `side` it is the general one."""
 
     runs: int
-    side: str
+    side: str | None
     measure: str
     chosen: tuple[bool, ...]
     continuations: int
 
 
+Rebuild = Callable[[Array], tuple[Chart, Source]]
+# The measure as an affine function of a run's totals, the totals, and their slopes.
+Found = tuple[Callable[[Array, Any], Array], Any, Any]
+
+
+def _by_perturbation(job: _Job, rebuild: Rebuild, theta: Array, sizes: Any, shared: Any) -> Found:
+    seed, max_steps, cut_and_paste = shared
+    two_sizes = sizes is not None and sizes.alert_size is not None
+
+    def model(theta: Array) -> Walker:
+        chart, source = rebuild(theta)
+        chart = counting_long_intervals(chart) if two_sizes else chart
+        return Walker(chart, source, timed=job.measure == "ats" or two_sizes)
+
+    def measured(theta: Array, totals: Totals) -> Array:
+        time = _time_to_signal(model(theta), totals)
+        if sizes is not None:
+            return sizes.total(totals.samples, time - totals.samples)
+        return time if job.measure == "ats" else totals.samples
+
+    totals, slopes = sensitivities(
+        model, theta, seed, job.runs, str(job.side), max_steps, cut_and_paste, job.continuations
+    )
+    return measured, totals, slopes
+
+
+def _in_general(job: _Job, rebuild: Rebuild, theta: Array, sizes: Any, shared: Any) -> Found:
+    counts_longs = job.measure == "ats" or (sizes is not None and sizes.alert_size is not None)
+
+    def measured(theta: Array, counts: general.Counts) -> Array:
+        chart, source = rebuild(theta)
+        if job.measure == "ats":
+            return clock(chart, source, *counts)
+        if sizes is None:
+            return counts.samples
+        return sizes.total(counts.samples, long_intervals(chart, counts.longs))
+
+    in_chart = len(jax.tree.leaves(rebuild(theta)[0]))
+    counts, slopes = general.sensitivities(
+        lambda theta: Stepper(*rebuild(theta), counts_longs),
+        theta,
+        shared[0],
+        job.runs,
+        shared[1],
+        of_chart=any(job.chosen[:in_chart]),
+        of_process=any(job.chosen[in_chart:]),
+        continuations=job.continuations,
+    )
+    return measured, counts, slopes
+
+
 def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> GradientEstimate:
     (chart, source, sizes), (seed, max_steps, cut_and_paste) = inputs, shared
-    runs, side, measure, chosen, continuations = job
     leaves, structure = jax.tree.flatten((chart, source))
     theta, unravel = ravel_pytree(
-        [leaf if wanted else None for leaf, wanted in zip(leaves, chosen, strict=True)]
+        [leaf if wanted else None for leaf, wanted in zip(leaves, job.chosen, strict=True)]
     )
 
     def rebuild(theta: Array) -> tuple[Chart, Source]:
         pairs = zip(leaves, unravel(theta), strict=True)
         return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
 
-    two_sizes = sizes is not None and sizes.alert_size is not None
-
-    def model(theta: Array) -> Walker:
-        chart, source = rebuild(theta)
-        chart = counting_long_intervals(chart) if two_sizes else chart
-        return Walker(chart, source, timed=measure == "ats" or two_sizes)
-
-    def measured(theta: Array, totals: Totals) -> Array:
-        """Affine in the totals, so that it turns their slopes into its own."""
-        time = _time_to_signal(model(theta), totals)
-        if sizes is not None:
-            return sizes.total(totals.samples, time - totals.samples)
-        return time if measure == "ats" else totals.samples
-
     max_steps = jnp.where(all_valid(inputs), max_steps, 0)
-    totals, slopes = sensitivities(
-        model, theta, seed, runs, side, max_steps, cut_and_paste, continuations
+    estimator = _in_general if job.side is None else _by_perturbation
+    measured, totals, slopes = estimator(
+        job, rebuild, theta, sizes, (seed, max_steps, cut_and_paste)
     )
     terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
         jnp.eye(theta.size), slopes
     )
-    values, root = measured(theta, totals), runs**0.5
+    values, root = measured(theta, totals), job.runs**0.5
     return GradientEstimate(
         jax.tree.unflatten(structure, unravel(terms.mean(axis=-1))),
         jax.tree.unflatten(structure, unravel(terms.std(axis=-1, ddof=1) / root)),
         values.mean(),
         values.std(ddof=1) / root,
-        jnp.sum(jnp.isnan(terms).any(axis=0)),
+        jnp.sum(~jnp.isfinite(terms).all(axis=0)),
     )
 
 
-@jit_with_wide_vectors(static_argnums=0)
+@program("job")
 def _estimate(
     job: _Job, inputs: Any, key: Array, max_steps: int, cut_and_paste: bool
 ) -> GradientEstimate:
@@ -171,6 +197,10 @@ def estimate_gradient(
 ) -> GradientEstimate:
     """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
 
+    Beyond one-dimensional recursions on independent, continuous data, the process's fields take
+    the likelihood ratio, and `side` and `coupling` are not used. A field in which the ARL moves in
+    steps, such as a limit on counts, is None in the result.
+
     Args:
         side: "right" asks how the sample that signalled might not have; "left" asks how any
             sample might have. Both estimate the same gradient.
@@ -181,10 +211,15 @@ def estimate_gradient(
         continuations: how many paths restart from the limit in each run. They are most of the
             right-hand estimator's noise, and each costs less than the run itself.
         measure: "arl", "ats", or "anos" with that verb's `sample_size` and `alert_size`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> found = spc.estimate_gradient(spc.Shewhart(2.0), key=0, runs=10_000, fields="limit")
+        >>> bool(abs(found.value[0].limit - 52.16) < 4 * found.stderr[0].limit)
+        True
     """
     source = as_source(process)
     require_runnable(chart, source)
-    require_smooth(chart, source)
     one_of(side, "side", SIDES)
     one_of(coupling, "coupling", COUPLINGS)
     one_of(measure, "measure", MEASURES)
@@ -199,7 +234,9 @@ def estimate_gradient(
         whole_number(max_steps, "max_steps", 1, MAX_STEPS),
     )
     continuations = whole_number(continuations, "continuations", 1, 16)
-    job = _Job(runs, side, measure, _chosen_leaves((chart, source), fields), continuations)
+    smooth = is_smooth(chart, source)
+    chosen = _chosen_leaves((chart, source), fields, smooth)
+    job = _Job(runs, side if smooth else None, measure, chosen, continuations)
     result = _estimate(job, inputs, as_key(key), max_steps, coupling == "cut-and-paste")
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):
         warnings.warn(

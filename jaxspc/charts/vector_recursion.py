@@ -1,0 +1,114 @@
+"""A chart whose state is several numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.nouns import Value
+
+
+def _entries(value: Any, name: str) -> tuple[Value, ...]:
+    if isinstance(value, Sequence) or jnp.ndim(value):
+        return tuple(value)
+    raise ValueError(f"a VectorRecursion's {name} needs one entry a coordinate, got {value!r}")
+
+
+@dataclass(frozen=True)
+class VectorRecursion(Dynamics):
+    """A chart with a state of any length, `Y = update(max(Y, barrier), x)`.
+
+    Args:
+        update: the next state from the last, a tuple, and an observation. It works elementwise.
+        start: the state before the first sample.
+        lower, upper: the chart signals when a coordinate is strictly outside its limits. Each has
+            one entry a coordinate, None for none.
+        barrier: likewise; a coordinate is raised to it before each update.
+        corners: from the state, the observations at which `update` has a corner.
+
+    Example:
+        A double EWMA, which signals on its second coordinate.
+
+        >>> import jaxspc as spc
+        >>> class DoubleEwma(spc.Chart):
+        ...     lam: float = spc.parameter(above=0, at_most=1)
+        ...     h: float = spc.parameter(above=0)
+        ...
+        ...     def recursion(self):
+        ...         def update(state, x):
+        ...             once = (1 - self.lam) * state[0] + self.lam * x
+        ...             return once, (1 - self.lam) * state[1] + self.lam * once
+        ...
+        ...         limits = {"lower": (None, -self.h), "upper": (None, self.h)}
+        ...         return spc.VectorRecursion(update, start=(0.0, 0.0), **limits)
+        >>> round(float(spc.simulate(DoubleEwma(0.2, 0.6), 3.0, key=0, runs=1000).mean))
+        3
+    """
+
+    update: Callable[[tuple[Value, ...], Any], Sequence[Value]]
+    start: tuple[Value, ...]
+    _: KW_ONLY
+    lower: Any = None
+    upper: Any = None
+    barrier: Any = None
+    corners: Callable[[tuple[Value, ...]], Sequence[Value]] | None = None
+
+    sign: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        held = self.__dict__
+        held["start"] = _entries(self.start, "start")
+        size = len(self.start)
+        for name in ("lower", "upper", "barrier"):
+            held[name] = (None,) * size if held[name] is None else _entries(held[name], name)
+            if len(held[name]) != size:
+                raise ValueError(
+                    f"a VectorRecursion's {name} needs {size} entries, as start has, with None "
+                    f"for none; got {len(held[name])}"
+                )
+        if not self.watched():
+            raise ValueError("a VectorRecursion needs a lower or an upper limit, got neither")
+
+    def watched(self) -> list[int]:
+        """The coordinates that have a limit."""
+        limits = enumerate(zip(self.lower, self.upper, strict=True))
+        return [index for index, (low, high) in limits if low is not None or high is not None]
+
+    def reflect(self, state: tuple[Value, ...]) -> tuple[Value, ...]:
+        return tuple(
+            value if barrier is None else jnp.where(value >= barrier, value, barrier)
+            for value, barrier in zip(state, self.barrier, strict=True)
+        )
+
+    def initial(self) -> tuple[Value, ...]:
+        return tuple(1.0 * value for value in self.start)
+
+    def step(self, state: tuple[Value, ...], x: Any, sample: Value) -> tuple[Value, ...]:
+        """The next state. It is reflected only when it is used, so it is smooth in `x`."""
+        moved = self.update(self.reflect(state), x)
+        if not isinstance(moved, Sequence) or len(moved) != len(state):
+            got = len(moved) if isinstance(moved, Sequence) else "one array"
+            raise ValueError(f"update must return a tuple of {len(state)} coordinates, got {got}")
+        return tuple(jnp.broadcast_arrays(*(jnp.asarray(v, float) for v in moved), *state))[
+            : len(state)
+        ]
+
+    def tracks(self, state: tuple[Value, ...], sample: Value) -> tuple[Track, ...]:
+        values, watched = self.reflect(state), self.watched()
+        names = ["statistic"] if len(watched) == 1 else [f"statistic {i + 1}" for i in watched]
+        return tuple(
+            Track(name, values[i], self.lower[i], self.upper[i])
+            for name, i in zip(names, watched, strict=True)
+        )
+
+    def is_calm(self, state: tuple[Value, ...], warning: Value) -> Value:
+        calm: Value = True
+        for index, track in zip(self.watched(), self.tracks(state, None), strict=True):
+            edge = warning - track.tie_slack()
+            calm = calm & (True if track.upper is None else state[index] < edge)
+            calm = calm & (True if track.lower is None else state[index] > -edge)
+        return calm

@@ -1,0 +1,150 @@
+"""Processes whose observations depend on earlier ones."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes.base import Process
+from jaxspc.processes.continuous import Normal
+
+
+class TimeSeries(Process):
+    """A process with a state of its own, such as an ARMA or an INAR process.
+
+    A subclass defines `initial` and `step`, each for a single run. In place of `step` it may
+    define `given` and `after`, which are quicker to simulate and which `estimate_gradient` needs.
+    `moments`, the marginal ones, centre a chart. A `Change` between two series of one class hands
+    the state on, so keep it free of the field that shifts.
+
+    Example:
+        Counts, each of which survives to the next sample with probability `alpha`.
+
+        >>> import jax
+        >>> import jaxspc as spc
+        >>> class Inar(spc.TimeSeries):
+        ...     rate: float = spc.parameter(above=0)
+        ...     alpha: float = spc.parameter(above=0, below=1)
+        ...     discrete = True
+        ...
+        ...     def initial(self, key):
+        ...         return jax.random.poisson(key, self.rate / (1 - self.alpha))
+        ...
+        ...     def step(self, count, key):
+        ...         old, new = jax.random.split(key)
+        ...         count = jax.random.binomial(old, count, self.alpha)
+        ...         count += jax.random.poisson(new, self.rate)
+        ...         return count, count
+        >>> spc.simulate(spc.Cusum(5, 8), Inar(2, 0.5), key=0, runs=100).runs
+        100
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in ("pdf", "cdf", "sf", "sample"):
+            if getattr(cls, name) is not getattr(Process, name):
+                raise TypeError(
+                    f"{cls.__name__} defines {name}(), which is for independent observations; "
+                    "a TimeSeries defines step(), or given() and after()"
+                )
+
+    def initial(self, key: Array) -> Any:
+        """The state before the first sample: numbers, or tuples of them. It may be random."""
+        raise ValueError(f"{type(self).__name__} must define initial(key), its first state")
+
+    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
+        """The next state, and the next observation."""
+        x = self.given(state).sample(key, ())
+        return self.after(state, x), x
+
+    def given(self, state: Any) -> Process:
+        """The distribution of the next observation. It works elementwise."""
+        raise ValueError(f"{type(self).__name__} must define step(), or given() and after()")
+
+    def after(self, state: Any, x: Value) -> Any:
+        """The state once `x` has been observed. It works elementwise."""
+        raise ValueError(f"{type(self).__name__} must define after(state, x) beside given()")
+
+    def _lacks(self, method: str) -> ValueError:
+        if method == "moments":
+            return super()._lacks(method)
+        return ValueError(
+            f"there is no exact method for {type(self).__name__} data, which are not independent; "
+            "use simulate(chart, process, key=0, runs=100_000), or give calibrate or design a key"
+        )
+
+
+class AR1(TimeSeries):
+    """Normal observations with correlation `phi` between neighbours (Box and Jenkins, 1970).
+
+    `x = mean + sd * d`, with `d = phi * d + sqrt(1 - phi**2) * e` for independent N(0, 1) errors.
+    It is stationary from the first sample, so `sd` is the marginal standard deviation. The state
+    is `d`: a shift of the mean arrives in full at once.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> runs = spc.simulate(spc.Cusum(0.5, 4), spc.AR1(0.5), key=0, runs=10_000)
+        >>> bool(runs.mean < 100)  # 335 on independent data
+        True
+    """
+
+    phi: Value = parameter(above=-1, below=1)
+    mean: Value = parameter(default=0.0)
+    sd: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "mean"
+
+    def initial(self, key: Array) -> Array:
+        return jax.random.normal(key)
+
+    def given(self, state: Value) -> Normal:
+        error_sd = self.sd * jnp.sqrt(1 - self.phi**2)
+        return Normal().with_fields(mean=self.mean + self.sd * self.phi * state, sd=error_sd)
+
+    def after(self, state: Value, x: Value) -> Value:
+        return (x - self.mean) / self.sd
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.mean, self.sd
+
+    def in_control(self) -> AR1:
+        return self.with_fields(mean=0.0, sd=1.0)
+
+    def residuals(self, target: Value = 0.0, sigma: Value = 1.0) -> AR1Residuals:
+        """The standardised errors of forecasting this process by `AR1(phi, target, sigma)`."""
+        return AR1Residuals(self.phi, (self.mean - target) / sigma, self.sd / sigma)
+
+
+class AR1Residuals(TimeSeries):
+    """`(x - phi * previous x) / sqrt(1 - phi**2)` for `AR1(phi, mean, sd)`: a chart of residuals.
+
+    In control they are independent N(0, 1). The forecast follows a shift, so their mean is
+    `mean / sqrt(1 - phi**2)` at the first shifted sample, and `1 - phi` times that afterwards.
+    The state is the mean of the last observation, which is 0 before the first sample.
+    """
+
+    phi: Value = parameter(above=-1, below=1)
+    mean: Value = parameter(default=0.0)
+    sd: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "mean"
+
+    def initial(self, key: Array) -> float:
+        return 0.0
+
+    def given(self, state: Value) -> Normal:
+        mean = (self.mean - self.phi * state) / jnp.sqrt(1 - self.phi**2)
+        return Normal().with_fields(mean=mean, sd=self.sd)
+
+    def after(self, state: Value, x: Value) -> Value:
+        return self.mean + jnp.zeros_like(state)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.mean * ((1 - self.phi) / (1 + self.phi)) ** 0.5, self.sd
+
+    def in_control(self) -> AR1Residuals:
+        return self.with_fields(mean=0.0, sd=1.0)
