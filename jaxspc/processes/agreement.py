@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxspc.nouns import Value, batch_shape, element, is_double, is_traced
 from jaxspc.processes.base import Process
 from jaxspc.runtime.kernel import each
+from jaxspc.runtime.programs import program
 
 # In standard deviations, and off the round numbers at which a density may have a corner.
 PROBES = np.linspace(-3.9871, 4.0213, 48)
@@ -82,7 +83,7 @@ def _findings(process: Process) -> Array:
     )
 
 
-_compiled_findings = jax.jit(_findings)
+_compiled_findings = program()(_findings)
 
 
 @lru_cache(maxsize=256)

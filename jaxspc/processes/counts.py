@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import betainc
 
 from jaxspc.nouns import Value, is_double, parameter
-from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail
+from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
 from jaxspc.numerics.special import log_factorial, poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
+from jaxspc.processes.count_draws import draw_counts
 
 
 class Count(Process):
@@ -55,7 +55,10 @@ class Poisson(Count):
         return self.rate, self.rate**0.5
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.poisson(key, self.rate, shape).astype(float)
+        def log_pmf(x: Array) -> Array:
+            return jnp.where(x >= 0, poisson_log_pmf(jnp.maximum(x, 0.0), self.rate), -jnp.inf)
+
+        return draw_counts(key, shape, log_pmf, self.rate, 0.0)
 
     def natural_parameter(self) -> tuple[Value, Value]:
         return jnp.log(self.rate), self.rate
@@ -102,7 +105,14 @@ class Binomial(Count):
         return low, jnp.minimum(high, self.n)
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.binomial(key, self.n, self.p, shape)
+        n, p = self.n, jnp.minimum(self.p, 1 - self.p)
+
+        def log_pmf(x: Array) -> Array:
+            inside = (x >= 0) & (x <= n)
+            return jnp.where(inside, binomial_log_pmf(jnp.clip(x, 0.0, n), n, p), -jnp.inf)
+
+        rarer = draw_counts(key, shape, log_pmf, n * p, p)
+        return jnp.where(self.p > 0.5, n - rarer, rarer)
 
     def natural_parameter(self) -> tuple[Value, Value]:
         return jnp.log(self.p) - jnp.log1p(-self.p), -self.n * jnp.log1p(-self.p)
