@@ -30,6 +30,18 @@ def write_rows(path: Path, rows: int) -> Path:
     return path
 
 
+def write_streams(path: Path, streams: int, rows: int) -> Path:
+    """A day's rows together, as a log has them."""
+    random = np.random.default_rng(0)
+    names = [f"line {number}" for number in range(streams)]
+    with path.open("w") as stream:
+        stream.write("day,line,weight\n")
+        for day in (np.datetime64("2024-01-01") + np.arange(rows)).astype(str).tolist():
+            weights = random.normal(500, 2, streams).tolist()
+            stream.write("".join(map(f"{day},{{}},{{:.3f}}\n".format, names, weights)))
+    return path
+
+
 def verdict(path: Path, flags: list[str], repeats: int) -> tuple[float, float]:
     """The best time in seconds, and the peak memory in GB."""
     best, peak = np.inf, 0.0
@@ -51,12 +63,16 @@ def main() -> None:
         small, large, huge = (
             write_rows(Path(folder, f"{rows}.csv"), rows) for rows in (100, 10**6, 10**7)
         )
+        many = write_streams(Path(folder, "streams.csv"), 1000, 1000)
         for name, flags in (("baseline, designed chart", ESTIMATED), ("all given", GIVEN)):
             few, _ = verdict(small, flags, 2)
             million, memory = verdict(large, flags, 2)
             print(f"{name}: 100 rows {few:.2f} s, a million {million:.2f} s")
             print(f"  ratio {million / few:.2f} (target: at most 3)")
             print(f"  memory {memory:.2f} GB (target: under 1)")
+            streams, memory = verdict(many, [*flags, "--by=line"], 2)
+            print(f"  1,000 streams of 1,000 rows: {streams:.2f} s, {memory:.2f} GB")
+            print(f"  {streams / million:.2f} times one stream of a million")
         ten, memory = verdict(huge, GIVEN, 1)
         print(f"ten million rows: {ten:.2f} s, {memory:.2f} GB")
         print(f"  {ten / million:.1f} times a million (target: linear, at most 10)")

@@ -74,7 +74,7 @@ def autocorrelation(x: np.ndarray, what: str = "the data are") -> str | None:
         ceiling = 9 * near.mean()
         phi = np.minimum(far, 2 * ceiling).mean() / np.minimum(near, ceiling).mean() - 1
         rest = _without_stretch(x)
-        if phi < max(1.5 * error, 0.15) or lag_one(rest) + 6 / count < max(2.5 * error, 0.2):
+        if phi < max(1.5 * error, 0.15) or lag_one(rest) + 4.5 / count < max(2.5 * error, 0.2):
             return None
         # A few events that fall together are no evidence.
         if np.count_nonzero(near) < FEWEST:

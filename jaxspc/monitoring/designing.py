@@ -14,13 +14,16 @@ from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.exact import arl
 from jaxspc.monitoring.memo import memoised
 from jaxspc.processes import Process, SampleVariance
+from jaxspc.runtime.programs import program
 
 DEFAULT_ARL0 = 370.0
 # Past this many standard deviations a doubling is so plain that a chart for it would miss much.
 PLAINEST_DOUBLING = 5.0
 
-# Compiled whole, where each of its operations would otherwise be compiled alone.
-_distance_to_reference = jax.jit(likelihood_ratio_k)
+
+@program()
+def _distance_to_reference(before: Process, after: Process, mean: float) -> jax.Array:
+    return likelihood_ratio_k(before, after, center=mean)
 
 
 def _plain(chart: Chart) -> Chart:
@@ -37,7 +40,7 @@ def _on_lattice(reference: float, process: Process) -> float:
 def _reference(process: Process, changed: float) -> float:
     """The observation at which the likelihood ratio of this change is 1."""
     mean, after = float(process.moments()[0]), process.replace(**{process.shift_field(): changed})
-    distance = float(_distance_to_reference(process, after, center=mean))
+    distance = float(_distance_to_reference(process, after, mean))
     if not distance > 0:
         raise ValueError(f"change_to must differ from the in-control value, got {changed:g}")
     return _on_lattice(mean + math.copysign(distance, after.moments()[0] - mean), process)

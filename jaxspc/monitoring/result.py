@@ -163,7 +163,7 @@ class Monitoring(Outputs):
                 limit,
                 start or None,
                 self.label(start) if start else None,
-                mean if start else None,
+                mean if start and mean == mean else None,
             )
             for index, upward, track, value, limit, start, mean in rows
         ]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,9 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
+from jaxspc.monitoring.memo import memoised
 from jaxspc.nouns import Value
+from jaxspc.runtime.programs import program
 
 SHORT_BLOCK, LONG_BLOCK = 128, 8192
 # From this many streams on, they run side by side.
@@ -67,11 +68,13 @@ def _select(condition: Value, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, other)
 
 
-def _blank_memory(chart: Chart) -> Memory:
+def _blank_memory(chart: Chart, x: Value) -> Memory:
     dynamics, zero = chart.recursion(), jnp.zeros(())
     initial = dynamics.initial()
-    stepped = dynamics.step(initial, zero, jnp.ones((), int))
-    state = jax.tree.map(lambda a, b: jnp.zeros((), jnp.result_type(a, b)), initial, stepped)
+    stepped = dynamics.step(initial, x, jnp.ones((), int))
+    state = jax.tree.map(
+        lambda a, b: jnp.zeros(jnp.shape(b), jnp.result_type(a, b)), initial, stepped
+    )
     runs = tuple(
         Run(zero, zero, zero) if track.kind in ("sum", "score") else None
         for track in dynamics.tracks(state, 1)
@@ -79,10 +82,9 @@ def _blank_memory(chart: Chart) -> Memory:
     return Memory(jnp.zeros((), int), state, runs)
 
 
-@lru_cache(maxsize=64)
-def _memory_layout(chart: Chart) -> tuple[list[Any], Any]:
-    leaves, structure = jax.tree.flatten(jax.eval_shape(_blank_memory, chart))
-    return [leaf.dtype for leaf in leaves], structure
+@memoised
+def _memory_layout(chart: Chart, shape: tuple[int, ...]) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(jax.eval_shape(_blank_memory, chart, np.zeros(shape)))
 
 
 def _as_written(field: Value) -> np.ndarray:
@@ -91,13 +93,13 @@ def _as_written(field: Value) -> np.ndarray:
     return (field.astype(str) if field.dtype == np.float32 else field).astype(float)
 
 
-def _is_cusum(chart: Chart, index: int, scale: Value) -> Value:
+def _is_cusum(chart: Chart, index: int, scale: Value, shape: tuple[int, ...]) -> Value:
     """Whether a track is a sum, or like one falls to exactly 0 on a very low observation."""
     dynamics = chart.recursion()
     track = dynamics.tracks(dynamics.initial(), 1)[index]
     if track.kind == "sum":
         return True
-    fallen = dynamics.step(dynamics.initial(), -1e6 * track.sign * scale, 1)
+    fallen = dynamics.step(dynamics.initial(), jnp.full(shape, -1e6 * track.sign * scale), 1)
     return dynamics.tracks(fallen, 1)[index].value == 0
 
 
@@ -116,7 +118,7 @@ def _block(
     The work is split into several small loops: XLA compiles those whole, and steps through a
     larger one ten times as slowly.
     """
-    dynamics, present = chart.recursion(), x == x
+    dynamics, present = chart.recursion(), (x == x).reshape(len(x), -1).all(axis=1)
 
     def step(carry: tuple[Value, Any], x: Value) -> tuple[Any, Any]:
         age = carry[0] + 1
@@ -125,7 +127,7 @@ def _block(
         for track in dynamics.tracks(state, age):
             up, down = track.signals()
             signal = signal | up | down
-        carry = _select(x == x, (jnp.where(restart & signal, 0, age), state), carry)
+        carry = _select(jnp.all(x == x), (jnp.where(restart & signal, 0, age), state), carry)
         return carry, carry
 
     opening = memory.age, memory.state
@@ -133,7 +135,9 @@ def _block(
     earlier_ages, earlier = jax.tree.map(
         lambda head, rest: jnp.concatenate([head[None], rest[:-1]]), opening, (ages, states)
     )
-    own = Run(first + jnp.arange(len(x)), jnp.where(present, x, 0), jnp.where(present, root, 0))
+    # The mean since a change is estimated only where an observation is one number.
+    level = x if x.ndim == 1 else jnp.nan
+    own = Run(first + jnp.arange(len(x)), jnp.where(present, level, 0), jnp.where(present, root, 0))
     tracks, lasts = dynamics.tracks(states, earlier_ages + 1), dynamics.tracks(earlier, 1)
     traces, runs = [], []
     for index, (track, last, run) in enumerate(zip(tracks, lasts, memory.runs, strict=True)):
@@ -141,7 +145,7 @@ def _block(
         if run is not None:
             begins = (earlier_ages == 0) | (jnp.sign(track.value) * last.value <= slack)
             run, history = lax.scan(_extend, run, (present & begins, own))
-            start = jnp.where(_is_cusum(chart, index, scale), history.start, 0.0)
+            start = jnp.where(_is_cusum(chart, index, scale, x.shape[1:]), history.start, 0.0)
             mean = history.total / history.weight
         up, down = (side & present for side in track.signals())
         about = TrackName(track.name, track.sign, track.kind)
@@ -156,12 +160,18 @@ def _block(
     return Memory(age, state, tuple(runs)), (tuple(traces), intervals)
 
 
-_one_stream = jax.jit(_block)
-_many_streams = jax.jit(jax.vmap(_block, in_axes=(None, None, None, 0, 0, 0, 0)))
+@program()
+def _one_stream(chart: Chart, restart: Value, scale: Value, own: Any) -> Any:
+    return _block(chart, restart, scale, *own)
+
+
+@program()
+def _many_streams(chart: Chart, restart: Value, scale: Value, own: Any) -> Any:
+    return jax.vmap(lambda lane: _block(chart, restart, scale, *lane))(own)
 
 
 class Stream(NamedTuple):
-    """Observations, their samples' sizes, and what came before them."""
+    """Observations (numbers, or vectors in rows), their sizes, and what came before them."""
 
     x: np.ndarray
     sizes: np.ndarray
@@ -170,18 +180,20 @@ class Stream(NamedTuple):
 
 
 def _restored(chart: Chart, streams: Sequence[Stream], lanes: int) -> Memory:
-    dtypes, structure = _memory_layout(chart)
-    table = np.zeros((lanes, len(dtypes)))
+    leaves, structure = _memory_layout(jax.tree.map(np.zeros_like, chart), streams[0].x.shape[1:])
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    table = np.zeros((lanes, ends[-1]))
     for row, stream in zip(table, streams, strict=False):
         if stream.memory:
-            if len(stream.memory) != len(dtypes):
+            if len(stream.memory) != len(row):
                 raise ValueError(
                     f"the state does not fit its chart: it holds {len(stream.memory)} numbers, "
-                    f"where a {type(chart).__name__} has {len(dtypes)}"
+                    f"where a {type(chart).__name__} has {len(row)}"
                 )
             row[:] = stream.memory
-    columns = table.T if lanes > 1 else table[0]
-    return structure.unflatten([np.asarray(c, t) for c, t in zip(columns, dtypes, strict=True)])
+    pairs = zip(np.split(table, ends[:-1], axis=1), leaves, strict=True)
+    batch = (lanes,) * (lanes > 1)
+    return structure.unflatten([c.astype(a.dtype).reshape(batch + a.shape) for c, a in pairs])
 
 
 def _scan_lanes(
@@ -195,13 +207,16 @@ def _scan_lanes(
     whole: list[np.ndarray] = []
     for begin in range(0, longest, length):
         # Padding is NaN, which like any missing value leaves the memory as it is.
-        x, root = np.full((lanes, length), np.nan), np.ones((lanes, length))
+        x, root = (
+            np.full((lanes, length, *streams[0].x.shape[1:]), np.nan),
+            np.ones((lanes, length)),
+        )
         for index, stream in enumerate(streams):
             piece = stream.x[begin : begin + length]
             x[index, : len(piece)] = piece
             root[index, : len(piece)] = np.sqrt(stream.sizes[begin : begin + length])
         first = (seen + begin + 1)[lane]
-        memory, found = kernel(chart, restart, scale, memory, first, x[lane], root[lane])
+        memory, found = kernel(chart, restart, scale, (memory, first, x[lane], root[lane]))
         leaves, structure = jax.tree.flatten(found)
         blocks = [np.asarray(leaf).reshape(lanes, -1)[: len(streams)] for leaf in leaves]
         # A limit that never varies stays a single number.
@@ -212,7 +227,9 @@ def _scan_lanes(
         for kept, block in zip(whole, blocks, strict=True):
             if kept.ndim > 1:
                 kept[:, begin : begin + length] = block[:, : longest - begin]
-    ends = np.array(jax.tree.leaves(jax.device_get(memory)), dtype=float).reshape(-1, lanes).T
+    ends = np.hstack(
+        [np.asarray(leaf, float).reshape(lanes, -1) for leaf in jax.tree.leaves(memory)]
+    )
     results = []
     for index, stream in enumerate(streams):
         own = [kept[index, : len(stream.x)] if kept.ndim > 1 else kept[index] for kept in whole]

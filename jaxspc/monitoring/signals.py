@@ -87,9 +87,12 @@ def find_signals(
         open_to = np.ones(len(series[0].values), bool)
         for number, (trace, shown) in enumerate(zip(traces, series, strict=True)):
             index = np.flatnonzero((trace.up if upward else trace.down) & open_to)
+            if pieces and not index.size:
+                continue
             open_to[index] = False
             limit = shown.upper if upward == (shown.sign > 0) else shown.lower
-            limits = np.broadcast_to(np.nan if limit is None else limit, open_to.shape)[index]
+            limit = np.asarray(np.nan if limit is None else limit)
+            limits = limit[index] if limit.ndim else limit.repeat(len(index))
             start, mean = np.zeros(len(index), int), np.full(len(index), np.nan)
             if trace.start is not None:
                 start = trace.start[index].astype(int)

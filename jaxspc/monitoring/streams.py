@@ -78,8 +78,8 @@ class Streams(Outputs, Mapping[Any, Monitoring]):
     @property
     def state(self) -> States:
         """Every stream's state, with those of the streams that had no new data."""
-        states = self._resting | {name: result.state for name, result in self.items()}
-        return States(tuple(map(States.key, states)), tuple(states.values()))
+        states = self._resting | {States.key(name): result.state for name, result in self.items()}
+        return States(tuple(states), tuple(states.values()))
 
     def __repr__(self) -> str:
         return f"<{len(self)} streams, {len(self.signalled)} with a signal>"
