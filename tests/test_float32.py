@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import stats
 
 import jaxspc as spc
+from jaxspc.charts.rounding import precise_enough
 
 
 @pytest.fixture
@@ -69,3 +70,19 @@ def test_monitoring_loses_nothing(float32):
     chart = spc.Shewhart(3, center=1e4, scale=1e-4)
     result = spc.monitor(chart, [10000.0003, 10000.00031], process=spc.Normal(1e4, 1e-4))
     assert [signal.sample for signal in result.signals] == [2]
+
+
+class OwnEwma(spc.Chart):
+    center: float = spc.parameter()
+
+    def recursion(self):
+        limits = {"lower": self.center - 0.23, "upper": self.center + 0.23}
+        return spc.Recursion(lambda y, x: 0.98 * y + 0.02 * x, start=self.center, **limits)
+
+
+def test_a_users_statistic_far_from_zero_is_refused(float32):
+    assert precise_enough(OwnEwma(1.0), spc.Normal(1.0))
+    with pytest.raises(ValueError, match="float32 is too coarse"):
+        spc.arl(OwnEwma(500.0), spc.Normal(500.0))
+    with pytest.raises(ValueError, match="float32 is too coarse"):
+        spc.estimate_gradient(OwnEwma(500.0), spc.Normal(500.0), key=0, runs=10)

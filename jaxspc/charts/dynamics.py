@@ -15,6 +15,19 @@ from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
 
 
+def span_of(
+    lower: Value, upper: Value, start: Value, barrier: Value, centred: bool = False
+) -> Value:
+    """How far a statistic moves on its way to a limit. A `centred` start is a usual value."""
+    if lower is not None and upper is not None:
+        return (upper - lower) / 2
+    limit = lower if upper is None else upper
+    if barrier is not None or centred:
+        return abs(limit - (start if barrier is None else barrier))
+    # The start may stand for minus infinity.
+    return jnp.minimum(abs(limit - start), abs(limit))
+
+
 class Track(NamedTuple):
     """One plotted statistic; the chart signals when it is strictly outside its limits.
 
@@ -180,13 +193,7 @@ class Recursion(Dynamics):
         lower, upper = self.limits(sample)
         limit = lower if upper is None else upper
         is_plain = self.affine and self.fades is None
-        if lower is not None and upper is not None:
-            span = (upper - lower) / 2
-        elif self.barrier is not None or is_plain:
-            span = limit - (self.start if self.barrier is None else self.barrier)
-        else:
-            # The start may stand for minus infinity.
-            span = jnp.minimum(abs(limit - self.start), abs(limit))
+        span = span_of(lower, upper, self.start, self.barrier, centred=is_plain)
         offset = SUM_TERMS * abs(self.update(0.0, 0.0)) if is_plain else 0.0
         return tie_slack(span, abs(limit) + offset)
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart, processes_in
-from jaxspc.charts.dynamics import Dynamics, Recursion
+from jaxspc.charts.dynamics import Dynamics, Recursion, span_of
 from jaxspc.nouns import (
     ElementError,
     Value,
@@ -56,6 +56,15 @@ def _error(part: Any, process: Process, simulated: bool) -> Value:
         level = (abs(rest) + abs(offset)) / gain
         slack = tie_slack(level=abs(rest) + abs(offset) * (SUM_TERMS if simulated else 1)) / gain
         sensitivity = xp.maximum(2 * (upper - rest) / (gain * sd), 2.0)
+    elif isinstance(part, Recursion) and part.fades is None:
+        # A user's statistic is rounded too, which counts where it rests far from 0.
+        lower, upper = part.limits()
+        span = span_of(lower, upper, part.start, part.barrier)
+        rest = lower + span if upper is None else upper - span
+        move = part.update(rest, part.sign * mean + sd) - part.update(rest, part.sign * mean)
+        xp = array_module((mean, sd, span, move))
+        drag = 2 * abs(rest) * span / xp.maximum(move * move, 1e-30)
+        level = level + drag * sd / sensitivity
     error = (resolution() * level * sensitivity + 3 * slack * simulated) / sd
     return xp.maximum(error, LARGEST_ERROR * slack / COUNT_SLACK) if process.discrete else error
 

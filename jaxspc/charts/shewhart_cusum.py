@@ -32,4 +32,5 @@ class ShewhartCusum(Chart):
         if name == "h":
             found = search_h(self.k, arl0, self.sided, process)
             return found._replace(high=4 * found.guess + 4 * sd)
-        return Search(abs(mean) + (0.6 if name == "k" else 3.5) * sd, 1e-9, abs(mean) + 40 * sd)
+        guess = abs(mean) + (0.6 if name == "k" else 3.5) * sd
+        return Search(guess, 1e-9 * sd, abs(mean) + 40 * sd)

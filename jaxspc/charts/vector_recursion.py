@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.charts.dynamics import Dynamics, Track, span_of
 from jaxspc.nouns import Value
+from jaxspc.numerics.ties import tie_slack
 
 
 def _entries(value: Any, name: str) -> tuple[Value, ...]:
@@ -97,11 +98,16 @@ class VectorRecursion(Dynamics):
             : len(state)
         ]
 
+    def _tie_slack(self, index: int) -> Value:
+        lower, upper = self.lower[index], self.upper[index]
+        span = span_of(lower, upper, self.start[index], self.barrier[index])
+        return tie_slack(span, lower if upper is None else upper)
+
     def tracks(self, state: tuple[Value, ...], sample: Value) -> tuple[Track, ...]:
         values, watched = self.reflect(state), self.watched()
         names = ["statistic"] if len(watched) == 1 else [f"statistic {i + 1}" for i in watched]
         return tuple(
-            Track(name, values[i], self.lower[i], self.upper[i])
+            Track(name, values[i], self.lower[i], self.upper[i], slack=self._tie_slack(i))
             for name, i in zip(names, watched, strict=True)
         )
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.charts.base import Chart
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
 from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.gradients import general
@@ -24,7 +24,7 @@ from jaxspc.montecarlo.gradients.stepping import Stepper
 from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.runs import clock, long_intervals
-from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
+from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS, require_simulable
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime.programs import program
@@ -219,7 +219,7 @@ def estimate_gradient(
         True
     """
     source = as_source(process)
-    require_runnable(chart, source)
+    require_simulable(chart, source)
     one_of(side, "side", SIDES)
     one_of(coupling, "coupling", COUPLINGS)
     one_of(measure, "measure", MEASURES)
