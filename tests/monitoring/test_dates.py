@@ -57,8 +57,10 @@ def test_usual_spellings(spelling):
             ["2025-12", "Jan 2026", "02/2026", "2026-Q2"],
             ["2025-12", "2026-01", "2026-02", "2026-04"],
         ),
+        (["1. März 2026", "2 déc. 2026"], ["2026-03-01", "2026-12-02"]),
+        (["46083", "46084"], ["2026-03-02", "2026-03-03"]),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_unpadded_days_weeks_and_months(written, expected):
     np.testing.assert_array_equal(labelled(written).dates, np.array(expected, "M8[us]"))

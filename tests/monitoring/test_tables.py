@@ -182,6 +182,18 @@ def test_derived_columns_are_left_out(names, wide, read):
     assert f"left out columns {names.split(',')[0]!r}" in notes[1]
 
 
+def test_what_stands_beside_the_measurements_is_left_out(read):
+    lines = csv("date,weight,Mean,UCL", DAYS, X, [100] * 20, [106] * 20)
+    assert read(lines).samples.values.tolist() == X.tolist()
+    mean, sd = GROUPS.mean(axis=1).round(1), GROUPS.std(axis=1, ddof=1).round(3)
+    both_ends = csv("Schnitt,x1,x2,x3,x4,x5,s,n", mean, *GROUPS.T, sd, [5] * 20)
+    assert read(both_ends).samples.values.tolist() == GROUPS.ravel().tolist()
+    cases = csv("died,case", ["no", "yes"] * 10, range(1000, 1060, 3))
+    assert read(cases).samples.values.tolist() == [0, 1] * 10
+    with pytest.raises(ValueError, match="all hold numbers"):
+        read(csv("defects,total", [1, 3] * 10, [50] * 20))
+
+
 def test_columns_that_were_asked_for_are_kept_with_a_warning(read):
     samples = read(SHEET, values=["x1,x2,x3,x4,x5,mean"]).samples
     assert (samples.sizes[0], "'mean'" in samples.warnings[0]) == (6, True)

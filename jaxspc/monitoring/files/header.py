@@ -8,10 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from jaxspc.monitoring.tables.choice import is_labelling
 from jaxspc.monitoring.tables.closing import is_statistic
+from jaxspc.monitoring.tables.dates import times_of
 from jaxspc.monitoring.tables.numbers import is_answer, is_missing, is_number
-from jaxspc.monitoring.tables.table import HEAD, folded
+from jaxspc.monitoring.tables.table import HEAD, TEXT, Column, folded
 
 # Empty rows above a table do not count among those in which its header is sought.
 MAX_EMPTY = 10_000
@@ -81,11 +84,16 @@ def _numbers_its_columns(row: Row, below: Sequence[Row]) -> bool:
 
 def _heads_labels(row: Row, below: Sequence[Row]) -> bool:
     """Whether a row's first cell is unlike the labels below it, so that the row is no sample."""
-    labels = [other[0] for other in below[:5] if filled_width(other)]
-    if not row[0].strip():
-        return all(map(str.strip, labels[:1]))
-    counted = all(re.search(r"\d", label) for label in labels[:2]) and not re.search(r"\d", row[0])
-    return counted or is_labelling(row[0])
+    if not (rows := [other for other in below[:2] if filled_width(other)]):
+        return False
+    at = next(index for index, cell in enumerate(rows[0]) if cell.strip())
+    own, *labels = ("".join(one[at : at + 1]).strip() for one in (row, *rows))
+    if not own:
+        return True
+    if times_of(Column(None, np.array(labels, TEXT))) is not None:
+        return times_of(Column(None, np.array([own], TEXT))) is None and not own[0].isdigit()
+    counted = all(re.search(r"\d", label) for label in labels) and not re.search(r"\d", own)
+    return counted or is_labelling(own)
 
 
 def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> tuple[int, bool]:
@@ -227,7 +235,9 @@ def find_layout(sheet: Sequence[Row], wanted: Sequence[str], header_row: int | N
         above, has_header = named[0] + 1, True
     else:
         above, has_header = _guess_header(rows, _numeric_columns(rows), width)
-    header, aliases, header_rows = None, [], ()
+    header = None
+    aliases: list[tuple[int, str]] = []
+    header_rows: tuple[int, ...] = ()
     if has_header:
         header, header_rows = _cleaned(written[above - 1]), (above,)
         if above < len(rows) and _gives_units(rows[above]):
@@ -235,7 +245,7 @@ def find_layout(sheet: Sequence[Row], wanted: Sequence[str], header_row: int | N
         elif header_row is None:
             for last in (above + 1, above):
                 if 2 <= last < len(rows) and _continues_header(
-                    *rows[last - 2 : last], rows[last:], width
+                    rows[last - 2], rows[last - 1], rows[last:], width
                 ):
                     header, aliases = _joined(*map(_cleaned, written[last - 2 : last]))
                     above, header_rows = last, (last - 1, last)

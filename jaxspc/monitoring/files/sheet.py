@@ -71,7 +71,8 @@ def _load(sheet: Sheet, names: list[str], wanted: Collection[int], values: int) 
     layout, width = sheet.layout, len(names)
     parts: dict[int, list[np.ndarray]] = {index: [] for index in wanted}
     may_be_short, leading = sheet.delimiter != " " or values > 1, itemgetter(layout.margin)
-    seen, empty, faults = layout.above, [], []
+    seen, empty = layout.above, []
+    faults: list[tuple[int, str]] = []
     body = sheet.body if layout.edge is None else (row[: layout.edge] for row in sheet.body)
     recent: list[list[Row]] = []
     while batch := list(itertools.islice(body, BATCH)):

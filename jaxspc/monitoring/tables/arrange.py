@@ -68,7 +68,7 @@ def arranged(
 
 def flattened(parts: dict[Any, Any]) -> dict[Any, Samples]:
     """Streams of streams under joint names."""
-    streams = {}
+    streams: dict[Any, Samples] = {}
     for name, part in parts.items():
         if isinstance(part, dict):
             streams |= {f"{name}, {inner}": one for inner, one in part.items()}

@@ -21,7 +21,13 @@ def _number(item: Any, sample: int) -> float:
 
 def floats_of(data: Any, sample: int | None = None) -> np.ndarray:
     """A float array from a container that is not ragged."""
-    array = np.asarray(data.to_numpy() if hasattr(data, "iloc") else data)
+    try:
+        array = np.asarray(data.to_numpy() if hasattr(data, "iloc") else data)
+    except ValueError:
+        kind = type(data).__name__
+        raise ValueError(
+            f"data must be values, or rows of values; this {kind} is neither"
+        ) from None
     if array.dtype.kind in "mM":
         raise ValueError(f"data must hold numbers, got {array.dtype}; pass dates as labels=")
     if array.dtype.kind in "biuf":

@@ -74,7 +74,8 @@ def measurements(
 
     def place(index: int, among: Sequence[Column] = written) -> str:
         row, column = divmod(index, len(among))
-        return f"{_row(rows, row)}, column {among[column].name!r}"
+        name = among[column].name
+        return _row(rows, row) + ("" if name is None else f", column {name!r}")
 
     for at, column in enumerate(columns):
         if column.cells.dtype.kind == "M":

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxspc.monitoring.tables import numbers
 from jaxspc.monitoring.tables.dates import times_of
-from jaxspc.monitoring.tables.kinship import stem
+from jaxspc.monitoring.tables.kinship import first_numbers, stem
 from jaxspc.monitoring.tables.table import Column, Table, folded
 
 GROUPING = re.compile(r"(sample|sub-?group|group|batch|lot)[ _]?(no\.?|nr\.?|number|id|#)?")
@@ -86,6 +86,13 @@ def is_labelling(name: str) -> bool:
     return bool(GROUPING.fullmatch(folded(name)) or LABELLING.fullmatch(folded(name)))
 
 
+def _steps(column: Column) -> np.ndarray:
+    """From each number to the next; none unless all are whole."""
+    values = first_numbers(column)
+    values = values[np.isfinite(values)]
+    return np.diff(values[:0] if (values % 1).any() else values)
+
+
 def names_samples(table: Table, index: int) -> bool:
     """Whether a column of numbers says which sample a row is, rather than what was measured."""
     column = table.head[index]
@@ -93,16 +100,11 @@ def names_samples(table: Table, index: int) -> bool:
         return True
     if index != table.margin or not (table.from_file or table.has_header):
         return False
-    cells = (
-        [cell.removesuffix(".0") for cell in column.text()] if not column.is_text else column.text()
-    )
-    counts = list(map(int, itertools.takewhile(str.isdecimal, cells)))
-    if len(counts) < (3 if table.from_file else 6) or any(
-        map(numbers.is_number, cells[len(counts) :])
-    ):
-        return False
-    steps = set(np.diff(np.array(counts, object)).tolist())
-    return steps == {1} or (steps == {-1} and len(counts) > 5)
+    steps = _steps(column) if column.cells.dtype.kind in "Tiuf" else np.zeros(0)
+    if len(steps) >= (2 if table.from_file else 5) and (steps == 1).all():
+        return True
+    # A long count is known backwards too, and despite a slip or a total.
+    return len(steps) >= 9 and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.92
 
 
 def are_numbered(table: Table, columns: Sequence[int]) -> bool:
@@ -117,7 +119,12 @@ def guess_values(table: Table, kinds: list[str], taken: Collection[Any]) -> list
     if not table.from_file and len(kinds) == len(free) == 1 and kinds[0] != "text":
         return free
     measured = [i for i in free if kinds[i] == "number" and not names_samples(table, i)]
-    measured = measured or [i for i in free if kinds[i] == "other"]
+    others = [i for i in free if kinds[i] == "other"]
+    if others and len(measured) == 1:
+        # Beside answers or percentages, whole numbers that only rise are those of the cases.
+        steps = _steps(table.head[measured[0]])
+        measured = [] if len(steps) >= 9 and (steps > 0).all() else measured
+    measured = measured or others
     if not measured:
         unexplained = [i for i in free if kinds[i] == "empty" or not names_samples(table, i)]
         if len(free) == 1 or (len(unexplained) == 1 and kinds[unexplained[0]] == "empty"):
@@ -167,6 +174,7 @@ def guess_label(table: Table, kinds: list[str], taken: Collection[Any]) -> int |
     """A first column of text, or one that numbers the rows."""
     for index in range(table.margin, len(kinds)):
         leads = index == table.margin and kinds[index] == "text"
+        leads = leads and not table.head[index].blank()[:3].all()
         if index not in taken and (leads or names_samples(table, index)):
             return index
     return None

@@ -35,14 +35,16 @@ def _like_samples(key: Column) -> np.ndarray | None:
     """Which cells are dates or numbers, in a column that starts with those; else None."""
     if not key.is_text:
         return ~key.blank()
-    cells = np.array(key.text(), TEXT)
-    fits = np.array([cell[:1].isdigit() and not is_statistic(cell) for cell in cells.tolist()])
-    filled = np.flatnonzero(cells != "")
-    if fits[filled[:3]].all() and filled.size:
-        return fits
-    if times_of(Column(key.name, cells[:3])) is None:
+    cells = key.text()
+    first = [cell for cell in cells if cell][:3]
+    if first and times_of(Column(key.name, np.array(first, TEXT))) is not None:
+        # A mistyped date still counts.
+        form = re.compile(r"\D*\d+\W\d+\W\d|.*\d{4}|[a-z]{3}\W\d\d|\d+\W[a-z]{3}\W\d", re.I)
+    elif first and all(cell[0].isdigit() for cell in first):
+        form = re.compile(r"\d")
+    else:
         return None
-    return np.array([bool(re.search(r"\d\d", cell)) and not is_statistic(cell) for cell in cells])
+    return np.array([bool(form.match(cell)) and not is_statistic(cell) for cell in cells])
 
 
 def _sums_up(cells: list[str], row: int, is_named: bool) -> bool:
@@ -124,6 +126,11 @@ class _Foot:
             odd = self.apart[row] or all(self.labels[row - 3 : row])
             if odd and not any(self.labels[row:start]) and _sums_up(self.values.text(), row, False):
                 return row
+        if not any(self.labels) and start == self.count > 8:
+            # No process of positive values comes near their sum by chance.
+            *above, last = map(numbers.number_or_nan, self.values.text())
+            if min(above) > 0 and last > 5 * max(above) and math.isclose(sum(above), last):
+                return start - 1
         return start
 
 

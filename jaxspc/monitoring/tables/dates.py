@@ -21,7 +21,22 @@ BLOCK, LONGEST, MAX_SPELLINGS = 8192, 48, 2048
 NAT = np.datetime64("NaT", "us")
 SECOND = 10**6
 FIELDS = ("year", "month", "day", "hour", "minute", "second")
-DATE_NAME = re.compile(r"date|datum|day|fecha", re.IGNORECASE)
+# How the months begin in German, French, Spanish and Italian, where English will not do.
+MONTHS = {
+    "jan": ("jan", "jän", "ene", "genn"),
+    "feb": ("feb", "fév"),
+    "mar": ("mär", "mrz", "mars", "marz"),
+    "apr": ("apr", "avr", "abr"),
+    "may": ("mai", "mayo", "mag"),
+    "jun": ("jun", "juin", "giu"),
+    "jul": ("jul", "juil", "lug"),
+    "aug": ("aoû", "ago"),
+    "sep": ("sep", "set"),
+    "oct": ("oct", "okt", "ott"),
+    "nov": ("nov",),
+    "dec": ("dez", "déc", "dic"),
+}
+DATE_NAME = re.compile(r"date|datum|day$|fecha", re.IGNORECASE)
 # What dateutil does not read, with each digit as 0. A bare number is a date only by its header.
 KNOWN = [
     re.compile(pattern, re.IGNORECASE)
@@ -49,6 +64,10 @@ class Spelling(NamedTuple):
     zone_sign: int = 0
 
 
+def _in_english(word: re.Match[str]) -> str:
+    return next((month for month, start in MONTHS.items() if word[0].startswith(start)), word[0])
+
+
 def _probed(shape: str, order: str) -> Spelling | None:
     """Has dateutil read the shape with another small number in each place."""
     runs = [match.span() for match in re.finditer("0+", shape)]
@@ -63,6 +82,7 @@ def _probed(shape: str, order: str) -> Spelling | None:
         probe = probe[:begin] + f"200{number}"[begin - end :] + probe[end:]
     from dateutil import parser
 
+    probe, shape = (re.sub(r"[^\W\d]{3,}", _in_english, one) for one in (probe, shape))
     # A month in words leaves no doubt, and neither does a year that comes first.
     year_first = shape.startswith("0000") or (order == "ymd" and "0000" not in shape)
     day_first = not year_first and (order == "dmy" or bool(re.match(r"[^0]*0+\W*[a-z]{3}", shape)))
@@ -78,7 +98,7 @@ def _probed(shape: str, order: str) -> Spelling | None:
     read = {
         name: getattr(one, name) for name in FIELDS if getattr(one, name) == getattr(other, name)
     }
-    in_words = bool(re.search(r"jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec", shape))
+    in_words = bool(re.search("|".join(MONTHS), shape))
     month = read.pop("month", 1) if in_words else 1
     places = {value % (12 if name == "hour" else 100): name for name, value in read.items()}
     spans = {places.get(number, "unknown"): run for number, run in enumerate(runs, 3)}
@@ -168,7 +188,7 @@ def _readings(cells: np.ndarray, orders: tuple[str, ...]) -> tuple[list[np.ndarr
         except UnicodeError:
             fixed = block.astype(f"U{width}")
         codes = fixed.view(np.uint8 if fixed.dtype.kind == "S" else np.uint32).reshape(-1, width)
-        values = codes - ord("0")
+        values: np.ndarray = codes - ord("0")
         blanked = (codes - values * (values < 10)).view(fixed.dtype).ravel()
         kinds, firsts = factorised(blanked)
         for kind, shape in enumerate(blanked[firsts].astype(str).tolist()):
@@ -208,12 +228,27 @@ def _likeliest(readings: list[np.ndarray]) -> list[np.ndarray]:
     return best[:1] if np.array_equal(best[0].view(np.int64), best[-1].view(np.int64)) else best
 
 
+def _serial_dates(cells: np.ndarray) -> np.ndarray | None:
+    """Dates that a spreadsheet has left as days since 1899, here those of 1982 to 2064."""
+    try:
+        if cells.dtype.kind not in "Tiuf" or not 30_000 < float(cells[0]) < 60_000:
+            return None
+        days = cells.astype(float)
+    except ValueError:
+        return None
+    if not ((days > 30_000) & (days < 60_000)).all():
+        return None
+    return np.datetime64("1899-12-30", "us") + np.rint(days * 86_400).astype("m8[s]")
+
+
 def times_of(column: Column, order: str | None = None) -> Times | None:
     """A column's times, if most of its cells are dates."""
     cells, name = column.cells, None if column.name is None else str(column.name)
     if cells.dtype.kind == "M":
         return Times(cells.astype("M8[us]"), name, are_labels=not column.zoned)
     by_header = bool(DATE_NAME.search(name or ""))
+    if by_header and (serial := _serial_dates(cells)) is not None:
+        return Times(serial, name)
     if not column.is_text:
         if cells.dtype.kind not in "iu" or not by_header or not 10**7 < cells[0] < 10**8:
             return None

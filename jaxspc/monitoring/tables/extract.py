@@ -182,6 +182,10 @@ def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
     columns, roles, numbers = _loaded(table, values, places, notes)
     doubts: list[str] = []
     columns = _without_derived(table, request, columns, notes, doubts)
+    unused = [at for at, kind in enumerate(kinds) if kind == "other" and at not in values]
+    if not request.values and (unused := [at for at in unused if at not in places.values()]):
+        left = listed("column", [repr(table.names[at]) for at in unused])
+        notes.append(f"did not chart {left}; {table.option('value')} chooses the values")
     doubts += _unasked_groups(table, kinds, places, roles.get("label"), list(columns))
     for role in ("subgroup", "by", *NAMING):
         if role in roles:

@@ -49,7 +49,9 @@ def _from_objects(name: Any, objects: np.ndarray) -> Column:
         return Column(name, np.array(items, "M8[us]"), objects, zoned)
     if all_are(bool, np.bool_):
         items = [None if item is None else str(item) for item in items]
-    elif all_are(numbers.Integral) and None not in items and max(map(abs, items)) < 2**63:
+    elif all_are(numbers.Integral) and all(
+        item is not None and abs(item) < 2**63 for item in items
+    ):
         return Column(name, np.array(items, np.int64), objects)
     elif all_are(numbers.Number) and complex not in kinds:
         return Column(name, np.array(items, float), objects)

@@ -13,6 +13,7 @@ from jaxspc.monitoring.tables.numbers import number_or_nan
 from jaxspc.monitoring.tables.table import HEAD, Column, folded
 
 LINES = re.compile(r"[ul]?cl|[ul][sw]l|target|nominal|(upper|lower)( \w+)? limit|mr|moving range")
+CENTRES = re.compile(r"(grand )?(mean|average|avg|median|cent(er|re)( line)?)")
 MOST_DERIVED = 8
 
 
@@ -21,7 +22,7 @@ def stem(name: object) -> str:
     return re.sub(r"\d+", "#", folded(str(name)))
 
 
-def _first_numbers(column: Column) -> np.ndarray:
+def first_numbers(column: Column) -> np.ndarray:
     cells = column.cells[:HEAD]
     return (
         np.array(list(map(number_or_nan, cells.tolist())))
@@ -41,6 +42,8 @@ def _statistics(base: np.ndarray) -> Iterator[np.ndarray]:
     low, high = np.nanmin(base, axis=1), np.nanmax(base, axis=1)
     yield from (np.nanmean(base, axis=1), high - low, np.nansum(base, axis=1), low, high)
     yield np.nanmedian(base, axis=1)
+    if base.shape[1] == 2:
+        yield from (base[:, 0] - base[:, 1], base[:, 1] - base[:, 0])
     for ddof in (0, 1):
         variance = np.nanvar(base, axis=1, ddof=ddof)
         yield from (variance, np.sqrt(variance))
@@ -59,32 +62,52 @@ def _follows(values: np.ndarray, base: np.ndarray, statistics: list[np.ndarray])
     return False
 
 
+def _bases(stems: list[str]) -> Iterator[list[int]]:
+    """Which columns may be the measurements: those named alike, or a block at either end."""
+    family = max(set(stems), key=lambda one: (stems.count(one), one))
+    if stems.count(family) > 1:
+        yield [at for at, one in enumerate(stems) if one == family]
+    for cut in range(min(MOST_DERIVED, len(stems) - 2), 0, -1):
+        yield from (list(range(len(stems) - cut)), list(range(cut, len(stems))))
+
+
+def _is_constant(column: Column) -> bool:
+    values = first_numbers(column)
+    return len(values) >= 5 and len(np.unique(values[~np.isnan(values)])) == 1
+
+
 def derived_columns(columns: Sequence[Column]) -> list[int]:
     """The positions of means, ranges, limits and the like, known by name or by their numbers."""
     names = [folded(str(column.name)).replace("_", " ") for column in columns]
-    named = [at for at, name in enumerate(names) if len(name) > 1 and is_statistic(name)]
-    lines = [at for at, name in enumerate(names) if LINES.fullmatch(name)]
-    rest = [at for at in range(len(names)) if at not in named and at not in lines]
+    lines = {
+        at
+        for at, name in enumerate(names)
+        if LINES.fullmatch(name) or (CENTRES.fullmatch(name) and _is_constant(columns[at]))
+    }
+    named = lines | {at for at, name in enumerate(names) if len(name) > 1 and is_statistic(name)}
+    rest = [at for at in range(len(names)) if at not in named]
     if len(rest) < 2:
         # Beside a single column, "total" is no sum of it.
-        return lines if len(lines) < len(names) else []
-    found, stems = {*named, *lines}, [stem(name) for name in names]
-    if len(rest) == 2 or len({stems[at] for at in rest}) == 1:
-        return sorted(found)
-    table = np.stack([_first_numbers(columns[at]) for at in rest], axis=1)
-    # The measurements stand side by side, with what follows from them at either end.
-    cuts = range(min(MOST_DERIVED, len(rest) - 2), 0, -1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        for span in (span for cut in cuts for span in (slice(-cut), slice(cut, None))):
-            statistics, kept = list(_statistics(table[:, span])), rest[span]
-            found |= {
-                at
-                for place, at in enumerate(rest)
-                if not kept[0] <= at <= kept[-1]
-                and _follows(table[:, place], table[:, span], statistics)
-            }
-    return sorted(found) if len(found) <= len(names) - 2 else sorted({*named, *lines})
+        return sorted(lines) if len(lines) < len(names) else []
+    found, stems = (
+        {at for at in rest if names[at] == "n" and _is_constant(columns[at])},
+        [stem(names[at]) for at in rest],
+    )
+    if len(set(stems)) > 1 and len(rest) > 2:
+        table = np.stack([first_numbers(columns[at]) for at in rest], axis=1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            for base in _bases(stems):
+                statistics = list(_statistics(table[:, base]))
+                others = set(range(len(rest))) - set(base)
+                found |= {
+                    rest[at]
+                    for at in sorted(others)[:64]
+                    if _follows(table[:, at], table[:, base], statistics)
+                }
+                if found >= {rest[at] for at in others}:
+                    break
+    return sorted(named | found if len(found) <= len(rest) - 2 else named)
 
 
 def doubt(how: str, cure: str) -> str:
