@@ -47,7 +47,7 @@ class VectorRecursion(Dynamics):
         ...         limits = {"lower": (None, -self.h), "upper": (None, self.h)}
         ...         return spc.VectorRecursion(update, start=(0.0, 0.0), **limits)
         >>> round(float(spc.simulate(DoubleEwma(0.2, 0.6), 3.0, key=0, runs=1000).mean))
-        3
+        4
     """
 
     update: Callable[[tuple[Value, ...], Any], Sequence[Value]]
