@@ -28,7 +28,7 @@ from jaxspc.monitoring.request import (
     window_of,
 )
 from jaxspc.monitoring.samples import Samples, label_at, label_text
-from jaxspc.monitoring.seen import unseen
+from jaxspc.monitoring.seen import resumed
 from jaxspc.monitoring.state import State
 
 MAX_PHASES = 1000
@@ -232,7 +232,8 @@ def plan(request: Request, data: Samples) -> Plan:
             raise ValueError(
                 f"state must be the .state of a result for one stream, got a {type(state).__name__}"
             )
-        data, offset = unseen(data, state.seen), state.samples
+        state, data = resumed(state, data)
+        offset = state.samples
     excluded = sample_numbers(request.exclude, offset + len(data) - given, given)
     jobs, phases = [], _phases(data)
     for name, begin, end in phases:

@@ -319,9 +319,13 @@ def resumed(state: State, data: Samples) -> tuple[State, Samples]:
 
 def _after_old_state(state: State, data: Samples) -> Samples:
     """A state of version 0.1.0 knows only the labels of the samples at which its sums began."""
-    if data.labels is None or data.times is None or not state.labels or len(data) < state.samples:
+    if not 1 < state.samples <= len(data) or data.times is None or data.labels is None:
         return data
-    for number, label in state.labels:
-        if not 0 < number <= len(data) or label_text(label_at(data.labels, number - 1)) != label:
-            return data
-    return _after(data, state.samples)
+    marks = [
+        0 < number <= len(data) and label_text(label_at(data.labels, number - 1)) == label
+        for number, label in state.labels
+    ]
+    if marks:
+        return _after(data, state.samples) if all(marks) else data
+    note = "the state keeps no record of the rows that it has seen, so all these are taken as new"
+    return data.remarked([note])

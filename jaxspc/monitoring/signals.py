@@ -62,9 +62,6 @@ def in_user_units(trace: Trace, observations: Observations, name: str) -> Series
         return origin + observations.unit * value
 
     values, lower, upper = map(convert, (trace.value, trace.lower, trace.upper))
-    if kind == "rule":
-        # The chart compares a count with a number half below the one that it needs.
-        upper = np.floor(upper)
     return Series(name, values, lower, upper, trace.about.sign, kind)
 
 

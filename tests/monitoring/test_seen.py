@@ -110,3 +110,24 @@ def test_it_is_saved_and_checked(frame, tmp_path):
     assert spc.load(tmp_path / "seen.json") == seen
     with pytest.raises(ValueError, match="damaged"):
         dataclasses.replace(seen, latest="xyz")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_daily_runs_over_a_sheet_with_dates_written_ahead_equal_one_pass():
+    chart, x = spc.Cusum(0.5, 5, sided="two"), X[:60] + 2 * (np.arange(60) >= 40)
+    sheet = pd.DataFrame({"date": DAYS[:60], "weight": x})
+    whole = spc.monitor(chart, sheet, target=500, sigma=2)
+    state, signals = None, []
+    for day in (20, 20, 43, 44, 60, 60):
+        filled = sheet.assign(weight=np.where(np.arange(60) < day, x, np.nan))
+        result = spc.monitor(chart, filled, target=500, sigma=2, state=state)
+        state, signals = result.state, signals + result.signals
+    assert [one[:7] for one in signals] == [one[:7] for one in whole.signals] != []
+    assert state.samples == 60
+
+
+def test_a_state_without_a_record_knows_a_grown_file_by_its_labels():
+    chart, sheet = spc.Cusum(0.5, 5, sided="two"), pd.DataFrame({"date": DAYS, "weight": X})
+    old = dataclasses.replace(spc.monitor(chart, sheet[:45], target=499, sigma=2).state, seen=None)
+    for rows in (sheet[:100], sheet[45:100]):
+        assert spc.monitor(chart, rows, state=old).values.tolist() == X[45:100].tolist()
