@@ -17,6 +17,7 @@ COMMANDS = {
     "calibrate": "solve for the field that gives an in-control run length",
     "arl": "print a chart's average run length against shift",
     "run-length": "print the distribution of a chart's run length",
+    "simulate": "estimate the average run length of any chart by simulation",
     "sweep": "compute any of these over a grid, here or on a cluster",
     "economic": "find the sample size, interval and limits that cost least",
     "monitor": "run a chart over a file of measurements and give a verdict",
@@ -38,6 +39,18 @@ def _attach_negative_values(words: Sequence[str]) -> list[str]:
         else:
             joined.append(word)
     return joined
+
+
+def _name_run_counts(words: list[str]) -> list[str]:
+    """`--runs` lists rules, whose numbers are single digits. A larger one counts simulated runs."""
+    if words[:1] not in (["simulate"], ["calibrate"], ["design"]):
+        return words
+    return [
+        "--simulate"
+        if word == "--runs" and re.fullmatch(r"\d\d+", following)
+        else re.sub(r"^--runs(?==\d\d+$)", "--simulate", word)
+        for word, following in zip(words, [*words[1:], ""], strict=True)
+    ]
 
 
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
@@ -62,7 +75,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for input that was refused."""
-    words = _attach_negative_values(sys.argv[1:] if argv is None else argv)
+    words = _name_run_counts(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     arguments = _parser(words[0] if words else None).parse_args(words)
     if argv is None:
         enable_compilation_cache()

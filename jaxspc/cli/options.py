@@ -12,6 +12,7 @@ import jaxspc as spc
 from jaxspc.charts.base import SIDES
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import own_units, stated
+from jaxspc.cli.own_classes import assignment, imported, own_class
 from jaxspc.nouns import Noun
 from jaxspc.processes import AR1Residuals
 from jaxspc.storage import load_process
@@ -119,9 +120,18 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
     group = parser.add_argument_group("chart")
     group.add_argument(
         "--chart",
-        metavar="KIND|FILE",
-        help=f"{', '.join(CHARTS)}, or a saved chart (default: the first that fits the flags)",
+        metavar="KIND|FILE|MODULE:CLASS",
+        help=f"{', '.join(CHARTS)}, a saved chart, or a class of your own "
+        "(default: the first that fits the flags)",
     )
+    group.add_argument(
+        "--set", type=assignment, action="append", default=[], metavar="NAME=X",
+        help="a field of your own chart that has no flag",
+    )  # fmt: skip
+    group.add_argument(
+        "--import", dest="modules", action="append", default=[], metavar="MODULE",
+        help="import your module first, for a saved chart whose class it defines",
+    )  # fmt: skip
     group.add_argument("--sided", choices=SIDES, help="the changes to look for")
     for name, meaning in NUMERIC_FIELDS.items():
         group.add_argument(flag(name), type=number, metavar="X", help=meaning)
@@ -151,8 +161,7 @@ def fitting_chart(fields: dict[str, Any]) -> str:
     return "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
 
 
-def _new_chart(name: str, fields: dict[str, Any], sided: str | None) -> spc.Chart:
-    kind = CHARTS[name]
+def _new_chart(name: str, kind: Any, fields: dict[str, Any], sided: str | None) -> spc.Chart:
     if "sided" in kind.defaults:
         fields = {"sided": sided or kind.defaults["sided"], **fields}
     elif fields.get("sided") == "two":
@@ -169,17 +178,24 @@ def is_saved(name: str | None) -> bool:
 
 def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
     """The chart that the flags describe; `sided` replaces the chart's own default side."""
-    fields, name = given(arguments, CHART_FIELDS), arguments.chart
+    fields, name = given(arguments, CHART_FIELDS) | dict(arguments.set), arguments.chart
+    for module in arguments.modules:
+        imported(module)
     intervals = given(arguments, VSI_FIELDS)
     if name is None or name in CHARTS:
-        chart = _new_chart(name or fitting_chart(fields), fields, sided)
+        name = name or fitting_chart(fields)
+        chart = _new_chart(name, CHARTS[name], fields, sided)
     elif is_saved(name):
         saved = spc.load(name)
         if not isinstance(saved, spc.Chart):
             raise ValueError(f"{name} holds a {type(saved).__name__}, not a chart")
         chart = saved.replace(**fields)
+    elif (own := own_class(name, spc.Chart)) and not own[1]:
+        chart = _new_chart(own[0].__name__, own[0], fields, sided)
     else:
-        raise ValueError(f"--chart must be a file or one of {', '.join(CHARTS)}; got {name!r}")
+        raise ValueError(
+            f"--chart must be a file or one of {', '.join(CHARTS)}, or MODULE:CLASS; got {name!r}"
+        )
     if isinstance(chart, spc.Vsi):
         return chart.replace(**intervals)
     return spc.Vsi(chart, **intervals) if intervals or arguments.vsi else chart
@@ -189,7 +205,8 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--process",
         metavar="NAME:A,B",
-        help=f"the in-control process (default normal:0,1): {forms(PROCESSES)}",
+        help=f"the in-control process (default normal:0,1): {forms(PROCESSES)}, "
+        "or MODULE:CLASS:A,B for your own",
     )
 
 
@@ -197,7 +214,11 @@ def process_from(arguments: argparse.Namespace) -> spc.Process | None:
     """The in-control process, or None where the flag was not given."""
     if arguments.process is None:
         return None
-    return noun_from(arguments.process, PROCESSES, "--process")
+    text = arguments.process
+    if text.partition(":")[0].lower() not in PROCESSES and (own := own_class(text, spc.Process)):
+        name = own[0].__name__.lower()
+        return noun_from(f"{name}:{own[1]}", {name: own[0]}, "--process")
+    return noun_from(text, PROCESSES, "--process")
 
 
 def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:
@@ -214,12 +235,15 @@ def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process 
     """The chart, centred on the in-control process that was named or saved with it, and that."""
     chart = chart_from(arguments)
     process = in_control_from(arguments, chart)
-    return chart if process is None else chart.centred_on(process), process
+    has_moments = process is not None and process.defines("moments")
+    return chart.centred_on(process) if process and has_moments else chart, process
 
 
 def require_flags(chart: spc.Chart) -> None:
     if names := chart.missing():
-        raise ValueError(f"this chart needs {' and '.join(map(flag, names))}")
+        known = (*CHART_FIELDS, *VSI_FIELDS)
+        flags = [flag(name) if name in known else f"--set {name}=X" for name in names]
+        raise ValueError(f"this chart needs {' and '.join(flags)}")
 
 
 def add_prior_arguments(parser: Any, required: bool) -> None:

@@ -43,6 +43,8 @@ def shifts_for(chart: spc.Chart, process: spc.Process | None, asked: Any) -> np.
         return steps
     name = process.shift_field()
     resting, domain = getattr(process, name), process.domains[name]
+    if not process.defines("moments"):
+        return np.array([resting])
     mean, sd = map(float, process.moments())
     if domain.low == -np.inf:
         return resting + steps * sd
@@ -77,6 +79,9 @@ def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> 
         "shift": "shift" if process is None else process.shift_field(),
         "arl": "ARL",
         "ats": "ATS",
+        "arl_stderr": "standard error",
+        "ats_stderr": "ATS's standard error",
+        "delay_stderr": "standard error",
     }
     if start == "steady":
         names |= {"arl": "steady-state ARL", "ats": "adjusted ATS"}

@@ -1,0 +1,54 @@
+"""A user's own chart or process, named on the command line. Only a flag ever causes an import."""
+
+import argparse
+import importlib
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_NAMED = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d]\w*)(:(?P<numbers>.*))?")
+
+
+def imported(module: str) -> ModuleType:
+    """A module by its name, here or on the path, or by that of its file."""
+    folder, name = Path.cwd(), module
+    if module.endswith(".py"):
+        if not Path(module).is_file():
+            raise ValueError(f"there is no file {module}")
+        folder, name = Path(module).resolve().parent, Path(module).stem
+    # It stays, as the module may import its neighbours later.
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        found = importlib.import_module(name)
+    except Exception as error:
+        raise ValueError(f"cannot import {module}: {type(error).__name__}: {error}") from None
+    if module.endswith(".py") and Path(found.__file__ or "").resolve() != Path(module).resolve():
+        raise ValueError(f"cannot import {module}: another module is called {name}; rename it")
+    return found
+
+
+def own_class(text: str, base: type) -> tuple[Any, str] | None:
+    """The class that `MODULE:CLASS` names, and what follows it; None for other text."""
+    if (named := _NAMED.fullmatch(text)) is None:
+        return None
+    kind = getattr(imported(named["module"]), named["name"], None)
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise ValueError(
+            f"{named['module']} has no subclass of jaxspc.{base.__name__} called {named['name']}"
+        )
+    return kind, named["numbers"] or ""
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    """Parse `NAME=VALUE`."""
+    name, equals, value = text.partition("=")
+    if not (equals and name):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE as in width=2.5, got {text!r}")
+    try:
+        return name.replace("-", "_"), float(value)
+    except ValueError:
+        return name.replace("-", "_"), {"true": True, "false": False}.get(value.lower(), value)

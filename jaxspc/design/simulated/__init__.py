@@ -1,0 +1,1 @@
+"""Calibration and design by simulation, which serve every chart and process."""
