@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
-from jaxspc.monitoring.files.sheet import BATCH, Sheet
+from jaxspc.monitoring.files.sheet import BATCH, Batch, Block, Sheet
 from jaxspc.monitoring.tables.numbers import is_number
 
 # In order of preference. A comma comes late, as it may be a decimal mark.
@@ -71,24 +71,41 @@ def _guess_delimiter(
     return best.delimiter
 
 
-def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[list[Row]]:
-    """The reader's rows in batches. An open quotation mark must not swallow rows unseen."""
+def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[Batch]:
+    """The reader's rows. An open quotation mark must not swallow rows unseen."""
     count = 0
-    try:
-        while True:
-            batch: list[Row] = []
+    while True:
+        batch: list[Row] = []
+        try:
             batch.extend(itertools.islice(reader, BATCH))
-            if not batch:
-                break
-            count += len(batch)
-            yield batch
-    except csv.Error as error:
-        number = above + count + len(batch) + 1
-        raise ValueError(
-            f"row {number}: a quotation mark is unclosed or misplaced ({error})"
-        ) from None
+        except csv.Error as error:
+            number = above + count + len(batch) + 1
+            raise ValueError(
+                f"row {number}: a quotation mark is unclosed or misplaced ({error})"
+            ) from None
+        if not batch:
+            break
+        count += len(batch)
+        yield batch
     if (joined := reader.line_num - count) > 0:
         notes.append(f"line breaks inside quotation marks, read as part of their cells: {joined}")
+
+
+def _batches(
+    source: Iterator[str], delimiter: str, above: int, notes: list[str]
+) -> Iterator[Batch]:
+    """Up to the first quotation mark, lines are simply split, which is twice as fast."""
+    lines: list[str] = []
+    while delimiter != " " and (lines := list(itertools.islice(source, BATCH))):
+        if '"' in (text := "".join(lines)):
+            break
+        above += len(lines)
+        if len(counts := set(map(str.count, lines, itertools.repeat(delimiter)))) == 1:
+            cells = text.removesuffix("\n").replace("\n", delimiter).split(delimiter)
+            yield Block(cells, counts.pop() + 1)
+        else:
+            yield [line.removesuffix("\n").split(delimiter) for line in lines]
+    yield from _checked(_rows(itertools.chain(lines, source), delimiter, strict=True), above, notes)
 
 
 def text_sheet(
@@ -112,5 +129,4 @@ def text_sheet(
     source = itertools.chain(lines, text)
     for _ in itertools.islice(_rows(source, delimiter, strict=False), layout.above):
         pass
-    body = _checked(_rows(source, delimiter, strict=True), layout.above, notes)
-    return Sheet(head, layout, itertools.chain.from_iterable(body), delimiter)
+    return Sheet(head, layout, _batches(source, delimiter, layout.above, notes), delimiter)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,31 @@ from jaxspc.monitoring.tables.table import TAIL, TEXT, Body, Column, Table
 BATCH = 512
 
 
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Rows of one width, as one list of cells."""
+
+    cells: list[str]
+    width: int
+
+    def __len__(self) -> int:
+        return len(self.cells) // self.width
+
+    def __iter__(self) -> Iterator[Row]:
+        return zip(*[iter(self.cells)] * self.width, strict=True)
+
+    def column(self, index: int) -> list[str]:
+        return self.cells[index :: self.width]
+
+
+Batch = Block | list[Row]
+
+
+def in_batches(rows: Iterator[Row]) -> Iterator[Batch]:
+    while batch := list(itertools.islice(rows, BATCH)):
+        yield batch
+
+
 class Sheet(NamedTuple):
     """`head` repeats the first rows; `body` yields all those below the header.
 
@@ -27,7 +52,7 @@ class Sheet(NamedTuple):
 
     head: list[Row]
     layout: Layout
-    body: Iterator[Row]
+    body: Iterator[Batch]
     delimiter: str
     merged: tuple[tuple[int, int, int], ...] = ()
 
@@ -67,33 +92,44 @@ def _columns(names: list[str], rows: Sequence[Row]) -> list[Column]:
     return [Column(name, np.array(one, TEXT)) for name, one in zip(names, cells, strict=True)]
 
 
+def _as_block(batch: Batch, width: int, layout: Layout) -> Block | None:
+    """The batch, unless some row of it needs a closer look."""
+    if not isinstance(batch, Block):
+        if set(map(len, batch)) != {width}:
+            return None
+        batch = Block(list(itertools.chain.from_iterable(batch)), width)
+    fits = batch.width == width and all(map(str.strip, batch.column(layout.margin)))
+    return batch if fits else None
+
+
 def _load(sheet: Sheet, names: list[str], wanted: Collection[int], values: int) -> Body:
     layout, width = sheet.layout, len(names)
     parts: dict[int, list[np.ndarray]] = {index: [] for index in wanted}
-    may_be_short, leading = sheet.delimiter != " " or values > 1, itemgetter(layout.margin)
+    may_be_short = sheet.delimiter != " " or values > 1
     seen, empty = layout.above, []
     faults: list[tuple[int, str]] = []
-    body = sheet.body if layout.edge is None else (row[: layout.edge] for row in sheet.body)
-    recent: list[list[Row]] = []
-    while batch := list(itertools.islice(body, BATCH)):
+    recent: list[Block] = []
+    for batch in sheet.body:
         first, seen = seen + 1, seen + len(batch)
         limits.require_few_rows(seen)
         limits.require_few_values(seen * values)
-        if set(map(len, batch)) != {width} or not all(map(str.strip, map(leading, batch))):
-            rows, batch = enumerate(batch, first), []
-            for number, row in rows:
+        if layout.edge is not None:
+            batch = [row[: layout.edge] for row in batch]
+        if (block := _as_block(batch, width, layout)) is None:
+            block = Block([], width)
+            for number, row in enumerate(batch, first):
                 if not "".join(row[layout.margin :]).strip():
                     empty.append(number)
                     continue
                 if len(row) != width and not faults:
                     fault = _fault(row, number, width, may_be_short)
                     faults += [(number, fault)] if fault else []
-                batch.append(_squared(row, width))
-        recent += [batch] if batch else []
+                block.cells.extend(_squared(row, width))
+        recent += [block] if len(block) else []
         while sum(map(len, recent[1:])) >= TAIL:
             del recent[0]
         for index, part in parts.items():
-            part.append(np.array(list(map(itemgetter(index), batch)), TEXT))
+            part.append(np.array(block.column(index), TEXT))
     numbers = np.arange(layout.above + 1, seen + 1, dtype=np.int32)
     numbers = np.delete(numbers, np.array(empty, int) - layout.above - 1)
     columns = {index: Column(names[index], np.concatenate(parts.pop(index))) for index in wanted}

@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxspc.monitoring.files import limits
 from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
-from jaxspc.monitoring.files.sheet import Sheet
+from jaxspc.monitoring.files.sheet import Sheet, in_batches
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.tables.table import folded
 
@@ -97,7 +97,7 @@ def workbook_sheet(
         rows = _rows(candidate, decimal)
         head = first_rows(rows, filled_width)
         layout = find_layout(head, wanted, header_row if head else None)
-        body = itertools.chain(head[layout.above :], rows)
+        body = in_batches(itertools.chain(head[layout.above :], rows))
         named = set(map(folded, wanted)) <= set(map(folded, layout.names or ()))
         merit = named, bool(layout.numeric), any(map(filled_width, head))
         tables.append((merit, candidate, Sheet(head, layout, body, "workbook")))

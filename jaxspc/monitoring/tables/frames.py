@@ -34,7 +34,12 @@ def _narwhals(data: Any) -> Any:
 
 
 def _from_objects(name: Any, objects: np.ndarray) -> Column:
-    items = [None if is_absent(item) else item for item in objects.tolist()]
+    items = objects.tolist()
+    if (kinds := set(map(type, items))) == {str}:
+        return Column(name, np.array(items, TEXT))
+    if kinds == {int} and (whole := np.array(items)).dtype.kind == "i":
+        return Column(name, whole, objects)
+    items = [None if is_absent(item) else item for item in items]
     kinds = set(map(type, items)) - {type(None)}
 
     def all_are(*classes: type) -> bool:

@@ -108,17 +108,17 @@ def _parse_cell(cell: str, mark: str) -> float:
 
 def _parse_quickly(cells: np.ndarray, mark: str) -> np.ndarray | None:
     """A block of plain numbers and empty cells; None if it holds anything else."""
+    plain = cells.tolist()
+    text = "".join(plain)
     # Python reads 1_000 as a number, and would take a thousands point for a decimal one.
-    for forbidden in "_" if mark == "." else "_.":
-        if (np.strings.find(cells, forbidden) >= 0).any():
-            return None
-    filled = (cells != "") & (cells != "NA")
-    plain = cells if filled.all() else cells[filled]
-    numbers = np.full(len(cells), np.nan)
+    if "_" in text or (mark == "," and "." in text):
+        return None
+    if mark == ",":
+        plain = [cell.replace(",", ".") for cell in plain]
+    if "" in plain or "NA" in text:
+        plain = ["nan" if cell in ("", "NA") else cell for cell in plain]
     try:
-        with np.errstate(over="ignore"):
-            plain = plain if mark == "." else np.strings.replace(plain, ",", ".")
-            numbers[filled] = plain.astype(float)
+        numbers = np.fromiter(map(float, plain), float, len(plain))
     except ValueError:
         return None
     return None if np.isinf(numbers).any() else numbers
