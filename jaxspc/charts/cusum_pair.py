@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from jaxspc.charts.base import Chart
-from jaxspc.charts.cusum import cumulative_sum
+from jaxspc.charts.cusum import Cusum, cumulative_sum
 from jaxspc.charts.dynamics import Dynamics, Pair
 from jaxspc.nouns import Rule, Value, parameter
 
@@ -27,6 +27,10 @@ class CusumPair(Chart):
 
     def side(self) -> str:
         return "two"
+
+    def sides(self) -> tuple[Cusum, Cusum]:
+        upper = Cusum(0.0, self.h_upper, center=self.k_upper)
+        return upper, Cusum(0.0, self.h_lower, sided="lower", center=self.k_lower)
 
     def recursion(self) -> Dynamics:
         return Pair(

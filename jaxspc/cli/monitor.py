@@ -218,6 +218,10 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
     fields = options.given(arguments, ("chart", *options.CHART_FIELDS, *options.VSI_FIELDS))
     if arguments.vsi or fields:
         chart = options.chart_from(arguments, sided="two" if arguments.change_to is None else None)
+        named = any(isinstance(rule, str) for rule in getattr(chart, "runs", ()))
+        if named and chart.missing() and arguments.arl0 is None:
+            # Nelson's and Westgard's rules are defined for three-sigma limits.
+            chart = chart.replace(limit=3.0)
         if chart.missing() not in ([], ["warning"]) and (
             arguments.change_to is None or chart.limit_field() in chart.missing()
         ):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxspc.charts.base import Chart, require_runnable
+from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.exact import arl
 from jaxspc.monitoring.designing import completed
 from jaxspc.monitoring.memo import memoised
@@ -40,6 +41,9 @@ class Standard(NamedTuple):
 
 @memoised
 def exact_arl(chart: Chart, process: Process | None) -> float:
+    if isinstance(chart, CusumPair):
+        # Their false alarms add up, and the design has compiled each side's ARL already.
+        return 1 / sum(1 / float(arl(side, process)) for side in chart.sides())
     return float(arl(chart, 0.0 if process is None else process))
 
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxspc.charts import Shewhart
+from jaxspc.charts.rule_names import rules_in_words
 from jaxspc.monitoring import facts
 from jaxspc.monitoring.doubts import reachable_limits
 from jaxspc.monitoring.pictures import marks
@@ -90,8 +93,12 @@ def _name_rules(result: Monitoring, ax: Axes, chosen: np.ndarray, heights: np.nd
             letters[found.track[at]], place, (0, 5 if found.upward[at] else -11), ha="center",
             textcoords="offset points", color=marks.SIGNAL, fontsize="small", weight="bold",
         )  # fmt: skip
-    for track in np.unique(found.track[chosen]):
-        ax.plot([], [], ls="", label=f"{letters[track]}: {literal(rules[track], 60)}")
+    chart: Any = result.chart.owner_of("runs") if result.chart.has_field("runs") else None
+    meanings = rules_in_words(chart.runs) if isinstance(chart, Shewhart) else {}
+    for rule in broken:
+        text = f"{rule} ({meanings[rule]})" if rule in meanings else rule
+        lines = textwrap.wrap(f"{letters[rules.index(rule)]}: {text}", int(13 * marks.inches(ax)))
+        ax.plot([], [], ls="", label="\n".join(map(literal, lines)))
     ax.margins(y=0.1)
 
 
