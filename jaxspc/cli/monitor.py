@@ -39,6 +39,8 @@ PASSED_ON = (
     "target", "sigma", "estimator", "exclude", "guarantee", "restart", "arl0", "change_to", "units",
     "count_spread",
 )  # fmt: skip
+# So many fit in the largest file that can be saved.
+MAX_SAVED_STREAMS = 15_000
 GUARANTEE = "--guarantee "
 
 
@@ -254,6 +256,8 @@ def run(arguments: argparse.Namespace) -> int:
     samples, read_notes = _read(arguments)
     if settings["baseline"] == ALL and not isinstance(samples, dict) and len(samples) < 2:
         raise ValueError("one sample cannot be its own baseline; give --target and --sigma")
+    if arguments.save_state and isinstance(samples, dict) and len(samples) > MAX_SAVED_STREAMS:
+        raise ValueError(f"a state holds {MAX_SAVED_STREAMS:,} streams, got {len(samples):,}")
     with warnings.catch_warnings():
         # The verdict lists them.
         warnings.simplefilter("ignore", UserWarning)

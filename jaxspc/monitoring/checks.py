@@ -88,7 +88,7 @@ def autocorrelation(x: np.ndarray, what: str = "the data are") -> str | None:
 
 
 def _skewness(x: np.ndarray) -> float:
-    centred = _clipped(x, 2 + len(x) // 100)
+    centred = _clipped(x, 3 + len(x) // 100)
     centred -= centred.mean()
     squares = centred * centred
     total = squares.sum()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -34,7 +35,12 @@ def _on_lattice(reference: float, process: Process) -> float:
     """Sums of counts are analysed on a lattice, which a reference of few digits keeps coarse."""
     if not process.discrete:
         return reference
-    return round(reference, 2) if reference >= 0.1 else 1 / round(1 / reference)
+    # Rare events need a finer one, for the reference to stay apart from the mean.
+    allowed = abs(reference - float(process.moments()[0])) / 20
+    if abs(round(reference, 2) - reference) <= allowed:
+        return round(reference, 2)
+    near = (float(Fraction(reference).limit_denominator(2**power)) for power in range(5, 40))
+    return next((one for one in near if abs(one - reference) <= allowed), reference)
 
 
 def _reference(process: Process, changed: float) -> float:
@@ -58,7 +64,7 @@ def _for_change(chart: Chart, process: Process, changed: float) -> Chart:
     center = float(getattr(chart.owner_of("center"), "center"))  # noqa: B009
     if not center and (side == "lower" or chart.side() == "two"):
         center = round(mean, 2) if process.discrete and round(mean, 2) > reference else mean
-    return chart.replace(k=round(abs(reference - center), 12), center=center)
+    return chart.replace(k=round(abs(reference - center), 14), center=center)
 
 
 def _doubled_and_halved(process: Process) -> list[float] | None:

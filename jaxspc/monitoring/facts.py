@@ -16,6 +16,7 @@ from jaxspc.plots.canvas import short_name
 if TYPE_CHECKING:
     from jaxspc.monitoring.result import Monitoring
 
+LISTED_PHASES = 12
 Lines = list[tuple[str, str]]
 
 
@@ -114,7 +115,7 @@ def _spread(result: Monitoring) -> Lines:
     found = "none beyond"
     if spread.signals.size:
         found = f"beyond at {words.numbered('sample', spread.signals)}"
-        found += "" if spread.changed else ", which chance can explain"
+        found += "" if spread.changed else ", too few to show a change"
     counted = "; these count as signals" if result.start.count_spread else ""
     return [("Spread", f"{spread.statistic}: {band}; {found}{counted}")]
 
@@ -169,7 +170,9 @@ def facts(result: Monitoring, option: str = "guarantee=", offered: bool = True) 
     lines.append(("Data", data_line(result)))
     shared = all(part.chart == result.chart and part.process == result.process for part in parts)
     lines += [("Chart", chart_line(result))] if shared else []
-    for part in parts:
+    if len(parts) > LISTED_PHASES:
+        lines.append(("Phases", f"{len(parts):,}, of which the last {LISTED_PHASES} follow"))
+    for part in parts[-LISTED_PHASES:]:
         if part.phase is not None and len(part):
             span = f"samples {part.offset + 1} to {part.offset + len(part)}"
             lines.append(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import datetime
 import io
+import re
 from collections.abc import Iterable, Mapping
 from html import escape
 from importlib.metadata import PackageNotFoundError, version
@@ -17,6 +18,7 @@ from jaxspc.storage import PathLike, atomic_write
 
 LISTED, LISTED_IN_NOTEBOOK = 500, 10
 LISTED_STREAMS, DETAILED_STREAMS = 2000, 8
+WARNINGS_ON_TOP = 3
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 PAGE_STYLE = "body { max-width: 60rem; margin: 1.5rem auto; padding: 0 .5rem; background: #fff }"
 # Every rule is under one class, so that a notebook's own page is left alone.
@@ -25,6 +27,7 @@ STYLE = """
     overflow-wrap: anywhere }
 & h1 { font-size: 1.5rem; line-height: 1.25; margin: 0 0 .3rem }
 & h2 { font-size: 1.15rem; margin-top: 2rem }
+& code { white-space: nowrap }
 & img { max-width: 100% }
 & .origin { color: #57606a; margin-top: 0 }
 & .verdict, & .warning { padding: .6rem 1rem; border-left: .35rem solid }
@@ -49,6 +52,13 @@ STYLE = """
 def _element(tag: str, text: str, style: str = "") -> str:
     """The one way in which text enters the page."""
     return f"<{tag}{f' class={style!r}' if style else ''}>{escape(text)}</{tag}>"
+
+
+def _sentence(tag: str, text: str, style: str = "") -> str:
+    """An element in which no line breaks inside a flag."""
+    return re.sub(
+        r"(?<=[ (])--[a-z][a-z0-9-]{1,20}", r"<code>\g<0></code>", _element(tag, text, style)
+    )
 
 
 def _row(tag: str, cells: Iterable[str]) -> str:
@@ -84,14 +94,16 @@ def _picture(result: Any, for_phones: bool) -> str:
 
 def _section(result: Any, lines: facts.Lines, for_phones: bool) -> list[str]:
     warnings = verdict.remarks(result, "warnings", 20)
+    boxes = [_sentence("p", f"Warning: {text}.", "warning") for text in warnings]
     mood = "alarm" if not result.in_control else "doubt" if warnings else "calm"
     lines = lines + [("Note", note) for note in verdict.remarks(result, "notes", 20)]
     return [
         _element("p", verdict.headline(result), f"verdict {mood}"),
-        *(_element("p", f"Warning: {text}.", "warning") for text in warnings),
+        *boxes[:WARNINGS_ON_TOP],
         _picture(result, for_phones),
+        *boxes[WARNINGS_ON_TOP:],
         "<dl>",
-        *(_element("dt", name) + _element("dd", text) for name, text in lines),
+        *(_element("dt", name) + _sentence("dd", text) for name, text in lines),
         "</dl>",
     ]
 

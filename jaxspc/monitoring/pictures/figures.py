@@ -96,6 +96,9 @@ def _multiples(streams: Any, ax: Axes, width: float) -> list[Axes]:
         )
         panel.tick_params(labelsize="x-small")
         panel.yaxis.label.set_fontsize("x-small")
+        if columns > 2:
+            for text in panel.texts:
+                text.set_text(text.get_text().removeprefix("limit "))
     return panels
 
 

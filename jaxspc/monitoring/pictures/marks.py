@@ -161,8 +161,10 @@ def frame(result: Monitoring, ax: Axes) -> None:
     margin = max(0.6, len(result) / 80)
     ax.set_xlim(first - margin, last + margin)
     widest = max(len(_tick(result, sample)) for sample in (first, (first + last) // 2, last))
-    bins = int(np.clip(11 * inches(ax) // (widest + 3), 2, 10))
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(bins, integer=True, min_n_ticks=1))
+    if (bins := min(int(11 * inches(ax) // (widest + 3)), 10)) < 3:
+        ax.set_xticks(sorted({first, last}))
+    else:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(bins, integer=True, min_n_ticks=1))
     ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda x, _: _tick(result, x)))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.tick_params(labelsize="small")

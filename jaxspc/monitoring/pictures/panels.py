@@ -85,7 +85,7 @@ def _name_rules(result: Monitoring, ax: Axes, chosen: np.ndarray, heights: np.nd
         re.sub(r"^(upper|lower) ", "", one.name) if one.kind == "rule" else "beyond the limit"
         for one in result.series
     ]
-    broken = list(dict.fromkeys(rules[track] for track in np.unique(found.track[chosen])))
+    broken = list(dict.fromkeys(rules[track] for track in found.track[chosen].tolist()))
     letters = [chr(ord("a") + broken.index(rule) % 26) if rule in broken else "" for rule in rules]
     for at in chosen[:NAMED_SIGNALS]:
         place = found.index[at] + result.offset + 1, heights[at]
