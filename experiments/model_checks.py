@@ -73,7 +73,7 @@ def doubted(draw: Draw, settings: dict[str, Any], runs: int, length: int) -> lis
     ]
 
 
-def main(runs: int = 2000) -> None:
+def main(runs: int = 1000) -> None:
     print(f"{'samples':24}", *(f"{length:6}" for length in LENGTHS))
     for name, (draw, settings) in (FITTING | UNFIT).items():
         rates = (np.mean([*map(bool, doubted(draw, settings, runs, n))]) for n in LENGTHS)
