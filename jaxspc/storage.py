@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import importlib
 import json
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias
@@ -74,9 +76,13 @@ def _descendants(kind: type[Any]) -> Iterator[type]:
 
 
 def _class_named(name: Any) -> type:
-    """Looks only among classes that are already defined: a file never causes an import."""
+    """Looks only among classes that are already defined: a file never names an import."""
     known = [*_descendants(Noun), *_descendants(Record)]
     found = [kind for kind in known if _stored_name(kind) == name]
+    if not found and "." not in str(name) and "jaxspc.monitoring" not in sys.modules:
+        # States and baselines are ours, but their module is loaded on first use.
+        importlib.import_module("jaxspc.monitoring")
+        return _class_named(name)
     if not found and "." in str(name):
         # A user's class may have moved, as from a script into a module.
         short = str(name).rpartition(".")[2]

@@ -53,3 +53,12 @@ with jax.enable_x64(True):
 def test_every_exported_name_exists():
     assert all(getattr(spc, name) is not None for name in spc.__all__)
     assert callable(spc.design)
+
+
+def test_a_state_loads_before_anything_was_monitored():
+    path = os.path.join(os.path.dirname(__file__), "fixtures", "state_v1.json")
+    program = f"""
+import sys, jaxspc.plots, jaxspc as spc
+print("jaxspc.monitoring" in sys.modules, spc.load({path!r}).samples)
+"""
+    assert run(program) == ["False", "22"]

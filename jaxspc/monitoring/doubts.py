@@ -19,7 +19,7 @@ def missing_values(result: Monitoring) -> list[str]:
         return []
     absent, rows = ~result.data.present, result.data.rows
     in_file = "" if rows is None else f" ({words.numbered('row', np.unique(rows[absent]))})"
-    count = words.counted(np.count_nonzero(absent), "missing value")
+    count = words.counted(int(absent.sum()), "missing value")
     return [f"{count} skipped, in {words.numbered('sample', result.missing)}{in_file}"]
 
 

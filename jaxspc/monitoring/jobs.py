@@ -267,7 +267,7 @@ def with_guarantees(jobs: list[Job]) -> list[Job]:
         fingerprint(job.start.chart) if job.fresh and job.start.guaranteed else None for job in jobs
     ]
     for key, (start, *_) in zip(keys, jobs, strict=True):
-        if key is not None:
+        if key is not None and start.guaranteed:
             chart = guaranteed_chart(start, *start.guaranteed)
             widest[key] = max(widest.get(key, chart), chart, key=limit)
     return [

@@ -210,7 +210,7 @@ class Monitoring(Outputs):
         """Pass it to `monitor` with the next samples, or to `save`."""
         if not len(self):
             return self.start
-        seen = remembered(self._earlier and self._earlier.seen, self.data, self.offset)
+        seen = remembered(self._earlier.seen if self._earlier else None, self.data, self.offset)
         return dataclasses.replace(self.start, seen=seen, **self.phases[-1]._reached())
 
     @cached_property

@@ -79,7 +79,7 @@ def find_signals(
     The mean of the observations since the sum left 0 is `target + K + C / N`, the usual formula,
     and stays right with a head start and with subgroups of unequal size.
     """
-    pieces = []
+    pieces: list[tuple[np.ndarray, ...]] = []
     for upward in (True, False):
         open_to = np.ones(len(series[0].values), bool)
         for number, (trace, shown) in enumerate(zip(traces, series, strict=True)):

@@ -81,7 +81,7 @@ def _without_jumps(sums: np.ndarray) -> np.ndarray:
     if not (large := np.flatnonzero(sums > 6)).size:
         return sums
     padded = np.concatenate([np.ones(4), sums, np.ones(4)])
-    sides = padded[large[:, None, None] + [[0, 1, 2, 3], [5, 6, 7, 8]]]
+    sides = padded[large[:, None, None] + np.array([[0, 1, 2, 3], [5, 6, 7, 8]])]
     calm = ((sides.sum(axis=2) - sides.max(axis=2)) / 3 < 3).all(axis=1)
     padded[large[calm] + 4] = 1.0
     return padded[4:-4]

@@ -42,7 +42,8 @@ def _checked(request: Request) -> Request:
     one_of(request.count_spread, "count_spread", (None, False, True))
     domains = {"arl0": Domain(1), "change_to": Domain(), "guarantee": Domain(0, 1)}
     given = {name: value for name in domains if (value := getattr(request, name)) is not None}
-    return request._replace(**{name: single(given[name], name, domains[name]) for name in given})
+    numbers: dict[str, Any] = {name: single(given[name], name, domains[name]) for name in given}
+    return request._replace(**numbers)
 
 
 def _for_each(value: Any, what: str, names: list[Any]) -> list[Any]:

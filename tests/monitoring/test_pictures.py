@@ -31,10 +31,10 @@ def test_limits_zones_and_the_broken_rule_are_printed():
     assert figure.get_suptitle() == "Individuals chart"
     assert {"CL 10", "UCL 16", "LCL 4", "A", "B", "C"} <= set(texts(chart))
     assert {text.get_text(): text.xy for text in chart.texts if text.get_text().islower()} == {
-        "a": (5, 3),
-        "b": (3, 15),
+        "a": (3, 15),
+        "b": (5, 3),
     }
-    assert any(text.get_text().startswith("b: rule 2") for text in figure.legends[0].get_texts())
+    assert any(text.get_text().startswith("a: rule 2") for text in figure.legends[0].get_texts())
     assert (spread.get_ylabel(), texts(spread)) == ("moving range", ["CL 2.257", "UCL 7.372"])
 
 

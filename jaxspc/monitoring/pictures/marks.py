@@ -104,7 +104,7 @@ def points(
     """Signals, unless the style says otherwise."""
     if index.size:
         size = 5.5 if is_sparse(result, ax) else 2.5
-        usual = {
+        usual: dict[str, Any] = {
             "marker": "o",
             "color": SIGNAL,
             "markersize": size,

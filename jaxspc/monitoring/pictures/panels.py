@@ -56,7 +56,9 @@ def _zones(result: Monitoring, ax: Axes) -> None:
     """The thirds of the way to each limit: C, B and A."""
     for part in result.phases:
         lower, upper = reachable_limits(part, part.series[0])
-        for limit in (lower, upper) if part.centre is not None else ():
+        if part.centre is None:
+            continue
+        for limit in (lower, upper):
             if (last := facts.last_known(limit)) is None:
                 continue
             for thirds in (1, 2):
