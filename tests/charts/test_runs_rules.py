@@ -1,4 +1,5 @@
 import itertools
+import json
 
 import jax
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.stats import norm
 
 import jaxspc as spc
 from jaxspc.charts.rule_names import rule_named
+from jaxspc.cli import main
 from jaxspc.exact.methods.automaton import transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -164,3 +166,11 @@ def test_spellings_of_the_same_rules_make_the_same_chart(tmp_path):
 def test_unknown_rules_are_refused(runs):
     with pytest.raises(ValueError, match=r"Shewhart\.runs must list"):
         spc.Shewhart(3, runs=runs)
+
+
+def test_the_command_takes_named_rules_at_three_sigma(tmp_path, capsys):
+    (tmp_path / "x.csv").write_text("x\n-2.1\n2.1\n")
+    flags = ["--target=0", "--sigma=1", "--runs=westgard,moving-range", "--json"]
+    assert main(["monitor", str(tmp_path / "x.csv"), *flags]) == 0
+    [signal] = json.loads(capsys.readouterr().out)["signals"]
+    assert (signal["sample"], signal["statistic"]) == (2, "upper Westgard R-4s")
