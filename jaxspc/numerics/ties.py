@@ -36,3 +36,8 @@ def tie_slack(span: Value = 0.0, level: Value = 0.0) -> Value:
 def earliest(time: Value) -> Value:
     """The earliest time that is tied with this one, which is not negative."""
     return time * (1 - (1e-12 if is_double() else 4 * resolution()))
+
+
+def can_follow(samples: Value) -> Value:
+    """Whether probabilities that are rounded once a sample stay good to 1e-3 for so long."""
+    return is_double() or 2 * resolution() * samples <= 1e-3
