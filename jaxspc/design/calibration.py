@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxspc.charts.base import Chart, require_chart
-from jaxspc.design.solving import FieldSolver, Goal, with_field
-from jaxspc.exact.distribution import Points, Probability
+from jaxspc.design.counts.steps import NEVER
+from jaxspc.design.field_search import FieldSearch, Goal, with_field
+from jaxspc.design.implicit import differentiable
+from jaxspc.exact.distribution import Distribution, Points
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
-from jaxspc.exact.verbs import SAMPLE_NUMBER, unresolved
+from jaxspc.exact.verbs import SAMPLE_NUMBER, trustworthy, unresolved
 from jaxspc.nouns import (
     Domain,
     ElementError,
@@ -24,8 +28,10 @@ from jaxspc.nouns import (
     one_of,
     require_complete,
 )
+from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal, Process, as_process
-from jaxspc.runtime.batching import as_jax, evaluate
+from jaxspc.processes.agreement import agrees
+from jaxspc.runtime import as_jax, solve
 
 ChartT = TypeVar("ChartT", bound=Chart)
 RUN_LENGTH = Domain(1)
@@ -39,52 +45,73 @@ def in_control_setting(chart: ChartT, process: Any) -> tuple[ChartT, Process]:
         return chart, Normal()
     process = as_process(process)
     require_complete(process)
+    if not is_traced(process):
+        agrees(process)
     return chart.centred_on(process), process
 
 
-def _unreachable(solver: FieldSolver, goal: Goal, request: str) -> str:
-    ends = []
-    for bound in solver.search(goal)[1:]:
-        case = with_field(goal.case, solver.field, float(bound))
-        value = np.ravel(evaluate(solver.kernel, case))[0] if np.isfinite(bound) else np.nan
-        if solver.is_probability:
-            ends.append(0.0 if np.isnan(value) else 0 - np.expm1(value))
-        else:
-            ends.append(np.inf if np.isnan(value) else value)
-    what = "in-control ATSs" if solver.field == "warning" else "in-control ARLs"
-    if solver.is_probability:
-        what = f"chances of a signal within {goal.case.query.values[0]:.0f} samples"
-    return (
-        f"{request} cannot be reached by {goal.case.chart!r}: varying {solver.field} gives "
-        f"{what} from {min(ends):.6g} to {max(ends):.6g}"
-    )
+def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, side: int) -> str:
+    """`last` is where the search ended."""
+
+    def reached(value: float) -> float:
+        case = with_field(goal.case, search.field, float(value))
+        found = np.ravel(solve(search.measure, case))[0] if np.isfinite(value) else np.nan
+        if search.is_probability:
+            return 0.0 if np.isnan(found) else 0 - np.expm1(found)
+        return np.inf if np.isnan(found) else found
+
+    what = "in-control ATS" if search.field == "warning" else "in-control ARL"
+    if search.is_probability:
+        what = f"chance of a signal within {goal.case.query.values[0]:.0f} samples"
+    opening = f"{request} cannot be reached by {goal.case.chart!r}"
+    if side == NEVER:
+        sides = [reached(last + way * 1e-4 * abs(last)) for way in (-1, 1)]
+        extreme = f"least positive {what} is {max(sides):.6g}"
+        if not search.is_probability:
+            extreme = f"largest finite {what} is {min(sides):.6g}"
+        return (
+            f"{opening} on {goal.case.source!r}: its {extreme}, and from {search.field}="
+            f"{last:.6g} on it can never signal"
+        )
+    ends = [reached(bound) for bound in search.range(goal)[0][1:]]
+    what = what.replace("chance", "chances") if search.is_probability else f"{what}s"
+    return f"{opening}: varying {search.field} gives {what} from {min(ends):.6g} to {max(ends):.6g}"
 
 
-def solve_field(solver: FieldSolver, goal: Goal, request: tuple[str, Value] | None) -> Value:
+def solve_field(search: FieldSearch, goal: Goal, request: tuple[str, Value] | None) -> Value:
     """The field's value. A failure is NaN under a trace or without a `request` to quote."""
     if is_traced(goal):
-        found = evaluate(solver, lax.stop_gradient(goal))
-        return solver.differentiable(jnp.where(found[..., 1] == 0, found[..., 0], jnp.nan), goal)
-    value, side = np.moveaxis(evaluate(solver, goal), -1, 0)
-    failed = np.isnan(value) | (side != 0)
+        value, side, size = solve(search, lax.stop_gradient(goal), columns=True)
+        xp = array_module(value)
+        return differentiable(search, goal, [xp.where(xp.asarray(side) == 0, value, np.nan)], size)[
+            0
+        ]
+    value, side, _ = solve(search, goal, columns=True)
+    failed = np.asarray(side != 0)
     if request is None or not failed.any():
         return np.where(failed, np.nan, value)
     if (lost := np.isnan(value)).any():
-        raise unresolved(solver.specialised(goal).kernel, first_of(goal, lost).case, lost)
-    one, asked = first_of((goal, request[1]), failed)
-    reason = f"{request[0]} cannot be reached by any {solver.field}"
-    raise ElementError(_unreachable(solver, one, f"{request[0]}={asked:g}"), reason, failed)
+        raise unresolved(search.specialised(goal).measure, first_of(goal, lost).case, lost)
+    one, asked, last, side = first_of((goal, request[1], value, side), failed)
+    reason = f"{request[0]} cannot be reached by any {search.field}"
+    message = _unreachable(search, one, f"{request[0]}={asked:g}", last, side)
+    raise ElementError(message, reason, failed)
+
+
+@partial(jax.jit, static_argnums=1)
+def nan_outside(value: Value, domain: Domain) -> Value:
+    return jnp.where(domain.contains(value), value, jnp.nan)
 
 
 def _valid_or_nan(value: Any, name: str, domain: Domain) -> Value:
     value = checked(value, name, domain)
-    return jnp.where(domain.contains(value), value, jnp.nan) if is_traced(value) else value
+    return nan_outside(value, domain) if is_traced(value) else value
 
 
 def _within(horizon: Value, chance: Value, case: Case) -> tuple[Measure, Goal]:
     xp = array_module((horizon, chance))
     query = Points(xp.asarray(horizon)[..., None])
-    return Probability("log_sf"), Goal(case._replace(query=query), -horizon / xp.log1p(-chance))
+    return Distribution("log_sf"), Goal(case._replace(query=query), -horizon / xp.log1p(-chance))
 
 
 def calibrate(
@@ -143,34 +170,35 @@ def calibrate(
         if median is not None:
             # A hair above one half, so that rounding cannot make the median one larger.
             measure, goal = _within(
-                _valid_or_nan(median, "median", SAMPLE_NUMBER), 0.5 + 1e-11, case
+                _valid_or_nan(median, "median", SAMPLE_NUMBER), 0.5 + precision(1e-11, 1e-5), case
             )
         elif false_alarm is not None:
             chance = _valid_or_nan(false_alarm, "false_alarm", Domain(0, 1))
             measure, goal = _within(_valid_or_nan(horizon, "horizon", SAMPLE_NUMBER), chance, case)
         else:
             measure, goal = mean(), Goal(case, arl0)
-        solver = FieldSolver.of(fields[0], measure, goal.case, nodes, grid)
-        value = solve_field(solver, goal, (named[0], targets[named[0]]))
+        search = FieldSearch.of(fields[0], measure, goal.case, nodes, grid)
+        value = solve_field(search, goal, (named[0], targets[named[0]]))
         case = case._replace(chart=case.chart.with_fields(**{fields[0]: value}))
     if lacks_warning:
         if ats0 is not None:
             arl0 = _valid_or_nan(ats0, "ats0", Domain(0))
         elif arl0 is None:
-            arl0 = evaluate(
-                FieldSolver.of("warning", mean(), case, nodes, grid).kernel,
+            arl0 = solve(
+                FieldSearch.of("warning", mean(), case, nodes, grid).measure,
                 with_field(case, "warning", 0.0),
             )
-        solver = FieldSolver.of("warning", mean(timed=True), case, nodes, grid)
-        value = solve_field(solver, Goal(case, arl0), ("ats0", arl0))
+        search = FieldSearch.of("warning", mean(timed=True), case, nodes, grid)
+        value = solve_field(search, Goal(case, arl0), ("ats0", arl0))
         case = case._replace(chart=case.chart.with_fields(warning=value))
-    return completed(
-        chart, {name: getattr(case.chart.owner_of(name), name) for name in chart.missing()}
-    )
+    values = {name: getattr(case.chart.owner_of(name), name) for name in chart.missing()}
+    return completed(chart, values, process)
 
 
-def completed(chart: ChartT, values: dict[str, Value]) -> ChartT:
+def completed(chart: ChartT, values: dict[str, Value], process: Process) -> ChartT:
     """The chart with its solved fields, as JAX arrays."""
-    if all(type(value) is np.ndarray and not value.ndim for value in values.values()):
+    if (sound := trustworthy(Case(chart.with_fields(**values), process))) is not True:
+        values = {name: value * jnp.where(sound, 1.0, jnp.nan) for name, value in values.items()}
+    if not is_traced(values) and not any(map(np.ndim, values.values())):
         return chart.with_fields(**as_jax(values))
     return chart.replace(**values).with_fields(**as_jax(values))

@@ -2,83 +2,91 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxspc.charts.base import unit_of
+from jaxspc.design.box import box_of
+from jaxspc.design.field_search import Goal
+from jaxspc.design.priors import PointMasses
 from jaxspc.design.profile import Found, Profile, Task
-from jaxspc.design.solving import Goal
 from jaxspc.exact.measures import Case
-from jaxspc.nouns import array_module, is_traced
+from jaxspc.nouns import Value, array_module, batch_shape, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
-from jaxspc.runtime.batching import evaluate
+from jaxspc.runtime import Result, solve
+from jaxspc.runtime.blocks import NARROW
+from jaxspc.runtime.progress import Activity
+
+# A search that is compiled whole takes lists of shifts in multiples of this length.
+SHIFTS_AT_ONCE = 20
 
 
-def at_least_limit(profile: Profile, task: Task, x: Array) -> Array:
-    """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""
-    solver, chart = profile.solvers[0], profile.chart_at(task, x)
-    search = solver.search(Goal(Case(chart, task.process), task.arl0))
-    return x[..., len(profile.free)] - search.low < precision(1e-6, 1e-3) * unit_of(*search)
-
-
-@dataclass(frozen=True)
 class FalsePosition(Profile):
-    """Gives `Found`, flattened; NaN where the resolution fell short."""
+    """Gives `Found` for a task, flattened."""
 
-    # Saves a concrete design two more calls, which would take as long as the search.
-    summarises: bool
-    knows_demand = True
+    def demand(self, task: Task) -> Value:
+        chart = self.chart_at(task, list(box_of(self.free, task).start))
+        search = self.searches[0]
+        if search.measure.sizes != self.measure.sizes:
+            return 0.0
+        return jax.numpy.minimum(
+            search.demand(Goal(Case(chart, task.process), task.arl0)), self.sizes[-1]
+        )
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Array:
-        (task,) = arguments
-        start, low, high = (end[..., 0] for end in self.place(task, None)[1])
+    def block(self, task: Task, size: int | None, order: int) -> Result:
+        xp, ((start,), (low,), (high,)) = array_module(task), self.box(task)
+        start = xp.broadcast_to(start, batch_shape(task))
         tolerance = precision(max(self.tolerance / 100, 1e-9), 1e-4)
 
-        def slope_at(z: Array, memo: Any) -> tuple[Array, Any]:
+        def slope_at(z: Value, memo: Any) -> tuple[Value, Any]:
             last, _, _, *limits = memo
-            near = jnp.where((jnp.abs(z - last) < 0.03)[..., None], jnp.stack(limits, -1), jnp.nan)
-            height = self.at(task, z[..., None], size, near)
-            usable, slope = height.sound & height.feasible, height.slope[..., 0]
-            fresh = (z, slope, height.objective, *jnp.unstack(height.limits, axis=-1))
-            memo = jax.tree.map(lambda new, old: jnp.where(usable, new, old), fresh, memo)
+            apart = abs(z - last)
+            height = self.at(task, [z], size, [xp.where(apart < 0.03, x, np.nan) for x in limits])
+            usable, (slope,) = height.sound & height.feasible, height.slopes
+            fresh = (z, slope, height.objective, *height.limits)
+            memo = jax.tree.map(partial(xp.where, usable), fresh, memo)
+            activity.done += 1
             # From a place out of reach, or too fine for the resolution, head back.
-            back = jnp.where(z < last, -jnp.inf, jnp.inf)
-            lost = jnp.isnan(last) & ~height.sound
-            return jnp.where(usable, slope, jnp.where(lost, jnp.nan, back)), memo
+            back = xp.where(z < last, -np.inf, np.inf)
+            lost = ~height.sound & ~(apart > 1e-3 * abs(last))
+            return xp.where(usable, slope, xp.where(lost, np.nan, back)), memo
 
-        nothing = (jnp.full_like(start, jnp.nan),) * (3 + len(self.solvers))
-        root = illinois(
-            slope_at, start, 0.3 * jnp.maximum(start - jnp.maximum(low, -1), 0.2), low, high,
-            memo=nothing, x_tolerance=tolerance / 10, f_tolerance=tolerance,
-        )  # fmt: skip
+        nothing = (xp.full_like(start, np.nan),) * (3 + len(self.searches))
+        with Activity(f"choosing {self.free[0]}") as activity:
+            root = illinois(
+                slope_at, start, 0.3 * xp.maximum(start - xp.maximum(low, -1), 0.2), low, high,
+                memo=nothing, x_tolerance=tolerance / 10, f_tolerance=tolerance,
+            )  # fmt: skip
         z, slope, objective, *limits = root.memo
-        x = jnp.stack([z, *limits], axis=-1)
-        level = jnp.abs(slope) < max(1e3 * tolerance, 10 * self.tolerance)
-        converged = level | (root.side != 0) & (z == root.x) | at_least_limit(self, task, x)
-        unreachable = jnp.isnan(z) & (root.side != 0)
-        columns = [*jnp.unstack(x, axis=-1), root.evaluations.astype(float)]
-        if self.summarises:
-            finer = self.objective(
-                task, self.chart_at(task, x), task.finer, lambda k, case: k.attempt(case, size, 0)
-            )
-            columns += [*self.fields_at(task, x), objective, finer]
-        failure = jnp.where(unreachable, jnp.inf, jnp.nan)
-        return jnp.where(converged[..., None], jnp.stack(columns, axis=-1), failure[..., None])
+        level = abs(slope) < max(1e3 * tolerance, 10 * self.tolerance)
+        converged = (
+            level | (root.side != 0) & (z == root.x) | self.at_least_limit(task, [z, *limits])
+        )
+        unreachable = xp.isnan(z) & (root.side != 0)
+        columns = z, *limits, objective, root.evaluations + 0 * z, (size or 0) + 0 * z
+        table = xp.where(unreachable[..., None], np.inf, xp.stack(columns, axis=-1))
+        return Result(table, converged | unreachable)
+
+
+def _padded(shifts: PointMasses) -> PointMasses:
+    if not (spare := -shifts.values.shape[-1] % SHIFTS_AT_ONCE):
+        return shifts
+    values, weights = shifts.values, shifts.weights
+    return PointMasses.unchecked(
+        np.concatenate([values, values[..., :1].repeat(spare, -1)], axis=-1),
+        np.concatenate([weights, np.zeros((*weights.shape[:-1], spare))], axis=-1),
+    )
 
 
 def false_position(profile: Profile, task: Task) -> Found:
-    kernel = FalsePosition(profile.free, profile.solvers, profile.kernel, not is_traced(task))
-    table, count = evaluate(kernel, (task,)), 1 + len(profile.solvers)
-    converged = abs(table[..., 0]) < jnp.inf
-    evaluations = array_module(table).where(converged, table[..., count], 0).astype(int)
-    return Found(
-        table[..., :count],
-        converged,
-        evaluations,
-        table[..., count + 1 :] if kernel.summarises else None,
+    if profile.is_compiled and not is_traced(task) and math.prod(batch_shape(task)) <= NARROW:
+        task = task._replace(shifts=_padded(task.shifts))
+    *x, objective, evaluations, size = solve(
+        FalsePosition(profile.free, profile.searches, profile.measure), task, columns=True
     )
+    converged = abs(objective) < np.inf
+    return Found(x, objective, converged, array_module(x).where(converged, evaluations, 0), size)

@@ -12,17 +12,23 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
-from jaxspc.design.calibration import RUN_LENGTH, calibrate, completed, in_control_setting
+from jaxspc.design.calibration import (
+    RUN_LENGTH,
+    calibrate,
+    completed,
+    in_control_setting,
+    nan_outside,
+)
 from jaxspc.design.counts.search import search_counts
 from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
-from jaxspc.design.false_position import at_least_limit, false_position
+from jaxspc.design.false_position import false_position
+from jaxspc.design.implicit import differentiable
 from jaxspc.design.priors import PointMasses, Prior, as_prior, call_elementwise
-from jaxspc.design.profile import Found, Profile, Task, optimality, out_of_reach
+from jaxspc.design.profile import Found, Profile, Task, out_of_reach
 from jaxspc.design.result import Design
-from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import Case
-from jaxspc.exact.tuned_kernels import MOST_NODES
+from jaxspc.exact.solvers import MOST_NODES, ChainSolver
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
     Domain,
@@ -31,6 +37,7 @@ from jaxspc.nouns import (
     array_module,
     checked,
     first_of,
+    is_double,
     is_traced,
     one_of,
     own_axes,
@@ -39,58 +46,51 @@ from jaxspc.nouns import (
     whole_number,
 )
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.roots import implicit
-from jaxspc.runtime.batching import as_jax
+from jaxspc.runtime import as_jax
+from jaxspc.runtime.identity import edition
 
 # Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
 SHIFT_NODES, COARSE_SHIFT_NODES = (20, 80, 320), (10, 40)
 
 
-def _strictly(kernel: MeasureKernel, case: Case) -> tuple[Value, bool]:
-    return measured(kernel.measure, case, kernel.nodes), True
+def _strictly(solver: ChainSolver, case: Case) -> Value:
+    return measured(solver.measure, case, solver.nodes)
 
 
 @lru_cache(maxsize=256)
-def _profile_for(
-    structure: Any, axes: tuple[int, ...], steady: bool, timed: bool, nodes: Any
-) -> Profile:
+def _profile_for(structure: Any, steady: bool, timed: bool, nodes: Any, *_: Any) -> Profile:
     # A profile depends on the structure alone.
-    chart, process = jax.tree.unflatten(structure, [np.ones((1,) * count) for count in axes])
+    chart, process = structure.unflatten([np.ones((1,) * count) for count in own_axes(structure)])
     return Profile.of(chart, process, steady, timed, nodes)
 
 
 def _require_found(profile: Profile, task: Task, found: Found) -> None:
-    if (
-        np.isfinite(found.x).all()
-        and not np.isnan(0 if found.summary is None else found.summary).any()
-    ):
+    if np.isfinite(found.x).all():
         return
-    if (unreachable := np.isinf(found.x).any(axis=-1)).any():
+    if (unreachable := np.isinf(found.x).any(axis=0)).any():
         raise out_of_reach(task, unreachable)
-    lost = np.isnan(found.x if found.summary is None else found.summary).any(axis=-1)
-    reason = f"no resolution up to nodes={profile.sizes()[-1]} finds the best"
+    lost = np.isnan(found.x).any(axis=0)
+    reason = f"no resolution up to nodes={profile.sizes[-1]} finds the best"
     message = f"{reason} {first_of(task, lost).chart!r}; narrow the search with bounds="
     raise ElementError(message, f"{reason} chart", lost)
 
 
-def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[list[Value], Found]:
-    """The missing fields' best values: under a trace, with the derivatives of an optimum."""
+def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[Chart, Chart, Found]:
+    """The best chart, under a trace with the derivatives of an optimum; and it again without."""
     if not is_traced(task):
-        found = search(profile, task)
-        if is_traced(found):
-            return profile.fields_at(task, jnp.where(jnp.isinf(found.x), jnp.nan, found.x)), found
-        _require_found(profile, task, found)
-        if found.summary is None:
-            return profile.fields_at(task, found.x), found
-        return [found.summary[..., i] for i in range(found.summary.shape[-1] - 2)], found
-    frozen = lax.stop_gradient(task)
+        _require_found(profile, task, found := search(profile, task))
+        return (best := profile.chart_at(task, found.x)), best, found
+    frozen = _frozen(task)
     found = search(profile, frozen)
-    x, box = jnp.where(jnp.isinf(found.x), jnp.nan, found.x), profile.place(frozen, None)[1]
-    z = x[..., : len(profile.free)]
-    held, pinned = (z <= box.low) | (z >= box.high), at_least_limit(profile, frozen, x)
-    arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), (task, held, pinned))
-    x = implicit(partial(optimality, profile), x, arguments)
-    return profile.fields_at(task, x), found._replace(summary=None)
+    x = [array_module(x).where(abs(x) < np.inf, x, np.nan) for x in found.x]
+    fields = dict(zip(profile.names, differentiable(profile, task, x, found.size), strict=True))
+    return task.chart.with_fields(**fields), profile.chart_at(frozen, x), found
+
+
+def _frozen(tree: Any) -> Any:
+    """Without derivatives. What is then concrete goes to the host, to spare eager operations."""
+    tree = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 def _checked_bounds(bounds: Any, free: tuple[str, ...]) -> dict[str, tuple[Value, Value]]:
@@ -199,11 +199,13 @@ def design(
     if shift_nodes is not None:
         shift_nodes = whole_number(shift_nodes, "shift_nodes", 1, 1000)
 
-    arl0 = jnp.where(arl0 > 1, arl0, jnp.nan) if is_traced(arl0) else arl0
+    arl0 = nan_outside(arl0, RUN_LENGTH) if is_traced(arl0) else arl0
     nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
     steady, timed = relative or start == "steady", relative or chart.sampling() is not None
     setting = chart, in_control
-    profile = _profile_for(jax.tree.structure(setting), own_axes(setting), steady, timed, nodes)
+    structure = jax.tree.structure(setting)
+    profile = _profile_for(structure, steady, timed, nodes, is_double(), edition(structure))
+    profile = profile.specialised(Task(*setting, arl0, {}))
     ranges = _checked_bounds(bounds, profile.free)
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
         raise ValueError(
@@ -216,38 +218,33 @@ def design(
     if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
         counts = (shift_nodes or 2 * counts[0],)
     search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
+    weighted = partial(
+        _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
+    )
     for count in counts:
-        weighted = partial(
-            _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
-        )
-        points = weighted(count)
-        task = Task(
-            *setting, arl0, points, ranges, points if prior.is_finite else weighted(8 * count // 5)
-        )
+        task = Task(*setting, arl0, ranges, weighted(count))
+        finer = task if prior.is_finite else task._replace(shifts=weighted(8 * count // 5))
         _check_direction(task)
-        if method == "calibration":
-            solved = calibrate(chart, arl0, process=in_control, nodes=nodes)
-            values = [getattr(solved.owner_of(name), name) for name in chart.missing()]
-            found = Found(None, True, 1)
-        elif method == "grid":
-            values, tried = search_counts(profile, task)
-            found = Found(None, True, tried)
-        else:
-            values, found = _optimise(
+        if method in ("illinois", "optax"):
+            best, frozen, found = _optimise(
                 profile, task, false_position if method == "illinois" else search
             )
-        fields = dict(zip(chart.missing(), values, strict=True))
-        if found.summary is not None:
-            rough, objective = found.summary[..., -2], found.summary[..., -1]
         else:
-            best = chart.with_fields(**fields)
-            rough = objective = profile.objective(task, best, task.shifts, _strictly)
-            if not prior.is_finite:
-                objective = profile.objective(task, best, task.finer, _strictly)
-        error = abs(rough / objective - 1)
+            if method == "grid":
+                values, tried = search_counts(profile, task)
+                best = chart.with_fields(**dict(zip(chart.missing(), values, strict=True)))
+            else:
+                best, tried = calibrate(chart, arl0, process=in_control, nodes=nodes), 1
+            frozen = _frozen(best)
+            found = Found([], profile.objective(_frozen(task), frozen, _strictly), True, tried, 0)
+        # This is also the check of the resolution that the search left out.
+        settled = profile.objective(_frozen(finer), frozen, _strictly)
+        objective = profile.objective(finer, best, _strictly) if is_traced(task) else settled
+        error = 0 * settled if prior.is_finite else abs(found.objective / settled - 1)
         if is_traced(error) or (error <= tolerance).all():
             break
 
+    fields = {name: getattr(best.owner_of(name), name) for name in chart.missing()}
     # A weight with a corner converges slowly, but far enough for any design.
     accurate = error <= max(tolerance, 1e-5)
     if is_traced(error):
@@ -259,7 +256,10 @@ def design(
             "the corners of the density and the weight in Density(breaks=)"
         )
         raise ElementError(reason, reason, ~accurate)
-    converged, evaluations = found.converged & accurate, found.evaluations + 0 * accurate
+    converged, evaluations = (
+        found.converged & accurate,
+        (found.evaluations + 0 * accurate).astype(int),
+    )
     objective, converged, evaluations = as_jax((objective, converged, evaluations))
-    best = completed(chart, fields)
+    best = completed(chart, fields, in_control)
     return Design(best, objective, converged, evaluations, method, profile.free, task, profile)

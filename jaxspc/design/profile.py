@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxspc.charts import Chart
-from jaxspc.charts.base import unit_of
-from jaxspc.design.priors import PointMasses
-from jaxspc.design.solving import FieldSolver, Goal, with_field
-from jaxspc.exact.kernels import MeasureKernel
+from jaxspc.design.box import box_of, fields_and_slopes, free_fields
+from jaxspc.design.field_search import FieldSearch, Goal
+from jaxspc.design.implicit import Root
 from jaxspc.exact.measures import Case, SteadyState, ZeroState
-from jaxspc.exact.tuned_kernels import NormalCusumKernel, kernel_for
-from jaxspc.nouns import ElementError, Value, all_valid, batch_shape, first_of
-from jaxspc.numerics.roots import system_jacobian
+from jaxspc.exact.solvers import ChainSolver, solver_for
+from jaxspc.nouns import ElementError, Value, all_valid, array_module, batch_shape, first_of
+from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Process
-from jaxspc.runtime.batching import evaluate
-from jaxspc.runtime.kernel import Kernel
+from jaxspc.runtime import Result, Slopes, elementwise, solve, solve_at
 
-Evaluator = Callable[[MeasureKernel, Case], tuple[Array, Value]]
+# Takes a measure's solver and a case to a table: each value, then its slopes in the chart's fields.
+Tabulate = Callable[[ChainSolver, Case], Result]
 
 
 class Task(NamedTuple):
@@ -33,41 +33,55 @@ class Task(NamedTuple):
     chart: Chart
     process: Process
     arl0: Value
-    shifts: PointMasses
     bounds: dict[str, tuple[Value, Value]]
-    # The same prior at more points, to check `shifts`.
-    finer: PointMasses
+    shifts: Any = None
 
-
-class Box(NamedTuple):
-    """Free fields are searched in scaled coordinates, between these ends."""
-
-    start: Array
-    low: Array
-    high: Array
+    def setting(self) -> Task:
+        return self._replace(shifts=None)
 
 
 class Height(NamedTuple):
     """The profile at one place. Where the target ARL is out of reach, `feasible` is False."""
 
-    objective: Array
-    slope: Array
-    limits: Array
-    feasible: Array
-    sound: Array
+    objective: Value
+    slopes: list[Value]
+    limits: list[Value]
+    feasible: Value
+    sound: Value
 
 
-def by_evaluate(kernel: MeasureKernel, case: Case) -> tuple[Array, Value]:
-    return evaluate(kernel, case), True
+class Found(NamedTuple):
+    """Where a search ended, and at which size.
+
+    `x` holds the scaled free fields, then the limits. They are infinite if no chart meets the
+    target, and NaN if the resolution fell short.
+    """
+
+    x: list[Value]
+    objective: Value
+    converged: Value
+    evaluations: Value
+    size: Value
 
 
-@dataclass(frozen=True)
-class Profile(Kernel):
-    """As a kernel it maps a task and a place to a flattened `Height`."""
+def shifts_first(values: Value, rank: int) -> Value:
+    """Move the axis of shifts to the front of `rank` batch axes."""
+    if values.ndim == 1:
+        return values.reshape(values.shape + (1,) * rank) if rank else values
+    xp = np if isinstance(values, np.ndarray) else jnp
+    return xp.moveaxis(values.reshape((1,) * (rank + 1 - values.ndim) + values.shape), -1, 0)
+
+
+def _filled(chart: Chart) -> Chart:
+    return chart.with_fields(**dict.fromkeys(chart.missing(), 1.0))
+
+
+class Profile(Root):
+    """As a solver it maps a task and a place to a flattened `Height`, and then the size used."""
 
     free: tuple[str, ...]
-    solvers: tuple[FieldSolver, ...]
-    kernel: MeasureKernel
+    searches: tuple[FieldSearch, ...]
+    measure: ChainSolver
 
     @classmethod
     def of(cls, chart: Chart, process: Process, steady: bool, timed: bool, nodes: Any) -> Profile:
@@ -75,207 +89,169 @@ class Profile(Kernel):
         warning = ["warning"] if chart.sampling() is not None and "warning" in missing else []
         others = [name for name in missing if name not in warning]
         limit = [chart.limit_field()] if chart.limit_field() in others else others[-1:]
-        case = Case(chart, process)
-        solvers = tuple(
-            FieldSolver.of(name, ZeroState(name in warning), case, nodes, None)
+        searches = tuple(
+            FieldSearch.of(name, ZeroState(name in warning), Case(chart, process), nodes, None)
             for name in limit + warning
         )
-        filled = with_field(case, missing[0], 0.0)._replace(in_control=process if steady else None)
-        kernel = kernel_for((SteadyState if steady else ZeroState)(timed), filled, nodes)
-        return cls(tuple(name for name in others if name not in limit), solvers, kernel)
+        case = Case(_filled(chart), process, process if steady else None)
+        measure = solver_for((SteadyState if steady else ZeroState)(timed), case, nodes)
+        free = tuple(name for name in others if name not in limit)
+        return cls(free, searches, measure.specialised(case))
 
-    def specialised(self, arguments: Any) -> Any:
-        kernel = self.kernel.specialised(Case(arguments[0].chart, None))
-        return self if kernel is self.kernel else _without_head_start(self)
+    def specialised(self, arguments: Any) -> Self:
+        task = arguments if isinstance(arguments, Task) else arguments[0]
+        if not self.measure.head_start:
+            return self
+        goal = Goal(Case(_filled(task.chart), task.process), task.arl0)
+        searches = tuple(search.specialised(goal) for search in self.searches)
+        return replace(self, searches=searches, measure=self.measure.specialised(goal.case))
 
+    @property
+    def is_compiled(self) -> bool:
+        return self.measure.is_quick
+
+    @cached_property
     def sizes(self) -> tuple[int, ...]:
         # The limits are not known beforehand, so the ladder is climbed in long steps.
-        sizes = [
-            self.kernel.nodes
-            or (14 if isinstance(self.kernel, NormalCusumKernel) else self.kernel.usual_size())
-        ]
-        for size in self.kernel.sizes():
-            if size >= 2 * sizes[-1]:
+        sizes = [self.measure.usual_size]
+        for size in self.measure.sizes:
+            if size >= 1.6 * sizes[-1]:
                 sizes.append(size)
-        return tuple(sizes)
+        smaller = [size for size in self.measure.sizes if 14 <= size < sizes[0]]
+        return (*smaller[:1], *sizes) if self.is_compiled else tuple(sizes)
 
-    def demand(self, arguments: Any) -> Value:
-        return 0.0
+    @property
+    def usual_size(self) -> int:
+        return self.measure.usual_size
 
     def footprint(self, size: int | None, order: int) -> int:
-        return self.kernel.footprint(size, 1) * (
-            1 if isinstance(self.kernel, NormalCusumKernel) else 8
-        )
+        return self.measure.footprint(size, 1) * (1 if self.is_compiled and not order else 8)
 
     @property
     def tolerance(self) -> float:
         """The relative accuracy of the objective."""
-        return self.kernel.method.tolerance or 1e-9
+        return self.measure.method.tolerance or 1e-9
 
-    def place(self, task: Task, z: Array | None) -> tuple[Chart, Box]:
-        """The chart at scaled coordinates `z`, or at the start. Ranges follow earlier fields."""
-        chart, ends, shape = task.chart, [], batch_shape(task)
-        for index, name in enumerate(self.free):
-            guess, low, high = search = chart.search(name, task.arl0, task.process)
-            unit = lax.stop_gradient(unit_of(*search))
-            if name in task.bounds:
-                low, high = (
-                    jnp.maximum(low, task.bounds[name][0]),
-                    jnp.minimum(high, task.bounds[name][1]),
-                )
-            guess = jnp.clip(guess, low, high)
-            origin = jnp.where(jnp.isfinite(low), low, guess)
-            span = jnp.where(
-                jnp.isfinite(high) & jnp.isfinite(low),
-                high - low,
-                jnp.maximum(guess - origin, 0.5 * unit),
-            )
-            span = jnp.maximum(span, 1e-12 * unit)
-            ends.append([(x - origin) / span for x in (guess, low, high)])
-            chart = chart.with_fields(
-                **{name: guess if z is None else origin + span * z[..., index]}
-            )
-        columns = ([jnp.broadcast_to(end[part], shape) for end in ends] for part in range(3))
-        return chart, Box(
-            *(jnp.stack(c, axis=-1) if c else jnp.zeros((*shape, 0)) for c in columns)
-        )
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.free, *(search.field for search in self.searches))
 
-    def chart_at(self, task: Task, x: Array) -> Chart:
-        """`x` holds the scaled free fields, then the limits."""
-        limits = {s.field: x[..., len(self.free) + i] for i, s in enumerate(self.solvers)}
-        return self.place(task, x)[0].with_fields(**limits)
+    def box(self, task: Task) -> Any:
+        return elementwise(box_of, task.setting(), self.free)
+
+    def chart_at(self, task: Task, x: list[Value]) -> Chart:
+        """`x` holds the scaled free fields, then as many limits as are known."""
+        count = len(self.free)
+        fields = elementwise(free_fields, (task.setting(), tuple(x[:count])), self.free)
+        return task.chart.with_fields(**dict(zip(self.names, [*fields, *x[count:]], strict=False)))
 
     def shifted_case(self, task: Task, chart: Chart, points: Value) -> Case:
-        steady = isinstance(self.kernel.measure, SteadyState)
+        steady = isinstance(self.measure.measure, SteadyState)
         return Case(chart, task.process.shifted(points), task.process if steady else None)
 
-    def objective(
-        self, task: Task, chart: Chart, shifts: PointMasses, measure: Evaluator = by_evaluate
-    ) -> Value:
+    def objective(self, task: Task, chart: Chart, measure: Callable[..., Value] = solve) -> Value:
         rank = len(batch_shape((task, chart)))
-        points, weights = (shifts_first(x, rank) for x in (shifts.values, shifts.weights))
-        values, sound = measure(self.kernel, self.shifted_case(task, chart, points))
-        return (weights * (values if sound is True else jnp.where(sound, values, jnp.nan))).sum(
-            axis=0
-        )
+        points, weights = (shifts_first(x, rank) for x in (task.shifts.values, task.shifts.weights))
+        return (weights * measure(self.measure, self.shifted_case(task, chart, points))).sum(axis=0)
 
-    def fields_at(self, task: Task, x: Array) -> list[Array]:
-        """The values of the fields that the task's chart lacks."""
-        chart = self.chart_at(task, x)
-        return [getattr(chart.owner_of(name), name) for name in task.chart.missing()]
-
-    def _logs(self, task: Task, x: Array, measure: Evaluator) -> tuple[Array, Value]:
-        """Along the last axis: the log objective, then each constraint's log ratio."""
-        chart, rank = self.chart_at(task, x), x.ndim - 1
-        points, weights = (shifts_first(a, rank) for a in (task.shifts.values, task.shifts.weights))
-        shared = self.solvers[0].kernel == self.kernel
-        if shared:
+    def _logs(self, task: Task, chart: Chart, tabulate: Tabulate) -> tuple[list[Value], Value]:
+        """Tables of the objective and of each constraint, with slopes of their logarithms."""
+        xp, rank = array_module((task, chart)), len(batch_shape((task, chart)))
+        points, weights = (shifts_first(x, rank) for x in (task.shifts.values, task.shifts.weights))
+        count, is_shared = len(points), self.searches[0].measure == self.measure
+        if is_shared:
             # One evaluation, and so one compilation, serves the first constraint too.
             resting = getattr(task.process, task.process.shift_field())
-            lanes = jnp.broadcast_shapes(points.shape[1:], jnp.shape(resting))
-            points = jnp.concatenate(
-                [
-                    jnp.broadcast_to(points, (len(points), *lanes)),
-                    jnp.broadcast_to(resting, (1, *lanes)),
-                ]
-            )
-        values, sound = measure(self.kernel, self.shifted_case(task, chart, points))
-        sound = jnp.all(jnp.broadcast_to(sound, values.shape), axis=0)
-        logs = [jnp.log(jnp.sum(weights * values[: len(weights)], axis=0))]
-        for index, solver in enumerate(self.solvers):
-            reached = (
-                values[-1]
-                if shared and not index
-                else measure(solver.kernel, Case(chart, task.process))[0]
-            )
-            logs.append(jnp.log(reached / task.arl0))
-        return jnp.stack(jnp.broadcast_arrays(*logs), axis=-1), sound
+            lanes = np.broadcast_shapes(points.shape[1:], np.shape(resting))
+            parts = xp.broadcast_to(points, (count, *lanes)), xp.broadcast_to(resting, (1, *lanes))
+            points = xp.concatenate(parts)
+        table, sound = tabulate(self.measure, self.shifted_case(task, chart, points))
+        weighted = xp.where(weights[..., None] == 0, 0.0, weights[..., None] * table[:count])
+        tables = [weighted.sum(axis=0), *table[count:]]
+        for search in self.searches[is_shared:]:
+            tables.append(tabulate(search.measure, Case(chart, task.process)).values)
+        logs = [(one[..., 0], one[..., 1:] / one[..., :1]) for one in tables]
+        return logs, xp.all(xp.broadcast_to(sound, table.shape[:-1]), axis=0)
 
-    def conditions(
-        self, task: Task, x: Array, measure: Evaluator = by_evaluate
-    ) -> tuple[Array, Array, Value]:
-        """The logs, the log objective's slope along the constraints, and where they are sound."""
+    def _conditions(self, task: Task, x: list[Value], tabulate: Tabulate) -> tuple[Any, ...]:
+        """The objective, the constraints, its log slopes along them, and where they are sound."""
         count = len(self.free)
-        jacobian, (logs, sound) = system_jacobian(lambda x: self._logs(task, x, measure), x)
-        slope, by_limit = jacobian[..., 0, :], jacobian[..., 1:, :]
+        fields, by_place = elementwise(
+            fields_and_slopes, (task.setting(), tuple(x[:count])), self.free
+        )
+        chart = task.chart.with_fields(**dict(zip(self.names, [*fields, *x[count:]], strict=True)))
+        ((objective, slope), *constraints), sound = self._logs(task, chart, tabulate)
         # The ARL does not depend on the warning limit, so the constraints are triangular.
-        for index in reversed(range(len(self.solvers))):
-            row = by_limit[..., index, :]
-            slope = slope - (slope[..., count + index] / row[..., count + index])[..., None] * row
-        return logs, slope[..., :count], sound
+        for index, (_, row) in reversed(list(enumerate(constraints, start=count))):
+            slope = slope - (slope[..., index] / row[..., index])[..., None] * row
+        slopes = [sum(slope[..., i] * rate for i, rate in enumerate(row)) for row in by_place]
+        return objective, [value for value, _ in constraints], slopes, sound
 
-    def at(self, task: Task, z: Array, size: int | None, near: Array | None = None) -> Height:
+    def _slopes(self, measure: ChainSolver, case: Case) -> Slopes:
+        marks = {name: object() for name in self.names}
+        leaves = jax.tree.leaves(case.chart.with_fields(**marks))
+        places = {id(leaf): index for index, leaf in enumerate(leaves)}
+        return Slopes(measure.unchecked, tuple(places[id(mark)] for mark in marks.values()))
+
+    @staticmethod
+    def _size_for(measure: ChainSolver, size: int | None) -> int | None:
+        return size if size is None or size in measure.sizes else measure.size_or_default(None)
+
+    def at(self, task: Task, z: list[Value], size: int | None, near: Any = None) -> Height:
         """`near` holds limits that were right at a place nearby, or NaN."""
-
-        def size_for(kernel: MeasureKernel) -> int | None:
-            return size if size in kernel.sizes() else None
-
-        case, limits = Case(self.place(task, z)[0], task.process), []
-        feasible = sound = jnp.array(True)
-        for index, solver in enumerate(self.solvers):
-            goal, guess = Goal(case, task.arl0), None
-            if near is not None:
-                guess = jnp.where(
-                    jnp.isnan(near[..., index]), solver.search(goal).guess, near[..., index]
-                )
-            found = solver.solve(goal, size_for(solver.kernel), guess)
-            case = case._replace(chart=case.chart.with_fields(**{solver.field: found.value}))
-            limits.append(jnp.broadcast_to(found.value, z.shape[:-1]))
+        xp, chart, limits = array_module((task, z)), self.chart_at(task, z), []
+        feasible = sound = xp.True_ if xp is np else jnp.array(True)
+        for index, search in enumerate(self.searches):
+            goal, guess = (
+                Goal(Case(chart, task.process), task.arl0),
+                near[index] if near else np.nan,
+            )
+            found = search.find(goal, self._size_for(search.measure, size), guess)
+            chart = chart.with_fields(**{search.field: found.value})
+            limits.append(xp.broadcast_to(found.value, batch_shape((task, z))))
             feasible, sound = feasible & (found.side == 0), sound & found.sound
-        x = jnp.concatenate([z, jnp.stack(limits, axis=-1)], axis=-1)
-        logs, slope, resolved = self.conditions(
-            task, x, lambda kernel, case: kernel.attempt(case, size_for(kernel), 1, False)
-        )
-        sound = sound & (resolved | ~feasible) & all_valid((task.chart, task.process))
-        return Height(jnp.exp(logs[..., 0]), slope, x[..., len(self.free) :], feasible, sound)
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Array:
-        task, place = arguments
-        z = jnp.broadcast_to(place.values, (*batch_shape(arguments), len(self.free)))
-        height = self.at(task, z, size)
+        def tabulate(measure: ChainSolver, case: Case) -> Result:
+            slopes, own = self._slopes(measure, case), self._size_for(measure, size)
+            return solve_at(slopes, case, own, where=sound & feasible)
+
+        objective, _, slopes, resolved = self._conditions(task, [*z, *limits], tabulate)
+        sound = sound & (resolved | ~feasible) & elementwise(all_valid, (task.chart, task.process))
+        return Height(objective, slopes, limits, feasible, sound)
+
+    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+        xp, (task, z, near) = array_module(arguments), arguments
+        height = self.at(task, list(z), size, near)
         # Out of reach counts as infinitely bad.
-        objective = jnp.where(height.feasible, height.objective, jnp.inf)
-        rest = jnp.where(height.feasible[..., None], jnp.concatenate(height[1:3], axis=-1), 0.0)
-        return jnp.where(
-            height.sound[..., None], jnp.concatenate([objective[..., None], rest], axis=-1), jnp.nan
-        )
+        rest = [xp.where(height.feasible, x, 0.0) for x in (*height.slopes, *height.limits)]
+        columns = xp.where(height.feasible, height.objective, np.inf), *rest, size or 0.0
+        return Result(xp.stack(xp.broadcast_arrays(*columns), axis=-1), height.sound)
 
+    def at_least_limit(self, task: Task, x: list[Value]) -> Value:
+        """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""
+        goal = Goal(Case(self.chart_at(task, x), task.process), task.arl0)
+        search, unit = self.searches[0].range(goal)
+        return x[len(self.free)] - search.low < precision(1e-6, 1e-3) * unit
 
-@cache
-def _without_head_start(profile: Profile) -> Profile:
-    solvers = tuple(replace(s, kernel=replace(s.kernel, head_start=False)) for s in profile.solvers)
-    return replace(profile, solvers=solvers, kernel=replace(profile.kernel, head_start=False))
+    def residuals(self, size: int | None, x: Array, task: Task) -> Array:
+        """Constant at an optimum. A field at a bound stays there, and so does a least limit."""
 
+        def tabulate(measure: ChainSolver, case: Case) -> Result:
+            return Result(solve(self._slopes(measure.fixed_at(size), case), case), True)
 
-def shifts_first(values: Value, rank: int) -> Value:
-    """Move the axis of shifts to the front of `rank` batch axes."""
-    xp = np if isinstance(values, np.ndarray) else jnp
-    return xp.moveaxis(values.reshape((1,) * (rank + 1 - values.ndim) + values.shape), -1, 0)
+        unknowns = list(jnp.unstack(x, axis=-1))
+        _, reached, slopes, _ = self._conditions(task, unknowns, tabulate)
+        frozen, place = jax.lax.stop_gradient((task, unknowns))
+        ends = zip(place, unknowns, slopes, *self.box(frozen)[1:], strict=False)
+        rows = [jnp.where((at <= lo) | (at >= hi), z, slope) for at, z, slope, lo, hi in ends]
+        rows[0] = jnp.where(self.at_least_limit(frozen, place), unknowns[len(slopes)], rows[0])
+        rows += [jnp.log(value / task.arl0) for value in reached]
+        return jnp.stack(jnp.broadcast_arrays(*rows), axis=-1)
 
-
-class Found(NamedTuple):
-    """Where a search ended.
-
-    `x` is as in `Profile.chart_at`: infinite if no chart meets the target, NaN if the resolution
-    fell short. `summary`, if the search made one, holds the fields and then the objective on the
-    task's two sets of shifts.
-    """
-
-    x: Value
-    converged: Value
-    evaluations: Value
-    summary: Value = None
-
-
-def optimality(profile: Profile, x: Array, arguments: tuple[Task, Array, Array]) -> Array:
-    """Constant at an optimum. Fields `held` at a bound stay there; so does a `pinned` limit."""
-    task, held, pinned = arguments
-    logs, slope, _ = profile.conditions(task, x)
-    count = len(profile.free)
-    stationary = jnp.where(held > 0, x[..., :count], slope)
-    first = (jnp.arange(count) == 0) & (pinned > 0)[..., None]
-    stationary = jnp.where(first, x[..., count : count + 1], stationary)
-    return jnp.concatenate([stationary, logs[..., 1:]], axis=-1)
+    def fields(self, x: Array, task: Task) -> Array:
+        chart = self.chart_at(task, list(jnp.unstack(x, axis=-1)))
+        found = [getattr(chart.owner_of(name), name) for name in self.names]
+        return jnp.stack(jnp.broadcast_arrays(*found), axis=-1)
 
 
 def out_of_reach(task: Task, failed: np.ndarray) -> ElementError:

@@ -60,17 +60,6 @@ class Problem(NamedTuple):
     processes: tuple[Process, ...]
 
 
-class Reduction(NamedTuple):
-    """A method's tuned path for a batch of zero-state ARLs.
-
-    `outline` gives a few numbers for one problem. `arl` takes them with the batch as last axis,
-    beside the batch's problem and the size, and gives the ARLs and where they are sound.
-    """
-
-    outline: Callable[[Problem], Array]
-    arl: Callable[[Problem, Array, int], tuple[Array, Array]]
-
-
 class Method(NamedTuple):
     """A way to turn a problem into a chain, at a resolution `size`.
 
@@ -85,7 +74,11 @@ class Method(NamedTuple):
     footprint: Callable[[int], int]
     tolerance: float | None = None
     advice: str = ""
-    reduction: Reduction | None = None
+    # A few elements take no coarser size than this.
+    usual: int = 30
+    # Whether a measure moves with a limit in steps so many and small that it is nearly continuous.
+    # Otherwise it has plain steps on counts, and none on other data.
+    small_steps: bool = False
 
 
 class Observed(NamedTuple):

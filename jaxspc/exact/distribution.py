@@ -9,14 +9,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measured, remaining, to_come
+from jaxspc.exact.measures import Case, Measured, to_come
 from jaxspc.nouns import Noun, Value, parameter
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.ties import resolution, tie_slack
@@ -24,12 +26,17 @@ from jaxspc.processes import Process
 
 SQUARINGS = 6
 MOST_MOVES = 200_000
+KINDS = ("log_sf", "cdf", "sf", "pmf", "quantile")
 
 
 class Points(Noun):
-    """Sample numbers or probabilities, all asked of one distribution."""
+    """Sample numbers or probabilities in rising order, all asked of one distribution.
+
+    Negative values at the end are padding. `kind` is an index into `KINDS`.
+    """
 
     values: Value = parameter(axes=1)
+    kind: Value = parameter(optional=True)
 
 
 class _Place(NamedTuple):
@@ -142,56 +149,63 @@ class _Walk:
         return jnp.clip(place.shape @ exit, 0, 1)
 
 
-def _over_sorted(chain: Chain, case: Case, visit: Callable) -> Measured:
-    """Answer the queries in rising order, so that one walk serves them all."""
-    walk, points = _Walk(chain, case.source), case.query.values
-    order = jnp.argsort(points)
-    place, answers = lax.scan(lambda at, point: visit(walk, at, point), walk.start(), points[order])
-    mean = remaining(chain, case.source, chain.start(), 0, None).value
-    return Measured(jnp.zeros_like(answers).at[order].set(answers), mean, place.resolved)
-
-
 @dataclass(frozen=True)
-class Probability:
-    """The "pmf", "cdf", "sf" or "log_sf" at whole numbers of samples, at least 0."""
+class Distribution:
+    """One of `KINDS` at each of the case's `Points`, all from one walk.
 
-    kind: str
+    With `kind` None the points say which, so that one program serves them all. A quantile is the
+    least number of samples whose cdf is at least p.
+    """
 
-    def __call__(self, chain: Chain, case: Case) -> Measured:
-        def visit(walk: _Walk, place: _Place, sample: Array) -> tuple[_Place, Array]:
-            passed = jnp.maximum(sample - 1, 0) if self.kind == "pmf" else sample
-            place = walk.to_sample(place, passed)
-            gap = passed - place.sample
-            log_sf = place.log_survival + jnp.where(gap > 0, gap * place.log_rate, 0.0)
-            if self.kind == "log_sf":
-                return place, log_sf
-            if self.kind == "cdf":
-                value = 0 - jnp.expm1(log_sf)
-            else:
-                value = jnp.exp(log_sf)
-                value = value * walk.hazard(place) * (sample > 0) if self.kind == "pmf" else value
-            return place, jnp.where(log_sf < -800, float(self.kind == "cdf"), value)
+    kind: str | None = None
+    is_padded: bool = False
+    is_mean: ClassVar[bool] = False
 
-        return _over_sorted(chain, case, visit)
+    def shape(self, case: Case) -> tuple[int, ...]:
+        return np.shape(case.query.values)[-1:]
 
+    def _pick(self, case: Case, kind: str, chosen: Callable[[], Value], other: Value) -> Value:
+        if self.kind is not None:
+            return chosen() if self.kind == kind else other
+        return jnp.where(case.query.kind == KINDS.index(kind), chosen(), other)
 
-@dataclass(frozen=True)
-class Quantile:
-    """The least number of samples whose cdf is at least p."""
+    def _visit(self, case: Case, walk: _Walk, place: _Place, point: Array) -> tuple[_Place, Array]:
+        pick = partial(self._pick, case)
+        passed = pick("pmf", lambda: jnp.maximum(point - 1, 0), point)
+        p = pick("quantile", lambda: point, 0.5)
+        # A cdf that misses p by rounding alone, of the walk or of p itself, has reached it.
+        level = jnp.log1p(-p)
+        level = level + tie_slack(level) + resolution() / 2 * p / (1 - p)
 
-    def __call__(self, chain: Chain, case: Case) -> Measured:
-        def visit(walk: _Walk, place: _Place, p: Array) -> tuple[_Place, Array]:
-            # A cdf that misses p by rounding alone, of the walk or of p itself, has reached it.
-            level = jnp.log1p(-p)
-            level = level + tie_slack(level) + resolution() / 2 * p / (1 - p)
-            place = walk.onward(
-                place, lambda place, _, hazard: place.log_survival + jnp.log1p(-hazard) > level
-            )
+        def allowed(place: _Place, samples: Value, hazard: Array) -> Array:
+            is_short = lambda: place.log_survival + jnp.log1p(-hazard) > level  # noqa: E731
+            return pick("quantile", is_short, place.sample + samples <= passed)
+
+        def quantile() -> Array:
             further = jnp.ceil((place.log_survival - level) / jnp.abs(place.log_rate))
             further = jnp.where(place.mixed & (p > 0), jnp.maximum(further, 1), 1)
-            return place, lax.stop_gradient(jnp.where(p == 1, jnp.inf, place.sample + further))
+            return lax.stop_gradient(jnp.where(p == 1, jnp.inf, place.sample + further))
 
-        return _over_sorted(chain, case, visit)
+        place = walk.onward(place, allowed)
+        gap = passed - place.sample
+        log_sf = place.log_survival + jnp.where(gap > 0, gap * place.log_rate, 0.0)
+        is_spent = log_sf < -800
+        value = jnp.exp(log_sf)
+        value = pick("pmf", lambda: value * walk.hazard(place) * (point > 0), value)
+        value = jnp.where(is_spent, 0.0, value)
+        value = pick("cdf", lambda: jnp.where(is_spent, 1.0, 0 - jnp.expm1(log_sf)), value)
+        return place, pick("quantile", quantile, pick("log_sf", lambda: log_sf, value))
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        walk, points = _Walk(chain, case.source), case.query.values
+
+        def answer(index: Array, state: tuple[_Place, Array]) -> tuple[_Place, Array]:
+            place, value = self._visit(case, walk, state[0], points[index])
+            return place, lax.dynamic_update_index_in_dim(state[1], value, index, 0)
+
+        count = jnp.sum(points >= 0) if self.is_padded else len(points)
+        place, answers = lax.fori_loop(0, count, answer, (walk.start(), jnp.zeros(len(points))))
+        return Measured(answers, place.resolved)
 
 
 @dataclass(frozen=True)
@@ -199,6 +213,10 @@ class CentralMoment:
     """The variance (`order` 2) or the third central moment."""
 
     order: int
+    is_mean: ClassVar[bool] = False
+
+    def shape(self, case: Case) -> tuple[int, ...]:
+        return ()
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
         # sums[r] is E[choose(L - 1, r + 1)], the sum over n >= 1 of choose(n - 1, r) P(L > n).
@@ -231,7 +249,7 @@ class CentralMoment:
         second, third = 2 * pairs + mean, 6 * triples + 6 * pairs + mean
         value = second - mean**2 if self.order == 2 else third - 3 * mean * second + 2 * mean**3
         overflows = mean**self.order * 6 == jnp.inf
-        return Measured(jnp.where(overflows, jnp.inf, value), mean + 1, step.resolved)
+        return Measured(jnp.where(overflows, jnp.inf, value), step.resolved & (mean > -1))
 
 
 @dataclass(frozen=True)

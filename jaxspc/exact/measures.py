@@ -1,7 +1,7 @@
 """Mean run lengths and times, each written once against the chain.
 
-A measure takes a chain and a case, and returns its value, a number on which two resolutions can
-be compared, and whether every step that it used was resolved.
+A measure takes a chain and a case, and returns its value and whether every step that it used
+was resolved.
 """
 
 from __future__ import annotations
@@ -35,7 +35,6 @@ class Case(NamedTuple):
 
 class Measured(NamedTuple):
     value: Array
-    probe: Array
     resolved: Value
 
 
@@ -85,7 +84,7 @@ def remaining(
         )
     step = chain.step(process, None)
     value = state.total + step.totals(_reward(step, sampling)).under(state.mass)
-    return Measured(value, value, state.resolved & step.resolved)
+    return Measured(value, state.resolved & step.resolved)
 
 
 def _drifts_away(drift: Drift, side: str) -> Array:
@@ -129,7 +128,7 @@ def _under_drift(
 
     state, endless = lax.while_loop(going, advance, (_Progress.at(0, mass), jnp.array(False)))
     value = jnp.where(endless, jnp.inf, state.total)
-    return Measured(value, value, state.resolved & (state.sample < MOST_STEPS))
+    return Measured(value, state.resolved & (state.sample < MOST_STEPS))
 
 
 def to_come(
@@ -189,7 +188,7 @@ def _under_change(chain: Chain, change: Change) -> Measured:
     )
     value = state.total + shifted.total + delays.under(mass)
     resolved = before.resolved & after.resolved & state.resolved & shifted.resolved
-    return Measured(value, value, resolved & (state.sample < MOST_STEPS))
+    return Measured(value, resolved & (state.sample < MOST_STEPS))
 
 
 @dataclass(frozen=True)
@@ -205,7 +204,7 @@ class ZeroState:
             return found._replace(value=found.value * (case.source.interval if self.timed else 1))
         found = to_come(chain, case, chain.start(), 0, sampling)
         value = found.value + (0.0 if sampling is None else sampling.first)
-        return Measured(value, value, found.resolved)
+        return Measured(value, found.resolved)
 
 
 @dataclass(frozen=True)
@@ -229,4 +228,4 @@ class SteadyState:
             waiting, mass = waiting / total, (long + short) / total
         found = to_come(chain._replace(settles=None), case, mass, 0, sampling)
         value = waiting + found.value
-        return Measured(value, value, before.resolved & found.resolved)
+        return Measured(value, before.resolved & found.resolved)

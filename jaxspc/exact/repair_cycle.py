@@ -69,4 +69,4 @@ class RepairCycle:
         false_alarm = run.false_alarm + to_come(stays * before.exit)
         # The number of runs in a cycle is geometric.
         value = jnp.stack([late, false_alarm]) / (run.shift + to_come(shifts * ones))
-        return Measured(value, value.sum(), run.resolved & before.resolved & after.resolved)
+        return Measured(value, run.resolved & before.resolved & after.resolved)

@@ -13,12 +13,14 @@ from jax import Array
 
 from jaxspc.charts import Chart
 from jaxspc.charts.base import require_runnable
-from jaxspc.exact.distribution import CentralMoment, Points, Probability, Quantile
-from jaxspc.exact.measures import Case, Measure
-from jaxspc.exact.tuned_kernels import kernel_for
+from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, Points
+from jaxspc.exact.measures import Case, ZeroState
+from jaxspc.exact.solvers import solver_for
 from jaxspc.exact.verbs import arl, measured
 from jaxspc.nouns import Domain, Value, array_module, batch_shape, checked, is_traced, own_axes
 from jaxspc.processes import Process, as_process
+from jaxspc.runtime import as_jax
+from jaxspc.runtime.blocks import NARROW
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
 
@@ -36,6 +38,29 @@ def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
     )
 
 
+def _in_one_walk(kind: str, case: Case, points: Value, nodes: int | None) -> Value:
+    """The answers at points along a last axis. Lists of any length share a few programs."""
+    xp, count, measure = array_module(points), points.shape[-1], Distribution(kind)
+    order = None
+    if count > 1 and (xp is not np or (np.diff(points) < 0).any()):
+        order = xp.argsort(points)
+        points = xp.take_along_axis(points, order, -1)
+    query = Points(points)
+    if points.ndim == 1 and not is_traced((case, points)):
+        is_narrow = math.prod(batch_shape(case)) <= NARROW
+        room = 1024 if is_narrow else 4
+        while room < count:
+            room *= 4 if room >= 1024 else 16
+        measure = Distribution(None if is_narrow else kind, is_padded=True)
+        query = Points(np.append(points, np.full(room - count, -1.0)), KINDS.index(kind))
+    answers = measured(measure, case._replace(query=query), nodes)
+    answers = answers if answers.shape[-1] == count else answers[..., :count]
+    if order is None:
+        return answers
+    back = xp.broadcast_to(xp.argsort(order), answers.shape)
+    return array_module(answers).take_along_axis(answers, back, -1)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RunLength:
@@ -45,7 +70,7 @@ class RunLength:
     process: Process
     nodes: int | None = field(default=None, metadata={"static": True})
 
-    def _ask(self, measure: Measure, points: Value) -> Array:
+    def _ask(self, kind: str, points: Value) -> Value:
         """Move the axes along which only `points` varies inward: one walk then answers them all."""
         xp = array_module(points)
         nouns = self.chart, self.process
@@ -56,7 +81,7 @@ class RunLength:
         outer_shape = tuple(length for axis, length in enumerate(shape) if axis not in inner)
         inner_shape = tuple(shape[axis] for axis in inner)
         if not math.prod(shape):
-            return jnp.zeros(shape)
+            return np.zeros(shape)
 
         points = xp.reshape(points, (1,) * (len(shape) - xp.ndim(points)) + xp.shape(points))
         points = xp.moveaxis(points, inner, last)
@@ -70,16 +95,18 @@ class RunLength:
 
         leaves, structure = jax.tree.flatten(nouns)
         chart, process = jax.tree.unflatten(structure, map(without_inner, leaves, own_axes(nouns)))
-        case = Case(chart, process, query=Points(points))
-        answers = measured(measure, case, self.nodes).reshape(outer_shape + inner_shape)
-        return jnp.moveaxis(answers, last, inner)
+        answers = _in_one_walk(kind, Case(chart, process), points, self.nodes)
+        return array_module(answers).moveaxis(
+            answers.reshape(outer_shape + inner_shape), last, inner
+        )
 
     def _at(self, kind: str, n: Value) -> Array:
         n = checked(n, "n", Domain())
         xp = array_module(n)
         finite = xp.isfinite(n)
-        value = self._ask(Probability(kind), xp.where(finite & (n > 0), xp.floor(n), 0.0))
-        return jnp.where(finite, value * (n % 1 == 0) if kind == "pmf" else value, jnp.nan)
+        value = self._ask(kind, xp.where(finite & (n > 0), xp.floor(n), 0.0))
+        value = value * (n % 1 == 0) if kind == "pmf" else value
+        return as_jax(value) if xp is np else jnp.where(finite, value, jnp.nan)
 
     def pmf(self, n: Value) -> Array:
         """P(L = n)."""
@@ -97,12 +124,12 @@ class RunLength:
         """The least n with `cdf(n) >= p`, as a float: it may be 1e30. It has no derivative."""
         p = checked(p, "p", PROBABILITY)
         if not is_traced((self, p)):
-            return self._ask(Quantile(), p)
+            return as_jax(self._ask("quantile", p))
         # Concrete fields stay so, since the choice of a method reads them.
         law, p = jax.tree.map(lambda x: _in_whole_steps(x) if is_traced(x) else x, (self, p))
         valid = PROBABILITY.contains(p)
         safe = jnp.where(valid, p, 0.5) if is_traced(p) else p
-        return jnp.where(valid, law._ask(Quantile(), safe), jnp.nan)
+        return jnp.where(valid, law._ask("quantile", safe), jnp.nan)
 
     @property
     def mean(self) -> Array:
@@ -110,12 +137,12 @@ class RunLength:
 
     @property
     def var(self) -> Array:
-        return jnp.asarray(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
+        return as_jax(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
 
     @property
     def third_moment(self) -> Array:
         """The third central moment."""
-        return jnp.asarray(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
+        return as_jax(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
 
 
 def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:
@@ -124,5 +151,5 @@ def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) ->
     require_runnable(chart, process)
     case = Case(chart, process)
     # Refuses a chart with no exact method now, not at the first question.
-    kernel_for(CentralMoment(2), case, nodes).specialised(case).sizes()
+    solver_for(ZeroState(), case, nodes)
     return RunLength(chart, process, nodes)

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from functools import cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts import Chart, Cusum
+from jaxspc.charts import Chart
 from jaxspc.charts.base import processes_in, require_runnable
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
 from jaxspc.exact.distribution import CentralMoment, Delay
-from jaxspc.exact.kernels import MeasureKernel
 from jaxspc.exact.measures import MOST_STEPS, Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.methods import no_exact_method
-from jaxspc.exact.tuned import normal_cusum
-from jaxspc.exact.tuned_kernels import kernel_for, standardised
+from jaxspc.exact.solvers import ChainSolver, solver_for
 from jaxspc.nouns import (
     Domain,
     ElementError,
@@ -28,25 +23,25 @@ from jaxspc.nouns import (
     batch_shape,
     checked,
     first_of,
-    is_double,
+    is_traced,
     one_of,
 )
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
 from jaxspc.processes.agreement import agrees, undeclared_edge
-from jaxspc.runtime.batching import as_jax, evaluate
+from jaxspc.runtime import as_jax, solve, solve_at_once
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
 
-def unresolved(kernel: MeasureKernel, one: Case, failed: np.ndarray) -> ElementError:
+def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementError:
     """No resolution could settle the elements that `failed`, of which `one` is the first."""
     subject = f" for {one.chart!r} on {one.source!r}"
-    if kernel.nodes is not None:
-        problem, remedy = f"nodes={kernel.nodes} is too coarse", "; raise it or omit it"
+    if solver.nodes is not None:
+        problem, remedy = f"nodes={solver.nodes} is too coarse", "; raise it or omit it"
     else:
-        problem = f"no resolution up to nodes={kernel.sizes()[-1]} gives an accurate result"
+        problem = f"no resolution up to nodes={solver.sizes[-1]} gives an accurate result"
         remedy = (
-            f" ({kernel.method.advice})" * bool(kernel.method.advice) + "; simulate can estimate it"
+            f" ({solver.method.advice})" * bool(solver.method.advice) + "; simulate can estimate it"
         )
     if cause := undeclared_edge(processes_in(one.source)[0]):
         remedy = f": {cause}"
@@ -82,13 +77,13 @@ def trustworthy(case: Case) -> Value:
 
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: to a NumPy array without NaN if the case is concrete."""
-    kernel = kernel_for(measure, case, nodes, grid)
-    sound, values = trustworthy(case), evaluate(kernel, case)
+    solver = solver_for(measure, case, nodes, grid)
+    sound, values = trustworthy(case), solve(solver, case)
     if isinstance(values, np.ndarray) and np.isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
         error = _out_of_range(one, nodes, failed) if isinstance(one.source, Drift) else None
-        raise error or unresolved(kernel.specialised(case), one, failed)
+        raise error or unresolved(solver.specialised(case), one, failed)
     if sound is True:
         return values
     # A product, so that the derivatives are NaN too.
@@ -128,26 +123,11 @@ def mean_case(
     return ZeroState(timed), Case(chart, source)
 
 
-@cache
-def _scalar_program(nodes: int) -> Any:
-    return jax.jit(lambda x: normal_cusum.zero_state_arl(tuple(x[1:]), x[0], 0.0, nodes))
-
-
-def _scalar_cusum(chart: Cusum, process: Any) -> Array | None:
-    """One plain CUSUM in a Python loop: here the batching machinery would be most of the cost.
-
-    Whatever is unusual or invalid is left to the general path.
-    """
-    shift = float(process) if isinstance(process, float) or type(process) is int else process
-    fields = chart.k, chart.h, chart.center, chart.head_start, shift
-    if set(map(type, fields)) != {float} or chart.head_start or not is_double():
-        return None
-    drifts, h = standardised(chart, shift, 1.0)
-    spread = sum(map(abs, drifts))
-    needed = normal_cusum.nodes_needed(spread, h)
-    if not (chart.k >= 0 and h > 0 and spread < math.inf and needed <= 30):
-        return None
-    return _scalar_program(18 if needed <= 18 else 30)(np.array([h, *drifts]))
+def _mean(measure: Measure, case: Case, nodes: Any, grid: Any) -> Array:
+    value = solve_at_once(solver_for(measure, case, nodes, grid), case)
+    if value is not None and trustworthy(case) is True:
+        return value
+    return as_jax(measured(measure, case, nodes, grid))
 
 
 def arl(
@@ -172,10 +152,7 @@ def arl(
             ordinary charts, and an element that it does not cover is NaN.
         grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.
     """
-    is_plain = type(chart) is Cusum and start == "zero" and nodes is None and grid is None
-    if is_plain and (value := _scalar_cusum(chart, process)) is not None:  # type: ignore[arg-type]
-        return value
-    return as_jax(measured(*mean_case(chart, process, start, in_control, False), nodes, grid))
+    return _mean(*mean_case(chart, process, start, in_control, False), nodes, grid)
 
 
 def ats(
@@ -192,7 +169,7 @@ def ats(
     With `start="steady"` it is the adjusted ATS: the time from a shift that falls anywhere between
     two samples. The arguments are those of `arl`.
     """
-    return as_jax(measured(*mean_case(chart, process, start, in_control, True), nodes, grid))
+    return _mean(*mean_case(chart, process, start, in_control, True), nodes, grid)
 
 
 def delay(
@@ -205,8 +182,8 @@ def delay(
     """
     process, at = as_source(process), checked(at, "at", SAMPLE_NUMBER)
     require_runnable(chart, process)
-    valid = SAMPLE_NUMBER.contains(at)
-    at = jnp.where(valid, jnp.floor(at), 1.0) if isinstance(at, jax.core.Tracer) else at
+    valid = SAMPLE_NUMBER.contains(at) if is_traced(at) else True
+    at = at if valid is True else jnp.where(valid, jnp.floor(at), 1.0)
     case = Case(chart, process, _baseline(chart, process, in_control), at)
-    found = measured(Delay(), case, nodes)
-    return jnp.where(valid, found, jnp.nan) if isinstance(at, jax.core.Tracer) else as_jax(found)
+    found = _mean(Delay(), case, nodes, None)
+    return found if valid is True else jnp.where(valid, found, jnp.nan)

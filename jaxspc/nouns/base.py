@@ -251,8 +251,10 @@ class Noun:
 
 
 def own_axes(tree: Any) -> tuple[int, ...]:
-    """For each leaf, how many trailing axes are the field's own and not the batch's."""
-    return _own_axes(jax.tree.structure(tree))
+    """For each leaf of a tree or structure, how many last axes are its own and not the batch's."""
+    return _own_axes(
+        tree if isinstance(tree, jax.tree_util.PyTreeDef) else jax.tree.structure(tree)
+    )
 
 
 @functools.lru_cache(maxsize=1024)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -36,6 +37,15 @@ class _Search(NamedTuple):
     memo: Any
 
 
+def repeat(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop`, or the host's own loop for a state of NumPy values."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
+        return lax.while_loop(going, advance, state)
+    while going(state):
+        state = advance(state)
+    return state
+
+
 def illinois(
     function: Callable[[Array, Any], tuple[Array, Any]],
     guess: Array,
@@ -54,74 +64,61 @@ def illinois(
     `function(x, memo)` returns its value and a memo for the next call, such as a warm start.
     From `guess` the search walks downhill by secant steps, the first of length `step`, until the
     sign changes or a bound is reached. The function is called at one place only, so that it is
-    compiled once. The result's memo belongs to its `x`. For a `nearly_linear` function the secant
+    compiled once. From a NumPy guess the host drives the search, and passes NaN for the elements
+    that are done. The result's memo belongs to its `x`. For a `nearly_linear` function the secant
     through the last two points is preferred, where it stays inside the bracket.
     """
-    rounding = 4 * jnp.finfo(guess.dtype).eps
+    xp: Any = np if isinstance(guess, np.ndarray | np.generic) else jnp
+    rounding = 4 * xp.finfo(guess.dtype).eps
 
     def advance(state: _Search) -> _Search:
         x, first = state.x, state.evaluations == 0
-        value, memo = function(x, state.memo)
-        crossed = ~first & (jnp.sign(value) != jnp.sign(state.f_last))
+        value, memo = function(np.where(state.done, np.nan, x) if xp is np else x, state.memo)
+        crossed = ~first & (xp.sign(value) != xp.sign(state.f_last))
         bracketed = state.bracketed | crossed
         moved = crossed | ~bracketed
-        other = jnp.where(moved, state.last, state.other)
+        other = xp.where(moved, state.last, state.other)
         # Halving the value at an end that stays is what stops false position from stalling.
-        f_other = jnp.where(moved, state.f_last, state.f_other / 2)
+        f_other = xp.where(moved, state.f_last, state.f_other / 2)
         secant = -value * (x - other) / (value - f_other)
-        finite = jnp.isfinite(value) & jnp.isfinite(f_other)
-        narrowing = jnp.where(finite, secant, (other - x) / 2)
+        finite = xp.isfinite(value) & xp.isfinite(f_other)
+        narrowing = xp.where(finite, secant, (other - x) / 2)
         if nearly_linear:
             latest = -value * (x - state.last) / (value - state.f_last)
             share = latest / (other - x)
-            quick = (share > 0) & (share < 1) & (jnp.abs(value) < jnp.abs(state.f_last) / 2)
-            narrowing = jnp.where(quick, latest, narrowing)
-        downhill, stride = -jnp.sign(value), jnp.abs(x - other)
-        reach = jnp.where(finite & (secant * downhill > 0), jnp.abs(secant), 2 * stride)
-        walking = downhill * jnp.where(first, step, jnp.minimum(reach, 4 * stride))
-        move = jnp.where(bracketed, narrowing, walking)
-        resolution = x_tolerance + rounding * jnp.abs(x)
+            quick = (share > 0) & (share < 1) & (xp.abs(value) < xp.abs(state.f_last) / 2)
+            narrowing = xp.where(quick, latest, narrowing)
+        downhill, stride = -xp.sign(value), xp.abs(x - other)
+        reach = xp.where(finite & (secant * downhill > 0), xp.abs(secant), 2 * stride)
+        walking = downhill * xp.where(first, step, xp.minimum(reach, 4 * stride))
+        move = xp.where(bracketed, narrowing, walking)
+        resolution = x_tolerance + rounding * xp.abs(x)
         # A move too short to change x would stall the search; this one crosses the root.
-        move = jnp.where(jnp.abs(move) < resolution / 2, downhill * resolution / 2, move)
-        proposal = jnp.clip(x + move, low, high)
+        move = xp.where(xp.abs(move) < resolution / 2, downhill * resolution / 2, move)
+        proposal = xp.clip(x + move, low, high)
 
         # An Illinois step may be short only because the far end's value is huge.
-        local = jnp.abs(value * (x - state.last) / (value - state.f_last))
+        local = xp.abs(value * (x - state.last) / (value - state.f_last))
         still = ~first & finite & (local <= resolution) & (stride <= 1e4 * resolution)
-        found = (jnp.abs(value) <= f_tolerance) | still | (bracketed & (stride <= resolution))
-        side = jnp.where((x >= high) & (value < 0), 1, jnp.where((x <= low) & (value > 0), -1, 0))
-        side = jnp.where(found, 0, side).astype(state.side.dtype)
+        found = (xp.abs(value) <= f_tolerance) | still | (bracketed & (stride <= resolution))
+        side = xp.where((x >= high) & (value < 0), 1, xp.where((x <= low) & (value > 0), -1, 0))
+        side = xp.where(found, 0, side).astype(state.side.dtype)
         count = state.evaluations + 1
-        done = found | (side != 0) | jnp.isnan(value) | (count >= max_evaluations)
+        done = found | (side != 0) | xp.isnan(value) | (count >= max_evaluations)
         new = _Search(
-            jnp.where(done, x, proposal), x, value, other, f_other, bracketed,
-            done, found & ~jnp.isnan(value), side, count, memo,
+            xp.where(done, x, proposal), x, value, other, f_other, bracketed,
+            done, found & ~xp.isnan(value), side, count, memo,
         )  # fmt: skip
-        return jax.tree.map(lambda old, fresh: jnp.where(state.done, old, fresh), state, new)
+        if xp is np and not state.done.any():
+            return new
+        return jax.tree.map(lambda old, fresh: xp.where(state.done, old, fresh), state, new)
 
-    guess = jnp.clip(guess, low, high)
-    false, zero = jnp.zeros(guess.shape, bool), jnp.zeros(guess.shape, jnp.int32)
-    blank = jnp.zeros_like(guess)
+    guess = xp.clip(guess, low, high)
+    false, zero = xp.zeros(guess.shape, bool), xp.zeros(guess.shape, xp.int32)
+    blank = xp.zeros_like(guess)
     start = _Search(guess, guess, blank, guess, blank, false, false, false, zero, zero, memo)
-    end = lax.while_loop(lambda state: ~jnp.all(state.done), advance, start)
+    end = repeat(lambda state: ~xp.all(state.done), advance, start)
     return Root(end.x, end.converged, end.side, end.evaluations, end.memo)
-
-
-def partial_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` that spends nothing on the leaves whose tangent is a symbolic zero."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def of_moving(values: dict[int, Array]) -> Any:
-        return function(
-            jax.tree.unflatten(structure, [values.get(i, x) for i, x in enumerate(leaves)])
-        )
-
-    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -137,26 +134,39 @@ def implicit(residual: Callable[[Array, Any], Array], root: Array, arguments: An
 def _implicit_jvp(
     residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    root, arguments = implicit(residual, *primals), primals[1]
-    _, push = partial_jvp(partial(residual, root), arguments, tangents[1])
-    jacobian, _ = system_jacobian(lambda x: (residual(x, arguments), None), root)
-    if root.shape[-1] == 1:
-        return root, -push / jacobian[..., 0]
-    return root, -jnp.sum(jnp.linalg.inv(jacobian) * push[..., None, :], axis=-1)
+    root, (leaves, structure) = implicit(residual, *primals), jax.tree.flatten(primals[1])
+    changes = enumerate(jax.tree.leaves(tangents[1]))
+    moving = {index: change for index, change in changes if not isinstance(change, SymbolicZero)}
+
+    def of_moving(x: Array, values: dict[int, Array]) -> Array:
+        return residual(x, structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+
+    # One linearisation serves both the Jacobian and the push, so the residual is compiled once.
+    at = {index: leaves[index] for index in moving}
+    linear, still = jax.linearize(of_moving, root, at)[1], jax.tree.map(jnp.zeros_like, at)
+    push, count = linear(jnp.zeros_like(root), moving), root.shape[-1]
+    columns = [linear(jnp.zeros_like(root) + unit, still) for unit in jnp.eye(count)]
+    return root, -_solve_small(jnp.stack(columns, axis=-1), push)
+
+
+def _solve_small(matrix: Array, side: Array) -> Array:
+    """By Householder's reflections, which need no pivots and no LAPACK."""
+    count, table = side.shape[-1], jnp.concatenate([matrix, side[..., None]], axis=-1)
+    table = table / lax.stop_gradient(jnp.abs(matrix).max(axis=-1, keepdims=True))
+    for j in range(count - 1):
+        column = table[..., j] * (np.arange(count) >= j)
+        length = jnp.sqrt(jnp.sum(column**2, axis=-1)) * jnp.where(column[..., j] < 0, -1, 1)
+        normal = (column + length[..., None] * (np.arange(count) == j))[..., None]
+        along = jnp.sum(normal * table, axis=-2, keepdims=True)
+        table = table - normal * along * (2 / jnp.sum(normal**2, axis=-2, keepdims=True))
+    found: dict[int, Array] = {}
+    for j in reversed(range(count)):
+        known = sum(table[..., j, i] * value for i, value in found.items())
+        found[j] = (table[..., j, -1] - known) / table[..., j, j]
+    return jnp.stack([found[j] for j in range(count)], axis=-1)
 
 
 implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
-
-
-def system_jacobian(function: Callable[[Array], tuple[Array, Any]], x: Array) -> tuple[Array, Any]:
-    """The Jacobian of a function's first result along the last axis, and both its results."""
-
-    def column(direction: Array) -> tuple[Array, Any]:
-        tangent = jnp.broadcast_to(direction, x.shape)
-        value, slope, rest = jax.jvp(function, (x,), (tangent,), has_aux=True)
-        return slope, (value, rest)
-
-    return jax.vmap(column, out_axes=(-1, None))(jnp.eye(x.shape[-1], dtype=x.dtype))
 
 
 def invert(function: Callable[[Array], Array], target: Value, guess: Value, step: Value) -> Array:

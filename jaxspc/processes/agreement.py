@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxspc.nouns import Value, batch_shape, element, is_double, is_traced
 from jaxspc.processes.base import Process
-from jaxspc.runtime.kernel import each
+from jaxspc.runtime import each
 from jaxspc.runtime.programs import program
 
 # In standard deviations, and off the round numbers at which a density may have a corner.

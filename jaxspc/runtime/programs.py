@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -130,21 +130,23 @@ def _build(
 def start_compiling(
     name: Hashable,
     function: Callable[..., Any],
-    inputs: Sequence[Any],
+    inputs: Callable[[], Sequence[Any]],
     settings: Sequence[Setting],
     device: Any,
 ) -> Future:
-    """The compiled function of flat `inputs`, to come. `name` must fix all that it computes.
+    """The compiled function of flat `inputs()`, to come. `name` must fix all that it computes.
 
     A new thread does the work, so that none of the caller's traces, meshes or checks reach it.
     """
     double = is_double()
     key = name, double, device
+    if (future := _programs.get(key)) is not None:
+        return future
 
     def work(future: Future) -> None:
         try:
             with jax.enable_x64(double), jax.default_device(device), jax.debug_nans(False):
-                future.set_result(_build(name, function, inputs, settings, device))
+                future.set_result(_build(name, function, inputs(), settings, device))
         except BaseException as error:
             del _programs[key]
             future.set_exception(error)
@@ -200,13 +202,15 @@ def program(
             types = [jax.typeof(leaf) for leaf in leaves]
             shapes = tuple((t.shape, str(t.dtype), t.weak_type) for t in types)
             options = tuple(getattr(jax.config, option) for option in _MEANINGFUL)
-            name, device = (function, about, shapes, options), default_device()
-            if (future := _programs.get((name, is_double(), device))) is None:
-                inputs = [
+            future = start_compiling(
+                (function, about, shapes, options),
+                partial(of_leaves, about),
+                lambda: [
                     jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types
-                ]
-                flat = wraps(function, updated=())(lambda *leaves: of_leaves(about, *leaves))
-                future = start_compiling(name, flat, inputs, settings, device)
+                ],
+                settings,
+                default_device(),
+            )
             return finished(future)(*leaves)
 
         del of_leaves.__wrapped__

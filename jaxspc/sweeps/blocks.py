@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxspc.nouns import ElementError
-from jaxspc.runtime.groups import on_all_devices
+from jaxspc.runtime.blocks import on_all_devices
 from jaxspc.sweeps.plan import Plan
 
 

@@ -124,19 +124,16 @@ def test_a_version_1_store_opens_and_resumes_but_other_settings_are_refused(tmp_
 
 SHARDED = """
 import jax, numpy as np, jaxspc as spc
-from jaxspc.runtime import groups
-seen, build = set(), groups._batch_program
-def watched(*settings):
-    def run(*arrays):
-        result = build(*settings)(*arrays)
-        seen.add(len(result.devices()))
-        return result
-    return run
-groups._batch_program = watched
+from jaxspc.runtime import blocks
+seen, build = set(), blocks._program
+def watched(form, device):
+    seen.add(device)
+    return build(form, device)
+blocks._program, blocks.SLIGHT = watched, 1
 h, shift = np.linspace(1, 3, 29), np.linspace(0, 2, 7)
 for chart, name in ((spc.Cusum(0.5), "h"), (spc.Ewma(0.5), "limit")):
     found = spc.sweep("arl", chart, over={name: h, "shift": shift}, block=103)["arl"]
-    sharded = max(seen)
+    sharded = len(seen)
     np.testing.assert_allclose(found, spc.arl(chart.replace(**{name: h[:, None]}), shift), 1e-9)
 print(sharded)
 """

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxspc.design.calibration import solve_field
+from jaxspc.design.field_search import Goal
 from jaxspc.design.profile import Profile, Task, out_of_reach
-from jaxspc.design.solving import Goal
 from jaxspc.exact.measures import Case
 from jaxspc.nouns import (
     Value,
@@ -21,10 +21,10 @@ from jaxspc.nouns import (
 def calibrated_objectives(profile: Profile, task: Task, values: Value) -> tuple[Any, Value]:
     """Charts and objectives along the first free field; NaN where the target is out of reach."""
     chart = task.chart.with_fields(**{profile.free[0]: values})
-    for solver in profile.solvers:
-        limit = solve_field(solver, Goal(Case(chart, task.process), task.arl0), None)
-        chart = chart.with_fields(**{solver.field: limit})
-    return chart, profile.objective(task, chart, task.shifts)
+    for search in profile.searches:
+        limit = solve_field(search, Goal(Case(chart, task.process), task.arl0), None)
+        chart = chart.with_fields(**{search.field: limit})
+    return chart, profile.objective(task, chart)
 
 
 def candidates(profile: Profile, task: Task) -> np.ndarray:

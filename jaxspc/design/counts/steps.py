@@ -10,60 +10,91 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxspc.charts.base import Search
-from jaxspc.nouns import Value
-from jaxspc.numerics.roots import illinois
+from jaxspc.nouns import Value, array_module
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.roots import illinois, repeat
+from jaxspc.numerics.ties import tie_slack
 
 # The log ratio of a measure to its target, and where it is sound.
-Gap = Callable[[Array], tuple[Array, Array]]
+Miss = tuple[Value, Value]
+Gap = Callable[[Value], Miss]
+# The side of a target that only a chart which can never signal would meet.
+NEVER = 2
+# By how much a limit may be widened to reach a place where its ARL can be resolved.
+WIDENINGS = np.r_[0, 1e-5, 1e-4, 3e-4, np.linspace(5e-4, 1e-2, 20)]
 
 
 def among_small_steps(
-    gap: Gap, direction: Value, guess: Array, step: Array, search: Search
-) -> tuple[Array, Array, Array]:
+    gap: Gap, direction: Value, guess: Value, step: Value, search: Search
+) -> tuple[Value, Value, Value]:
     """An EWMA on counts is nearly continuous, but a step may still straddle the target."""
+    xp, close = array_module(guess), precision(1e-8, 1e-5)
 
-    def oriented(value: Array, best: Any) -> tuple[Array, Any]:
+    def oriented(value: Value, best: Any) -> tuple[Value, Any]:
         miss, sound = gap(value)
-        miss = jnp.where(sound | jnp.isnan(value), miss, jnp.inf)
-        keep = partial(jnp.where, miss >= -1e-8)
+        miss = xp.where(sound | xp.isnan(value), miss, np.inf)
+        keep = partial(xp.where, miss >= -close)
         return direction * miss, jax.tree.map(keep, (value, sound, miss), best)
 
-    none = jnp.full_like(guess, jnp.nan), jnp.zeros(guess.shape, bool), jnp.zeros_like(guess)
+    none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
     root = illinois(
         oriented, guess, step, search.low, search.high,
-        memo=none, x_tolerance=1e-7, f_tolerance=1e-8, max_evaluations=200,
+        memo=none, x_tolerance=10 * close, f_tolerance=close, max_evaluations=200,
     )  # fmt: skip
     value, sound, miss = root.memo
     # Clear of the step's edge, on which two resolutions need not agree.
-    value = value + jnp.where(miss > 1e-6, 1e-6 * direction, 0.0)
+    value = value + xp.where(miss > 100 * close, 100 * close * direction, 0.0)
     beyond = root.side != 0
-    sound = jnp.where(beyond, sound | jnp.isnan(value), sound & root.converged)
-    return jnp.where(beyond, root.x, value), root.side, sound
+    sound = xp.where(beyond, sound | xp.isnan(value), sound & root.converged)
+    side = xp.where(~beyond & (miss == np.inf), NEVER, root.side)
+    return xp.where(beyond, root.x, value), side, sound
+
+
+def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value]:
+    """The first of some slightly wider limits at which the measure is resolved and suffices.
+
+    With few different counts an EWMA's ARL is a devil's staircase, too steep in places for any
+    resolution.
+    """
+    xp = array_module(limit)
+
+    def widen(state: tuple) -> tuple:
+        count, wider, found = state
+        wider = xp.where(found, wider, limit + xp.asarray(WIDENINGS, limit.dtype)[count])
+        miss, sound = checked_gap(xp.where(found, np.nan, wider))
+        return count + 1, wider, found | sound & (miss >= -1e-6)
+
+    start = 0, limit, xp.isnan(limit)
+    return repeat(lambda state: (state[0] < len(WIDENINGS)) & ~state[2].all(), widen, start)[1:]
 
 
 def least_meeting(
-    gap: Gap, direction: Value, guess: Array, step: Array, search: Search, strict: bool
-) -> tuple[Array, Array, Array]:
+    gap: Gap, direction: Value, guess: Value, step: Value, search: Search, strict: bool
+) -> tuple[Value, Value, Value]:
     """Bisect to the first step that suffices."""
+    xp = array_module(guess)
 
-    def verdict(value: Array, best: Any) -> tuple[Array, Any]:
+    def verdict(value: Value, best: Any) -> tuple[Value, Any]:
         miss, sound = gap(value)
-        meets = (miss >= -1e-12) | ~sound
-        best = jax.tree.map(lambda new, old: jnp.where(meets, new, old), (value, sound), best)
-        return jnp.where(
-            jnp.isnan(value), jnp.nan, direction * jnp.where(meets, jnp.inf, -jnp.inf)
-        ), best
+        meets = (miss >= -precision(1e-12, 1e-6)) | ~sound
+        best = jax.tree.map(partial(xp.where, meets), (value, sound, miss), best)
+        sign = direction * xp.where(meets, np.inf, -np.inf)
+        return xp.where(xp.isnan(value), np.nan, sign), best
 
-    none = jnp.full_like(guess, jnp.nan), jnp.zeros(guess.shape, bool)
-    root = illinois(verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=2e-10)
-    value, sound = root.memo
-    missed = jnp.isnan(value) & (root.side != 0)
+    none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
+    close = precision(2e-10, 1e-6)
+    root = illinois(verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=close)
+    value, sound, miss = root.memo
+    missed = xp.isnan(value) & (root.side != 0)
     # A constant divisor would become a product, and 9.63 would come out as 9.629999999999999.
-    tidy = jnp.round(value * 1e6) / (1e6 + 0 * value)
-    on_step = (jnp.abs(tidy - value) < 5e-10) & (not strict)
-    value = jnp.where(on_step, tidy, value + direction * 1e-9)
-    return jnp.where(missed, root.x, value), jnp.where(missed, root.side, 0), sound | missed
+    places = precision(1e6, 1e3)
+    tidy = xp.round(value * places) / (places + 0 * value)
+    # A step begins a tie's slack before its place.
+    margin = 2.5 * close + 2 * tie_slack(xp.maximum(abs(value), 1), value)
+    on_step = (abs(tidy - value) < margin) & (not strict)
+    value = xp.where(on_step, tidy, value + direction * 2 * margin)
+    side = xp.where(missed, root.side, xp.where(sound & (miss == np.inf), NEVER, 0))
+    return xp.where(missed, root.x, value), side, sound | missed

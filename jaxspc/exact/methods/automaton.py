@@ -12,9 +12,8 @@ from jax import Array
 from jaxspc.charts.patterns import Pattern, Sighting
 from jaxspc.charts.rule_names import rule_named
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import no_demand
-from jaxspc.exact.tuned.state_reduction import reduced_arl
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
@@ -92,7 +91,7 @@ def transitions(watches: Watches) -> np.ndarray:
         classes = np.array([numbers[signature] for signature in signatures])
 
 
-def _zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Array, Array]:
+def zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Array, Array]:
     """The probability of each zone, inside the warning limit if any, and of passing a limit."""
     halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
     for sign in (-1, 1):
@@ -136,29 +135,14 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         return Dense(jnp.zeros((count, count)).at[states, table[states, zones]].add(masses[zones]))
 
     def step(process: Process, sample: Value) -> Step:
-        masses, beyond = _zone_masses(rules, process, None)
+        masses, beyond = zone_masses(rules, process, None)
         calm = None
         if problem.warning is not None:
-            calm = moving(_zone_masses(rules, process, problem.warning)[0])
+            calm = moving(zone_masses(rules, process, problem.warning)[0])
         exit = beyond + (table == SIGNAL) @ masses
         return Step(moving(masses), exit, calm)
 
     return Chain(len(table), step)
-
-
-def _outline(problem: Problem) -> Array:
-    masses, beyond = _zone_masses(problem.dynamics, problem.processes[0], None)
-    return jnp.append(masses, jnp.array([beyond, 1.0]))
-
-
-def _batch_arl(problem: Problem, outline: Array, size: int) -> tuple[Array, Array]:
-    """Each entry of the table sums some of the outline: the zones, beyond the limit, and 1."""
-    table = transitions(tuple(problem.dynamics.watches()))
-    count = len(table)
-    # The states run backwards, to put the start last; the signal and the reward follow them.
-    columns = np.c_[count - 1 - table[::-1], np.full(count, count), np.full(count, count + 1)]
-    pattern = columns[:, None, :] == np.arange(count + 2)[:, None]
-    return reduced_arl(jnp.tensordot(pattern * 1.0, outline, 1)), jnp.array(True)
 
 
 def method(problem: Problem) -> Method:
@@ -166,5 +150,4 @@ def method(problem: Problem) -> Method:
         if pattern.edges() is None:
             raise _takes_simulation(f"the rule {title!r}, which compares each point with the last")
     states = len(transitions(tuple(problem.dynamics.watches())))
-    reduction = Reduction(_outline, _batch_arl)
-    return Method(_chain, no_demand, (1,), 1, lambda size: states**2, reduction=reduction)
+    return Method(_chain, no_demand, (1,), 1, lambda size: states**2)

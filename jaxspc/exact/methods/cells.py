@@ -122,6 +122,7 @@ CELLS = Method(
     3072,
     lambda size: 6 * size * counts(size),
     tolerance=2e-4,
+    small_steps=True,
     advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
     "and span at most 512 different counts",
 )

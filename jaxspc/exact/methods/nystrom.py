@@ -7,9 +7,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Reduction, Step
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, previous, squared
-from jaxspc.exact.tuned import state_reduction
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -20,7 +19,7 @@ from jaxspc.processes import Process
 SIZES = (10, 14, 18, 22, 30, 38, 46, 62, 94, 126, 190, 254, 382, 510, 1022, 2046)
 
 
-def _edges(line: Line, sample: Value) -> Array:
+def panel_ends(line: Line, sample: Value) -> Array:
     low, high = line.span(sample)
     corners = jnp.clip(line.corners(), low, high)
     corners = jnp.sort(corners) if len(corners) > 1 else corners
@@ -29,7 +28,7 @@ def _edges(line: Line, sample: Value) -> Array:
 
 def grid(line: Line, size: int, sample: Value = None) -> tuple[Array, Array]:
     """Nodes and weights: `size` on each smooth piece of the range."""
-    edges, (nodes, weights) = _edges(line, sample), spread_gauss_legendre(size)
+    edges, (nodes, weights) = panel_ends(line, sample), spread_gauss_legendre(size)
     widths = jnp.diff(edges)[:, None]
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
@@ -41,7 +40,7 @@ def _needs(line: Line, process: Process, sample: Value = None) -> Value:
         width = jnp.minimum(width, 1.7)
     # A width that is not positive means that the update falls as the observation rises.
     return jnp.where(
-        width > 0, nodes_for_gaussian(jnp.diff(_edges(line, sample)).max() / width), jnp.nan
+        width > 0, nodes_for_gaussian(jnp.diff(panel_ends(line, sample)).max() / width), jnp.nan
     )
 
 
@@ -80,7 +79,6 @@ def method(problem: Problem) -> Method:
     bounded = line.chart.barrier is not None or line.floor is None
     known = line.chart.affine and all(process.analytic for process in problem.processes)
     sharp = any(process.sharpness > 1 for process in problem.processes)
-    plain = known and line.chart.settles is None and line.chart.first is None
     # With several panels each step of the ladder costs more, so it takes smaller ones.
     sizes = SIZES if panels < 3 else sorted({8, 12, 16, *SIZES})
     default = 62 if bounded and known and not sharp else 94
@@ -92,7 +90,5 @@ def method(problem: Problem) -> Method:
         squared(panels),
         None if known else 1e-6,
         "" if bounded else "a reflecting barrier would bound the chart's range",
-        Reduction(lambda one: _edges(Line.of(one), None), state_reduction.nystrom_arl)
-        if plain
-        else None,
+        usual=30 if line.chart.reference is None or sharp else 18,
     )

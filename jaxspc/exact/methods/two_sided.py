@@ -135,7 +135,6 @@ def method(side: Method, head_start: bool) -> Method:
     limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
     return side._replace(
         chain=chain,
-        reduction=None,
         demand=demand,
         sizes=tuple(size for size in side.sizes if size <= 2048),
         footprint=lambda size: 4 * side.footprint(size),

@@ -1,4 +1,4 @@
-"""The zero-state ARL of a CUSUM on counts, exact for any reference value.
+"""A fast path: the zero-state ARL of a CUSUM on counts, exact for any reference value.
 
 After j samples of an excursion the sum is a whole number minus j k. So it takes one of about h
 values, however fine the lattice of k is, and excursions can be followed until they have ended.
@@ -8,7 +8,7 @@ Where j k is whole the steps repeat, and what is left soon falls off as a geomet
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -16,14 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.exact.chain import Observed
-from jaxspc.nouns import Value
+from jaxspc.exact.chain import Method, Observed, Problem
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.methods.lattice import LATTICE
+from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
+from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
-from jaxspc.runtime.kernel import each
+from jaxspc.runtime import Result, each
 
 SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
 # Late in an excursion the slack of ties stops growing, well short of a decimal's step.
@@ -152,20 +157,50 @@ def _one_side(
     return arl, jnp.where(side.start > 0, length / arl + 1 - signal, 1.0)
 
 
-def zero_state_arl(
-    sides: tuple[Recursion, ...],
-    process: Process,
-    shape: tuple[int, ...],
-    size: int,
-    head_start: bool,
-) -> tuple[Array, Array]:
-    """The ARLs of a batch of this shape, for one side or two, and where they hold."""
-    arls, ratios = zip(
-        *(_one_side(s, process, shape, size, head_start) for s in sides), strict=True
-    )
-    fits = sides[0].upper + tie_slack(1, sides[0].upper) < size
-    if len(sides) == 1:
-        return arls[0] * ratios[0], fits
-    room = sides[0].upper + sides[0].reference + sides[1].reference
-    separable = 2 * sides[0].start <= room + sides[0].tie_slack()
-    return (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1]), fits & separable
+def _numbers(case: Case) -> list[tuple[Value, Value, Value]]:
+    return [(side.reference, side.upper, side.start) for side in sides_of(problem_of(case))]
+
+
+@fast_path
+class CountCusum(ChainSolver):
+    """Its size is the number of whole values that a sum can take."""
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        return is_plain_arl(measure, case, problem) and case.source.discrete and is_sum(problem)
+
+    @cached_property
+    def method(self) -> Method:
+        advice = "on counts a two-sided chart needs head_start <= h / 2 + k"
+        return LATTICE._replace(sizes=SIZES, default=64, usual=32, advice=advice)
+
+    def demand(self, case: Case) -> Value:
+        h = _numbers(case)[0][1]
+        return h + 2 * tie_slack(1, h)
+
+    def effort(self, case: Case) -> Value:
+        mean, sd = case.source.moments()
+        sides = sides_of(problem_of(case))
+        return sum(expected_samples(s.sign * mean - s.reference, sd, s.upper) for s in sides)
+
+    def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        size, shape, signs = self.size_or_default(size), batch_shape(case), []
+
+        def numbers(one: Case) -> list[tuple[Value, Value, Value]]:
+            signs.extend(side.sign for side in sides_of(problem_of(one)))
+            return _numbers(one)
+
+        sides = [
+            cumulative_sum(k, h, sign, start)
+            for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
+        ]
+        arls, ratios = zip(
+            *(_one_side(s, case.source, shape, size, self.head_start) for s in sides), strict=True
+        )
+        h, start = sides[0].upper, sides[0].start
+        fits = (h + tie_slack(1, h) < size) & (start <= h)
+        if len(sides) == 1:
+            return Result(arls[0] * ratios[0], fits)
+        room = h + sides[0].reference + sides[1].reference
+        arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
+        return Result(arl, fits & (2 * start <= room + sides[0].tie_slack()))

@@ -1,4 +1,4 @@
-"""A tuned path: the zero-state ARL of an EWMA on counts, from its distribution function.
+"""A fast path: the zero-state ARL of an EWMA on counts, from its distribution function.
 
 In units of one count the statistic moves as `v -> memory * v - drift + x`. On a grid whose rows are
 a whole count apart, adding `x` is a product with a Toeplitz matrix, and only the shrinking needs
@@ -9,6 +9,7 @@ limits cut exactly. The first three samples, whose values are few and heavy, are
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.exact.chain import Observed, Problem
+from jaxspc.exact.chain import Method, Observed, Problem
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.methods import cells
 from jaxspc.exact.methods.line import Line
-from jaxspc.nouns import Value
+from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.exact.tuned.structures import is_affine, is_plain_arl
+from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.fusion import stored
+from jaxspc.runtime import Result, each
 
 # Rows beyond the range, for the interpolation at its ends.
 SPARE_ROWS = 3
@@ -139,9 +145,9 @@ def zero_state_arl(problem: Problem, rows: int, rough: bool) -> tuple[Array, Arr
         second = jnp.where(values <= width, second, 0.0).ravel()
         place = (memory * values - drift - origin).ravel()
 
-        def at_or_below(cells: Array, count: int) -> Array:
-            cells = jnp.clip(jnp.ceil(cells), 0, count - 1).astype(int)
-            return jnp.cumsum(jnp.zeros(count).at[cells].add(second, mode="promise_in_bounds"))
+        def at_or_below(places: Array, count: int) -> Array:
+            places = jnp.clip(jnp.ceil(places), 0, count - 1).astype(int)
+            return jnp.cumsum(jnp.zeros(count).at[places].add(second, mode="promise_in_bounds"))
 
         on_grid = at_or_below(place * early, rows * early).reshape(rows, early)
         table = jnp.column_stack([on_grid, at_or_below(place - width % 1, rows)])
@@ -169,7 +175,8 @@ def zero_state_arl(problem: Problem, rows: int, rough: bool) -> tuple[Array, Arr
     # At a second limit the chance of a signal is a difference, which rounding swamps when tiny.
     noise = 0.0 if line.chart.lower is None else 1e-10
     arl, done = _to_the_end(step(late, late), step(early, late)(fourth), total, walk, noise)
-    return arl, done & ((noise == 0) | (arl * noise < 1))
+    shrinks = (walk.memory < 1) & (jax.grad(line.chart.update)(0.0, 0.0) >= 0) & (width > 0)
+    return arl, done & shrinks & ((noise == 0) | (arl * noise < 1))
 
 
 def _to_the_end(
@@ -198,3 +205,28 @@ def _to_the_end(
         (sample, total, jnp.zeros(()), jnp.array(False), 0),
     )
     return arl, done
+
+
+@fast_path
+class CountEwma(ChainSolver):
+    """Its sizes are those of the chain on cells, with a row for each count of that chain."""
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        if method is not cells.CELLS or not (is_affine(problem) and is_double()):
+            return False
+        return is_plain_arl(measure, case, problem) and problem.dynamics.barrier is None
+
+    @cached_property
+    def method(self) -> Method:
+        return cells.CELLS._replace(
+            demand=lambda problem: cells.CELLS_A_COUNT * rows_needed(problem),
+            sizes=tuple(cells.CELLS_A_COUNT * rows for rows in ROWS),
+            footprint=lambda size: 16 * cells.counts(size) ** 2,
+            advice=ADVICE,
+        )
+
+    def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        rows, rough = cells.counts(self.size_or_default(size)), self.stage == "rough"
+        arl, sound = each(lambda one: zero_state_arl(self.problem(one), rows, rough), case)
+        return Result(arl, sound & (arl > 0))

@@ -1,136 +1,158 @@
-"""The tuned path: the zero-state ARL of a CUSUM on normal data, with the batch as last axis.
+"""A fast path: the zero-state ARL of any CUSUM on normal data.
 
-With drift t, the kernel is `exp(t (x - z) - t^2 / 2) phi(x - z)`: a diagonal scaling of one that
-is symmetric about the middle of [0, h]. So the system splits into an even and an odd half, which
-costs a quarter of the work. The halves are joined without subtraction, so that the far end keeps
-its relative accuracy.
+In standard deviations such a chart is its drifts, its limit and its start. So charts of every
+side, centre and unit share one program.
 """
 
 from __future__ import annotations
 
-import math
-from functools import partial, reduce
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxspc.nouns import Value
-from jaxspc.numerics.fusion import stored
-from jaxspc.numerics.inverse import swept
-from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
-from jaxspc.numerics.special import normal_pdf, normal_sf
+from jaxspc.exact.chain import Method, Problem
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.exact.tuned import normal_sums
+from jaxspc.exact.tuned.normal_sums import MOST_NODES, nodes_needed
+from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
+from jaxspc.nouns import Value, all_valid, batch_shape, is_double
+from jaxspc.processes import Normal
+from jaxspc.runtime import Result, Solver, each, elementwise
+from jaxspc.runtime.blocks import NARROW
 
-MOST_NODES = 46
-
-
-def nodes_needed(drift: Value, h: Value) -> Value:
-    """More than `MOST_NODES` where the scaling would overflow. Works on floats and arrays."""
-    return nodes_for_gaussian(h) + MOST_NODES * (abs(drift) * h > 600)
-
-
-def _total(rows: Array) -> Array:
-    # XLA vectorises a chain of additions across the batch, and a reduction not.
-    return reduce(jnp.add, jnp.unstack(stored(rows)))
+SIZES = (10, 14, 18, 22, 30, 38, 46, MOST_NODES)
+# Under a trace each block takes the first of these that covers it.
+TRACED_SIZES = (18, 30, MOST_NODES)
 
 
-def _times(matrix: Array, values: Array) -> Array:
-    return stored(reduce(jnp.add, jnp.unstack(matrix * values, axis=1)))
+class Standard(NamedTuple):
+    """A one-sided chart repeats its drift as `second`, with `has_second` 0."""
+
+    first: Value
+    second: Value
+    has_second: Value
+    h: Value
+    start: Value
+
+    @classmethod
+    def of(cls, drifts: tuple[Value, ...], h: Value, start: Value) -> Standard:
+        return cls(drifts[0], drifts[-1], len(drifts) - 1.0, h, start)
+
+    def nodes_needed(self) -> Value:
+        return nodes_needed(abs(self.first) + self.has_second * abs(self.second), self.h)
 
 
-@partial(jax.jit, static_argnums=(2, 3), inline=True)
-def _excursion(t: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...]:
-    """The ARL, and with `slopes` its derivatives in t, h and the head start."""
-    s, w = (x[nodes // 2 :, None] for x in spread_gauss_legendre(nodes))
-    a = (s - 0.5) * h
-    left, right, half_square = (1 - s) * h, s * h, a * a / 2
-    peak = normal_pdf(t)
-    # Every node's unknown is scaled by exp(a^2 / 2), which leaves one exponential an entry.
-    product = jnp.exp(((s - 0.5) * (s - 0.5)[:, None]) * (h * h))
-    scale = stored(peak * w * h * jnp.exp(-a * a))
-    # The tiny term stops XLA from turning the quotient into a second exponential.
-    near, across = scale[:, None] * product, scale[:, None] / (product + 1e-300)
-    unit, parity = np.eye(len(s))[..., None, None], np.array([[1.0], [-1.0]])
-    inverses = swept(unit - near[:, :, None] - parity * across[:, :, None])
+def _standardised(case: Case) -> tuple[tuple[Value, ...], Value, Value]:
+    sides, (mean, sd) = sides_of(problem_of(case)), case.source.moments()
+    drifts = [((mean if side.sign > 0 else -mean) - side.reference) / sd for side in sides]
+    return tuple(drifts), sides[0].upper / sd, sides[0].start / sd
 
-    def green(on_left: Array, on_right: Array) -> tuple[Array, Array]:
-        """Solve for a source that lies mostly on the left."""
-        even = _times(inverses[:, :, 0], on_left + on_right)
-        far = _times(inverses[:, :, 1], on_right + _times(across, even))
-        return even - far, far
 
-    u_left, u_right = green(*(scale * jnp.exp(half_square - x * x / 2) for x in (left, right)))
-    # The expected visits to each node in one excursion from 0.
-    tilt_left, tilt_right = jnp.exp(half_square + t * left), jnp.exp(half_square + t * right)
-    visits_left, visits_right = u_left * tilt_left, u_right * tilt_right
-    out_left, out_right = normal_sf(right - t), normal_sf(left - t)
-    length = 1 + _total(visits_left + visits_right)
-    signal = normal_sf(h - t) + _total(visits_left * out_left + visits_right * out_right)
-    arl = length / signal
-    if not slopes:
-        return (arl,)
+def _covered(case: Case) -> tuple[Standard, Value]:
+    chart = Standard.of(*_standardised(case))
+    # From a start further out, both sums may still be positive when one signals.
+    room = chart.h - chart.has_second * (chart.first + chart.second + chart.start)
+    return chart, (chart.start <= room) & (chart.nodes_needed() <= MOST_NODES)
 
-    v_left, v_right = green(u_left, u_right)
-    by_t_left = left * visits_left - t * v_left * tilt_left
-    by_t_right = right * visits_right - t * v_right * tilt_right
-    at_h = normal_pdf(h - t) + _total(
-        visits_left * normal_pdf(right - t) + visits_right * normal_pdf(left - t)
-    )
-    by_t = _total(by_t_left * (1 - arl * out_left) + by_t_right * (1 - arl * out_right))
-    # An excursion from h is the mirror image of one from 0 under the opposite drift.
-    back_left = u_left * jnp.exp(half_square - t * left)
-    back_right = u_right * jnp.exp(half_square - t * right)
-    from_h = (
-        1
-        + arl * normal_sf(h + t)
-        + _total(
-            back_left * (1 + arl * normal_sf(right + t))
-            + back_right * (1 + arl * normal_sf(left + t))
+
+class StandardCusum(Solver):
+    """The ARL of a `Standard` chart. A wide batch leaves out the parts that it has no use for."""
+
+    sides: int = 2
+    head_start: bool = True
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return SIZES
+
+    @property
+    def usual_size(self) -> int:
+        return 18
+
+    def demand(self, chart: Standard) -> Value:
+        return chart.nodes_needed()
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return (size or 18) ** 2 // 2
+
+    def block(self, chart: Standard, size: int | None, order: int) -> Result:
+        nodes, (h, start, *drifts) = (
+            size or MOST_NODES,
+            jnp.broadcast_arrays(*chart[3:], *chart[:2]),
         )
-    )
-    return arl, (by_t - arl * at_h) / signal, at_h / signal * from_h, -at_h * from_h
+        arls, ratios = normal_sums.side_arls(
+            jnp.stack(drifts[: self.sides]), h, start if self.head_start else None, nodes
+        )
+        ratios = jnp.broadcast_to(ratios, arls.shape)
+        arl = arls[0] * ratios[0]
+        if self.sides == 2:
+            joint = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
+            arl = jnp.where(chart.has_second > 0, joint, arl)
+        return Result(arl, chart.nodes_needed() <= nodes)
 
 
-def _sides(drifts: Array, h: Array, nodes: int, slopes: bool) -> tuple[Array, ...]:
-    pair = drifts, jnp.broadcast_to(h, drifts.shape)
-
-    def whole(t: Array, h: Array) -> tuple[Array, ...]:
-        return tuple(x.reshape(t.shape) for x in _excursion(t.ravel(), h.ravel(), nodes, slopes))
-
-    def by_rows(t: Array, h: Array) -> tuple[Array, ...]:
-        rows = (x.reshape(-1, x.shape[-1]) for x in (t, h))
-        return tuple(x.reshape(t.shape) for x in lax.map(lambda row: whole(*row), tuple(rows)))
-
-    if h.ndim < 2 or h.shape[-1] < 16:
-        return whole(*pair)
-    # A design's block holds each chart at many shifts, which together overflow a core's cache.
-    return lax.platform_dependent(*pair, cpu=by_rows, default=whole)
+_ANY = StandardCusum()
 
 
-def _combined(arls: Array) -> Array:
-    return arls[0] if len(arls) == 1 else 1 / (1 / arls[0] + 1 / arls[1])
+@fast_path
+class NormalCusum(ChainSolver):
+    """Takes the chain for what the tuned solve lacks: long ranges, and most higher derivatives."""
 
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        is_normal = type(case.source) is Normal and is_double()
+        return is_normal and is_plain_arl(measure, case, problem) and is_sum(problem)
 
-@partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _arl(drifts: Array, h: Array, head_start: Array, nodes: int) -> Array:
-    return _combined(_sides(drifts, h, nodes, False)[0])
+    @property
+    def is_quick(self) -> bool:
+        return not self.head_start
 
+    def _is_tuned(self, size: int | None, order: int) -> bool:
+        size = size or self.nodes
+        return order < 2 and (size is None or (size <= MOST_NODES and not self.head_start))
 
-@_arl.defjvp
-def _arl_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    arls, by_t, by_h, by_start = _sides(primals[0], primals[1], nodes, True)
-    arl = _combined(arls)
-    share = arl / arls
-    change = share * (share * (by_t * tangents[0] + by_h * tangents[1]) + by_start * tangents[2])
-    # A side that practically never signals has no say, though its own slopes may overflow.
-    return arl, jnp.where(share < 1e-100, 0.0, change).sum(axis=0)
+    def footprint(self, size: int | None, order: int) -> int:
+        if self._is_tuned(size, order):
+            return _ANY.footprint(size or self.nodes, order)
+        return super().footprint(size, order)
 
+    def demand(self, case: Case) -> Value:
+        return Standard.of(*_standardised(case)).nodes_needed()
 
-def zero_state_arl(drifts: tuple[Value, ...], h: Value, head_start: Value, nodes: int) -> Array:
-    """The ARL for the drift of each side, all in standard deviations.
+    def simplified(self, case: Case) -> tuple[Solver, Any]:
+        chart, covered = elementwise(_covered, case)
+        if self.nodes is not None or not covered.all():
+            return self, case
+        if not (shape := batch_shape(case)):
+            return _ANY, chart
+        chart = chart._replace(h=np.broadcast_to(chart.h, shape))
+        if chart.h.size <= NARROW:
+            return _ANY, chart
+        if not chart.has_second:
+            chart = chart._replace(second=0.0)
+        if not self.head_start:
+            chart = chart._replace(start=0.0)
+        return StandardCusum(1 + int(chart.has_second), self.head_start), chart
 
-    `head_start` must be 0: it is here for its derivative. Differentiable once, in forward mode.
-    """
-    h, head_start, *sides = jnp.broadcast_arrays(h, head_start, *drifts)
-    return _arl(jnp.stack(sides), h, head_start, 2 * math.ceil(nodes / 2))
+    def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        by_chain = partial(super().estimate, case, size, order)
+        if not self._is_tuned(size, order):
+            return by_chain()
+        drifts, h, start = each(_standardised, case)
+        needed = Standard.of(drifts, h, start).nodes_needed()
+
+        def tuned(nodes: int) -> Result:
+            arl = normal_sums.zero_state_arl(drifts, h, start, nodes)
+            return Result(arl, jnp.broadcast_to(needed <= nodes, arl.shape))
+
+        if size := size or self.nodes:
+            return tuned(size)
+        branches = [partial(tuned, nodes) for nodes in TRACED_SIZES]
+        if self.head_start:
+            branches[-1], needed = by_chain, needed + MOST_NODES * (start != 0)
+        worst = jnp.max(jnp.where(all_valid(case), needed, 0.0), initial=0.0)
+        return lax.switch(jnp.sum(worst > np.array(TRACED_SIZES[:-1])), branches)

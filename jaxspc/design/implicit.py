@@ -1,0 +1,60 @@
+"""Gives what a search found its derivatives, from the equations that hold there."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.nouns import Value, batch_shape
+from jaxspc.numerics.roots import implicit
+from jaxspc.runtime import Result, Solver, solve
+
+
+class Root(Solver):
+    """A search for the unknowns `x`, along a last axis, at which its residuals are constant."""
+
+    def residuals(self, size: int | None, x: Array, arguments: Any) -> Array:
+        raise NotImplementedError
+
+    def fields(self, x: Array, arguments: Any) -> Array:
+        """The chart's fields that the unknowns stand for."""
+        return x
+
+
+class _AtRoot(Solver):
+    """As a solver it is one program for each order of derivative, and no eager operation."""
+
+    search: Root
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.search.sizes
+
+    @property
+    def usual_size(self) -> int:
+        return self.search.usual_size
+
+    def demand(self, arguments: Any) -> Value:
+        return arguments[2]
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return self.search.footprint(size, order)
+
+    def specialised(self, arguments: Any) -> Solver:
+        search: Any = self.search.specialised(arguments[0])
+        return self if search is self.search else _AtRoot(search)
+
+    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+        shape, (given, unknowns, _) = batch_shape(arguments), arguments
+        x = jnp.stack([jnp.broadcast_to(unknown, shape) for unknown in unknowns], axis=-1)
+        if order:
+            x = implicit(partial(self.search.residuals, size), x, given)
+        return Result(self.search.fields(x, given), jnp.ones(shape, bool))
+
+
+def differentiable(search: Root, arguments: Any, x: list[Value], size: Value) -> list[Array]:
+    """The fields at the unknowns `x`, which were found at `size`, as functions of the arguments."""
+    return solve(_AtRoot(search), (arguments, tuple(x), size), columns=True)

@@ -1,0 +1,35 @@
+"""The structures for which fast paths register."""
+
+from __future__ import annotations
+
+from jaxspc.charts.dynamics import Pair, Recursion
+from jaxspc.exact.chain import Problem
+from jaxspc.exact.measures import Case, Measure, ZeroState
+from jaxspc.processes import Process
+
+
+def sides_of(problem: Problem) -> tuple[Recursion, ...]:
+    dynamics = problem.dynamics
+    return (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,)
+
+
+def is_plain_arl(measure: Measure, case: Case, problem: Problem) -> bool:
+    """Whether it is the expected number of samples from the start, on one unchanging process."""
+    is_untimed = measure == ZeroState() or (measure == ZeroState(True) and problem.warning is None)
+    return is_untimed and isinstance(case.source, Process) and len(problem.processes) == 1
+
+
+def is_sum(problem: Problem) -> bool:
+    """Whether the chart is one CUSUM or a pair, and nothing more."""
+    return all(
+        isinstance(side, Recursion) and side.reference is not None and side.cut is None
+        for side in sides_of(problem)
+    )
+
+
+def is_affine(problem: Problem) -> bool:
+    """Whether the chart is one recursion, affine in its statistic too, between fixed limits."""
+    chart = problem.dynamics
+    if not isinstance(chart, Recursion) or not chart.affine or chart.kinks:
+        return False
+    return all(part is None for part in (chart.fades, chart.cut, chart.settles, chart.first))

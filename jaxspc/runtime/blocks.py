@@ -1,0 +1,274 @@
+"""Runs a solver at one resolution on concrete elements: in blocks, on all cores or devices.
+
+A solver has two programs for each size, whatever the batch's shape and whichever fields vary. The
+narrow one takes elements one by one, and the wide one a block of them across the vector units.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.nouns import is_double, is_traced
+from jaxspc.numerics.fusion import stored
+from jaxspc.runtime import programs
+from jaxspc.runtime.batch import Batch, Layout, float_type
+from jaxspc.runtime.progress import Activity
+from jaxspc.runtime.solver import Result, Slopes, Solver
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# Batches of up to this many elements take the narrow program.
+NARROW = 128
+# A call has room for this many blocks, and skips the unused ones.
+BLOCKS_PER_CALL = 64
+# Floats in a block's largest array: one that stays in a core's cache, and one that fills a GPU.
+CPU_BLOCK = 2**15
+ACCELERATOR_BLOCK = 2**24
+# Work, in floats of footprint, that is done sooner than another thread could start on it.
+SLIGHT = 2**16
+_devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
+
+
+@contextmanager
+def on_all_devices() -> Iterator[None]:
+    """Within this, concrete batches are shared out among all local devices."""
+    token = _devices.set(tuple(jax.local_devices()))
+    try:
+        yield
+    finally:
+        _devices.reset(token)
+
+
+@cache
+def _workers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix="jaxspc")
+
+
+def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) -> int:
+    """Elements in a wide block: a power of two."""
+    floats = solver.footprint(size, 0)
+    if on_cpu:
+        return 2 ** min(max(int(math.log2(CPU_BLOCK / floats)), 0), 6)
+    while isinstance(solver, Slopes):
+        floats, solver = floats * (1 + sum(layout.widths(solver.indices))), solver.inner
+    return 2 ** max(int(math.log2(ACCELERATOR_BLOCK / floats)), 0)
+
+
+class _Form(NamedTuple):
+    """What fixes a program. `shared` leaves go in whole, the others as a column an element."""
+
+    solver: Solver
+    layout: Layout
+    size: int
+    shared: tuple[int, ...]
+    lanes: int
+    capacity: int
+
+    def packed(self) -> tuple[int, ...]:
+        return tuple(i for i in range(len(self.layout.own_shapes)) if i not in self.shared)
+
+    def run(self, columns: Array, *shared: Array) -> tuple[Array, Array]:
+        """The first element's values or NaN, and a row an element: its values, then `sound`.
+
+        The first row of `columns` holds the number of elements, which saves an argument.
+        """
+        layout, lanes, packed = self.layout, self.lanes, self.packed()
+        batch = (lanes,) if lanes > 1 else ()
+
+        @jax.jit
+        def block(columns: Array, shared: tuple[Array, ...]) -> Result:
+            pieces = jnp.split(
+                stored(columns) if batch else columns, np.cumsum(layout.widths(packed))
+            )
+            leaves = dict(zip(self.shared, shared, strict=True)) | {
+                index: piece.T.reshape(batch + layout.own_shapes[index])
+                for index, piece in zip(packed, pieces, strict=False)
+            }
+            arguments = layout.arguments([leaves[index] for index in sorted(leaves)])
+            values, sound = self.solver.block(arguments, self.size, 0)
+            return Result(values, jnp.broadcast_to(sound, batch))
+
+        def fill(index: Array, table: Array) -> Array:
+            values, sound = block(lax.dynamic_slice_in_dim(rows, index * lanes, lanes, 1), shared)
+            found = jnp.concatenate([values.reshape(lanes, -1), sound.reshape(lanes, 1)], axis=1)
+            return lax.dynamic_update_slice_in_dim(table, found, index * lanes, 0)
+
+        rows = columns[1:]
+        own = jax.eval_shape(block, rows[:, :lanes], shared).values.shape[len(batch) :]
+        table = jnp.zeros((self.capacity, math.prod(own) + 1))
+        if self.capacity == lanes:
+            table = fill(jnp.zeros((), int), table)
+        else:
+            table = lax.fori_loop(0, jnp.ceil(columns[0, 0] / lanes).astype(int), fill, table)
+        return jnp.where(table[0, -1] > 0, table[0, :-1], jnp.nan).reshape(own), table
+
+
+@lru_cache(maxsize=4096)
+def _form(
+    solver: Solver, layout: Layout, size: int, shared: tuple[int, ...], count: int, on_cpu: bool
+) -> _Form:
+    """`count` is 1 for a narrow batch, and otherwise a bound on its size."""
+    lanes = min(lanes_for(solver, layout, size, on_cpu), count)
+    form = _Form(solver, layout, size, shared, lanes, lanes)
+    if not on_cpu:
+        return form
+    # A call's buffers must stay small beside its work, even where it holds one element.
+    width = sum(map(math.prod, layout.own_shapes))
+    blocks = (
+        1 if solver.footprint(size, 0) > SLIGHT else min(max(2**12 // width, 1), BLOCKS_PER_CALL)
+    )
+    return form._replace(capacity=lanes * blocks)
+
+
+def _program(form: _Form, device: Any) -> Future:
+    def inputs() -> list[jax.ShapeDtypeStruct]:
+        columns = 1 + sum(form.layout.widths(form.packed())), form.capacity
+        shapes = [columns, *(form.layout.own_shapes[index] for index in form.shared)]
+        return [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
+
+    light = (programs.LIGHT_OPTIMISATION,) * (form.lanes == 1)
+    settings = (programs.WIDE_VECTORS, programs.OLDER_GENERATOR, *light)
+    return programs.start_compiling(form, form.run, inputs, settings, device)
+
+
+def solve_one(solver: Solver, layout: Layout, leaves: list[float], size: int) -> Array:
+    """For one element of plain numbers, where the overhead is most of the cost. NaN if unsound."""
+    device = programs.default_device()
+    form = _form(solver, layout, size, (), 1, device.platform == "cpu")
+    columns = np.empty((1 + len(leaves), form.capacity), float_type())
+    columns[:, 0] = (1, *leaves)
+    return programs.finished(_program(form, device))(columns)[0]
+
+
+def _call(form: _Form, run: Callable[..., Any], batch: Batch, members: slice) -> Result:
+    count, row = members.stop - members.start, 1
+    used = -(-count // form.lanes) * form.lanes
+    columns = np.empty((1 + sum(form.layout.widths(form.packed())), form.capacity), float_type())
+    columns[0, 0] = count
+    for index in form.packed():
+        leaf, own = batch.leaves[index], form.layout.own_shapes[index]
+        rows = leaf[members].reshape(count, -1).T if leaf.ndim > len(own) else leaf.reshape(-1, 1)
+        columns[row : row + len(rows), :count] = rows
+        row += len(rows)
+    columns[1:, count:used] = columns[1:, :1]
+    first, table = run(columns, *(batch.leaves[index] for index in form.shared))
+    table = np.asarray(table)[:count]
+    return Result(table[:, :-1].reshape(count, *first.shape), table[:, -1] > 0)
+
+
+class Order(NamedTuple):
+    """Elements to be solved at one size. They came from a batch of `among`."""
+
+    solver: Solver
+    batch: Batch
+    size: int
+    among: int
+
+
+def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Result]]]:
+    """The order cut into calls. It is this share of the work in hand."""
+    solver, batch, size, among = order
+    devices = _devices.get() or (programs.default_device(),)
+    on_cpu, varying = devices[0].platform == "cpu", batch.varying()
+    shapes = enumerate(batch.layout.own_shapes)
+    shared = tuple(index for index, own in shapes if own and index not in varying)
+    narrow = among <= (NARROW if on_cpu else 1)
+    bound = 1 if narrow else 2**30 if on_cpu else 16 ** math.ceil(math.log(among, 16))
+    form = _form(solver, batch.layout, size, shared, bound, on_cpu)
+    is_slight = batch.size * solver.footprint(size, 0) < SLIGHT
+    pieces = 1 if is_slight else math.ceil(2 * CORES * share) if on_cpu else len(devices)
+    stride = min(form.capacity, -(-batch.size // (pieces * form.lanes)) * form.lanes)
+    return [
+        (
+            _program(form, devices[turn % len(devices)]),
+            partial(
+                _call, form, batch=batch, members=slice(start, min(start + stride, batch.size))
+            ),
+        )
+        for turn, start in enumerate(range(0, batch.size, stride))
+    ]
+
+
+def _driven(order: Order) -> Result:
+    batch = order.batch
+    with np.errstate(all="ignore"):
+        values, sound = order.solver.block(batch.arguments(), order.size, 0)
+    own = np.shape(values)[1 if batch.varying() else 0 :]
+    return Result(np.broadcast_to(values, (batch.size, *own)), np.broadcast_to(sound, batch.size))
+
+
+def run(orders: Sequence[Order]) -> list[Result]:
+    """Programs that are missing compile side by side, and then the cores share the calls."""
+    if not all(order.solver.is_compiled for order in orders):
+        return [run([order])[0] if order.solver.is_compiled else _driven(order) for order in orders]
+    work = [order.batch.size * order.solver.footprint(order.size, 0) for order in orders]
+    calls = [_calls(order, own / sum(work)) for order, own in zip(orders, work, strict=True)]
+    # The heaviest go first, so that the cores finish together.
+    heaviest = sorted(range(len(orders)), key=work.__getitem__, reverse=True)
+    ready = [(i, partial(call, programs.finished(f))) for i in heaviest for f, call in calls[i]]
+    parts: list[list[Result]] = [[] for _ in orders]
+    if len(ready) == 1 or sum(work) < SLIGHT:
+        for index, call in ready:
+            parts[index].append(call())
+    else:
+        double, pool = is_double(), _workers(max(CORES, len(_devices.get())))
+
+        def in_worker(pair: tuple[int, Callable[[], Result]]) -> Result:
+            with jax.enable_x64(double):
+                return pair[1]()
+
+        with Activity("solving", len(ready)) as activity:
+            for (index, _), result in zip(ready, pool.map(in_worker, ready), strict=True):
+                parts[index].append(result)
+                activity.done += 1
+    return [
+        p[0] if len(p) == 1 else Result(*map(np.concatenate, zip(*p, strict=True))) for p in parts
+    ]
+
+
+def solve_together(
+    questions: Sequence[tuple[Solver, Any]], size: int | None, order: int = 0, where: Any = None
+) -> list[Result]:
+    """`solve_at` for several solvers, each with its arguments."""
+    if is_traced([arguments for _, arguments in questions]):
+        return [solver.block(arguments, size, order) for solver, arguments in questions]
+    orders, places = [], []
+    for solver, arguments in questions:
+        solver, arguments = solver.simplified(arguments)
+        batch, shape = Batch.of(arguments)
+        members = None if where is None else np.flatnonzero(np.broadcast_to(where, shape))
+        if members is not None and not 0 < len(members) < batch.size:
+            members = None
+        some = batch if members is None else batch.take(members)
+        orders.append(Order(solver, some, size or solver.usual_size, batch.size))
+        places.append((shape, members))
+    results = []
+    for (values, sound), (shape, members) in zip(run(orders), places, strict=True):
+        if members is not None:
+            whole = np.full((math.prod(shape), *values.shape[1:]), np.nan, values.dtype)
+            known = np.zeros(len(whole), bool)
+            whole[members], known[members] = values, sound
+            values, sound = whole, known
+        results.append(Result(values.reshape(shape + values.shape[1:]), sound.reshape(shape)))
+    return results
+
+
+def solve_at(
+    solver: Solver, arguments: Any, size: int | None, order: int = 0, where: Any = None
+) -> Result:
+    """A solver at one resolution, from within another: traced into it, or run for the host.
+
+    Elements at which `where` is false need not be solved.
+    """
+    return solve_together([(solver, arguments)], size, order, where)[0]

@@ -1,0 +1,149 @@
+"""The runtime's one concept: a computation on each element of a batch, at a resolution."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property, partial
+from typing import Any, NamedTuple, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.nouns import Value, array_module
+from jaxspc.runtime.batch import Layout
+
+
+class Result(NamedTuple):
+    """`values` has the batch's axes, then its own. `sound` has the batch's alone."""
+
+    values: Value
+    sound: Value
+
+    def or_nan(self) -> Value:
+        xp = array_module(self)
+        sound = xp.asarray(self.sound)
+        spread = sound.reshape(sound.shape + (1,) * (self.values.ndim - sound.ndim))
+        return xp.where(spread, self.values, np.nan)
+
+
+@dataclass_transform(frozen_default=True)
+class Solver:
+    """Subclasses become frozen dataclasses. Their fields are static, and name their programs."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+
+    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+        """The results for a batch at this resolution; None asks for the default under a trace.
+
+        They will be differentiated `order` times, in forward mode only, so loops of unknown
+        length are allowed.
+        """
+        raise NotImplementedError
+
+    @property
+    def is_compiled(self) -> bool:
+        """If not, `block` gets concrete input as NumPy arrays, and drives other solvers."""
+        return True
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The resolutions to choose from, coarsest first."""
+        return (1,)
+
+    @property
+    def usual_size(self) -> int:
+        """Small batches use no coarser size than this, which saves compilations."""
+        return self.sizes[0]
+
+    def demand(self, arguments: Any) -> Value:
+        """For one element, the least size worth trying; NaN where none is."""
+        return 0.0
+
+    def effort(self, arguments: Any) -> Value:
+        """For one element, how long its loops run, if that varies. A block waits for the last."""
+        return None
+
+    def footprint(self, size: int | None, order: int) -> int:
+        """Floats in the largest array that one element needs."""
+        return 16
+
+    def specialised(self, arguments: Any) -> Solver:
+        """A solver that exploits what is known of the arguments' concrete leaves."""
+        return self
+
+    def simplified(self, arguments: Any) -> tuple[Solver, Any]:
+        """The same question in the fewest numbers, for valid and concrete arguments."""
+        return self, arguments
+
+    def step_like(self, arguments: Any) -> tuple[int, ...]:
+        """Indices of the leaves in which the result has no meaningful derivative."""
+        return ()
+
+    @cached_property
+    def _identity(self) -> tuple[int, tuple]:
+        fields = (type(self), *(getattr(self, f.name) for f in dataclasses.fields(self)))  # type: ignore[arg-type]
+        return hash(fields), fields
+
+    def __hash__(self) -> int:
+        return self._identity[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Solver) and self._identity == other._identity
+
+
+class Slopes(Solver):
+    """Adds a last axis to a solver's values: each value, then its derivatives in some leaves."""
+
+    inner: Solver
+    indices: tuple[int, ...]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.inner.sizes
+
+    @property
+    def usual_size(self) -> int:
+        return self.inner.usual_size
+
+    def demand(self, arguments: Any) -> Value:
+        return self.inner.demand(arguments)
+
+    def effort(self, arguments: Any) -> Value:
+        return self.inner.effort(arguments)
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return self.inner.footprint(size, order + 1)
+
+    def specialised(self, arguments: Any) -> Solver:
+        inner = self.inner.specialised(arguments)
+        return self if inner is self.inner else Slopes(inner, self.indices)
+
+    def step_like(self, arguments: Any) -> tuple[int, ...]:
+        return self.inner.step_like(arguments)
+
+    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        layout = Layout.of(leaves, structure)
+        ends = np.cumsum(layout.widths(self.indices))
+        primals = [jnp.asarray(leaves[index], dtype=float) for index in self.indices]
+
+        def of_moving(*moving: Array) -> tuple[Array, Array]:
+            changed = dict(zip(self.indices, moving, strict=True))
+            moved = layout.arguments([changed.get(*pair) for pair in enumerate(leaves)])
+            values, sound = self.inner.block(moved, size, order + 1)
+            return values, jnp.asarray(sound)
+
+        @partial(jax.vmap, out_axes=(None, -1, None))
+        def along(direction: Array) -> tuple[Array, Array, Array]:
+            pieces = zip(self.indices, primals, jnp.split(direction, ends[:-1]), strict=True)
+            tangents = [
+                jnp.broadcast_to(piece.reshape(layout.own_shapes[index]), primal.shape)
+                for index, primal, piece in pieces
+            ]
+            return jax.jvp(of_moving, primals, tangents, has_aux=True)
+
+        values, slopes, sound = along(jnp.asarray(np.eye(ends[-1])))
+        return Result(jnp.concatenate([values[..., None], slopes], axis=-1), sound)

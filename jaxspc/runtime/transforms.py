@@ -1,0 +1,161 @@
+"""`solve`: makes a solver a function that broadcasts and composes with every JAX transformation.
+
+Each element depends on a handful of numbers, so derivatives are taken forward, inside the block,
+and JAX sees only a product with them. Reverse mode then stores no matrices. `vmap` axes join the
+flat batch, so that blocks keep their size.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from jaxspc.nouns import is_traced
+from jaxspc.runtime.batch import Layout, float_type
+from jaxspc.runtime.blocks import lanes_for
+from jaxspc.runtime.resolution import resolve
+from jaxspc.runtime.solver import Slopes, Solver
+
+
+def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
+    """The solver's values over the arguments' batch, NaN where they are not sound.
+
+    Concrete arguments must be valid, and give a NumPy array; traced ones give a JAX array. With
+    `columns`, the values' last axis comes as a list.
+    """
+    if columns:
+        table = solve(solver, arguments)
+        return list(np.moveaxis(table, -1, 0) if isinstance(table, np.ndarray) else _columns(table))
+    leaves, structure = jax.tree.flatten(arguments)
+    solver = solver.specialised(arguments)
+    if not is_traced(leaves):
+        return resolve(*solver.simplified(arguments))
+    dtype = float_type()
+    arrays = [x.astype(dtype) if is_traced(x) else np.asarray(x, dtype) for x in leaves]
+    return _differentiable(solver, Layout.of(leaves, structure), arrays)
+
+
+@jax.jit
+def _columns(table: Array) -> tuple[Array, ...]:
+    return jnp.unstack(table, axis=-1)
+
+
+@jax.jit
+def _identity(results: Any) -> Any:
+    return results
+
+
+def as_jax(results: Any) -> Any:
+    """NumPy results as JAX arrays. For numbers a compiled identity is quicker than `asarray`."""
+    leaves, structure = jax.tree.flatten(results)
+    if jax.config.jax_debug_nans or any(map(np.ndim, leaves)):  # type: ignore[attr-defined]
+        return structure.unflatten([x if is_traced(x) else jax.device_put(x) for x in leaves])
+    return results if is_traced(leaves) else structure.unflatten(_identity(leaves))
+
+
+def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
+    # Outside jit, the rules below are handed concrete values, and resolution is chosen for them.
+    solver = solver.specialised(layout.arguments(leaves))
+    if is_traced(leaves):
+        return _mappable(solver, layout)(*leaves)
+    return as_jax(resolve(solver, layout.arguments([np.asarray(leaf) for leaf in leaves])))
+
+
+_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1))
+
+
+@partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(
+    solver: Solver, layout: Layout, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    (leaves,), steps = primals, solver.step_like(layout.arguments(primals[0]))
+    moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+    smooth = tuple(index for index in moving if index not in steps)
+    table = _differentiable(Slopes(solver, smooth) if smooth else solver, layout, leaves)
+    return _chain_rule(layout, len(layout.batch_shape(leaves)), smooth, table, moving)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _chain_rule(
+    layout: Layout, batch_axes: int, smooth: tuple[int, ...], table: Array, moving: dict[int, Array]
+) -> tuple[Array, Array]:
+    table = table if smooth else table[..., None]
+    value, *slopes = jnp.split(table, np.cumsum([1, *layout.widths(smooth)])[:-1], axis=-1)
+    by_leaf = dict(zip(smooth, slopes, strict=True))
+    change = jnp.zeros_like(value[..., 0])
+    for index, tangent in moving.items():
+        own = layout.own_shapes[index]
+        spacer = (1,) * (table.ndim - 1 - batch_axes)
+        tangent = tangent.reshape(
+            *tangent.shape[: tangent.ndim - len(own)], *spacer, math.prod(own)
+        )
+        slope = by_leaf[index] if index in by_leaf else jnp.nan * value
+        change = change + jnp.sum(slope * tangent, axis=-1)
+    return value[..., 0], change
+
+
+@cache
+def _mappable(solver: Solver, layout: Layout) -> Any:
+    @custom_vmap
+    def function(*leaves: Array) -> Array:
+        return _in_blocks(solver, layout, leaves)
+
+    @function.def_vmap
+    def rule(_: int, mapped: list[bool], *leaves: Array) -> tuple[Array, bool]:
+        ranks = [
+            leaf.ndim - len(own) - is_mapped
+            for leaf, own, is_mapped in zip(leaves, layout.own_shapes, mapped, strict=True)
+        ]
+        aligned = [
+            jnp.expand_dims(leaf, range(1, 1 + max(ranks) - rank)) if is_mapped else leaf
+            for leaf, rank, is_mapped in zip(leaves, ranks, mapped, strict=True)
+        ]
+        return _run(solver, layout, aligned), True
+
+    return function
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Array:
+    shape = layout.batch_shape(leaves)
+    count = math.prod(shape)
+    varying = {
+        index: jnp.broadcast_to(leaf, shape + own).reshape(count, *own)
+        for index, (leaf, own) in enumerate(zip(leaves, layout.own_shapes, strict=True))
+        if leaf.ndim > len(own)
+    }
+
+    def block(values: dict[int, Array]) -> Array:
+        arguments = layout.arguments([values.get(*pair) for pair in enumerate(leaves)])
+        with jax.default_matmul_precision("highest"):
+            return solver.block(arguments, None, 0).or_nan()
+
+    def blocks(lanes: int, values: dict[int, Array]) -> Array:
+        if count <= lanes:
+            return block(values)
+
+        def cut(x: Array) -> Array:
+            padding = jnp.broadcast_to(x[-1], (-count % lanes, *x.shape[1:]))
+            return jnp.concatenate([x, padding]).reshape(-1, lanes, *x.shape[1:])
+
+        results = lax.map(block, jax.tree.map(cut, values))
+        return results.reshape(-1, *results.shape[2:])[:count]
+
+    if not shape:
+        return block(varying)
+    cached, wide = (lanes_for(solver, layout, None, on_cpu) for on_cpu in (True, False))
+    if count <= cached:
+        results = block(varying)
+    else:
+        results = lax.platform_dependent(
+            varying, cpu=partial(blocks, cached), default=partial(blocks, wide)
+        )
+    return results.reshape(shape + results.shape[1:])
