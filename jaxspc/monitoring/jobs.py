@@ -29,7 +29,7 @@ from jaxspc.monitoring.request import (
 )
 from jaxspc.monitoring.samples import Samples, label_at, label_text
 from jaxspc.monitoring.seen import resumed
-from jaxspc.monitoring.state import State
+from jaxspc.monitoring.state import State, States
 
 MAX_PHASES = 1000
 
@@ -231,6 +231,7 @@ def plan(request: Request, data: Samples) -> Plan:
         if not isinstance(state, State):
             raise ValueError(
                 f"state must be the .state of a result for one stream, got a {type(state).__name__}"
+                + "; for many, give --by or --streams again" * isinstance(state, States)
             )
         state, data = resumed(state, data)
         offset = state.samples

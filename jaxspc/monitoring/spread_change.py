@@ -18,7 +18,8 @@ import numpy as np
 FALSE_CHANGE, LARGEST_SHARE = 0.07, 0.004
 # Ratios to sigma that are too near 1 to be worth a word, however long they last.
 HARMLESS = (0.6, 1.25)
-FEWEST_DEGREES_TO_FALL = 8
+# Rounded values are often equal for a short while.
+FEWEST_DEGREES_TO_FALL = 12
 # A larger square would swallow the others in their running total.
 LARGEST = 1e8
 REMEMBERED = 32

@@ -73,7 +73,7 @@ class Streams(Outputs, Mapping[Any, Monitoring]):
             if not all(arls):
                 return None
             expected.append(sum(len(p) / arl for p, arl in zip(result.phases, arls, strict=True)))
-        return FalseAlarms(sum(expected), -sum(math.expm1(-mean) for mean in expected))
+        return FalseAlarms(sum(expected), sum(abs(math.expm1(-mean)) for mean in expected))
 
     @property
     def state(self) -> States:
