@@ -86,3 +86,28 @@ def test_a_users_statistic_far_from_zero_is_refused(float32):
         spc.arl(OwnEwma(500.0), spc.Normal(500.0))
     with pytest.raises(ValueError, match="float32 is too coarse"):
         spc.estimate_gradient(OwnEwma(500.0), spc.Normal(500.0), key=0, runs=10)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: spc.arl(spc.Shewhart(4.5), spc.Change(0.0, 1.0, spc.Exponential(5e4))),
+        lambda: spc.arl(spc.Cusum(2e-4, 2.5), spc.Binomial(1, 1e-4), nodes=8),
+        lambda: spc.run_length(spc.Cusum(0.5, 40), 6.0, nodes=94).third_moment,
+    ],
+    ids=["a long walk", "rare events", "a moment that cancels"],
+)
+def test_accumulated_rounding_is_refused(float32, call):
+    with pytest.raises(ValueError, match="float32"):
+        call()
+
+
+def test_every_matrix_product_asks_for_full_precision(float32):
+    def work(lam):
+        chart = spc.calibrate(spc.Ewma(lam), 300)
+        return spc.arl(chart, 1.0, start="steady") + spc.run_length(chart).cdf(50)
+
+    text = jax.jit(jax.value_and_grad(work)).lower(0.1).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert jax.config.jax_default_matmul_precision is None

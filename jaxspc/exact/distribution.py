@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Step
 from jaxspc.exact.measures import Case, Measured, to_come
-from jaxspc.nouns import Noun, Value, parameter
+from jaxspc.nouns import Noun, Value, is_double, parameter
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.ties import resolution, tie_slack
 from jaxspc.processes import Process
@@ -249,7 +249,10 @@ class CentralMoment:
         second, third = 2 * pairs + mean, 6 * triples + 6 * pairs + mean
         value = second - mean**2 if self.order == 2 else third - 3 * mean * second + 2 * mean**3
         overflows = mean**self.order * 6 == jnp.inf
-        return Measured(jnp.where(overflows, jnp.inf, value), step.resolved & (mean > -1))
+        # The moment is a difference, of which float32 may keep too few digits.
+        largest = second if self.order == 2 else third
+        kept = is_double() or overflows | (jnp.abs(value) * 1e-3 >= 4 * resolution() * largest)
+        return Measured(jnp.where(overflows, jnp.inf, value), step.resolved & (mean > -1) & kept)
 
 
 @dataclass(frozen=True)

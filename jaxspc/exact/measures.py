@@ -18,7 +18,7 @@ from jaxspc.charts.base import Sampling
 from jaxspc.exact.chain import Chain, Step
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.ties import earliest
+from jaxspc.numerics.ties import can_follow, earliest
 from jaxspc.processes import Change, Drift, Process
 
 MOST_STEPS = 2_000_000
@@ -128,7 +128,8 @@ def _under_drift(
 
     state, endless = lax.while_loop(going, advance, (_Progress.at(0, mass), jnp.array(False)))
     value = jnp.where(endless, jnp.inf, state.total)
-    return Measured(value, state.resolved & (state.sample < MOST_STEPS))
+    followed = can_follow(state.total / (1.0 if sampling is None else sampling.long)) | endless
+    return Measured(value, state.resolved & followed & (state.sample < MOST_STEPS))
 
 
 def to_come(
@@ -188,6 +189,7 @@ def _under_change(chain: Chain, change: Change) -> Measured:
     )
     value = state.total + shifted.total + delays.under(mass)
     resolved = before.resolved & after.resolved & state.resolved & shifted.resolved
+    resolved = resolved & can_follow(state.total)
     return Measured(value, resolved & (state.sample < MOST_STEPS))
 
 

@@ -23,6 +23,7 @@ from jaxspc.nouns import (
     batch_shape,
     checked,
     first_of,
+    is_double,
     is_traced,
     one_of,
 )
@@ -43,6 +44,8 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
         remedy = (
             f" ({solver.method.advice})" * bool(solver.method.advice) + "; simulate can estimate it"
         )
+    if not is_double():
+        remedy += "; float32 may be too coarse for it, so try JAX_ENABLE_X64=1"
     if cause := undeclared_edge(processes_in(one.source)[0]):
         remedy = f": {cause}"
     return ElementError(problem + subject + remedy, problem + remedy, failed)

@@ -47,3 +47,10 @@ def test_a_delay_after_an_in_control_phase_that_few_runs_survive():
     chart, before = spc.Ewma(0.1, 2.7), spc.Normal(100.0)
     with pytest.raises(ValueError, match="too coarse"):
         spc.delay(chart, 0.0, at=3, in_control=before, nodes=30)
+
+
+@pytest.mark.slow
+def test_a_steep_drift_of_counts_under_a_long_memory():
+    chart, drift = spc.Ewma(0.002, 2.3, center=4, scale=2), spc.Drift(60.0, spc.Poisson(4))
+    runs = spc.simulate(chart, drift, key=0, runs=20_000)
+    assert abs(spc.arl(chart, drift) - runs.mean) < 4 * runs.stderr

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, previous
 from jaxspc.nouns import Value
-from jaxspc.numerics.absorbing import Sparse, Totals
+from jaxspc.numerics.absorbing import Sparse, Totals, precision
 from jaxspc.processes import Process
 
 CELLS_A_COUNT = 48
@@ -100,6 +100,11 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
         contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * jnp.diff(edges[:2])))
         matrix = between(base, top, 1.0)
+        # A drift may carry the counts past the window, where they need not all signal.
+        rare = precision(1e-9, 1e-5)
+        covered = (over < rare) | (chart.move(edges[0], z[-1] + 1) > high)
+        if lower is not None:
+            covered = covered & ((under < rare) | (chart.move(edges[-1], z[0] - 1) < low))
 
         def totals(reward: Array) -> Totals:
             # Where no cell can signal, as with a limit below 0, a run that enters one never ends.
@@ -110,7 +115,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
             before = ending.totals(exit, 0, reward).before
             return Totals(before, reaches, jnp.where(endless.any(), jnp.inf, 0.0))
 
-        return Step(matrix, exit, calm, 0, contracts & (last - first < width), totals)
+        return Step(matrix, exit, calm, 0, contracts & covered & (last - first < width), totals)
 
     return Chain(states, step, chart.settles)
 

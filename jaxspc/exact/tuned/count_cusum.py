@@ -23,10 +23,10 @@ from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods.lattice import LATTICE
 from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
-from jaxspc.nouns import Value, batch_shape
+from jaxspc.nouns import Value, batch_shape, is_double
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
-from jaxspc.numerics.ties import tie_slack
+from jaxspc.numerics.ties import can_follow, tie_slack
 from jaxspc.processes import Process
 from jaxspc.runtime import Result, each
 
@@ -199,6 +199,12 @@ class CountCusum(ChainSolver):
         )
         h, start = sides[0].upper, sides[0].start
         fits = (h + tie_slack(1, h) < size) & (start <= h)
+        if not is_double():
+            mean, sd = case.source.moments()
+            for side in sides:
+                usual = expected_samples(side.sign * mean - side.reference, sd, side.upper)
+                # The excursions that signal are several times as long.
+                fits = fits & can_follow(4 * usual)
         if len(sides) == 1:
             return Result(arls[0] * ratios[0], fits)
         room = h + sides[0].reference + sides[1].reference
