@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from functools import reduce
 from typing import Any
 
 import jax
@@ -82,7 +81,9 @@ def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Val
         if process.defines("moments")
         for part in _parts(chart.recursion())
     ]
-    coarse = reduce(lambda found, error: found | (error > LARGEST_ERROR), errors, np.False_)
+    coarse: Value = False
+    for error in errors:
+        coarse = coarse | (error > LARGEST_ERROR)
     if is_traced(coarse):
         return ~coarse
     if (coarse := np.asarray(coarse)).any():
