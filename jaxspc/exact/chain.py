@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.nouns import Value
-from jaxspc.numerics.absorbing import Dense, Sparse, Totals
+from jaxspc.numerics.absorbing import Operator, Totals
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
@@ -22,9 +22,9 @@ class Step(NamedTuple):
     `hub` is a state to which the chain often returns.
     """
 
-    matrix: Dense | Sparse
+    matrix: Operator
     exit: Array
-    calm: Dense | Sparse | None = None
+    calm: Operator | None = None
     hub: Value = 0
     resolved: Value = True
     # Replaces the matrix's own solve, for a chain that is no ordinary Markov chain.

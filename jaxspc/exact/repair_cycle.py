@@ -59,8 +59,9 @@ class RepairCycle:
         before, after = chain.step(change.before, None), chain.step(change.after, None)
         ones = jnp.ones(chain.states)
         delays = after.totals(ones)
-        matrix = before.matrix._replace(entries=stays * before.matrix.entries)
-        unshifted = Step(matrix, shifts + stays * before.exit, None, before.hub)
+        unshifted = Step(
+            before.matrix.scaled(stays), shifts + stays * before.exit, None, before.hub
+        )
 
         def to_come(reward: Array) -> Array:
             return unshifted.totals(reward).under(run.unshifted)

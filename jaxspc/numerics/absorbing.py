@@ -1,15 +1,16 @@
 """Transition matrices of absorbing chains: expected totals, and the quasi-stationary law."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
 
 from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.inverse import inverse, solve
+from jaxspc.numerics.krylov import krylov_solve
 
 
 def precision(double: float, single: float) -> float:
@@ -45,6 +46,9 @@ class Dense(NamedTuple):
 
     def push(self, mass: Array) -> Array:
         return mass @ self.entries
+
+    def scaled(self, factor: Value) -> Self:
+        return self._replace(entries=factor * self.entries)
 
     def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
         """Each column of `rewards`, summed until the chain is absorbed or next enters `hub`.
@@ -102,36 +106,71 @@ class Sparse(NamedTuple):
         moved = self.entries * mass[:, None]
         return jnp.zeros_like(mass).at[self.columns].add(moved, mode="promise_in_bounds")
 
+    def scaled(self, factor: Value) -> Self:
+        return self._replace(entries=factor * self.entries)
+
     def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
-        solved = _krylov(lambda x: x - self.apply(x), reward)
+        solved = krylov_solve(lambda x: x - self.apply(x), reward)
         return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))
 
     def quasi_stationary(self, start: Array) -> Array:
-        return _fixed_shape(self.push, start, self.push, _krylov, most=50_000)
+        return _fixed_shape(self.push, start, self.push, krylov_solve, most=50_000)
 
 
-def _krylov(linear: Callable[[Array], Array], b: Array) -> Array:
-    """GMRES, and NaN where it does not converge."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factored:
+    """A transition matrix that is never stored: `product(factors, values)` multiplies by it.
 
-    def iterate(linear: Callable[[Array], Array], b: Array) -> Array:
-        norm, tolerance = jnp.linalg.norm(b), precision(1e-9, 1e-5)
+    `factors` is any pytree of arrays, and `product` a top-level function that is linear in the
+    vector `values`. `precondition(factors, residual)` may give a rough `(I - P)^-1 residual`.
+    `depth` and `tolerance` are those of `krylov_solve`.
+    """
 
-        def restart(state: tuple) -> tuple:
-            x, missed, _, count = state
-            x, _ = gmres(
-                linear, b, x, tol=tolerance, restart=60, maxiter=1, solve_method="incremental"
-            )
-            return x, jnp.linalg.norm(linear(x) - b), missed, count + 1
+    factors: Any
+    product: Callable[[Any, Array], Array] = field(metadata={"static": True})
+    precondition: Callable[[Any, Array], Array] | None = field(
+        default=None, metadata={"static": True}
+    )
+    depth: int = field(default=40, metadata={"static": True})
+    tolerance: float = field(default=1e-9, metadata={"static": True})
+    scale: Value = None
 
-        def going(state: tuple) -> Array:
-            _, missed, before, count = state
-            # A nearly singular system stalls, and more rounds would only delay the refusal.
-            return (missed > tolerance * norm) & (missed < 0.9 * before) & (count < 12)
+    def apply(self, values: Array) -> Array:
+        moved = self.product(self.factors, values)
+        return moved if self.scale is None else self.scale * moved
 
-        x, missed, *_ = lax.while_loop(going, restart, (jnp.zeros_like(b), norm, jnp.inf * norm, 0))
-        return jnp.where(missed <= precision(1e-6, 1e-3) * norm, x, jnp.nan)
+    def push(self, mass: Array) -> Array:
+        return jax.linear_transpose(self.apply, mass)(mass)[0]
 
-    return lax.custom_linear_solve(linear, b, iterate, iterate)
+    def scaled(self, factor: Value) -> Self:
+        return replace(self, scale=factor if self.scale is None else factor * self.scale)
+
+    def _solve(self, linear: Callable[[Array], Array], b: Array) -> Array:
+        return krylov_solve(linear, b, self.depth, self.tolerance)
+
+    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+        """Good to about the total times the precision, and NaN where that passes the tolerance."""
+        # As in a dense chain, quadrature error must not leak mass.
+        leaving = self.apply(jnp.ones_like(exit)) + exit
+
+        def rough(y: Array) -> Array:
+            if self.precondition is None:
+                return y
+            return self.precondition(lax.stop_gradient(self.factors), y)
+
+        def system(y: Array) -> Array:
+            x = rough(y)
+            return leaving * x - self.apply(x)
+
+        solved = rough(self._solve(system, reward))
+        return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))
+
+    def quasi_stationary(self, start: Array) -> Array:
+        return _fixed_shape(self.push, start, self.push, self._solve, most=50_000)
+
+
+Operator = Dense | Sparse | Factored
 
 
 def _fixed_shape(

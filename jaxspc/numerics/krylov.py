@@ -1,0 +1,93 @@
+"""Restarted GMRES, in few enough operations to compile in a fraction of a second."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspc.nouns import is_double
+
+Linear = Callable[[Array], Array]
+MOST_RESTARTS = 40
+
+
+class _Space(NamedTuple):
+    """A Krylov space of `count` vectors, and the QR factors of its Hessenberg matrix.
+
+    Q is kept as the product of its rotations and R as its inverse, so that a step has no inner
+    loop. The first column of `rotations` is the rotated right-hand side.
+    """
+
+    count: Array
+    basis: Array
+    rotations: Array
+    inverse: Array
+
+
+def _row(table: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
+
+
+def _grown(linear: Linear, space: _Space) -> _Space:
+    count, basis, rotations, inverse = space
+    index = jnp.arange(len(basis))
+    new, column = linear(_row(basis, count)), jnp.zeros(len(basis), basis.dtype)
+    # Gram-Schmidt against all at once loses orthogonality unless it is done twice.
+    for _ in range(2):
+        along = basis @ new
+        new, column = new - along @ basis, column + along
+    length = jnp.sqrt(new @ new)
+    column = rotations @ column
+    pivot = _row(column, count)
+    diagonal = jnp.sqrt(pivot**2 + length**2)
+    this, following = index == count, index == count + 1
+    last = _row(rotations, count)
+    rotations = jnp.where(this[:, None], (pivot * last + length * following) / diagonal, rotations)
+    rotations = jnp.where(
+        following[:, None], (pivot * following - length * last) / diagonal, rotations
+    )
+    inverse = inverse + jnp.outer((this - inverse @ column) / diagonal, this)
+    new = new / jnp.where(length > 0, length, 1.0)
+    basis = lax.dynamic_update_index_in_dim(basis, new, count + 1, 0, allow_negative_indices=False)
+    return _Space(count + 1, basis, rotations, inverse)
+
+
+def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth: int) -> Array:
+    basis = jnp.zeros((depth + 1, len(residual)), residual.dtype).at[0].set(residual / norm)
+    identity = jnp.eye(depth + 1, dtype=residual.dtype)
+    space = lax.while_loop(
+        lambda s: (s.count < depth) & (norm * abs(_row(s.rotations, s.count)[0]) > goal),
+        partial(_grown, linear),
+        _Space(jnp.zeros((), int), basis, identity, 0 * identity),
+    )
+    return norm * (space.inverse @ space.rotations[:, 0]) @ space.basis
+
+
+def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1e-9) -> Array:
+    """The vector x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
+
+    It aims at a residual of `tolerance` relative to `b`, restarts every `depth` products, and
+    accepts a residual that stalls within 1,000 times that. Each step reads `depth` vectors.
+    """
+    aim, accepted = (tolerance, 1e3 * tolerance) if is_double() else (1e-5, 1e-3)
+
+    def iterate(linear: Linear, b: Array) -> Array:
+        norm = jnp.sqrt(b @ b)
+
+        def restart(state: tuple) -> tuple:
+            x, residual, missed, _, count = state
+            x = x + _correction(linear, residual, missed, aim / 2 * norm, depth)
+            residual = b - linear(x)
+            return x, residual, jnp.sqrt(residual @ residual), missed, count + 1
+
+        def going(state: tuple) -> Array:
+            *_, missed, before, count = state
+            # A nearly singular system stalls, and more rounds would only delay the refusal.
+            return (missed > aim * norm) & (missed < 0.9 * before) & (count < MOST_RESTARTS)
+
+        x, _, missed, *_ = lax.while_loop(going, restart, (jnp.zeros_like(b), b, norm, 2 * norm, 0))
+        return jnp.where(missed <= accepted * norm, x, jnp.nan)
+
+    return lax.custom_linear_solve(linear, b, iterate, iterate)
