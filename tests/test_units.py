@@ -112,3 +112,19 @@ def test_plots_and_commands_take_the_charts_own_units(capsys):
     assert ax.lines[0].get_ydata() == approx([370.3983, 43.89468], rel=1e-6)
     assert main(["arl", "--limit", "3", "--center", "10", "--scale", "2", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["arl"][0] == approx(370.3983, rel=1e-6)
+
+
+def test_without_a_process_a_chart_rests_at_its_own_centre_and_scale():
+    assert spc.calibrate(SHEWHART.replace(limit=None), 370.3983).limit == approx(3, rel=1e-6)
+    swept = spc.sweep("arl", SHEWHART, over={"shift": [10, 12]})["arl"].values
+    assert swept == approx([370.3983, 43.89468], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_design_by_iraats_is_the_same_in_any_units():
+    usual = spc.design(spc.Cusum(), 200, [1, 2], criterion="iraats")
+    own = spc.design(
+        spc.Cusum(center=10), 200, [1, 2], criterion="iraats", process=RESTING, bounds={"k": (1, 3)}
+    )
+    assert (own.chart.k, own.objective) == approx((2 * usual.chart.k, usual.objective), rel=1e-5)
+    assert own.profile([1.2])[1] == approx(usual.profile([0.6])[1])

@@ -1,4 +1,4 @@
-"""The speed of `simulate` and `estimate_gradient`, warm.
+"""The speed of `simulate`, `estimate_gradient` and the searches by simulation, warm.
 
 Run as `python -m experiments.benchmarks.simulation`.
 """
@@ -124,9 +124,40 @@ def gradient_speed():
         report(name, f"{differences / ours:.1f}x", goal * targets)
 
 
+def calibration_cost():
+    for title, blank, process in [
+        ("a CUSUM", spc.Cusum(0.5), spc.Normal()),
+        ("a CUSUM on AR(1) data", spc.Cusum(0.5), spc.AR1(0.5)),
+        ("a two-sided adaptive CUSUM", spc.AdaptiveCusum(0.1, 0.5, 2, sided="two"), spc.Normal()),
+        ("a Poisson CUSUM", spc.Cusum(5.3), spc.Poisson(4)),
+    ]:
+        for runs in (20_000, 100_000):
+            search = partial(spc.calibrate, blank, 370, process=process, key=KEY, runs=runs)
+            ours, plain = seconds(
+                search, partial(spc.simulate, search(), process, key=KEY, runs=runs), repeats=2
+            )
+            name = f"calibrate / simulate, {title}, {runs:,}"
+            report(name, f"{ours / plain:.2f}x", "target: at most 3x")
+
+
+def design_accuracy():
+    prior = spc.Uniform(0.5, 4)
+    points, weights = prior.quadrature(40)
+    for blank in (spc.Cusum(), spc.Ewma()):
+        search = partial(spc.design, blank, 400, prior, key=KEY, runs=20_000)
+        excess = spc.arl(search().chart, points) @ weights / spc.design(blank, 400, prior).objective
+        (time_taken,) = seconds(search, repeats=0)
+        name = (
+            f"design, {type(blank).__name__}, 20,000 runs in {time_taken:.1f} s: above the optimum"
+        )
+        report(name, f"{excess - 1:+.2%}", "target: within 1%")
+
+
 def main():
     simulation_speed()
     gradient_speed()
+    calibration_cost()
+    design_accuracy()
 
 
 if __name__ == "__main__":

@@ -66,6 +66,18 @@ class Units(NamedTuple):
                 changes[name] = (value - origin if name in levels else value) / unit
         return chart.with_fields(**changes)
 
+    def completed(self, chart: ChartT, solved: ChartT) -> ChartT:
+        """`chart` with its missing fields taken from the standardised chart that was `solved`."""
+        values = {name: getattr(solved.owner_of(name), name) for name in chart.missing()}
+        return chart.with_fields(**{n: self.restored(chart, n, x) for n, x in values.items()})
+
+    def reduced(self, chart: Chart, name: str, value: Value) -> Value:
+        """The inverse of `restored`."""
+        if self.is_standard():
+            return value
+        zero, one = (self.restored(chart, name, x) for x in (0.0, 1.0))
+        return (value - zero) / (one - zero)
+
     def restored(self, chart: Chart, name: str, value: Value) -> Value:
         """A field of the standardised chart, in the units of the observations."""
         levels, distances = _dimensions(chart)
@@ -121,6 +133,13 @@ def own_units(chart: Chart, process: Any = None) -> Units:
             "give the in-control process, as in process=Normal(10, 2)"
         )
     return Units()
+
+
+def stated_process(chart: Chart) -> Normal | None:
+    """The in-control process of a chart that states a scale; None if there is just N(0, 1)."""
+    if stated(chart)[1] is None or (units := own_units(chart)).is_standard():
+        return None
+    return Normal().with_fields(mean=units.origin, sd=units.unit)
 
 
 def _units_of_process(chart: Chart, process: Any) -> Units:

@@ -73,6 +73,17 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def _in_flags(error: Exception, command: str) -> str:
+    """The message on one line, with the way by simulation as the command offers it."""
+    cures = {
+        "calibrate": "add --seed 0 to simulate",
+        "design": "add --seed 0 to simulate",
+        "run-length": "use --no-exact --simulate RUNS",
+    }
+    cure = cures.get(command, "use jaxspc simulate")
+    return re.sub(r"use simulate\b.*", cure, " ".join(str(error).split()))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for input that was refused."""
     words = _name_run_counts(_attach_negative_values(sys.argv[1:] if argv is None else argv))
@@ -91,5 +102,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except (ValueError, OSError, ImportError) as error:
-        print(f"jaxspc {words[0]}: error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"jaxspc {words[0]}: error: {_in_flags(error, words[0])}", file=sys.stderr)
         return 2

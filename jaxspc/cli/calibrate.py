@@ -5,13 +5,17 @@ jaxspc calibrate --lam 0.1 --median 250
 jaxspc calibrate --k 0.5 --false-alarm 0.05 --horizon 100
 jaxspc calibrate --k 1 --vsi --arl0 400
 jaxspc calibrate --process poisson:4 --change-to 6 --arl0 370
+jaxspc calibrate --k 0.5 --process ar1:0.5 --arl0 370 --seed 0
 """
 
 import argparse
 from typing import Any
 
+import numpy as np
+
 import jaxspc as spc
-from jaxspc.cli import options, output, profiles
+from jaxspc.cli import options, output, profiles, simulating
+from jaxspc.design.simulated.calibration import DEFAULT_RUNS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "ratio for a change of the process's parameter to X",
     )  # fmt: skip
     profiles.add_nodes_argument(parser)
+    simulating.add_arguments(parser, DEFAULT_RUNS, "search by simulation, which serves any chart")
     parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
 
 
@@ -50,6 +55,39 @@ def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Name
     return chart.replace(k=round(k, 2) if process.discrete else k, sided=sided, center=center)
 
 
+def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Any]:
+    nodes = arguments.nodes
+    reached: dict[str, Any] = {"arl0": spc.arl(chart, base, nodes=nodes)}
+    if chart.sampling():
+        reached["ats0"] = spc.ats(chart, base, nodes=nodes)
+    if arguments.median is not None:
+        reached["median"] = spc.run_length(chart, base, nodes=nodes).quantile(0.5)
+    if arguments.horizon is not None:
+        reached["false_alarm"] = spc.run_length(chart, base, nodes=nodes).cdf(arguments.horizon)
+    return reached
+
+
+def _simulated(
+    chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    """What the chart reaches on random numbers that had no part in the search."""
+    draws = simulating.fresh_draws(simulating.settings_from(arguments), arguments.arl0 or 0)
+    if arguments.horizon is not None:
+        # The whole runs of a chart for a small chance could be far longer than the search was.
+        chance = 1 - draws.of(chart, base, arguments.horizon).censored.mean()
+        error = (chance * (1 - chance) / len(draws.numbers)) ** 0.5
+        return {"false_alarm": chance, "false_alarm_stderr": error}
+    runs = draws.of(
+        chart, base, draws._replace(arl0=arguments.arl0 or 2 * arguments.median).reach()
+    )
+    reached = {"arl0": float(runs.mean), "arl0_stderr": float(runs.stderr)}
+    if chart.sampling():
+        reached |= {"ats0": float(runs.mean_time), "ats0_stderr": float(runs.time_stderr)}
+    if arguments.median is not None:
+        reached["median"] = np.quantile(runs.lengths, 0.5, method="inverted_cdf")
+    return reached
+
+
 def run(arguments: argparse.Namespace) -> None:
     chart, process = options.setting_from(arguments)
     output.check_files(arguments)
@@ -57,16 +95,11 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.change_to is not None:
         chart = _for_change(chart, base, arguments)
     targets = options.given(arguments, ("arl0", "median", "false_alarm", "horizon", "ats0"))
+    simulation: dict[str, Any] = simulating.settings_from(arguments)
     with output.progress_bar(2, "stage") as advance:
-        chart = spc.calibrate(chart, process=process, nodes=nodes, **targets)
+        chart = spc.calibrate(chart, process=process, nodes=nodes, **targets, **simulation)
         advance(1)
-        reached: dict[str, Any] = {"arl0": spc.arl(chart, base, nodes=nodes)}
-        if chart.sampling():
-            reached["ats0"] = spc.ats(chart, base, nodes=nodes)
-        if arguments.median is not None:
-            reached["median"] = spc.run_length(chart, base, nodes=nodes).quantile(0.5)
-        if arguments.horizon is not None:
-            reached["false_alarm"] = spc.run_length(chart, base, nodes=nodes).cdf(arguments.horizon)
+        reached = (_simulated if simulation else _exact)(chart, base, arguments)
     if arguments.save:
         spc.save(chart, arguments.save, process)
     if arguments.json:
@@ -79,4 +112,14 @@ def run(arguments: argparse.Namespace) -> None:
         "false_alarm": f"chance of a signal within {arguments.horizon} samples",
     }
     output.print_setting(chart, process)
-    print("In control:", ", ".join(f"{names[name]} {value:.6g}" for name, value in reached.items()))
+    parts = [
+        f"{names[name]} {value:.6g}"
+        + (
+            f" (standard error {reached[error]:.2g})"
+            if (error := f"{name}_stderr") in reached
+            else ""
+        )
+        for name, value in reached.items()
+        if name in names
+    ]
+    print("In control, by simulation:" if simulation else "In control:", ", ".join(parts))

@@ -4,13 +4,15 @@ jaxspc design --arl0 400 --shifts uniform:0.5,4 --weight quadratic
 jaxspc design --chart ewma --arl0 370 --shifts triangular:0.5,1,3 --start steady
 jaxspc design --arl0 370 --process poisson:4 --shifts uniform:5,8
 jaxspc design --chart adaptive --vsi --arl0 400 --shifts 0.5:4:15 --criterion iraats
+jaxspc design --arl0 370 --shifts 1,2 --process ar1:0.5 --seed 0
 """
 
 import argparse
 from typing import Any
 
 import jaxspc as spc
-from jaxspc.cli import options, output, profiles
+from jaxspc.cli import options, output, profiles, simulating
+from jaxspc.design.simulated.optimum import DEFAULT_RUNS, free_fields
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_chart_arguments(parser)
     options.add_process_argument(parser)
     profiles.add_profile_arguments(parser, "the objective against the free field")
+    simulating.add_arguments(parser, DEFAULT_RUNS, "search by simulation, which serves any chart")
     parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
 
 
@@ -58,6 +61,9 @@ def run(arguments: argparse.Namespace) -> int:
     output.check_files(arguments)
     if arguments.criterion == "iraats":
         arguments.start = "steady"
+    simulation: dict[str, Any] = simulating.settings_from(arguments)
+    if simulation and arguments.plot and not free_fields(chart):
+        raise ValueError("by simulation --plot draws the objective, which needs a free field")
     with output.progress_bar(None, "step") as advance:
         best = spc.design(
             chart,
@@ -71,8 +77,18 @@ def run(arguments: argparse.Namespace) -> int:
             bounds=_bounds(arguments.bounds),
             nodes=arguments.nodes,
             progress=lambda: advance(1),
+            **simulation,
         )
-    columns, converged = profiles.profile(best.chart, process, arguments), bool(best.converged)
+    converged = bool(best.converged)
+    if simulation:
+        shifts = profiles.shifts_for(best.chart, process, arguments.shift)
+        draws, steady = (
+            simulating.fresh_draws(simulation, arguments.arl0),
+            arguments.start == "steady",
+        )
+        columns = simulating.profile(best.chart, process or spc.Normal(), shifts, steady, draws)
+    else:
+        columns = profiles.profile(best.chart, process, arguments)
     if arguments.save:
         spc.save(best.chart, arguments.save, process)
     if arguments.plot and best.free:
@@ -84,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         found = {
             name: getattr(best, name)
-            for name in ("chart", "objective", "converged", "method", "evaluations")
+            for name in ("chart", "objective", "stderr", "converged", "method", "evaluations")
         }
         asked = {
             "arl0": arguments.arl0,
@@ -97,6 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
     what = "IRAATS" if arguments.criterion == "iraats" else f"Expected weighted {measure}"
     ending = "converged" if converged else "NOT converged"
     output.print_setting(best.chart, process)
-    print(f"{what}: {float(best.objective):.6f} ({best.method}, {ending})\n")
+    error = f", by simulation with standard error {float(best.stderr):.2g}" if simulation else ""
+    print(f"{what}: {float(best.objective):.6f} ({best.method}, {ending}){error}\n")
     output.print_table(profiles.headed(columns, process, arguments.start))
     return 0 if converged else 1

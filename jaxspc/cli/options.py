@@ -11,7 +11,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
 from jaxspc.charts.rule_names import listed_rules
-from jaxspc.charts.units import own_units, stated
+from jaxspc.charts.units import stated_process
 from jaxspc.cli.own_classes import assignment, imported, own_class
 from jaxspc.nouns import Noun
 from jaxspc.processes import AR1Residuals
@@ -226,9 +226,7 @@ def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Proc
     process = process_from(arguments)
     if process is None and is_saved(arguments.chart):
         process = load_process(arguments.chart)
-    if process is None and stated(chart)[1] is not None and not own_units(chart).is_standard():
-        process = spc.Normal(*own_units(chart))
-    return process
+    return process or stated_process(chart)
 
 
 def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process | None]:

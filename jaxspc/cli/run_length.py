@@ -73,12 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("--no-exact needs --simulate RUNS")
     law, runs, found = None, None, {}
     if not arguments.no_exact:
-        try:
-            law = spc.run_length(chart, process, nodes=arguments.nodes)
-        except ValueError as error:
-            raise ValueError(
-                str(error).replace("use simulate", "use --no-exact --simulate RUNS")
-            ) from None
+        law = spc.run_length(chart, process, nodes=arguments.nodes)
         found["exact"] = _exact_summary(law, arguments)
     if arguments.simulate is not None:
         runs = spc.simulate(

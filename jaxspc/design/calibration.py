@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.units import stated_process
 from jaxspc.design.counts.steps import NEVER
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import differentiable
@@ -37,14 +38,27 @@ ChartT = TypeVar("ChartT", bound=Chart)
 RUN_LENGTH = Domain(1)
 
 
-def in_control_setting(chart: ChartT, process: Any) -> tuple[ChartT, Process]:
+def require_one_route(key: Any, runs: Any, **exact_settings: Any) -> None:
+    """Refuse settings of simulation beside those of the exact methods."""
+    if key is None and runs is not None:
+        raise ValueError("runs needs a key, which asks for simulation: add key=0")
+    for name, value in exact_settings.items():
+        if key is not None and value is not None:
+            raise ValueError(f"{name} is for the exact methods, and a key asks for simulation")
+
+
+def in_control_setting(
+    chart: ChartT, process: Any, simulated: bool = False
+) -> tuple[ChartT, Process]:
     """Check a chart that may lack fields, and centre it on the in-control process."""
     require_chart(chart)
     chart.check()
     if process is None:
-        return chart, Normal()
+        return chart, stated_process(chart) or Normal()
     process = as_process(process)
     require_complete(process)
+    if simulated and not process.defines("moments"):
+        return chart, process
     if not is_traced(process):
         agrees(process)
     return chart.centred_on(process), process
@@ -126,6 +140,8 @@ def calibrate(
     start: str = "zero",
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
+    key: Any = None,
+    runs: int | None = None,
 ) -> ChartT:
     """The chart with its missing field solved for. Differentiable, and batched by broadcasting.
 
@@ -133,11 +149,16 @@ def calibrate(
     `false_alarm` of a signal within `horizon` samples. A `Vsi` chart's missing warning limit is
     solved as well, so that the in-control ATS is `ats0`: by default `arl0`.
 
-    `process` is the in-control process, N(0, 1) by default. On counts the ARL is a step function,
+    `process` is the in-control process, by default N(0, 1), or `Normal(center, scale)` for a chart
+    that states a scale. On counts the ARL is a step function,
     and the result is the smallest limit that meets the target; `arl` gives the value reached.
     `start`, `nodes` and `grid` are as in `arl`.
+
+    A `key` asks for simulation, which serves every chart and process. The target is then met to
+    the standard error of `runs` runs, by default 100,000. The input must be concrete.
     """
-    chart, process = in_control_setting(chart, process)
+    require_one_route(key, runs, nodes=nodes, grid=grid)
+    chart, process = in_control_setting(chart, process, simulated=key is not None)
     one_of(start, "start", ("zero", "steady"))
     targets = {"arl0": arl0, "median": median, "false_alarm": false_alarm}
     named = [name for name, value in targets.items() if value is not None]
@@ -160,6 +181,12 @@ def calibrate(
         raise ValueError("ats0 needs a Vsi chart whose warning is left as None")
     if start == "steady" and (median is not None or false_alarm is not None):
         raise ValueError("start='steady' goes with arl0 only")
+
+    if key is not None:
+        from jaxspc.design.simulated import verbs
+
+        wanted = targets | {"horizon": horizon, "ats0": ats0}
+        return verbs.calibrate(chart, process, wanted, start == "steady", key, runs)
 
     mean = SteadyState if start == "steady" else ZeroState
     case = Case(chart, process, process if start == "steady" else None)

@@ -12,12 +12,14 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
+from jaxspc.charts.units import Units, own_units
 from jaxspc.design.calibration import (
     RUN_LENGTH,
     calibrate,
     completed,
     in_control_setting,
     nan_outside,
+    require_one_route,
 )
 from jaxspc.design.counts.search import search_counts
 from jaxspc.design.criteria import best_aats
@@ -46,6 +48,7 @@ from jaxspc.nouns import (
     whole_number,
 )
 from jaxspc.numerics.absorbing import precision
+from jaxspc.processes import Normal
 from jaxspc.runtime import as_jax
 from jaxspc.runtime.identity import edition
 
@@ -93,7 +96,9 @@ def _frozen(tree: Any) -> Any:
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def _checked_bounds(bounds: Any, free: tuple[str, ...]) -> dict[str, tuple[Value, Value]]:
+def _checked_bounds(
+    bounds: Any, free: tuple[str, ...], reduced: Callable[[str, Value], Value]
+) -> dict[str, tuple[Value, Value]]:
     result = {}
     for name, ends in (bounds or {}).items():
         if name not in free:
@@ -105,7 +110,7 @@ def _checked_bounds(bounds: Any, free: tuple[str, ...]) -> dict[str, tuple[Value
             for end in ends
         )
         require(high > low, f"the upper bound of {name}", "above the lower one", high)
-        result[name] = low, high
+        result[name] = reduced(name, low), reduced(name, high)
     return result
 
 
@@ -165,6 +170,8 @@ def design(
     nodes: int | None = None,
     shift_nodes: int | None = None,
     progress: Callable[[], Any] | None = None,
+    key: Any = None,
+    runs: int | None = None,
 ) -> Design:
     """Minimise E[weight(shift) ARL(shift)] over the missing fields, at zero-state ARL `arl0`.
 
@@ -183,16 +190,24 @@ def design(
         nodes: as in `arl`.
         shift_nodes: quadrature points on each piece of the prior; chosen for concrete input.
         progress: called after each Optax step on concrete input.
+        key, runs: a key asks for simulation, which serves every chart and process. Each chart
+            that is tried is calibrated on `runs` runs, by default 20,000. The input must be
+            concrete, and the result's `stderr` is the standard error of its objective.
     """
-    chart, in_control = in_control_setting(chart, process)
+    require_one_route(key, runs, nodes=nodes, illinois=method == "illinois" or None)
+    chart, in_control = in_control_setting(chart, process, simulated=key is not None)
     prior, arl0 = as_prior(shifts), checked(arl0, "arl0", RUN_LENGTH)
     require_complete(prior)
     one_of(start, "start", ("zero", "steady"))
     one_of(criterion, "criterion", ("mean", "iraats"))
     one_of(method, "method", (None, "illinois", "optax"))
     relative = criterion == "iraats"
-    if relative and process is not None:
-        raise ValueError("criterion='iraats' is defined for N(0, 1) data only; leave out process")
+    if relative and not isinstance(in_control, Normal):
+        raise ValueError("criterion='iraats' is defined for normal data only; leave out process")
+    given, units = chart, Units()
+    if relative:
+        units = own_units(chart, None if process is None else in_control)
+        chart, in_control = units.standardised(chart), Normal()
     if not chart.missing():
         raise ValueError(f"design chooses the fields left as None, but {chart!r} lacks none")
     max_steps = whole_number(max_steps, "max_steps", 1, 10**9)
@@ -203,10 +218,20 @@ def design(
     nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
     steady, timed = relative or start == "steady", relative or chart.sampling() is not None
     setting = chart, in_control
+    if key is not None:
+        from jaxspc.design.simulated import verbs
+
+        effort = verbs.design_effort(key, runs, (setting, arl0, prior, bounds))
+        count, reference = shift_nodes or SHIFT_NODES[0], (chart, arl0) if relative else None
+        points = _weighted_shifts(prior, count, weight, reference)
+        ranges = _checked_bounds(bounds, verbs.free_fields(chart), partial(units.reduced, chart))
+        _check_direction(problem := verbs.Problem(*setting, arl0, points, ranges))  # type: ignore[arg-type]
+        how = verbs.Method(steady, timed, effort, optimizer, max_steps, progress)
+        return verbs.design(problem, how)._in_units(units, given)
     structure = jax.tree.structure(setting)
     profile = _profile_for(structure, steady, timed, nodes, is_double(), edition(structure))
     profile = profile.specialised(Task(*setting, arl0, {}))
-    ranges = _checked_bounds(bounds, profile.free)
+    ranges = _checked_bounds(bounds, profile.free, partial(units.reduced, chart))
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
         raise ValueError(
             f"'illinois' takes one free field and no optimizer, got {', '.join(profile.free)}"
@@ -262,4 +287,5 @@ def design(
     )
     objective, converged, evaluations = as_jax((objective, converged, evaluations))
     best = completed(chart, fields, in_control)
-    return Design(best, objective, converged, evaluations, method, profile.free, task, profile)
+    result = Design(best, objective, converged, evaluations, method, profile.free, task, profile)
+    return result._in_units(units, given)

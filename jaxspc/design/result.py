@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxspc.charts import Chart
+from jaxspc.charts.units import Units
 from jaxspc.design.counts.search import calibrated_objectives, candidates
 from jaxspc.design.profile import Profile, Task
 from jaxspc.nouns import (
@@ -35,12 +37,34 @@ class Design:
     free: tuple[str, ...] = field(metadata={"static": True})
     _task: Task = field(repr=False)
     _profile: Profile = field(repr=False, metadata={"static": True})
+    _stderr: Array | None = field(default=None, repr=False)
+    # Those of `chart`, where the search was made in standard ones.
+    _units: Units | None = field(default=None, repr=False)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard error of `objective`: 0 unless the design was found by simulation."""
+        return 0 * self.objective if self._stderr is None else self._stderr
+
+    def _in_units(self, units: Units, given: Chart) -> Design:
+        if units.is_standard():
+            return self
+        return replace(self, chart=units.completed(given, self.chart), _units=units)
 
     def profile(self, values: Value = None) -> tuple[np.ndarray, np.ndarray]:
         """The objective along the first free field, with the limits calibrated anew."""
         if not self.free or np.ndim(self.objective):
             raise ValueError("a profile needs a single design with a free field")
-        best = {name: float(getattr(self.chart.owner_of(name), name)) for name in self.free}
+        units, name = self._units or Units(), self.free[0]
+        if values is not None:
+            values = units.reduced(
+                self.chart, name, np.asarray(checked(values, "values", Domain()))
+            )
+        values, objectives = self._along(units.standardised(self.chart), values)
+        return units.restored(self.chart, name, values), objectives
+
+    def _along(self, chart: Chart, values: Value) -> tuple[np.ndarray, np.ndarray]:
+        best = {name: float(getattr(chart.owner_of(name), name)) for name in self.free}
         task = self._task._replace(chart=self._task.chart.with_fields(**best))
         if values is None and self.method == "grid":
             values = candidates(self._profile, self._task)
@@ -48,5 +72,5 @@ class Design:
             _, low, high = task.chart.search(self.free[0], task.arl0, task.process)
             middle = best[self.free[0]]
             values = np.linspace(max(low, middle / 4), min(high, max(2 * middle, 0.2)), 41)
-        values = np.asarray(checked(values, "values", Domain()))
+        values = np.asarray(values, float)
         return values, calibrated_objectives(self._profile, task, values)[1]

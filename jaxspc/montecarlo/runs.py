@@ -19,7 +19,7 @@ from jaxspc.montecarlo.random import Seed
 from jaxspc.montecarlo.result import Simulation
 from jaxspc.nouns import Value, all_valid, is_double
 from jaxspc.numerics.ties import earliest
-from jaxspc.processes import Change, Source
+from jaxspc.processes import Change, Normal, Source
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
 from jaxspc.runtime.progress import Activity
 
@@ -108,11 +108,15 @@ def under_trace(runs: int, nouns: tuple[Chart, Source], shared: tuple[Seed, Arra
     return _summary(*nouns, run_pool(plan, runs), jnp)
 
 
-@program("room", settings=(WIDE_VECTORS, OLDER_GENERATOR))
 def _piece(room: int, nouns: tuple[Chart, Source], words: Array, counts: Array) -> Ends:
     first, runs, max_steps = counts
     plan = _planner(*nouns, Seed(words), first, max_steps, True)
     return run_pool(plan, runs, room=room)
+
+
+_any_piece = program("room")(_piece)
+# The older generator compiles in half the time, but is as fast only on plain normal draws.
+_normal_piece = program("room", settings=(WIDE_VECTORS, OLDER_GENERATOR))(_piece)
 
 
 def _room(nouns: tuple[Chart, Source], runs: int) -> int:
@@ -132,16 +136,16 @@ def from_host(
 ) -> Simulation:
     """The runs with these numbers, in NumPy arrays, for one valid chart and source."""
     dtype = np.float64 if is_double() else np.float32
-    nouns = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (chart, source))
-    pieces = []
+    chart, source = nouns = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (chart, source))
+    pieces, piece = [], _normal_piece if type(source) is Normal else _any_piece
     with Activity("simulating", len(numbers)) as activity:
         for first in numbers[::PIECE]:
             count = min(PIECE, numbers.stop - first)
             counts = np.array([first, count, max_steps], np.int32)
-            ends = _piece(_room(nouns, len(numbers)), nouns, words, counts)
+            ends = piece(_room(nouns, len(numbers)), nouns, words, counts)
             pieces.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], ends))
             activity.done += count
-    return _summary(*nouns, jax.tree.map(lambda *parts: np.concatenate(parts), *pieces), np)
+    return _summary(chart, source, jax.tree.map(lambda *parts: np.concatenate(parts), *pieces), np)
 
 
 def require_numbers(result: Simulation, source: Source) -> None:

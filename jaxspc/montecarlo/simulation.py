@@ -38,10 +38,8 @@ def _in_turn(nouns: tuple[Chart, Source], key: Any, max_steps: int, runs: int) -
     shape, words = batch_shape(nouns), words_of(key)
     if not shape:
         return from_host(*nouns, words, range(runs), max_steps)
-    each = [
-        from_host(*element(nouns, index), words, range(runs), max_steps)
-        for index in np.ndindex(shape)
-    ]
+    elements = (element(nouns, index) for index in np.ndindex(shape))
+    each = [from_host(chart, source, words, range(runs), max_steps) for chart, source in elements]
     return jax.tree.map(lambda *parts: np.stack(parts).reshape(*shape, runs), *each)
 
 

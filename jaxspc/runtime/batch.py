@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.nouns import array_module, batch_shape, common_shape, compact, is_double, own_axes
+from jaxspc.runtime.identity import edition
 
 Shape = tuple[int, ...]
 
@@ -21,14 +22,17 @@ class Layout(NamedTuple):
 
     structure: Any
     own_shapes: tuple[Shape, ...]
+    # Whatever is cached by layout must be made anew once a user's class has been edited.
+    edition: int = 0
 
     @classmethod
     def of(cls, leaves: list[Any], structure: Any) -> Layout:
         counts = own_axes(structure)
         if not any(counts):
-            return cls(structure, ((),) * len(leaves))
+            return cls(structure, ((),) * len(leaves), edition(structure))
         shapes = zip(map(np.shape, leaves), counts, strict=True)
-        return cls(structure, tuple(shape[len(shape) - count :] for shape, count in shapes))
+        own = tuple(shape[len(shape) - count :] for shape, count in shapes)
+        return cls(structure, own, edition(structure))
 
     def arguments(self, leaves: Any) -> Any:
         return self.structure.unflatten(leaves)

@@ -12,7 +12,7 @@ import hashlib
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -60,8 +60,8 @@ def _read_by(function: types.FunctionType) -> Iterator[Any]:
 
 
 class _Walk:
-    def __init__(self, mutable: bool) -> None:
-        self.mutable, self.found_code = mutable, False
+    def __init__(self) -> None:
+        self.found_code = False
         self.digest = hashlib.sha256()
         # Holding the objects keeps their ids from being used again.
         self.seen: dict[int, Any] = {}
@@ -78,10 +78,9 @@ class _Walk:
                 self.add(inner)
 
     def _inside(self, value: Any) -> Iterator[Any]:
-        if isinstance(value, tuple) or (self.mutable and isinstance(value, list)):
+        # Lists, dicts and objects are left out, since a log or a cache changes with every call.
+        if isinstance(value, tuple):
             yield from value
-        elif self.mutable and isinstance(value, Mapping):
-            yield from value.items()
         elif isinstance(value, functools.partial):
             yield value.func, value.args, *value.keywords.items()
         elif isinstance(value, types.MethodType):
@@ -99,14 +98,14 @@ class _Walk:
                     yield from (x for name, x in own if name[:2] != "__" or name == "__call__")
         elif isinstance(value, Noun) or _is_users(type(value).__module__):
             yield type(value)
-            if self.mutable or isinstance(value, Noun):
-                yield from getattr(value, "__dict__", {}).values()
+            if isinstance(value, Noun):
+                yield from vars(value).values()
         elif callable(value):
             yield getattr(value, "__wrapped__", None)
 
 
-def fingerprint(values: tuple[Any, ...], mutable: bool) -> str | None:
-    """None if no code of the user's is reached. `mutable` takes in lists, dicts and objects."""
-    walk = _Walk(mutable)
+def fingerprint(values: tuple[Any, ...]) -> str | None:
+    """None if no code of the user's is reached."""
+    walk = _Walk()
     walk.add(values)
     return walk.digest.hexdigest() if walk.found_code else None

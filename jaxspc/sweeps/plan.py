@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.charts.base import require_chart
+from jaxspc.charts.units import stated_process
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import iraats
 from jaxspc.design.optimum import design
@@ -108,7 +109,7 @@ class Plan:
             if "process" in arguments:
                 arguments["process"] = as_source(arguments["process"])
             elif what not in ("calibrate", "design", "iraats"):
-                arguments["process"] = Normal()
+                arguments["process"] = stated_process(arguments["chart"]) or Normal()
             if batch_shape([value for value in arguments.values() if isinstance(value, Noun)]):
                 raise ValueError(
                     "the chart and the process must be single ones; list values in over="

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxspc.sweeps.blocks import Block, compute_block, compute_points
@@ -15,10 +14,8 @@ from jaxspc.sweeps.plan import Plan
 FEWEST_POINTS, MOST_POINTS, MOST_BLOCKS = 32, 1024, 256
 
 
-def code_of(plan: Plan) -> dict[str, str | None]:
-    """Digests of the user's code: without, and with, the mutable objects that it reads."""
-    values = plan.what, *(value for _, value in sorted(plan.arguments.items()))
-    return {"fixed": fingerprint(values, False), "all": fingerprint(values, True)}
+def code_of(plan: Plan) -> str | None:
+    return fingerprint((plan.what, *(value for _, value in sorted(plan.arguments.items()))))
 
 
 def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
@@ -64,11 +61,7 @@ def first_change(
     If the user's code has changed, every block is computed again. Otherwise a sample of the
     points is, and then any block that it casts doubt on: a result may vary a little with its batch.
     """
-    code, known = code_of(plan), isinstance(stored_code, dict)
-    edited = known and stored_code.get("fixed") != code["fixed"]
-    if code["all"] is not None and code != stored_code:
-        # A compiled program keeps the globals that it was traced with.
-        jax.clear_caches()
+    edited = stored_code is not None and stored_code != code_of(plan)
     if not edited:
         spread = np.linspace(0, len(finished) - 1, min(len(finished), MOST_BLOCKS)).astype(int)
         blocks = {finished[i]: block for i in spread if (block := read(finished[i]))}

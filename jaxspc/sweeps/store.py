@@ -90,8 +90,8 @@ class Store:
                 content = {"format": FORMAT, "version": VERSION, "settings": wanted}
                 stream.write(json.dumps(content | {"code": code}).encode())
             return
-        content = self._content()
-        stored = content["settings"]
+        kept = self._content()
+        stored = kept["settings"]
         # Compared as text, because NaN differs from itself.
         changed = [name for name in wanted if _text(wanted[name]) != _text(stored.get(name))]
         if changed:
@@ -102,7 +102,7 @@ class Store:
         names = (re.fullmatch(r"block-(\d+)\.npz", path.name) for path in self.folder.iterdir())
         finished = sorted(int(name[1]) for name in names if name)
         change = first_change(
-            plan, content.get("code"), finished, lambda i: self.read(i, len(plan.span(i)))
+            plan, kept.get("code"), finished, lambda i: self.read(i, len(plan.span(i)))
         )
         if change:
             raise ValueError(

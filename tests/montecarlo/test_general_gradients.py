@@ -87,6 +87,21 @@ def test_the_time_to_signal_of_an_adaptive_cusum():
     assert_all_near(found, spc.ats, chart, process, fields, "mean")
 
 
+class Flat(spc.Process):
+    end: float = spc.parameter(above=0)
+
+    def pdf(self, x):
+        return (x <= self.end) / self.end
+
+    def support(self):
+        return 0.0, self.end
+
+
+def test_a_field_that_moves_the_support_has_no_likelihood_ratio():
+    with pytest.raises(ValueError, match="moves the support"):
+        spc.estimate_gradient(TwoSums(0.5, 2), Flat(2.0), key=0, runs=10, fields="end")
+
+
 class Squares(spc.Chart):
     h: float = spc.parameter(above=0)
 

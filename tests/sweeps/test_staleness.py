@@ -35,6 +35,15 @@ def test_an_edited_recursion_is_refused_and_the_same_one_resumes(tmp_path):
     assert resumed["arl"].sel(h=4) == approx(335.3675776, rel=1e-6)
 
 
+def test_a_setting_that_a_chart_reads_from_a_dict_is_noticed(tmp_path):
+    names = {"spc": spc, "__name__": "notebook", "settings": {"k": 0.5}}
+    exec(CHART.format(k="settings['k']"), names)
+    spc.sweep("arl", names["Own"](), over=OVER, block=2, store=tmp_path)
+    names["settings"]["k"] = 0.6
+    with pytest.raises(ValueError, match="has changed"):
+        spc.sweep("arl", names["Own"](), over=OVER, block=2, store=tmp_path)
+
+
 def test_a_closure_that_changes_one_point_in_thousands_is_noticed(tmp_path):
     def function(odd):
         return lambda x: np.where(x == odd, 0.0, x)

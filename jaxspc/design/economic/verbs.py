@@ -105,7 +105,8 @@ def hourly_cost(
     )
     interval = process.interval if interval is None else checked(interval, "interval", _POSITIVE)
     batch_shape((chart, process, costs, size, interval))
-    standard = units_among(chart, *process.before.moments(), size).standardised(chart)
+    mean, sd = process.before.moments()
+    standard = units_among(chart, mean, sd, size).standardised(chart)
     inputs = standard, process, costs, size, interval
     if method == "exact":
         valid = all_valid(inputs) & _SIZE.contains(size)
@@ -211,7 +212,8 @@ def economic_design(
             "min_arl0"
         )
 
-    units = units_among(chart, *map(float, process.before.moments()), sizes[0])
+    mean, sd = map(float, process.before.moments())
+    units = units_among(chart, mean, sd, sizes[0])
     standard = units.standardised(chart)
     size, spacing, arl0 = search.rough_design(process, costs, sizes, interval, floor)
     coordinates, start = search.starting_point(

@@ -24,7 +24,10 @@ from jaxspc.exact.methods import (
 
 
 def no_exact_method(what: str) -> ValueError:
-    return ValueError(f"there is no exact method for {what}; use simulate")
+    return ValueError(
+        f"there is no exact method for {what}; use simulate(chart, process, key=0, runs=100_000), "
+        "or give calibrate or design a key"
+    )
 
 
 def _on_counts(problem: Problem) -> bool:

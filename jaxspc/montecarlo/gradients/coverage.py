@@ -15,7 +15,7 @@ from jaxspc.montecarlo.gradients.boundaries import Statistics
 from jaxspc.montecarlo.gradients.stepping import Stepper
 from jaxspc.montecarlo.random import Seed
 from jaxspc.nouns import Noun, batch_shape, element, is_traced, own_axes
-from jaxspc.processes import Change, Process, Source, TimeSeries
+from jaxspc.processes import Change, Drift, Process, Source, TimeSeries
 from jaxspc.runtime.programs import program
 
 _DIFFERENCES = "take differences of simulate, with one key"
@@ -104,6 +104,22 @@ def _why_not_the_chart(chart: Chart, source: Source) -> str | None:
     return reasons[0] if reasons else None
 
 
+def _why_not_the_field(owner: Noun, name: str) -> str | None:
+    if isinstance(owner, Drift):
+        owner, name = owner.process, owner.process.shift_field()
+    if not isinstance(owner, Process):
+        return None
+    if owner.domains[name].integer:
+        return "it is a whole number"
+    if not owner.defines("support"):
+        return None
+    process = jax.tree.map(lambda leaf: np.full(np.shape(leaf), 0.7), owner)
+    with jax.ensure_compile_time_eval():
+        moved = process.with_fields(**{name: getattr(process, name) + 0.1})
+        same = jax.tree.map(np.array_equal, process.support(), moved.support())
+    return None if all(jax.tree.leaves(same)) else "it moves the support"
+
+
 def obstacles(chart: Chart, source: Source) -> list[str | None]:
     """For each leaf, why the general estimator has no derivative in it; None if it has one."""
     _require_fixed_intervals(chart, source)
@@ -114,13 +130,13 @@ def obstacles(chart: Chart, source: Source) -> list[str | None]:
         for leaf, axes in zip(leaves, own_axes((chart, source)), strict=True)
     ]
     jax.eval_shape(
-        lambda nouns: found.append(_why_not_the_chart(*nouns)), structure.unflatten(shapes)
+        lambda nouns: found.append(_why_not_the_chart(*nouns)),
+        jax.tree.unflatten(structure, shapes),
     )
     found *= len(jax.tree.leaves(chart))
     for path, _ in jax.tree_util.tree_flatten_with_path(source)[0]:
         owner: Noun = source
         for entry in path[:-1]:
             owner = getattr(owner, entry.name)
-        domain = owner.domains.get(path[-1].name)
-        found.append("it is a whole number" if domain and domain.integer else None)
+        found.append(_why_not_the_field(owner, path[-1].name))
     return found
