@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.exact.measures import Case, ZeroState
+from jaxspc.exact.solvers import solver_for
+from jaxspc.processes import Normal
 from jaxspc.sweeps.blocks import Block, compute_block, compute_points
 from jaxspc.sweeps.fingerprint import fingerprint
 from jaxspc.sweeps.plan import Plan
@@ -18,11 +21,33 @@ def code_of(plan: Plan) -> str | None:
     return fingerprint((plan.what, *(value for _, value in sorted(plan.arguments.items()))))
 
 
-def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
-    tolerance = 1e-9 if edited else 1e-6
-    if plan.what == "design" or not plan.double:
+def _method_error(plan: Plan) -> float:
+    """The relative error that the exact method of a verb allows itself; 0 if that is unknown."""
+    if callable(plan.what) or plan.arguments.get("key") is not None:
+        return 0.0
+    chart, process = plan.arguments["chart"], plan.arguments.get("process") or Normal()
+    # The method depends on the structure alone.
+    blanks = [noun.with_fields(**dict.fromkeys(noun.missing(), 0.5)) for noun in (chart, process)]
+    try:
+        return (
+            solver_for(ZeroState(chart.sampling() is not None), Case(*blanks)).method.tolerance
+            or 0.0
+        )
+    except ValueError:
+        return 0.0
+
+
+def _tolerance(plan: Plan, edited: bool) -> float:
+    """Two releases may differ by the errors of both, and be right."""
+    tolerance = 1e-9 if edited else max(1e-6, (20 if plan.gradients else 2) * _method_error(plan))
+    if plan.what == "design":
         # An optimum is flat, so its place is known far less well than its height.
-        tolerance = 1e-4 if plan.double else 1e-3
+        tolerance = max(1e-4, 10 * tolerance)
+    return tolerance if plan.double else max(tolerance, 1e-3)
+
+
+def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
+    tolerance = _tolerance(plan, edited)
     differs, absent = np.zeros(len(old.codes), bool), np.full(len(old.codes), np.nan)
     for name in {*old.columns, *new.columns}:
         was, now = (block.columns.get(name, absent) for block in (old, new))

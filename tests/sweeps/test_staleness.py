@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.sweeps import plan
+from jaxspc.sweeps import plan, staleness
+from jaxspc.sweeps.blocks import Block
 from tests.closeness import approx
 
 CHART = """
@@ -59,6 +60,20 @@ def test_a_result_that_a_later_release_corrects_is_refused(tmp_path, monkeypatch
     monkeypatch.setitem(plan.VERBS, "arl", lambda chart, process: 1.001 * spc.arl(chart, process))
     with pytest.raises(ValueError, match="jaxspc itself has changed"):
         spc.sweep("arl", spc.Cusum(0.5), over=OVER, block=2, store=tmp_path)
+
+
+def test_a_coarse_method_may_move_within_its_own_error():
+    coarse, fine = (
+        plan.Plan.of("arl", {"chart": chart, "process": process}, {"limit": [2.5]}, (), 1)
+        for chart, process in [
+            (spc.Ewma(0.2, center=4, scale=2), spc.Poisson(4)),
+            (spc.Ewma(0.2), spc.Normal()),
+        ]
+    )
+    # Two releases' values for this EWMA at a rate of 5.
+    old, new = (Block({"arl": np.array([x])}, np.zeros(1), [""]) for x in (19.726812, 19.726141))
+    assert not staleness._differing(coarse, old, new, False).any()
+    assert staleness._differing(fine, old, new, False).all()
 
 
 def test_resuming_computes_a_sample_and_clears_temporary_files(tmp_path):
