@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.nouns import Value, is_double
+from jaxspc.numerics.fusion import written_out
 from jaxspc.numerics.inverse import inverse, solve
 from jaxspc.numerics.krylov import krylov_solve
 
@@ -136,12 +137,16 @@ class Factored:
     tolerance: float = field(default=1e-9, metadata={"static": True})
     scale: Value = None
 
-    def apply(self, values: Array) -> Array:
+    def _times(self, values: Array) -> Array:
         moved = self.product(self.factors, values)
         return moved if self.scale is None else self.scale * moved
 
+    def apply(self, values: Array) -> Array:
+        return self._times(written_out(values, jax.tree.leaves(self.factors)[0]))
+
     def push(self, mass: Array) -> Array:
-        return jax.linear_transpose(self.apply, mass)(mass)[0]
+        mass = written_out(mass, jax.tree.leaves(self.factors)[0])
+        return jax.linear_transpose(self._times, mass)(mass)[0]
 
     def scaled(self, factor: Value) -> Self:
         return replace(self, scale=factor if self.scale is None else factor * self.scale)
@@ -161,7 +166,7 @@ class Factored:
 
         def system(y: Array) -> Array:
             x = rough(y)
-            return leaving * x - self.apply(x)
+            return leaving * x - self._times(x)
 
         solved = rough(self._solve(system, reward))
         return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))

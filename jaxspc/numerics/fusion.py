@@ -1,4 +1,4 @@
-"""A hint to XLA's fusion pass."""
+"""Hints to XLA's fusion pass."""
 
 import jax
 import jax.numpy as jnp
@@ -16,3 +16,13 @@ def stored(x: Array) -> Array:
 
 
 stored.defjvps(lambda tangent, _, __: tangent)
+
+
+def written_out(vector: Array, anchor: Array) -> Array:
+    """`vector`, in a form that XLA cannot see as one number repeated. `anchor` is any finite array.
+
+    On a CPU, jaxlib 0.10 gives garbage where it fuses a sum with a matrix product that has such an
+    operand, and an optimisation barrier does not prevent that.
+    """
+    zero = 0.0 * jax.lax.stop_gradient(jnp.ravel(anchor)[0])
+    return vector * (1 + zero * jnp.arange(len(vector)))

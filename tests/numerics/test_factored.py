@@ -33,3 +33,14 @@ def test_a_singular_system_gives_nan_and_a_zero_side_gives_zero():
     assert np.isnan(solve(np.arange(4.0), np.ones(4))).all()
     assert (solve(np.ones(4), np.zeros(4)) == 0).all()
     assert (solve(np.full(4, 2.0), np.ones(4)) == 0.5).all()
+
+
+def interpolated(factors, values):
+    left, right = factors
+    return jnp.sum((left @ values.reshape(left.shape[1], -1)) * right, axis=1)
+
+
+def test_a_product_with_a_constant_vector_survives_fusion():
+    left, right = np.random.default_rng(0).random((2, 900, 30))
+    sums = jax.jit(lambda *factors: Factored(factors, interpolated).apply(jnp.ones(900)))
+    np.testing.assert_allclose(sums(left, right), left.sum(axis=1) * right.sum(axis=1))
