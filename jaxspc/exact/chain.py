@@ -94,6 +94,9 @@ class Observed(NamedTuple):
             mean = self.process.moments()[0] if self.process.defines("moments") else 0.0
             slack = tie_slack(1.0, jnp.clip(abs(x), abs(mean), 1e30))
             x = jnp.floor(x + slack) if upper == strict else jnp.ceil(x - slack) - 1
+        elif self.process.finite:
+            slack = tie_slack(self.process.moments()[1], jnp.minimum(abs(x), 1e30))
+            x = x + slack if upper == strict else x - slack
         return self.process.sf(x) if upper else self.process.cdf(x)
 
     def above(self, z: Value) -> Array:

@@ -24,6 +24,7 @@ from jaxspc.processes import (
     StudentT,
     Weibull,
 )
+from jaxspc.processes.finite import Finite
 
 # Takes the lanes' streams and their sample numbers.
 Sampler: TypeAlias = Callable[[Streams, Value], Array]
@@ -108,6 +109,16 @@ def _count_sampler(process: Process) -> Sampler:
     return partial(lax.cond, too_wide, partial(_by_own_sampler, process), by_table)
 
 
+def _list_sampler(process: Any) -> Sampler:
+    cumulative = jnp.cumsum(process.shares())
+
+    def draw(streams: Streams, sample: Value) -> Any:
+        drawn = process.drawn(cumulative, streams.uniform(sample), streams.uniform(sample, 1))
+        return jax.tree.map(stored, drawn)
+
+    return draw
+
+
 # Keyed by the method that each stands in for, so that a subclass's own method is respected.
 _FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
     Normal.sample: _normal,
@@ -128,6 +139,8 @@ def sampler(process: Process) -> Sampler:
     method = _defining_method(process)
     if method in (Poisson.sample, Binomial.sample) and not batch_shape(process):
         return _count_sampler(process)
+    if method is Finite.sample:
+        return _list_sampler(process)
     general = _by_inversion if type(process).sample is Process.sample else _by_own_sampler
     return partial(_FAST.get(method, general), process)
 

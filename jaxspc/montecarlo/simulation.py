@@ -21,6 +21,7 @@ from jaxspc.nouns import batch_shape, element, is_traced, whole_number
 from jaxspc.numerics.ties import resolution
 from jaxspc.processes import Source, as_source
 from jaxspc.processes.agreement import agrees
+from jaxspc.processes.finite import padded
 from jaxspc.runtime.programs import program
 
 DEFAULT_MAX_STEPS = 1_000_000
@@ -81,16 +82,16 @@ def simulate(
     """
     source = as_source(process)
     require_simulable(chart, source)
-    nouns = chart, source
+    nouns = chart, padded(source)
     runs, max_steps = run_count(runs, nouns), whole_number(max_steps, "max_steps", 1, MAX_STEPS)
     size = math.prod(batch_shape(nouns))
     in_turn = size == 1 or (0 < size < _LARGE_BATCH and jax.default_backend() == "cpu")
     if is_traced((nouns, key)):
-        return _simulate(chart, source, as_key(key), max_steps, runs)
+        return _simulate(*nouns, as_key(key), max_steps, runs)
     if in_turn:
         result = _in_turn(nouns, key, max_steps, runs)
     else:
-        result = _simulate(chart, source, as_key(key), max_steps, runs)
+        result = _simulate(*nouns, as_key(key), max_steps, runs)
     require_numbers(result, source)
     _require_fine_numbers(np.asarray(result.lengths), censored := np.asarray(result.censored))
     if censored.any():

@@ -4,6 +4,7 @@ from jaxspc.processes.base import Process, Source
 from jaxspc.processes.changing import Change, Drift, as_process, as_source
 from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, StudentT, Weibull
 from jaxspc.processes.counts import Binomial, Poisson
+from jaxspc.processes.finite import Empirical, RiskMix
 from jaxspc.processes.series import AR1, AR1Residuals, TimeSeries
 
 __all__ = [
@@ -12,10 +13,12 @@ __all__ = [
     "Binomial",
     "Change",
     "Drift",
+    "Empirical",
     "Exponential",
     "Normal",
     "Poisson",
     "Process",
+    "RiskMix",
     "SampleVariance",
     "Source",
     "StudentT",

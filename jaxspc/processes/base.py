@@ -28,6 +28,8 @@ class Process(Source):
     shifts: ClassVar[str | None] = None
     # Counts: `pdf` is then the probability of a whole number.
     discrete: ClassVar[bool] = False
+    # Finitely many real values, which `atoms` lists.
+    finite: ClassVar[bool] = False
     # Whether charts may take 0 and 1 as the centre and scale unless they are told otherwise.
     # A subclass that does not say is warned where that looks wrong.
     standardised: ClassVar[bool] = True
@@ -88,6 +90,11 @@ class Process(Source):
         """
         tiny = jnp.finfo(jnp.result_type(float)).eps
         return self.quantile(jax.random.uniform(key, shape, minval=tiny, maxval=1 - tiny))
+
+    @classmethod
+    def has_atoms(cls) -> bool:
+        """Whether single values have a probability, so that measures move in steps."""
+        return cls.discrete or cls.finite
 
     @classmethod
     def defines(cls, name: str) -> bool:

@@ -19,6 +19,7 @@ from jaxspc.exact.methods import (
     line,
     nystrom,
     paired_sums,
+    splitting,
     two_sided,
 )
 
@@ -30,7 +31,22 @@ def no_exact_method(what: str) -> ValueError:
     )
 
 
+def _on_finite(dynamics: Recursion, problem: Problem) -> Method:
+    if not all(process.finite for process in problem.processes):
+        raise no_exact_method("a change between listed values and other data")
+    if dynamics.memoryless:
+        return line.MEMORYLESS
+    if problem.warning is not None:
+        raise no_exact_method("variable sampling intervals on finitely many values")
+    is_held_twice = dynamics.barrier is not None and dynamics.lower is not None
+    if not dynamics.affine or dynamics.first is not None or is_held_twice:
+        raise no_exact_method("this chart on finitely many values")
+    return splitting.SPLITTING
+
+
 def _on_counts(problem: Problem) -> bool:
+    if any(process.finite for process in problem.processes):
+        raise no_exact_method("this chart on finitely many values")
     discrete = {process.discrete for process in problem.processes}
     if len(discrete) > 1:
         raise no_exact_method("a change between counts and continuous data")
@@ -45,6 +61,8 @@ def choose(dynamics: Any, problem: Problem, head_start: bool) -> Method:
 
 @choose.register
 def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
+    if any(process.finite for process in problem.processes):
+        return _on_finite(dynamics, problem)
     if dynamics.memoryless:
         return line.MEMORYLESS
     if _on_counts(problem):

@@ -106,7 +106,7 @@ def zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Arr
     masses = jnp.concatenate(
         [
             -jnp.diff(halves[0])[::-1],
-            jnp.array([centre * process.discrete]),
+            jnp.array([centre * process.has_atoms()]),
             -jnp.diff(halves[1]),
         ]
     )

@@ -18,7 +18,8 @@ from jaxspc.exact.chain import Chain, Method, Problem, Step
 from jaxspc.exact.methods import nystrom
 from jaxspc.exact.methods.line import Line
 from jaxspc.nouns import Value
-from jaxspc.numerics.absorbing import Dense, Totals
+from jaxspc.numerics.absorbing import Dense, Factored, Totals
+from jaxspc.numerics.convolution import Walk
 from jaxspc.processes import Process
 
 
@@ -34,8 +35,24 @@ def _excess(problem: Problem) -> tuple[Value, Value]:
     return 2 * upper.start - upper.upper - allowance, allowance
 
 
+def _joint(up: Array, down: Array) -> Array:
+    """For each joint state, the sum of the two sides' values."""
+    return jnp.concatenate([up[:2] + down[:2], up[2:] + down[1], down[2:] + up[1]])
+
+
+def _joint_product(sides: tuple[Factored, Factored], values: Array) -> Array:
+    count = len(values) // 2 + 1
+    own = values[:count], jnp.concatenate([values[:2], values[count:]])
+    return _joint(*(side.apply(part) for side, part in zip(sides, own, strict=True))) - values[1]
+
+
 def _join(up: Step, down: Step, up_rows: np.ndarray, down_rows: np.ndarray) -> Step:
     """Each joint state takes one row of each side."""
+    if isinstance(up.matrix, Factored):
+        both = Factored((up.matrix, down.matrix), _joint_product)
+        return Step(both, _joint(up.exit, down.exit), None, 1, up.resolved & down.resolved)
+    assert isinstance(up.matrix, Dense)
+    assert isinstance(down.matrix, Dense)
     a, b = up.matrix.entries[up_rows], down.matrix.entries[down_rows]
     a_exit, b_exit = up.exit[up_rows], down.exit[down_rows]
     # P(x = 0) + P(y = 0) - 1, formed from whichever terms are small.
@@ -48,14 +65,19 @@ def _join(up: Step, down: Step, up_rows: np.ndarray, down_rows: np.ndarray) -> S
     return Step(Dense(matrix), a_exit + b_exit, None, 1, up.resolved & down.resolved)
 
 
-def _totals(up: Step, down: Step, first_row: Array, reward: Array) -> Totals:
+def _from_start(step: Step, values: Array) -> Array:
+    matrix = step.matrix
+    return matrix.entries[0] @ values if isinstance(matrix, Dense) else matrix.apply(values)[0]
+
+
+def _totals(up: Step, down: Step, joined: Step, reward: Array) -> Totals:
     """Solve side by side. With its negative weights the joint system may be nearly singular."""
     count = len(up.exit)
     rewards = reward[:count], jnp.concatenate([reward[:2], reward[count:]])
     before, reaches = [jnp.zeros(2)], [jnp.array([0.0, 1.0])]
     rate, hazard = -reward[1], jnp.zeros(())
     for side, own in zip((up, down), rewards, strict=True):
-        assert isinstance(side.matrix, Dense)
+        assert isinstance(side.matrix, Dense | Walk)
         columns = jnp.stack([own, jnp.ones(count), side.exit], axis=1)
         gathered, length, signal = side.matrix.excursions(side.exit, 1, columns)[1:].T
         share = length[1:] / length[0]
@@ -64,8 +86,8 @@ def _totals(up: Step, down: Step, first_row: Array, reward: Array) -> Totals:
         rate, hazard = rate + gathered[0] / length[0], hazard + signal[0] / length[0]
     offsets, factors = jnp.concatenate(before), jnp.concatenate(reaches)
     return Totals(
-        offsets.at[0].set(reward[0] + first_row @ offsets),
-        factors.at[0].set(first_row @ factors),
+        offsets.at[0].set(reward[0] + _from_start(joined, offsets)),
+        factors.at[0].set(_from_start(joined, factors)),
         rate / jnp.abs(hazard),
     )
 
@@ -123,7 +145,7 @@ def method(side: Method, head_start: bool) -> Method:
             joined = _join(*sides, *rows)
             return joined._replace(
                 resolved=joined.resolved & covers(problem),
-                solve=partial(_totals, *sides, joined.matrix.entries[0]),
+                solve=partial(_totals, *sides, joined),
             )
 
         return Chain(2 * up.states - 2, step, last if with_lead_in else None)

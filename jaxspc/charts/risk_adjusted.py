@@ -1,0 +1,88 @@
+"""The risk-adjusted CUSUM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.cusum import cumulative_sum
+from jaxspc.charts.dynamics import Point, Recursion
+from jaxspc.nouns import Rule, Value, array_module, is_traced, parameter
+from jaxspc.processes import Process
+from jaxspc.processes.finite import RiskMix
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scored(Recursion):
+    """A recursion that is fed `score(x)`, where an observation `x` may have several parts."""
+
+    score: Callable[[Any], Value]
+
+    def step(self, state: Point, x: Any, sample: Value) -> Point:
+        return super().step(state, self.score(x), sample)
+
+
+class RiskAdjustedCusum(Chart):
+    """The CUSUM of Steiner, Cook, Farewell and Treasure (2000), for outcomes of unequal risk.
+
+    For a risk p and an outcome y of 0 or 1 the sum becomes
+    `max(0, S + y log(odds_ratio) - log(1 + (odds_ratio - 1) p))`, and signals strictly above `h`.
+    A ratio below 1 looks for improvement. Its process is a `RiskMix`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> patients = spc.RiskMix([0.02, 0.1, 0.4], weights=[70, 25, 5])
+        >>> chart = spc.calibrate(spc.RiskAdjustedCusum(2), 1000, process=patients)
+        >>> round(float(chart.h), 2)
+        2.53
+    """
+
+    odds_ratio: Value = parameter(above=0)
+    h: Value = parameter(above=0)
+    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.odds_ratio is not None:
+            yield Rule("odds_ratio", "other than 1", self.odds_ratio != 1)
+        if self.h is not None and self.head_start is not None:
+            yield Rule("head_start", "at most h", self.head_start <= self.h)
+
+    def score(self, x: tuple[Value, Value]) -> Value:
+        """The log likelihood ratio of a risk and its outcome."""
+        xp, (risk, outcome) = array_module((self.odds_ratio, x)), x
+        return outcome * xp.log(self.odds_ratio) - xp.log1p((self.odds_ratio - 1) * risk)
+
+    def recursion(self) -> Scored:
+        total = cumulative_sum(0.0, self.h, 1, self.head_start)
+        total = replace(total, display=lambda track: track._replace(name="sum"))
+        return Scored(**vars(total), score=self.score)
+
+    def side(self) -> str:
+        if self.odds_ratio is None or is_traced(self.odds_ratio):
+            return "two"
+        rises = np.asarray(self.odds_ratio) > 1
+        return "upper" if rises.all() else "two" if rises.any() else "lower"
+
+    def check_process(self, process: Process) -> None:
+        if not isinstance(process, RiskMix):
+            raise ValueError(
+                f"RiskAdjustedCusum needs a RiskMix as its process, got {type(process).__name__}"
+            )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        self.check_process(process)
+        if name == "odds_ratio":
+            return Search(2.0, 1.01, 1e3)
+        if name == "head_start":
+            return Search(0.5, 0.0, jnp.inf if self.h is None else self.h)
+        # Wald's approximation, less a typical overshoot.
+        jump = jnp.abs(jnp.log(2.0 if self.odds_ratio is None else self.odds_ratio))
+        information = arl0 * (process.moments()[1] * jump) ** 2 / 2
+        guess = jnp.log1p(information + jnp.log1p(information)) - jump / 3
+        start = 0.0 if self.head_start is None else self.head_start
+        return Search(jnp.maximum(guess, jump / 4), jnp.maximum(start, 1e-9), jnp.inf)

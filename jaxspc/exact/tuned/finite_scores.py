@@ -1,0 +1,58 @@
+"""Finitely many values: one program for lists of any length, and for both chains of the check."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspc.exact.chain import Method, Problem
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.nouns import Value, all_valid
+from jaxspc.processes.finite import LENGTHS, padded
+from jaxspc.runtime import Result, each
+
+
+@fast_path
+class FiniteScores(ChainSolver):
+    """At the stage "either" its arguments are a case, and whether the chain is the rough one."""
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        return problem.processes[0].finite
+
+    def demand(self, case: Any) -> Value:
+        return 0.0
+
+    def simplified(self, case: Any) -> tuple[ChainSolver, Any]:
+        if self.stage == "either":
+            return self, case
+        if self.stage == "checked":
+            return self, padded(case)
+        return replace(self, stage="either"), (padded(case), float(self.stage == "rough"))
+
+    def block(self, case: Any, size: int | None, order: int) -> Result:
+        if self.stage != "either":
+            return super().block(case, size, order)
+        values, sound = each(lambda pair: self._one(size or 0, *pair), case)
+        return Result(values, sound & all_valid(case))
+
+    def _one(self, size: int, case: Case, rough: Value = None) -> Result:
+        rough = self.stage == "rough" if rough is None else rough
+        value, resolved = self.measure(self.method.chain(self.problem(case), size, rough), case)
+        is_plausible = value.sum() > 0 if self._is_mean else (value == value).all()
+        return Result(value, resolved & is_plausible)
+
+    def step_like(self, case: Case) -> tuple[int, ...]:
+        """All but the probabilities, unless the steps are so many that they make a slope."""
+        process: Any = self.problem(case).processes[0]
+        if process.count() > LENGTHS[0] and self.method.small_steps:
+            return ()
+        paths = [path for path, _ in jax.tree.leaves_with_path(case)]
+        is_smooth = [
+            path[0].name != "chart" and path[-1].name in ("weights", "odds_ratio") for path in paths
+        ]
+        return tuple(np.flatnonzero(np.logical_not(is_smooth)).tolist())

@@ -1,0 +1,102 @@
+"""A step that moves each state to a place on an even grid, and then adds an independent amount.
+
+Whatever falls between two grid points is split between them, which keeps its mean. The states are
+the start, and then the grid's points; places and amounts count its pitches.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Factored, Totals
+
+
+class Split(NamedTuple):
+    """A place on a grid: the point at or below it, and the share that goes to the next."""
+
+    index: Array
+    share: Array
+
+    @classmethod
+    def of(cls, place: Array, low: int, high: int, slack: Value = 0.0) -> Split:
+        """Places are kept from `low` to `high`, and one within `slack` of a point is on it."""
+        place = jnp.clip(place, low, high)
+        below = jnp.minimum(jnp.floor(place + slack), high - 1)
+        share = place - below
+        share = share - lax.stop_gradient(jnp.where(share <= slack, share, 0.0))
+        return cls((below - low).astype(jnp.int32), share)
+
+    def read(self, values: Array) -> Array:
+        left, right = (
+            values.at[self.index + step].get(mode="promise_in_bounds") for step in (0, 1)
+        )
+        return (1 - self.share) * left + self.share * right
+
+    def binned(self, mass: Array, length: int) -> Array:
+        index = jnp.concatenate([self.index, self.index + 1])
+        parts = jnp.concatenate([(1 - self.share) * mass, self.share * mass])
+        return jnp.zeros(length).at[index].add(parts, mode="promise_in_bounds")
+
+
+class Moves(NamedTuple):
+    """`kept` is the share of each point that lies within the limits.
+
+    `spectrum` is that of the amounts' probabilities, on a circle of twice the grid's length.
+    `to_first` is each state's further probability of moving to the grid's first point.
+    """
+
+    places: Split
+    spectrum: Array
+    kept: Array
+    to_first: Array
+
+
+def spectrum_of(chances: Array) -> Array:
+    """From the probabilities of the amounts -n to n - 1."""
+    return jnp.fft.rfft(jnp.fft.ifftshift(chances)).conj()
+
+
+def _filtered(spectrum: Array, values: Array) -> Array:
+    count = len(values)
+    return jnp.fft.irfft(spectrum * jnp.fft.rfft(values, 2 * count))[:count]
+
+
+def product(moves: Moves, values: Array) -> Array:
+    ahead = _filtered(moves.spectrum, moves.kept * values[1:])
+    return moves.places.read(ahead) + moves.to_first * values[1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Walk(Factored):
+    """The step of a sum that is reflected at the grid's first point, which is its hub."""
+
+    def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
+        """As for a dense matrix. The same walk on a circle is the preconditioner."""
+        moves = lax.stop_gradient(self.factors)
+        free = 1 - moves.spectrum
+        inverse = 1 / (free + jnp.abs(free[1]) / 4 + 1e-9)
+        inside = jnp.append(0.0, moves.kept > 0)
+        onward = jnp.arange(len(exit)) > 1
+
+        def rough(y: Array) -> Array:
+            return jnp.where(inside, jnp.append(0.0, _filtered(inverse, (inside * y)[1:])), 0.0)
+
+        def system(y: Array) -> Array:
+            x = rough(y)
+            return jnp.where(inside, x - self.apply(onward * x), y)
+
+        def summed(reward: Array) -> Array:
+            return reward + self.apply(onward * rough(self._solve(system, inside * reward)))
+
+        return lax.map(summed, rewards.T).T
+
+    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+        gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T
+        return Totals(gathered, 1 - absorbed, gathered[1] / jnp.abs(absorbed[1]))

@@ -1,0 +1,225 @@
+"""Distributions on finitely many real values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.nouns import Rule, Value, array_module, is_traced, parameter
+from jaxspc.processes.base import Process
+
+# Lists are padded to one of these lengths, so that a few compiled programs serve all.
+LENGTHS = (2**12, 2**16, 2**20)
+
+
+class Finite(Process):
+    """A process that draws from a list, which is its first field, with the given `weights`."""
+
+    finite: ClassVar[bool] = True
+    standardised: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        held, owner, name = self.__dict__, type(self).__name__, self._list_name()
+        if held[name] is None:
+            raise ValueError(f"{owner}.{name} must be a non-empty sequence, got None")
+        super().__post_init__()
+        if self.count() > LENGTHS[-1]:
+            raise ValueError(f"{owner} takes at most {LENGTHS[-1]:,} {name}, got {self.count():,}")
+
+    @classmethod
+    def _list_name(cls) -> str:
+        return next(iter(cls.domains))
+
+    def listed(self) -> Value:
+        return getattr(self, self._list_name())
+
+    def count(self) -> int:
+        return np.shape(self.listed())[-1]
+
+    def rules(self) -> Iterator[Rule]:
+        if (weights := self.__dict__["weights"]) is None:
+            return
+        if weights.shape[-1] != self.count():
+            raise ValueError(
+                f"{type(self).__name__} needs one weight for each of its {self.count():,} "
+                f"{self._list_name()}, got {weights.shape[-1]:,}"
+            )
+        if is_traced(weights):
+            yield Rule("weights", "above 0 somewhere", weights.sum(axis=-1) > 0)
+        elif not (np.asarray(weights).sum(axis=-1) > 0).all():
+            raise ValueError(f"{type(self).__name__}.weights must not all be 0")
+
+    def shares(self) -> Value:
+        """The probability of each entry of the list."""
+        if (weights := self.__dict__["weights"]) is None:
+            return np.broadcast_to(1 / self.count(), self.count())
+        return weights / weights.sum(axis=-1, keepdims=True)
+
+    def atoms(self) -> tuple[Any, Value]:
+        """Every observation that can occur, and its probability, along a last axis."""
+        raise NotImplementedError
+
+    def observation(self, entry: Value, uniform: Value) -> Any:
+        """The observation for a drawn entry of the list, given another uniform number."""
+        raise NotImplementedError
+
+    def drawn(self, cumulative: Array, uniform: Array, other: Array) -> Any:
+        """An observation from two uniform numbers, and the running sum of the `shares`."""
+        index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right")
+        return self.observation(jnp.asarray(self.listed()).at[index].get(mode="clip"), other)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Any:
+        return self.drawn(jnp.cumsum(self.shares()), *jax.random.uniform(key, (2, *shape)))
+
+    def merged(self) -> Self:
+        """The same distribution with each concrete value listed once, the likeliest first."""
+        listed, weights = self.listed(), self.__dict__["weights"]
+        if is_traced((listed, weights)) or np.ndim(listed) > 1 or np.ndim(weights) > 1:
+            return self
+        listed, entry = np.unique(np.asarray(listed), return_inverse=True)
+        weights = np.bincount(entry, None if weights is None else np.asarray(weights))
+        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        return self.with_fields(**{self._list_name(): listed[order]}, weights=1.0 * weights[order])
+
+    def padded(self) -> Self:
+        weights = self.__dict__["weights"]
+        if is_traced((self.listed(), weights)) or (weights is not None and self.count() in LENGTHS):
+            return self
+        merged = self.merged()
+        extra = next(length for length in LENGTHS if length >= merged.count()) - merged.count()
+
+        def pad(values: Value, mode: Any) -> np.ndarray:
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], mode)
+
+        listed, weights = pad(merged.listed(), "edge"), merged.__dict__["weights"]
+        weights = pad(merged.shares() if weights is None else weights, "constant")
+        return self.with_fields(**{self._list_name(): listed}, weights=weights)
+
+    def __repr__(self) -> str:
+        listed, weights = self.listed(), self.__dict__["weights"]
+        if not hasattr(listed, "shape") or (listed.size <= 8 and listed.ndim):
+            return super().__repr__()
+        is_known = weights is not None and not is_traced(weights) and weights.ndim == 1
+        count, shift = np.count_nonzero(weights) if is_known else self.count(), self.shift_field()
+        value = getattr(self, shift)
+        is_default = not is_traced(value) and np.all(value == self.defaults[shift])
+        shown = "" if is_default else f", {shift}={value}"
+        return f"{type(self).__name__}({count:,} {self._list_name()}{shown})"
+
+
+def _beside_list(value: Value) -> Value:
+    return value if np.ndim(value) == 0 else value[..., None]
+
+
+class Empirical(Finite):
+    """One of the `values`, plus `shift`. They are equally likely, or in proportion to `weights`.
+
+    It takes a million values. With few or tied ones the ARL moves in steps with the chart's fields
+    and the shift, so that its derivatives in them are NaN unless over 4,096 values differ.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> die = spc.Empirical([1, 2, 3, 4, 5, 6])
+        >>> round(float(spc.arl(spc.Cusum(k=5, h=1), die)), 6)
+        42.0
+    """
+
+    values: Value = parameter(axes=1)
+    weights: Value = parameter(at_least=0, optional=True, axes=1)
+    shift: Value = parameter(default=0.0, kw_only=True)
+
+    shifts: ClassVar[str] = "shift"
+
+    def atoms(self) -> tuple[Value, Value]:
+        return self.values + _beside_list(self.shift), self.shares()
+
+    def observation(self, entry: Value, uniform: Value) -> Value:
+        return entry + self.shift
+
+    def _chance(self, x: Value, compare: Any) -> Array:
+        values, shares = self.atoms()
+        return jnp.where(compare(values, jnp.asarray(x)[..., None]), shares, 0.0).sum(axis=-1)
+
+    def pdf(self, x: Value) -> Array:
+        """P(X = x)."""
+        return self._chance(x, jnp.equal)
+
+    def cdf(self, x: Value) -> Array:
+        return self._chance(x, jnp.less_equal)
+
+    def sf(self, x: Value) -> Array:
+        return self._chance(x, jnp.greater)
+
+    def quantile(self, p: Value) -> Array:
+        values, shares = jnp.broadcast_arrays(*self.atoms())
+        values, shares = lax.sort((values, shares), num_keys=1)
+        reached = (jnp.cumsum(shares, axis=-1) >= jnp.asarray(p)[..., None] - 1e-12) & (shares > 0)
+        return jnp.where(reached, values, self.reach()[1][..., None]).min(axis=-1)
+
+    def moments(self) -> tuple[Value, Value]:
+        shares = self.shares()
+        mean = (shares * self.values).sum(axis=-1)
+        return mean + self.shift, (shares * (self.values - mean[..., None]) ** 2).sum(-1) ** 0.5
+
+    def reach(self) -> tuple[Value, Value]:
+        values, shares = self.atoms()
+        ends = [jnp.where(shares > 0, sign * values, -jnp.inf).max(axis=-1) for sign in (-1, 1)]
+        return -ends[0], ends[1]
+
+    def in_control(self) -> Process:
+        return self.shifted(0.0)
+
+
+class RiskMix(Finite):
+    """A pair: a risk drawn from the mix, and an outcome of 0 or 1.
+
+    The outcome's odds are `odds_ratio` times those of the risk. The `risks` are equally likely, or
+    in proportion to `weights`. Its `moments` are the outcome's.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> patients = spc.RiskMix([0.02, 0.1, 0.4], weights=[70, 25, 5])
+        >>> round(float(patients.moments()[0]), 3)
+        0.059
+    """
+
+    risks: Value = parameter(at_least=0, at_most=1, axes=1)
+    weights: Value = parameter(at_least=0, optional=True, axes=1)
+    odds_ratio: Value = parameter(default=1.0, above=0, kw_only=True)
+
+    shifts: ClassVar[str] = "odds_ratio"
+
+    @staticmethod
+    def _chance(risk: Value, odds_ratio: Value) -> Value:
+        return odds_ratio * risk / (1 - risk + odds_ratio * risk)
+
+    def atoms(self) -> tuple[tuple[Value, Value], Value]:
+        xp, chance = array_module(self), self._chance(self.risks, _beside_list(self.odds_ratio))
+        # The two outcomes of a risk lie side by side, so that the likeliest risks stay first.
+        shares = self.shares()[..., None] * xp.stack([1 - chance, chance], axis=-1)
+        outcomes = xp.arange(2.0 * self.count()) % 2
+        return (xp.repeat(self.risks, 2, axis=-1), outcomes), shares.reshape(*shares.shape[:-2], -1)
+
+    def observation(self, entry: Value, uniform: Value) -> tuple[Value, Value]:
+        return entry, (uniform < self._chance(entry, self.odds_ratio)).astype(entry.dtype)
+
+    def moments(self) -> tuple[Value, Value]:
+        mean = (self.shares() * self._chance(self.risks, _beside_list(self.odds_ratio))).sum(-1)
+        return mean, (mean * (1 - mean)) ** 0.5
+
+    def in_control(self) -> Process:
+        return self.shifted(1.0)
+
+
+def padded(tree: Any) -> Any:
+    """The tree with every list of a finite process at a standard length."""
+    return jax.tree.map(
+        lambda node: node.padded() if isinstance(node, Finite) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Process),
+    )
