@@ -81,7 +81,7 @@ class Walk(Factored):
         """As for a dense matrix. The same walk on a circle is the preconditioner."""
         moves = lax.stop_gradient(self.factors)
         free = 1 - moves.spectrum
-        inverse = 1 / (free + jnp.abs(free[1]) / 4 + 1e-9)
+        inverse = 1 / (free + jnp.abs(free[1]) / 10 + 1e-9)
         inside = jnp.append(0.0, moves.kept > 0)
         onward = jnp.arange(len(exit)) > 1
 

@@ -27,11 +27,16 @@ NEVER = 2
 WIDENINGS = np.r_[0, 1e-5, 1e-4, 3e-4, np.linspace(5e-4, 1e-2, 20)]
 
 
+def _unit(size: Value) -> Value:
+    """1 for a limit in standard deviations, and in proportion for one in the data's units."""
+    return array_module(size).where((size > 1) & (size < 5), 1.0, size / 3)
+
+
 def among_small_steps(
     gap: Gap, direction: Value, guess: Value, step: Value, search: Search
 ) -> tuple[Value, Value, Value]:
     """An EWMA on counts is nearly continuous, but a step may still straddle the target."""
-    xp, close = array_module(guess), precision(1e-8, 1e-5)
+    xp, close, unit = array_module(guess), precision(1e-8, 1e-5), _unit(20 * step)
 
     def oriented(value: Value, best: Any) -> tuple[Value, Any]:
         miss, sound = gap(value)
@@ -42,11 +47,11 @@ def among_small_steps(
     none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
     root = illinois(
         oriented, guess, step, search.low, search.high,
-        memo=none, x_tolerance=10 * close, f_tolerance=close, max_evaluations=200,
+        memo=none, x_tolerance=10 * close * unit, f_tolerance=close, max_evaluations=200,
     )  # fmt: skip
     value, sound, miss = root.memo
     # Clear of the step's edge, on which two resolutions need not agree.
-    value = value + xp.where(miss > 100 * close, 100 * close * direction, 0.0)
+    value = value + xp.where(miss > 100 * close, 100 * close * unit * direction, 0.0)
     beyond = root.side != 0
     sound = xp.where(beyond, sound | xp.isnan(value), sound & root.converged)
     side = xp.where(~beyond & (miss == np.inf), NEVER, root.side)
@@ -63,7 +68,8 @@ def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value]:
 
     def widen(state: tuple) -> tuple:
         count, wider, found = state
-        wider = xp.where(found, wider, limit + xp.asarray(WIDENINGS, limit.dtype)[count])
+        widening = _unit(abs(limit)) * xp.asarray(WIDENINGS, limit.dtype)[count]
+        wider = xp.where(found, wider, limit + widening)
         miss, sound = checked_gap(xp.where(found, np.nan, wider))
         return count + 1, wider, found | sound & (miss >= -1e-6)
 

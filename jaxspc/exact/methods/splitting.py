@@ -122,7 +122,7 @@ def _chain(problem: Problem, points: int, rough: Value) -> Chain:
                 continue
             limit = (limit - bottom) / pitch
             resolved = resolved & (limit > (MARGIN - 1) * (sign < 0)) & (limit < points - MARGIN + 1)
-            passing = jax.vmap(beyond, (0, None))(limit + sign * 2 * width * np.arange(4), sign)
+            passing = jax.vmap(beyond, (0, None))(limit + sign * 1.5 * width * np.arange(4), sign)
             within = inside(limit, sign, index)
             # A third difference finds lumps just beyond the limit. What states of equal weight
             # would show is no lump, but the shape of the smallest amounts.
@@ -154,7 +154,7 @@ SPLITTING = Method(
     (2**12, 2**14, 2**17),
     2**14,
     lambda size: 40 * size,
-    tolerance=3e-4,
+    tolerance=4e-4,
     small_steps=True,
     advice="on finitely many values the ARL must be below about 1e8, and it has steps: move a "
     "limit that lies on the edge of one a little",
