@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +73,10 @@ class RiskAdjustedCusum(Chart):
             raise ValueError(
                 f"RiskAdjustedCusum needs a RiskMix as its process, got {type(process).__name__}"
             )
+
+    def centred_on(self, process: Process) -> Self:
+        self.check_process(process)
+        return self
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         self.check_process(process)

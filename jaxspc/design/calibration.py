@@ -32,6 +32,7 @@ from jaxspc.nouns import (
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal, Process, as_process
 from jaxspc.processes.agreement import agrees
+from jaxspc.processes.finite import padded
 from jaxspc.runtime import as_jax, solve
 
 ChartT = TypeVar("ChartT", bound=Chart)
@@ -61,7 +62,7 @@ def in_control_setting(
         return chart, process
     if not is_traced(process):
         agrees(process)
-    return chart.centred_on(process), process
+    return chart.centred_on(process), padded(process)
 
 
 def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, side: int) -> str:

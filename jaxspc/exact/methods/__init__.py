@@ -8,6 +8,7 @@ from typing import Any
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
 from jaxspc.charts.dual_cusum import DualSums
 from jaxspc.charts.dynamics import Pair, Recursion
+from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.methods import (
@@ -22,6 +23,7 @@ from jaxspc.exact.methods import (
     splitting,
     two_sided,
 )
+from jaxspc.processes import RiskMix
 
 
 def no_exact_method(what: str) -> ValueError:
@@ -34,6 +36,9 @@ def no_exact_method(what: str) -> ValueError:
 def _on_finite(dynamics: Recursion, problem: Problem) -> Method:
     if not all(process.finite for process in problem.processes):
         raise no_exact_method("a change between listed values and other data")
+    has_risks = any(isinstance(process, RiskMix) for process in problem.processes)
+    if has_risks and not isinstance(dynamics, Scored):
+        raise ValueError("a RiskMix gives a risk and an outcome, which need a RiskAdjustedCusum")
     if dynamics.memoryless:
         return line.MEMORYLESS
     if problem.warning is not None:

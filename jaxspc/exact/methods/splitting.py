@@ -121,7 +121,9 @@ def _chain(problem: Problem, points: int, rough: Value) -> Chain:
             if limit is None:
                 continue
             limit = (limit - bottom) / pitch
-            resolved = resolved & (limit > (MARGIN - 1) * (sign < 0)) & (limit < points - MARGIN + 1)
+            resolved = (
+                resolved & (limit > (MARGIN - 1) * (sign < 0)) & (limit < points - MARGIN + 1)
+            )
             passing = jax.vmap(beyond, (0, None))(limit + sign * 1.5 * width * np.arange(4), sign)
             within = inside(limit, sign, index)
             # A third difference finds lumps just beyond the limit. What states of equal weight
