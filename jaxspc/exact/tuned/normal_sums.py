@@ -33,13 +33,12 @@ def nodes_needed(drift: Value, h: Value) -> Value:
     return nodes + (MOST_NODES - nodes) * ((abs(drift) * h > STRAIGHT) & (nodes < MOST_NODES))
 
 
-def _total(rows: Array) -> Array:
-    # XLA vectorises a chain of additions across the batch, and a reduction not.
-    return reduce(jnp.add, jnp.unstack(stored(rows)))
-
-
-def _times(matrix: Array, values: Array) -> Array:
-    return stored(reduce(jnp.add, jnp.unstack(matrix * values, axis=1)))
+def _sum(terms: Array, axis: int) -> Array:
+    # XLA vectorises a chain of additions across the batch, and a reduction not. But the chain
+    # takes longer to compile, so it is kept for full blocks.
+    if terms.shape[-1] < 32 or terms.shape[axis] > 16:
+        return terms.sum(axis)
+    return stored(reduce(jnp.add, jnp.unstack(terms if axis else stored(terms), axis=axis)))
 
 
 @partial(jax.jit, static_argnums=(3, 4), inline=True)
@@ -49,7 +48,8 @@ def _excursion(
     """The ARL from 0, then either its ratio from a `start` or its slopes in t, h and the start."""
     s, w = (x[nodes // 2 :, None] for x in spread_gauss_legendre(nodes))
     a = (s - 0.5) * h
-    left, right, half_square = (1 - s) * h, s * h, a * a / 2
+    # The nodes of the left half, and their mirror images.
+    x, half_square = np.stack([1 - s, s]) * h, a * a / 2
     peak = normal_pdf(t)
     # Every node's unknown is scaled by exp(a^2 / 2), which leaves one exponential an entry.
     product = jnp.exp(((s - 0.5) * (s - 0.5)[:, None]) * (h * h))
@@ -59,51 +59,42 @@ def _excursion(
     unit, parity = np.eye(len(s))[..., None, None], np.array([[1.0], [-1.0]])
     inverses = swept(unit - near[:, :, None] - parity * across[:, :, None])
 
-    def green(on_left: Array, on_right: Array) -> tuple[Array, Array]:
+    def green(source: Array) -> Array:
         """Solve for a source that lies mostly on the left."""
-        even = _times(inverses[:, :, 0], on_left + on_right)
-        far = _times(inverses[:, :, 1], on_right + _times(across, even))
-        return even - far, far
+        even = _sum(inverses[:, :, 0] * (source[0] + source[1]), 1)
+        far = _sum(inverses[:, :, 1] * (source[1] + _sum(across * even, 1)), 1)
+        return even * np.array([1.0, 0.0])[:, None, None] - parity[..., None] * far
 
-    u_left, u_right = green(*(scale * jnp.exp(half_square - x * x / 2) for x in (left, right)))
+    def from_start(start: Value) -> Array:
+        """The source of a first step, mirrored if need be so that it lies mostly on the left."""
+        return scale * jnp.exp(half_square - (x - jnp.minimum(start, h - start)) ** 2 / 2)
+
+    def total(terms: Array) -> Array:
+        return _sum(terms[0] + terms[1], 0)
+
     # The expected visits to each node in one excursion from 0.
-    tilt_left, tilt_right = jnp.exp(half_square + t * left), jnp.exp(half_square + t * right)
-    visits_left, visits_right = u_left * tilt_left, u_right * tilt_right
-    out_left, out_right = normal_sf(right - t), normal_sf(left - t)
-    length = 1 + _total(visits_left + visits_right)
-    signal = normal_sf(h - t) + _total(visits_left * out_left + visits_right * out_right)
-    arl = length / signal
+    u, tilt = green(from_start(0.0)), jnp.exp(half_square + t * x)
+    visits = u * tilt
+    # One evaluation gives the chance of a signal from each node, from 0 and from the start.
+    gaps = [x[::-1].reshape(-1, len(h)), h[None], *([] if start is None else [(h - start)[None]])]
+    tails = normal_sf(jnp.concatenate(gaps) - t)
+    out, direct = tails[: 2 * len(s)].reshape(x.shape), tails[2 * len(s) :]
+    signal = direct[0] + total(visits * out)
+    arl = (1 + total(visits)) / signal
     if start is not None:
-        # Mirrored if need be, so that the source lies mostly on the left.
-        is_low, nearer = start <= h / 2, jnp.minimum(start, h - start)
-        sources = (scale * jnp.exp(half_square - (x - nearer) ** 2 / 2) for x in (left, right))
-        close, far = green(*sources)
-        from_left = jnp.where(is_low, close, far) * jnp.exp(half_square + t * (left - start))
-        from_right = jnp.where(is_low, far, close) * jnp.exp(half_square + t * (right - start))
-        ends = normal_sf(h - start - t) + _total(from_left * out_left + from_right * out_right)
-        ratio = (1 + _total(from_left + from_right)) / arl + 1 - ends
+        ahead = green(from_start(start))
+        ahead = jnp.where(start <= h / 2, ahead, ahead[::-1]) * jnp.exp(half_square + t * (x - start))
+        ratio = (1 + total(ahead)) / arl + 1 - direct[1] - total(ahead * out)
         return arl, jnp.where(start > 0, ratio, 1.0)
     if not slopes:
         return (arl,)
 
-    v_left, v_right = green(u_left, u_right)
-    by_t_left = left * visits_left - t * v_left * tilt_left
-    by_t_right = right * visits_right - t * v_right * tilt_right
-    at_h = normal_pdf(h - t) + _total(
-        visits_left * normal_pdf(right - t) + visits_right * normal_pdf(left - t)
-    )
-    by_t = _total(by_t_left * (1 - arl * out_left) + by_t_right * (1 - arl * out_right))
+    at_h = normal_pdf(h - t) + total(visits * normal_pdf(x[::-1] - t))
+    by_t = total((x * visits - t * green(u) * tilt) * (1 - arl * out))
     # An excursion from h is the mirror image of one from 0 under the opposite drift.
-    back_left = u_left * jnp.exp(half_square - t * left)
-    back_right = u_right * jnp.exp(half_square - t * right)
-    from_h = (
-        1
-        + arl * normal_sf(h + t)
-        + _total(
-            back_left * (1 + arl * normal_sf(right + t))
-            + back_right * (1 + arl * normal_sf(left + t))
-        )
-    )
+    tails = normal_sf(jnp.concatenate(gaps) + t)
+    back = u * jnp.exp(half_square - t * x) * (1 + arl * tails[:-1].reshape(x.shape))
+    from_h = 1 + arl * tails[-1] + total(back)
     return arl, (by_t - arl * at_h) / signal, at_h / signal * from_h, -at_h * from_h
 
 
