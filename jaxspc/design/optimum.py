@@ -49,7 +49,7 @@ from jaxspc.nouns import (
 )
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal
-from jaxspc.runtime import as_jax
+from jaxspc.runtime import as_jax, solve
 from jaxspc.runtime.identity import edition
 
 # Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
@@ -78,20 +78,20 @@ def _require_found(profile: Profile, task: Task, found: Found) -> None:
     raise ElementError(message, f"{reason} chart", lost)
 
 
-def _optimise(profile: Profile, task: Task, search: Callable) -> tuple[Chart, Chart, Found]:
-    """The best chart, under a trace with the derivatives of an optimum; and it again without."""
-    if not is_traced(task):
-        _require_found(profile, task, found := search(profile, task))
-        return (best := profile.chart_at(task, found.x)), best, found
-    frozen = _frozen(task)
-    found = search(profile, frozen)
-    x = [array_module(x).where(abs(x) < np.inf, x, np.nan) for x in found.x]
-    fields = dict(zip(profile.names, differentiable(profile, task, x, found.size), strict=True))
-    return task.chart.with_fields(**fields), profile.chart_at(frozen, x), found
+def _searched(profile: Profile, task: Task, search: Callable, strict: bool) -> Found:
+    """Where no chart was found the unknowns are NaN, unless that is an error."""
+    found = search(profile, task)
+    if strict:
+        _require_found(profile, task, found)
+        return found
+    xp = array_module(found.x)
+    return found._replace(x=[xp.where(abs(x) < np.inf, x, np.nan) for x in found.x])
 
 
 def _frozen(tree: Any) -> Any:
     """Without derivatives. What is then concrete goes to the host, to spare eager operations."""
+    if not is_traced(tree):
+        return tree
     tree = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
@@ -246,41 +246,45 @@ def design(
     weighted = partial(
         _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
     )
+    search = false_position if method == "illinois" else search
     for count in counts:
         task = Task(*setting, arl0, ranges, weighted(count))
         finer = task if prior.is_finite else task._replace(shifts=weighted(8 * count // 5))
         _check_direction(task)
+        frozen, strict = _frozen(task), not is_traced(task)
         if method in ("illinois", "optax"):
-            best, frozen, found = _optimise(
-                profile, task, false_position if method == "illinois" else search
-            )
+            found = _searched(profile, frozen, search, strict)
+            best = profile.chart_at(frozen, found.x)
         else:
             if method == "grid":
                 values, tried = search_counts(profile, task)
                 best = chart.with_fields(**dict(zip(chart.missing(), values, strict=True)))
             else:
                 best, tried = calibrate(chart, arl0, process=in_control, nodes=nodes), 1
-            frozen = _frozen(best)
-            found = Found([], profile.objective(_frozen(task), frozen, _strictly), True, tried, 0)
-        # This is also the check of the resolution that the search left out.
-        settled = profile.objective(_frozen(finer), frozen, _strictly)
-        objective = profile.objective(finer, best, _strictly) if is_traced(task) else settled
-        error = 0 * settled if prior.is_finite else abs(found.objective / settled - 1)
-        if is_traced(error) or (error <= tolerance).all():
+            found = Found([], profile.objective(frozen, _frozen(best), _strictly), True, tried, 0)
+        # This is also the check of the resolution that a search leaves out.
+        objective = profile.objective(_frozen(finer), _frozen(best), _strictly if strict else solve)
+        error = 0 * objective if prior.is_finite else abs(found.objective / objective - 1)
+        if not strict or (error <= tolerance).all():
             break
 
-    fields = {name: getattr(best.owner_of(name), name) for name in chart.missing()}
     # A weight with a corner converges slowly, but far enough for any design.
     accurate = error <= max(tolerance, 1e-5)
-    if is_traced(error):
-        fields = {name: value * jnp.where(accurate, 1, jnp.nan) for name, value in fields.items()}
-        objective = objective * jnp.where(accurate, 1, jnp.nan)
-    elif not np.all(accurate):
+    if strict and not np.all(accurate):
         reason = (
             f"{count} points on each piece of the prior are too few; raise shift_nodes, or list "
             "the corners of the density and the weight in Density(breaks=)"
         )
         raise ElementError(reason, reason, ~accurate)
+    if not strict:
+        sound = array_module(accurate).where(accurate, 1.0, np.nan)
+        if found.x:
+            unknowns = [x * sound for x in (*found.x, objective)]
+            *values, objective = differentiable(profile, task, unknowns, found.size)
+            best = chart.with_fields(**dict(zip(profile.names, values, strict=True)))
+        else:
+            objective = profile.objective(finer, best) * sound
+    fields = {name: getattr(best.owner_of(name), name) for name in chart.missing()}
     converged, evaluations = (
         found.converged & accurate,
         (found.evaluations + 0 * accurate).astype(int),

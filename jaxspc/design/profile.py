@@ -195,7 +195,7 @@ class Profile(Root):
 
     @staticmethod
     def _size_for(measure: ChainSolver, size: int | None) -> int | None:
-        return size if size is None or size in measure.sizes else measure.size_or_default(None)
+        return size if not size or size in measure.sizes else measure.size_or_default(None)
 
     def at(self, task: Task, z: list[Value], size: int | None, near: Any = None) -> Height:
         """`near` holds limits that were right at a place nearby, or NaN."""
@@ -234,24 +234,28 @@ class Profile(Root):
         return x[len(self.free)] - search.low < precision(1e-6, 1e-3) * unit
 
     def residuals(self, size: int | None, x: Array, task: Task) -> Array:
-        """Constant at an optimum. A field at a bound stays there, and so does a least limit."""
+        """Constant at an optimum. A field at a bound stays there, and so does a least limit.
+
+        The last unknown is the objective, which so gets its derivatives from the same solves.
+        """
 
         def tabulate(measure: ChainSolver, case: Case) -> Result:
             return Result(solve(self._slopes(measure.fixed_at(size), case), case), True)
 
-        unknowns = list(jnp.unstack(x, axis=-1))
-        _, reached, slopes, _ = self._conditions(task, unknowns, tabulate)
+        *unknowns, least = jnp.unstack(x, axis=-1)
+        objective, reached, slopes, _ = self._conditions(task, unknowns, tabulate)
         frozen, place = jax.lax.stop_gradient((task, unknowns))
         ends = zip(place, unknowns, slopes, *self.box(frozen)[1:], strict=False)
         rows = [jnp.where((at <= lo) | (at >= hi), z, slope) for at, z, slope, lo, hi in ends]
         rows[0] = jnp.where(self.at_least_limit(frozen, place), unknowns[len(slopes)], rows[0])
-        rows += [jnp.log(value / task.arl0) for value in reached]
+        rows += [jnp.log(value / task.arl0) for value in reached] + [jnp.log(least / objective)]
         return jnp.stack(jnp.broadcast_arrays(*rows), axis=-1)
 
     def fields(self, x: Array, task: Task) -> Array:
-        chart = self.chart_at(task, list(jnp.unstack(x, axis=-1)))
+        *unknowns, least = jnp.unstack(x, axis=-1)
+        chart = self.chart_at(task, unknowns)
         found = [getattr(chart.owner_of(name), name) for name in self.names]
-        return jnp.stack(jnp.broadcast_arrays(*found), axis=-1)
+        return jnp.stack(jnp.broadcast_arrays(*found, least), axis=-1)
 
 
 def out_of_reach(task: Task, failed: np.ndarray) -> ElementError:

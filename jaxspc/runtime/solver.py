@@ -14,6 +14,9 @@ from jax import Array
 from jaxspc.nouns import Value, array_module
 from jaxspc.runtime.batch import Layout
 
+# The default resolution for a few traced elements, whose program should be small rather than fast.
+FEW = 0
+
 
 class Result(NamedTuple):
     """`values` has the batch's axes, then its own. `sound` has the batch's alone."""
@@ -36,9 +39,9 @@ class Solver:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
     def block(self, arguments: Any, size: int | None, order: int) -> Result:
-        """The results for a batch at this resolution; None asks for the default under a trace.
+        """The results for a batch at this resolution.
 
-        They will be differentiated `order` times, in forward mode only, so loops of unknown
+        Under a trace `size` is None, which asks for the default, or `FEW`. The results will be differentiated `order` times, in forward mode only, so loops of unknown
         length are allowed.
         """
         raise NotImplementedError

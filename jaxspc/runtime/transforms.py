@@ -20,9 +20,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import is_traced
 from jaxspc.runtime.batch import Layout, float_type
-from jaxspc.runtime.blocks import lanes_for
+from jaxspc.runtime.blocks import NARROW, lanes_for
 from jaxspc.runtime.resolution import resolve
-from jaxspc.runtime.solver import Slopes, Solver
+from jaxspc.runtime.solver import FEW, Slopes, Solver
 
 
 def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
@@ -136,7 +136,7 @@ def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Arr
     def block(values: dict[int, Array]) -> Array:
         arguments = layout.arguments([values.get(*pair) for pair in enumerate(leaves)])
         with jax.default_matmul_precision("highest"):
-            return solver.block(arguments, None, 0).or_nan()
+            return solver.block(arguments, FEW if count <= 2 * NARROW else None, 0).or_nan()
 
     def blocks(lanes: int, values: dict[int, Array]) -> Array:
         if count <= lanes:
@@ -152,7 +152,7 @@ def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Arr
     if not shape:
         return block(varying)
     cached, wide = (lanes_for(solver, layout, None, on_cpu) for on_cpu in (True, False))
-    if count <= cached:
+    if count <= cached or (count <= 2 * NARROW and cached >= 8):
         results = block(varying)
     else:
         results = lax.platform_dependent(

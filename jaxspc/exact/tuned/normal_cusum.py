@@ -23,6 +23,7 @@ from jaxspc.nouns import Value, all_valid, batch_shape, is_double
 from jaxspc.processes import Normal
 from jaxspc.runtime import Result, Solver, each, elementwise
 from jaxspc.runtime.blocks import NARROW
+from jaxspc.runtime.solver import FEW
 
 SIZES = (10, 14, 18, 22, 30, 38, 46, MOST_NODES)
 # Under a trace each block takes the first of these that covers it.
@@ -113,7 +114,7 @@ class NormalCusum(ChainSolver):
 
     def _is_tuned(self, size: int | None, order: int) -> bool:
         size = size or self.nodes
-        return order < 2 and (size is None or (size <= MOST_NODES and not self.head_start))
+        return order < 2 and (not size or (size <= MOST_NODES and not self.head_start))
 
     def footprint(self, size: int | None, order: int) -> int:
         if self._is_tuned(size, order):
@@ -149,10 +150,11 @@ class NormalCusum(ChainSolver):
             arl = normal_sums.zero_state_arl(drifts, h, start, nodes)
             return Result(arl, jnp.broadcast_to(needed <= nodes, arl.shape))
 
-        if size := size or self.nodes:
-            return tuned(size)
-        branches = [partial(tuned, nodes) for nodes in TRACED_SIZES]
+        if size or self.nodes:
+            return tuned(self.size_or_default(size))
+        sizes = TRACED_SIZES[::2] if size == FEW else TRACED_SIZES
+        branches = [partial(tuned, nodes) for nodes in sizes]
         if self.head_start:
             branches[-1], needed = by_chain, needed + MOST_NODES * (start != 0)
         worst = jnp.max(jnp.where(all_valid(case), needed, 0.0), initial=0.0)
-        return lax.switch(jnp.sum(worst > np.array(TRACED_SIZES[:-1])), branches)
+        return lax.switch(jnp.sum(worst > np.array(sizes[:-1])), branches)
