@@ -72,6 +72,10 @@ class FieldSearch(Root):
         return self.measure.is_quick
 
     @property
+    def foresees(self) -> bool:
+        return not self.is_compiled
+
+    @property
     def sizes(self) -> tuple[int, ...]:
         return self.measure.sizes
 
@@ -84,6 +88,10 @@ class FieldSearch(Root):
     def footprint(self, size: int | None, order: int) -> int:
         return self.measure.footprint(size, order)
 
+    @property
+    def solves(self) -> int:
+        return 5
+
     def range(self, goal: Goal) -> tuple[Search, Value]:
         """Where to look, and the size of the field's unit."""
         return elementwise(_range, goal, self.field)
@@ -91,6 +99,19 @@ class FieldSearch(Root):
     def demand(self, goal: Goal) -> Value:
         guess, low, high = _range(self.field, goal)[0]
         return self.measure.demand(with_field(goal.case, self.field, jnp.clip(guess, low, high)))
+
+    def smooth_to(self, goal: Goal) -> float | None:
+        accuracy = self.measure.smooth_to(with_field(goal.case, self.field, 1.0))
+        # The log ARL moves by more than a limit's own relative change.
+        return accuracy / 2 if accuracy and self.rising and self.field != "warning" else None
+
+    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        return np.where(values[:, 1:2] == 0, values[:, :1] / like[0], np.nan)
+
+    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
+        values = np.empty((*curves[0].shape, 3), like.dtype)
+        values[..., 0], values[..., 1:] = curves[0] * like[0], like[1:]
+        return values
 
     @property
     def is_probability(self) -> bool:

@@ -110,6 +110,10 @@ class Profile(Root):
     def is_compiled(self) -> bool:
         return self.measure.is_quick
 
+    @property
+    def foresees(self) -> bool:
+        return not self.is_compiled
+
     @cached_property
     def sizes(self) -> tuple[int, ...]:
         # The limits are not known beforehand, so the ladder is climbed in long steps.

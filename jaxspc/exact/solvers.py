@@ -29,6 +29,7 @@ from jaxspc.nouns import (
 )
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.ties import tie_slack
+from jaxspc.processes import Change
 from jaxspc.runtime import Result, Solver, each, solve_at, solve_together
 from jaxspc.runtime.identity import edition
 
@@ -151,13 +152,25 @@ class ChainSolver(Solver):
         return replace(self, head_start=False)
 
     def specialised(self, case: Case) -> ChainSolver:
+        # The chart's leaves come first.
+        return self.for_leaves(jax.tree.leaves(case.chart)) if self.head_start else self
+
+    def for_leaves(self, leaves: list[Value]) -> ChainSolver:
         if not self.head_start or (index := self._surveyed.start) is None:
             return self
-        # The chart's leaves come first.
-        start = jax.tree.leaves(case.chart)[index]
+        start = leaves[index]
         if type(start) is not float:
             start = is_traced(start) or np.asarray(compact(start)).any()
         return self if start else self._from_zero
+
+    def smooth_to(self, case: Case) -> float | None:
+        processes = processes_in(case.source)
+        has_steps = any(process.discrete for process in processes) or self.method.small_steps
+        # The time of a change, like the sample of a delay, acts in whole samples.
+        is_timed = isinstance(case.source, Change) or case.query is not None
+        if has_steps or is_timed or self.grid or not self._is_mean or any(own_axes(case)):
+            return None
+        return max(self.method.tolerance or 0.0, precision(1e-9, 1e-4))
 
     def step_like(self, case: Case) -> tuple[int, ...]:
         if not processes_in(case.source)[0].discrete:
@@ -241,11 +254,11 @@ def _solver(
     return solver
 
 
-def solver_for(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> ChainSolver:
-    """The solver for a measure of this case; raises where there is no exact method."""
+def solver_for(measure: Measure, case: Any, nodes: Any = None, grid: Any = None) -> ChainSolver:
+    """The solver for a measure of this case or structure. Raises if there is no exact method."""
     if nodes is not None:
         nodes = whole_number(nodes, "nodes", 2, MOST_NODES)
     if grid is not None:
         grid = adaptive_grid.checked_grid(grid)
-    structure = jax.tree.structure(case)
+    structure = jax.tree.structure(case) if isinstance(case, Case) else case
     return _solver(measure, structure, nodes, grid, is_double(), edition(structure))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -127,7 +128,9 @@ def mean_case(
 
 
 def _mean(measure: Measure, case: Case, nodes: Any, grid: Any) -> Array:
-    value = solve_at_once(solver_for(measure, case, nodes, grid), case)
+    leaves, structure = jax.tree.flatten(case)
+    solver = solver_for(measure, structure, nodes, grid).for_leaves(leaves)
+    value = solve_at_once(solver, leaves, structure)
     if value is not None and trustworthy(case) is True:
         return value
     return as_jax(measured(measure, case, nodes, grid))

@@ -11,6 +11,7 @@ from jaxspc.nouns.base import (
     parameter,
     part,
     require_complete,
+    whole_leaves,
 )
 from jaxspc.nouns.values import (
     Domain,
@@ -53,5 +54,6 @@ __all__ = [
     "part",
     "require",
     "require_complete",
+    "whole_leaves",
     "whole_number",
 ]

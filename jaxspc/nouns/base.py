@@ -66,6 +66,9 @@ def _is_named(field: dataclasses.Field) -> bool:
 class Noun:
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
 
+    # Set on a complete noun of plain numbers once it has been validated: it cannot change.
+    __slots__ = ("__dict__", "__weakref__", "_is_settled")
+
     domains: ClassVar[dict[str, Domain]]
     parts: ClassVar[tuple[str, ...]]
     options: ClassVar[dict[str, tuple[Any, ...]]]
@@ -109,14 +112,20 @@ class Noun:
         for name, choices in self.options.items():
             if choices and not (type(held[name]) is str and held[name] in choices):
                 one_of(held[name], f"{type(self).__name__}.{name}", choices)
-        batched = bool(self.parts)
-        for name in self.domains:
-            if type(held[name]) is not float and held[name] is not None:
+        batched, is_complete = bool(self.parts), True
+        for name, domain in self.domains.items():
+            if held[name] is None:
+                is_complete = is_complete and domain.optional
+            elif type(held[name]) is not float:
                 held[name] = as_value(held[name], f"{type(self).__name__}.{name}")
                 batched = batched or type(held[name]) is not float
         if batched:
             self._spread_defaults()
         self.check()
+        object.__setattr__(self, "_is_settled", is_complete and not batched)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__
 
     def _spread_defaults(self) -> None:
         # Omitted fields take the batch's shape, so that vmap finds its axis on every leaf.
@@ -257,19 +266,25 @@ def own_axes(tree: Any) -> tuple[int, ...]:
     )
 
 
+def _domains_in(tree: Any) -> Iterator[Domain | None]:
+    """Each leaf's domain; None for one that is no field of a noun."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
+        if not isinstance(node, Noun):
+            yield None
+            continue
+        yield from _domains_in([getattr(node, name) for name in node.parts])
+        yield from (d for name, d in node.domains.items() if getattr(node, name) is not None)
+
+
 @functools.lru_cache(maxsize=1024)
 def _own_axes(structure: Any) -> tuple[int, ...]:
-    def walk(tree: Any) -> Iterator[int]:
-        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Noun)):
-            if not isinstance(node, Noun):
-                yield 0
-                continue
-            yield from walk([getattr(node, name) for name in node.parts])
-            yield from (
-                d.axes for name, d in node.domains.items() if getattr(node, name) is not None
-            )
+    domains = _domains_in(jax.tree.unflatten(structure, range(structure.num_leaves)))
+    return tuple(domain.axes if domain else 0 for domain in domains)
 
-    return tuple(walk(jax.tree.unflatten(structure, range(structure.num_leaves))))
+
+def whole_leaves(tree: Any) -> list[bool]:
+    """For each leaf, whether its field takes whole numbers only."""
+    return [bool(domain and domain.integer) for domain in _domains_in(tree)]
 
 
 def batch_shape(tree: Any) -> tuple[int, ...]:
@@ -295,6 +310,8 @@ def all_valid(tree: Any) -> Value:
 
 def require_complete(noun: Noun) -> None:
     """Refuse a noun that is invalid or has a field left as None."""
+    if getattr(noun, "_is_settled", False):
+        return
     if names := noun.missing():
         raise ValueError(
             f"{type(noun).__name__} needs a value for {' and '.join(names)}, got None"

@@ -12,6 +12,7 @@ import numpy as np
 
 # A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
 Value: TypeAlias = Any
+_PLAIN = (float, np.ndarray, np.float64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Rule(NamedTuple):
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf's value is hidden by a JAX transformation."""
-    for leaf in jax.tree.leaves(tree):
-        if type(leaf) is not float and isinstance(leaf, jax.core.Tracer):
+    for leaf in (tree,) if type(tree) in _PLAIN else jax.tree_util.tree_leaves(tree):
+        if type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer):
             return True
     return False
 

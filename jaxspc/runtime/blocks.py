@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -53,6 +54,35 @@ def on_all_devices() -> Iterator[None]:
 @cache
 def _workers(count: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, thread_name_prefix="jaxspc")
+
+
+def on_all_cores(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """The tasks' results. This thread works too, so it never waits for another to wake."""
+    if len(tasks) == 1:
+        return [tasks[0]()]
+    double, results, waiting = is_double(), [None] * len(tasks), deque(enumerate(tasks))
+
+    def work() -> None:
+        with jax.enable_x64(double):
+            while True:
+                try:
+                    index, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = task()
+                activity.done += 1
+
+    others = max(CORES, len(_devices.get())) - 1
+    with Activity("solving", len(tasks)) as activity:
+        helpers = [_workers(others).submit(work) for _ in range(min(others, len(tasks) - 1))]
+        try:
+            work()
+        finally:
+            waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return results
 
 
 def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) -> int:
@@ -142,13 +172,22 @@ def _program(form: _Form, device: Any) -> Future:
     return programs.start_compiling(form, form.run, inputs, settings, device)
 
 
-def solve_one(solver: Solver, layout: Layout, leaves: list[float], size: int) -> Array:
-    """For one element of plain numbers, where the overhead is most of the cost. NaN if unsound."""
-    device = programs.default_device()
+@lru_cache(maxsize=4096)
+def one_by_one(
+    solver: Solver, layout: Layout, size: int, double: bool, device: Any
+) -> Callable[[Any], tuple[Array, Array]]:
+    """`_Form.run` for the plain leaves of one element, where overhead is most of the cost."""
     form = _form(solver, layout, size, (), 1, device.platform == "cpu")
-    columns = np.empty((1 + len(leaves), form.capacity), float_type())
-    columns[:, 0] = (1, *leaves)
-    return programs.finished(_program(form, device))(columns)[0]
+    future, dtype = _program(form, device), float_type()
+    programs.finished(future)
+    shape = 1 + len(layout.own_shapes), form.capacity
+
+    def call(leaves: Any) -> tuple[Array, Array]:
+        columns = np.empty(shape, dtype)
+        columns[:, 0] = (1, *leaves)
+        return programs.finished(future)(columns)
+
+    return call
 
 
 def _call(form: _Form, run: Callable[..., Any], batch: Batch, members: slice) -> Result:
@@ -176,6 +215,10 @@ class Order(NamedTuple):
     among: int
 
 
+def _work(order: Order) -> int:
+    return order.batch.size * order.solver.footprint(order.size, 0) * order.solver.solves
+
+
 def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Result]]]:
     """The order cut into calls. It is this share of the work in hand."""
     solver, batch, size, among = order
@@ -186,7 +229,7 @@ def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Resul
     narrow = among <= (NARROW if on_cpu else 1)
     bound = 1 if narrow else 2**30 if on_cpu else 16 ** math.ceil(math.log(among, 16))
     form = _form(solver, batch.layout, size, shared, bound, on_cpu)
-    is_slight = batch.size * solver.footprint(size, 0) < SLIGHT
+    is_slight = _work(order) < SLIGHT
     pieces = 1 if is_slight else math.ceil(2 * CORES * share) if on_cpu else len(devices)
     stride = min(form.capacity, -(-batch.size // (pieces * form.lanes)) * form.lanes)
     return [
@@ -212,29 +255,31 @@ def run(orders: Sequence[Order]) -> list[Result]:
     """Programs that are missing compile side by side, and then the cores share the calls."""
     if not all(order.solver.is_compiled for order in orders):
         return [run([order])[0] if order.solver.is_compiled else _driven(order) for order in orders]
-    work = [order.batch.size * order.solver.footprint(order.size, 0) for order in orders]
+    work = list(map(_work, orders))
     calls = [_calls(order, own / sum(work)) for order, own in zip(orders, work, strict=True)]
     # The heaviest go first, so that the cores finish together.
     heaviest = sorted(range(len(orders)), key=work.__getitem__, reverse=True)
     ready = [(i, partial(call, programs.finished(f))) for i in heaviest for f, call in calls[i]]
     parts: list[list[Result]] = [[] for _ in orders]
-    if len(ready) == 1 or sum(work) < SLIGHT:
-        for index, call in ready:
-            parts[index].append(call())
-    else:
-        double, pool = is_double(), _workers(max(CORES, len(_devices.get())))
-
-        def in_worker(pair: tuple[int, Callable[[], Result]]) -> Result:
-            with jax.enable_x64(double):
-                return pair[1]()
-
-        with Activity("solving", len(ready)) as activity:
-            for (index, _), result in zip(ready, pool.map(in_worker, ready), strict=True):
-                parts[index].append(result)
-                activity.done += 1
+    tasks = [call for _, call in ready]
+    results = [call() for call in tasks] if sum(work) < SLIGHT else on_all_cores(tasks)
+    for (index, _), result in zip(ready, results, strict=True):
+        parts[index].append(result)
     return [
         p[0] if len(p) == 1 else Result(*map(np.concatenate, zip(*p, strict=True))) for p in parts
     ]
+
+
+def _alone(solver: Solver, arguments: Any, size: int | None) -> Result | None:
+    leaves, structure = jax.tree.flatten(arguments)
+    if not solver.is_compiled or any(type(leaf) is not float and leaf.ndim for leaf in leaves):
+        return None
+    layout = Layout.of(leaves, structure)
+    first, table = one_by_one(
+        solver, layout, size or solver.usual_size, is_double(), programs.default_device()
+    )(leaves)
+    row = np.asarray(table)[0]
+    return Result(row[:-1].reshape(first.shape), row[-1] > 0)
 
 
 def solve_together(
@@ -245,7 +290,8 @@ def solve_together(
         return [solver.block(arguments, size, order) for solver, arguments in questions]
     orders, places = [], []
     for solver, arguments in questions:
-        solver, arguments = solver.simplified(arguments)
+        if len(questions) == 1 and (alone := _alone(solver, arguments, size)) is not None:
+            return [alone]
         batch, shape = Batch.of(arguments)
         members = None if where is None else np.flatnonzero(np.broadcast_to(where, shape))
         if members is not None and not 0 < len(members) < batch.size:

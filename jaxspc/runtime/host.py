@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxspc.nouns import is_double, is_traced
+from jaxspc.nouns import compact, is_double, is_traced
 from jaxspc.runtime.batch import Batch, Layout, each, float_type
 from jaxspc.runtime.programs import LIGHT_OPTIMISATION, OLDER_GENERATOR, program
 
@@ -36,9 +36,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "rem": np.fmod,
     "is_finite": np.isfinite,
-    "stop_gradient": lambda x: x,
-    "copy": lambda x: x,
 }
+_COPIES = ("stop_gradient", "copy", "convert_element_type")
 _REDUCTIONS = {"sum": np.sum, "max": np.max, "min": np.min, "and": np.all, "or": np.any}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
@@ -106,10 +105,10 @@ def _rearranging(equation: Any, rank: int) -> Callable[..., Any]:
 
 
 class _Script(NamedTuple):
-    """Each step fills one slot from others. The first slots hold the leaves."""
+    """Each step fills one slot from others, and empties those done with. Leaves come first."""
 
     slots: list[Any]
-    steps: list[tuple[int, Callable[..., Any], list[int]]]
+    steps: list[tuple[int, Callable[..., Any], list[int], list[int]]]
     results: list[int]
     structure: Any
     widest: int
@@ -121,6 +120,21 @@ def _traced(function: Callable[..., Any], static: tuple, layout: Layout, double:
         return function(*static, layout.arguments(leaves))
 
     return jax.make_jaxpr(flat, return_shape=True)(*layout.abstract())
+
+
+def _without_idle_steps(equations: list, slots: list[Any], results: list[int]) -> list[int]:
+    """Reroutes the inputs round copies, and round what was computed before. Gives the results."""
+    same: dict[int, int] = {}
+    known: dict[Any, int] = {}
+    for equation, inputs, outputs in equations:
+        inputs[:] = [same.get(index, index) for index in inputs]
+        name, result = equation.primitive.name, equation.outvars[0].aval if outputs else None
+        if name in _COPIES and result.dtype == equation.invars[0].aval.dtype:  # type: ignore[union-attr]
+            same[outputs[0]] = inputs[0]
+        elif name in _ARITHMETIC or name == "div":
+            terms = (repr(slots[i]) if isinstance(slots[i], np.generic) else i for i in inputs)
+            same[outputs[0]] = known.setdefault((name, *terms), outputs[0])
+    return [same.get(index, index) for index in results]
 
 
 @lru_cache(maxsize=1024)
@@ -156,6 +170,7 @@ def _script(
         return read(jaxpr.outvars)
 
     results = inline(closed, list(range(len(slots))))
+    results = _without_idle_steps(equations, slots, results)
     needed, steps, widest = set(results), [], 1
     for equation, inputs, outputs in reversed(equations):
         if needed.intersection(outputs):
@@ -163,18 +178,32 @@ def _script(
                 operation = _elementwise(equation) or _rearranging(equation, rank)
             except _UnusualError:
                 return None
+            steps.append((outputs[0], operation, inputs, list(set(inputs) - needed)))
             needed.update(inputs)
-            steps.append((outputs[0], operation, inputs))
             widest = max(widest, math.prod(equation.outvars[0].aval.shape))
     return _Script(slots, steps[::-1], results, jax.tree.structure(shapes), widest)
 
 
 @np.errstate(all="ignore")
-def _replay(script: _Script, leaves: list[Any]) -> Any:
+def _replay(script: _Script, leaves: list[Any], is_batch: bool = False) -> list[Any]:
     slots = leaves + script.slots[len(leaves) :]
-    for output, operation, inputs in script.steps:
-        slots[output] = operation(*[slots[index] for index in inputs])
-    return script.structure.unflatten([slots[index] for index in script.results])
+    for output, operation, inputs, spent in script.steps:
+        if len(inputs) == 2:
+            slots[output] = operation(slots[inputs[0]], slots[inputs[1]])
+        else:
+            slots[output] = operation(*[slots[index] for index in inputs])
+        # Fresh memory costs more than the arithmetic.
+        for index in spent if is_batch else ():
+            slots[index] = None
+    return [slots[index] for index in script.results]
+
+
+def on_numbers(
+    function: Callable[..., Any], layout: Layout, *static: Any
+) -> Callable[[list[float]], list[Any]] | None:
+    """From one element's plain leaves to the result's, if that takes no compilation."""
+    script, dtype = _script(function, static, layout, is_double(), 0), float_type()
+    return None if script is None else lambda leaves: _replay(script, list(map(dtype, leaves)))
 
 
 @program("function", "static", settings=(OLDER_GENERATOR, LIGHT_OPTIMISATION))
@@ -194,12 +223,6 @@ def _compiled(function: Callable[..., Any], static: tuple, arguments: Any) -> An
     return jax.tree.map(lambda *x: np.concatenate(x)[: batch.size].reshape(shape), *parts)
 
 
-def is_replayed(function: Callable[..., Any], arguments: Any, *static: Any) -> bool:
-    """Whether `elementwise` can do without a compilation."""
-    layout = Layout.of(*jax.tree.flatten(arguments))
-    return _script(function, static, layout, is_double(), 0) is not None
-
-
 def elementwise(function: Callable[..., Any], arguments: Any, *static: Any) -> Any:
     """`function(*static, element)`, a pytree of numbers, over a batch that is traced or concrete.
 
@@ -216,10 +239,12 @@ def elementwise(function: Callable[..., Any], arguments: Any, *static: Any) -> A
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
         shape = layout.batch_shape(leaves)
         for index, own in enumerate(layout.own_shapes):
-            if own:
+            if not own:
+                leaves[index] = compact(leaves[index])
+            else:
                 leaf = np.array(leaves[index], ndmin=len(shape) + len(own), copy=None)
                 leaves[index] = np.moveaxis(leaf, range(-len(own), 0), range(len(own)))
     script = _script(function, static, layout, dtype is np.float64, len(shape))
     if script is None or (script.widest > 16 and script.widest * math.prod(shape) > LARGEST):
         return _compiled(function, static, arguments)
-    return _replay(script, leaves)
+    return script.structure.unflatten(_replay(script, leaves, bool(shape)))

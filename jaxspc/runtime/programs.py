@@ -160,12 +160,12 @@ def start_compiling(
 
 def finished(future: Future) -> Callable[..., Any]:
     """Wait for a program. In its results NaN is a signal to us, and no fault of the user's."""
-    if not future.done():
+    if (done := getattr(future, "program", None)) is None:
         with Activity("compiling"):
-            future.exception()
+            done = future.program = future.result()  # type: ignore[attr-defined]
     if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
-        return jax.debug_nans(False)(jax.debug_infs(False)(future.result()))
-    return future.result()
+        return jax.debug_nans(False)(jax.debug_infs(False)(done))
+    return done
 
 
 def program(

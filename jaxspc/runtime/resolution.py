@@ -7,16 +7,20 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxspc.nouns import Value, all_valid, batch_shape, is_double
 from jaxspc.runtime.batch import Batch, Layout
-from jaxspc.runtime.blocks import NARROW, Order, run, solve_one
-from jaxspc.runtime.host import elementwise, is_replayed
-from jaxspc.runtime.solver import Result, Solver
+from jaxspc.runtime.blocks import NARROW, Order, one_by_one, run
+from jaxspc.runtime.host import elementwise, on_numbers
+from jaxspc.runtime.identity import edition
+from jaxspc.runtime.interpolation import interpolated
+from jaxspc.runtime.programs import default_device
+from jaxspc.runtime.solver import Solver
 
 # How many sizes beyond the one that it seemed to need an element may go.
 ESCALATIONS = 4
@@ -37,6 +41,11 @@ def _milestones(solver: Solver) -> tuple[int, ...]:
 
 def _demand(solver: Solver, arguments: Any) -> Any:
     return elementwise(type(solver).demand, arguments, solver)
+
+
+@lru_cache(maxsize=1024)
+def _knows_demand(solver: Solver, layout: Layout, double: bool) -> bool:
+    return solver.foresees and on_numbers(type(solver).demand, layout, solver) is not None
 
 
 def _merged(solver: Solver, sizes: tuple[int, ...], tiers: np.ndarray) -> np.ndarray:
@@ -63,91 +72,144 @@ def _next_tier(solver: Solver, sizes: tuple[int, ...], tier: int, count: int) ->
     )
 
 
-def _failed(result: Result) -> np.ndarray:
-    return ~result.sound | np.isnan(result.values).reshape(len(result.sound), -1).all(axis=1)
+def _tiers(sizes: tuple[int, ...], demand: Any) -> np.ndarray:
+    """Each element's index among the sizes: 0 where none meets its demand."""
+    tiers = np.zeros(np.shape(demand), np.int8)
+    for size in sizes:
+        if not (beyond := demand > size).any():
+            return tiers
+        tiers += beyond
+    return tiers * ~beyond
 
 
-def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int, ...]) -> Any:
-    is_small = batch.size <= NARROW
-    sizes = _milestones(solver) if is_small else solver.sizes
-    values: Any = None
+class _Climb:
+    """A batch on its way up the sizes."""
 
-    def attempt(by_tier: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    def __init__(self, solver: Solver, batch: Batch) -> None:
+        self.solver, self.batch = solver, batch
+        self.sizes = _milestones(solver) if batch.size <= NARROW else solver.sizes
+        self.values: Any = None
+
+    def attempt(self, by_tier: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Returns the members that failed."""
-        nonlocal values
         orders = [
-            Order(solver, batch.take(members), sizes[tier], len(members))
+            Order(self.solver, self.batch.take(members), self.sizes[tier], len(members))
             for tier, members in by_tier.items()
         ]
         failures = {}
-        for (tier, members), result in zip(by_tier.items(), run(orders), strict=True):
-            if values is None:
-                values = np.empty((batch.size, *result.values.shape[1:]), result.values.dtype)
-            values[members] = result.values
-            if len(failed := members[_failed(result)]):
-                values[failed], failures[tier] = np.nan, failed
+        for (tier, members), (values, sound) in zip(by_tier.items(), run(orders), strict=True):
+            if self.values is None:
+                self.values = np.empty((self.batch.size, *values.shape[1:]), values.dtype)
+            self.values[members] = values
+            if not sound.all():
+                failures[tier] = members[~sound]
+                self.values[failures[tier]] = np.nan
         return failures
+
+    def onward(self, failures: dict[int, np.ndarray], demand: np.ndarray) -> None:
+        """Try finer sizes for those that failed, up to a few beyond what they seemed to need."""
+        solver, sizes = self.solver, self.sizes
+        seemed = _tiers(solver.sizes, np.maximum(demand, sizes[0]))
+        last = np.take(solver.sizes, seemed + ESCALATIONS, mode="clip") * (demand <= sizes[-1])
+        while failures:
+            pending: dict[int, np.ndarray] = {}
+            for tier, failed in failures.items():
+                failed = failed[last[failed] > sizes[tier]]
+                finer = _next_tier(solver, sizes, tier, len(failed))
+                wanted = np.maximum(_tiers(sizes, demand[failed]), finer)
+                for size in np.unique(wanted).tolist():
+                    pending[size] = np.append(pending.get(size, failed[:0]), failed[wanted == size])
+            failures = self.attempt(pending) if pending else {}
+
+
+def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int, ...]) -> Any:
+    climb, members, demand = _Climb(solver, batch), np.arange(batch.size), None
 
     def over_batch(answer: Any) -> np.ndarray:
         return np.broadcast_to(answer, shape).ravel()
 
-    members, least = np.arange(batch.size), 0
-    if is_small and not is_replayed(type(solver).demand, arguments, solver):
+    if batch.size <= NARROW and not _knows_demand(solver, batch.layout, is_double()):
         # Asking would cost as much as trying.
-        if not (failures := attempt({0: members})):
-            return values
-        members, least = failures[0], 1
-    # Asked before flattening, so that a grid is asked once for each value on its axes.
-    demand = _demand(solver, arguments)
-    hopeful = demand <= sizes[-1]
-    tiers = over_batch(np.where(hopeful, np.maximum(np.searchsorted(sizes, demand), least), 0))
-    hopeful = over_batch(hopeful) & (tiers < len(sizes))
-    if least:
-        members = members[hopeful[members]]
-    if not is_small and (effort := elementwise(type(solver).effort, arguments, solver)) is not None:
-        members = members[np.argsort(-over_batch(effort)[members])]
-    first = _merged(solver, sizes, tiers[members]) if len(members) else members
-    pending = {tier: members[first == tier] for tier in np.flatnonzero(np.bincount(first)).tolist()}
-    last = None
-    while pending:
-        failures, pending = attempt(pending), {}
-        if failures and last is None:
-            seemed = np.searchsorted(solver.sizes, np.take(sizes, tiers, mode="clip"))
-            last = np.where(hopeful, np.take(solver.sizes, seemed + ESCALATIONS, mode="clip"), 0)
-        for tier, failed in failures.items():
-            if len(failed := failed[last[failed] > sizes[tier]]):  # type: ignore[index]
-                finer = _next_tier(solver, sizes, tier, len(failed))
-                pending[finer] = np.concatenate([pending.get(finer, failed[:0]), failed])
-    return values
+        failures = climb.attempt({0: members})
+    else:
+        # Asked before flattening, so that a grid is asked once for each value on its axes.
+        demand = _demand(solver, arguments)
+        if not (tiers := _tiers(climb.sizes, demand)).any():
+            tiers = None
+        if batch.size > NARROW:
+            effort = elementwise(type(solver).effort, arguments, solver)
+            members = members if effort is None else np.argsort(-over_batch(effort))
+        by_tier = {0: members}
+        if tiers is not None:
+            tiers = _merged(solver, climb.sizes, over_batch(tiers)[members])
+            present = np.flatnonzero(np.bincount(tiers)).tolist()
+            by_tier = {tier: members[tiers == tier] for tier in present}
+        failures = climb.attempt(by_tier)
+    if failures:
+        climb.onward(failures, over_batch(_demand(solver, arguments) if demand is None else demand))
+    return climb.values
 
 
-def resolve(solver: Solver, arguments: Any) -> np.ndarray:
-    """The values, and NaN where they were unsound at every size tried."""
+def _resolve(solver: Solver, arguments: Any) -> np.ndarray:
+    if (values := interpolated(solver, arguments)) is not None:
+        return values
     batch, shape = Batch.of(arguments)
     if not batch.size:
         one = batch.layout.arguments(batch.layout.abstract())
         found = jax.eval_shape(lambda one: solver.block(one, solver.sizes[0], 0).values, one)
         return np.zeros(shape + found.shape, found.dtype)
     if batch.size > 1 and not batch.varying():
-        value = resolve(solver, batch.arguments())
+        value = _resolve(solver, batch.arguments())
         return np.broadcast_to(value, shape + value.shape).copy()
     values = _solve_batch(solver, arguments, batch, shape)
     return values.reshape(shape + values.shape[1:])
 
 
-def solve_at_once(solver: Solver, arguments: Any) -> jax.Array | None:
-    """`solve` for valid plain numbers, where overhead is most of the cost.
+def resolve(solver: Solver, arguments: Any, is_valid: bool = False) -> np.ndarray:
+    """The values, and NaN where they were unsound at every size tried."""
+    if (simpler := solver.simpler) is not None:
+        fewer, served = elementwise(type(solver).simplify, arguments, solver)
+        if served.all() and (is_valid or elementwise(all_valid, arguments).all()):
+            values, shape = _resolve(simpler.specialised(fewer), fewer), batch_shape(arguments)
+            return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+    return _resolve(solver, arguments)
+
+
+def _first_look(solver: Solver, arguments: Any) -> tuple[Value, Value, list[Value]]:
+    if solver.simpler is None:
+        return True, solver.demand(arguments), []
+    fewer, served = solver.simplify(arguments)
+    return served, solver.simpler.demand(fewer), fewer
+
+
+@lru_cache(maxsize=1024)
+def _shortcut(solver: Solver, structure: Any, edited: int, double: bool, device: Any) -> Any:
+    layout = Layout(structure, ((),) * structure.num_leaves, edited)
+    if not solver.is_compiled or (look := on_numbers(_first_look, layout, solver)) is None:
+        return None
+    if solver.simpler is not None:
+        one = layout.arguments([1.0] * structure.num_leaves)
+        fewer = elementwise(type(solver).simplify, one, solver)[0]
+        solver, layout = solver.simpler, Layout.of(*jax.tree.flatten(fewer))
+    sizes = _milestones(solver)
+    program = cache(lambda tier: one_by_one(solver, layout, sizes[tier], double, device))
+
+    def solve(leaves: list[float]) -> jax.Array | None:
+        served, demand, *fewer = look(leaves)
+        if not (served and demand <= sizes[-1]):
+            return None
+        value = program(bisect_left(sizes, demand))(fewer or leaves)[0]
+        return None if math.isnan(np.asarray(value)) else value
+
+    return solve
+
+
+def solve_at_once(solver: Solver, leaves: list[Any], structure: Any) -> jax.Array | None:
+    """One number from the leaves of valid arguments, in the least time if they are plain floats.
 
     It gives None for any other input, and where the first size that it tries is too coarse.
     """
-    if not all(isinstance(leaf, float) for leaf in jax.tree.leaves(arguments)):
+    if not all([isinstance(leaf, float) for leaf in leaves]):
         return None
-    solver, arguments = solver.specialised(arguments).simplified(arguments)
-    if not solver.is_compiled or not is_replayed(type(solver).demand, arguments, solver):
-        return None
-    sizes = _milestones(solver)
-    if (tier := bisect_left(sizes, _demand(solver, arguments))) == len(sizes):
-        return None
-    leaves, structure = jax.tree.flatten(arguments)
-    value = solve_one(solver, Layout.of(leaves, structure), leaves, sizes[tier])
-    return None if math.isnan(value) else value
+    solve = _shortcut(solver, structure, edition(structure), is_double(), default_device())
+    return solve and solve(leaves)

@@ -41,8 +41,8 @@ class Solver:
     def block(self, arguments: Any, size: int | None, order: int) -> Result:
         """The results for a batch at this resolution.
 
-        Under a trace `size` is None, which asks for the default, or `FEW`. The results will be differentiated `order` times, in forward mode only, so loops of unknown
-        length are allowed.
+        Under a trace `size` is None, which asks for the default, or `FEW`. The results will be
+        differentiated `order` times, in forward mode only, so loops of unknown length are allowed.
         """
         raise NotImplementedError
 
@@ -65,6 +65,11 @@ class Solver:
         """For one element, the least size worth trying; NaN where none is."""
         return 0.0
 
+    @property
+    def foresees(self) -> bool:
+        """Whether `demand` is worth asking before a few elements try the usual size."""
+        return True
+
     def effort(self, arguments: Any) -> Value:
         """For one element, how long its loops run, if that varies. A block waits for the last."""
         return None
@@ -73,13 +78,38 @@ class Solver:
         """Floats in the largest array that one element needs."""
         return 16
 
+    @property
+    def solves(self) -> int:
+        """About how many solves of that footprint an element takes."""
+        return 1
+
     def specialised(self, arguments: Any) -> Solver:
         """A solver that exploits what is known of the arguments' concrete leaves."""
         return self
 
-    def simplified(self, arguments: Any) -> tuple[Solver, Any]:
-        """The same question in the fewest numbers, for valid and concrete arguments."""
-        return self, arguments
+    @property
+    def simpler(self) -> Solver | None:
+        """A solver of the same question in fewer numbers, for valid and concrete arguments."""
+        return None
+
+    def simplify(self, arguments: Any) -> tuple[Any, Value]:
+        """For one element, the `simpler` solver's arguments, and whether that one serves it."""
+        raise NotImplementedError
+
+    def smooth_to(self, arguments: Any) -> float | None:
+        """The relative accuracy of values that are smooth in the arguments; None if they step."""
+        return None
+
+    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """Rows of values as numbers to be interpolated, whose absolute error is what matters.
+
+        `like` holds the values of one element, the least that was seen at first.
+        """
+        return np.log(values).reshape(len(values), -1)
+
+    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
+        """The inverse, for curves of any shape."""
+        return np.exp(np.stack(curves, axis=-1) if like.ndim else curves[0])
 
     def step_like(self, arguments: Any) -> tuple[int, ...]:
         """Indices of the leaves in which the result has no meaningful derivative."""
@@ -126,6 +156,17 @@ class Slopes(Solver):
 
     def step_like(self, arguments: Any) -> tuple[int, ...]:
         return self.inner.step_like(arguments)
+
+    def smooth_to(self, arguments: Any) -> float | None:
+        accuracy = None if isinstance(self.inner, Slopes) else self.inner.smooth_to(arguments)
+        return accuracy if type(self.inner).to_curves is Solver.to_curves else None
+
+    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.log(values[..., :1]), values[..., 1:] / values[..., :1]], -1)
+
+    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
+        value = np.exp(curves[0])
+        return np.stack([value, *(value * curve for curve in curves[1:])], axis=-1)
 
     def block(self, arguments: Any, size: int | None, order: int) -> Result:
         leaves, structure = jax.tree.flatten(arguments)

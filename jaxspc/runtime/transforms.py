@@ -37,7 +37,7 @@ def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     solver = solver.specialised(arguments)
     if not is_traced(leaves):
-        return resolve(*solver.simplified(arguments))
+        return resolve(solver, arguments, is_valid=True)
     dtype = float_type()
     arrays = [x.astype(dtype) if is_traced(x) else np.asarray(x, dtype) for x in leaves]
     return _differentiable(solver, Layout.of(leaves, structure), arrays)

@@ -6,8 +6,9 @@ side, centre and unit share one program.
 
 from __future__ import annotations
 
+import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,18 +21,22 @@ from jaxspc.exact.tuned import normal_sums
 from jaxspc.exact.tuned.normal_sums import MOST_NODES, nodes_needed
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
 from jaxspc.nouns import Value, all_valid, batch_shape, is_double
+from jaxspc.numerics.quadrature import nodes_for_gaussian
 from jaxspc.processes import Normal
-from jaxspc.runtime import Result, Solver, each, elementwise
+from jaxspc.runtime import Result, Solver, each
 from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.solver import FEW
 
 SIZES = (10, 14, 18, 22, 30, 38, 46, MOST_NODES)
+LONGEST = (MOST_NODES - nodes_for_gaussian(0.0)) / (
+    nodes_for_gaussian(1.0) - nodes_for_gaussian(0.0)
+)
 # Under a trace each block takes the first of these that covers it.
 TRACED_SIZES = (18, 30, MOST_NODES)
 
 
 class Standard(NamedTuple):
-    """A one-sided chart repeats its drift as `second`, with `has_second` 0."""
+    """A one-sided chart has 0 for `second` and `has_second`."""
 
     first: Value
     second: Value
@@ -41,23 +46,16 @@ class Standard(NamedTuple):
 
     @classmethod
     def of(cls, drifts: tuple[Value, ...], h: Value, start: Value) -> Standard:
-        return cls(drifts[0], drifts[-1], len(drifts) - 1.0, h, start)
+        return cls(drifts[0], (*drifts, 0.0)[1], len(drifts) - 1.0, h, start)
 
     def nodes_needed(self) -> Value:
-        return nodes_needed(abs(self.first) + self.has_second * abs(self.second), self.h)
+        return nodes_needed(abs(self.first) + abs(self.second), self.h)
 
 
 def _standardised(case: Case) -> tuple[tuple[Value, ...], Value, Value]:
     sides, (mean, sd) = sides_of(problem_of(case)), case.source.moments()
     drifts = [((mean if side.sign > 0 else -mean) - side.reference) / sd for side in sides]
     return tuple(drifts), sides[0].upper / sd, sides[0].start / sd
-
-
-def _covered(case: Case) -> tuple[Standard, Value]:
-    chart = Standard.of(*_standardised(case))
-    # From a start further out, both sums may still be positive when one signals.
-    room = chart.h - chart.has_second * (chart.first + chart.second + chart.start)
-    return chart, (chart.start <= room) & (chart.nodes_needed() <= MOST_NODES)
 
 
 class StandardCusum(Solver):
@@ -73,6 +71,14 @@ class StandardCusum(Solver):
     @property
     def usual_size(self) -> int:
         return 18
+
+    def specialised(self, chart: Standard) -> Solver:
+        if math.prod(batch_shape(chart)) <= NARROW:
+            return self
+        return StandardCusum(1 + int(chart.has_second), bool(np.any(chart.start)))
+
+    def smooth_to(self, chart: Standard) -> float:
+        return 1e-9
 
     def demand(self, chart: Standard) -> Value:
         return chart.nodes_needed()
@@ -124,20 +130,18 @@ class NormalCusum(ChainSolver):
     def demand(self, case: Case) -> Value:
         return Standard.of(*_standardised(case)).nodes_needed()
 
-    def simplified(self, case: Case) -> tuple[Solver, Any]:
-        chart, covered = elementwise(_covered, case)
-        if self.nodes is not None or not covered.all():
-            return self, case
-        if not (shape := batch_shape(case)):
-            return _ANY, chart
-        chart = chart._replace(h=np.broadcast_to(chart.h, shape))
-        if chart.h.size <= NARROW:
-            return _ANY, chart
-        if not chart.has_second:
-            chart = chart._replace(second=0.0)
-        if not self.head_start:
-            chart = chart._replace(start=0.0)
-        return StandardCusum(1 + int(chart.has_second), self.head_start), chart
+    @property
+    def simpler(self) -> Solver | None:
+        return None if self.nodes else _ANY
+
+    def simplify(self, case: Case) -> tuple[Standard, Value]:
+        drifts, h, start = _standardised(case)
+        chart = Standard.of(drifts, h, start if self.head_start else 0.0)
+        served = chart.h <= LONGEST
+        if self.head_start:
+            # From a start further out, both sums may still be positive when one signals.
+            served = served & (start <= (h if len(drifts) == 1 else h - sum(drifts) - start))
+        return chart, served
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
         by_chain = partial(super().estimate, case, size, order)

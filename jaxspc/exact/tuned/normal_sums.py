@@ -83,9 +83,8 @@ def _excursion(
     arl = (1 + total(visits)) / signal
     if start is not None:
         ahead = green(from_start(start))
-        ahead = jnp.where(start <= h / 2, ahead, ahead[::-1]) * jnp.exp(
-            half_square + t * (x - start)
-        )
+        ahead = jnp.where(start <= h / 2, ahead, ahead[::-1])
+        ahead = ahead * jnp.exp(half_square + t * (x - start))
         ratio = (1 + total(ahead)) / arl + 1 - direct[1] - total(ahead * out)
         return arl, jnp.where(start > 0, ratio, 1.0)
     if not slopes:

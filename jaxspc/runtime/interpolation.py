@@ -1,0 +1,170 @@
+"""A dense batch holds far less information than it has points: solve on nodes, and interpolate.
+
+Lines through the batch's box show how many Chebyshev nodes each axis needs. The interpolant stands
+only if its coefficients have died away, and it meets direct solves on those lines and at some of
+the batch's own points. Otherwise the caller solves them all.
+Nothing is kept from one call to the next.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspc.nouns import compact, whole_leaves
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.chebyshev import Axis, coefficients, tail
+from jaxspc.runtime.batch import Batch, Layout, float_type
+from jaxspc.runtime.blocks import NARROW, Order, run
+from jaxspc.runtime.evaluation import evaluate, flops_a_point
+from jaxspc.runtime.host import elementwise
+from jaxspc.runtime.solver import Solver
+
+FEWEST_POINTS = 2048
+MOST_AXES = 4
+# An axis with no more values than this is solved at each of them.
+FEW_VALUES = 6
+CHECKS = 64
+# The interpolant's share of the error that a solver allows itself.
+SHARE = 0.25
+# A solve takes about as long as this many operations of a matrix product, a float of footprint.
+FLOPS_A_FLOAT = 50
+
+
+def _axis(leaf: np.ndarray, is_whole: bool) -> Axis | None:
+    """None for a leaf that does not vary after all."""
+    low, high = leaf.min(), leaf.max()
+    if low == high:
+        return None
+    glance = leaf.ravel()[:: max(leaf.size // 61, 1)]
+    if is_whole or len(set(glance.tolist())) <= FEW_VALUES:
+        values = np.unique(leaf)
+        if is_whole or len(values) <= FEW_VALUES:
+            return Axis(low, high, values)
+    return Axis(low, high)
+
+
+class _Box:
+    """Solves at points of a batch's box, all at one size, since a change of size is a step."""
+
+    def __init__(self, solver: Solver, layout: Layout, leaves: list, axes: dict[int, Axis]) -> None:
+        self.solver, self.layout, self.leaves, self.axes = solver, layout, leaves, axes
+        self.size: Any = 0
+        self.like: Any = None
+
+    def curves(self, points: list[np.ndarray]) -> np.ndarray | None:
+        """A row for each point, whose coordinates are listed by axis. None if any is unsound."""
+        leaves, solver = list(self.leaves), self.solver
+        for index, values in zip(self.axes, points, strict=True):
+            leaves[index] = values.astype(float_type(), copy=False)
+        batch = Batch(self.layout, leaves, len(points[0]))
+        if not self.size:
+            self.size = np.max(elementwise(type(solver).demand, batch.arguments(), solver))
+        for self.size in [size for size in solver.sizes if size >= self.size][:2]:
+            ((values, sound),) = run([Order(solver, batch, self.size, max(batch.size, 2 * NARROW))])
+            if sound.all():
+                if self.like is None:
+                    self.like = values[np.abs(values.reshape(batch.size, -1)[:, 0]).argmin()]
+                curves = solver.to_curves(values, self.like)
+                return curves if curves.ndim == 2 and np.isfinite(curves).all() else None
+        return None
+
+
+def _lines(axes: list[Axis], length: int) -> dict[int, list[np.ndarray]]:
+    """For each axis that is interpolated, the box's edges along it and its middle line."""
+    found = {}
+    for along, axis in enumerate(axes):
+        if axis.values is None:
+            others = axes[:along] + axes[along + 1 :]
+            places = list(itertools.product(*((one.low, one.high) for one in others)))
+            places += [tuple(one.middle() for one in others)] * bool(others)
+            columns = list(np.repeat(places, length, axis=0).T)
+            found[along] = [
+                *columns[:along],
+                np.tile(axis.nodes(length), len(places)),
+                *columns[along:],
+            ]
+    return found
+
+
+def _allowed(curves: np.ndarray, tolerance: float) -> np.ndarray:
+    """The first curve is a logarithm. Any others are slopes, judged against their own size."""
+    return tolerance * np.r_[1.0, 4 * np.abs(curves[:, 1:]).max(axis=0) + 1e-300]
+
+
+def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
+    """Each curve over the whole batch; None if solving every point is better."""
+    axes, shape = list(box.axes.values()), np.broadcast_shapes(*(x.shape for x in columns))
+    count = math.prod(shape)
+    # The golden ratio spreads the checks evenly, whatever the batch's own pattern.
+    places = np.unravel_index((np.arange(CHECKS) * 0.6180339887 % 1 * count).astype(int), shape)
+    points = [np.broadcast_to(column, shape)[places] for column in columns]
+    lines = sum(axis.values is None for axis in axes) * (2 ** (len(axes) - 1) + (len(axes) > 1))
+    length = min(count // (24 * max(lines, 1)), 64 if len(axes) < 3 else 32)
+    if length < 12:
+        return None
+    pilot = _lines(axes, length)
+    probes = [np.concatenate(parts) for parts in zip(points, *pilot.values(), strict=True)]
+    if (found := box.curves(probes)) is None:
+        return None
+    allowed = _allowed(found, tolerance)
+    counts = [len(axis.values) if axis.values is not None else 0 for axis in axes]
+    share = 1 / max(len(pilot), 1)
+    for along, rows in zip(pilot, np.split(found[CHECKS:], len(pilot) or 1), strict=False):
+        series = coefficients(rows.reshape(-1, length, rows.shape[1]) / allowed, [1])
+        counts[along] = tail(series, 1).needed(share)
+    budget, cost = count / 2, FLOPS_A_FLOAT * box.solver.footprint(box.size, 0) * box.solver.solves
+    for _ in range(3):
+        budget -= math.prod(counts)
+        if budget * cost < count * len(allowed) * flops_a_point(counts, axes, columns):
+            return None
+        grid = np.meshgrid(*map(Axis.nodes, axes, counts), indexing="ij")
+        if (curves := box.curves([values.ravel() for values in grid])) is None:
+            return None
+        series = coefficients(curves.reshape(*counts, -1), list(pilot))
+        tails = {along: tail(series / allowed, along) for along in pilot}
+        short = [along for along, one in tails.items() if one.error > share]
+        if sum(one.error for one in tails.values()) <= 2:
+            whole, reached = evaluate(series, axes, columns, probes)
+            if (np.abs(reached - found) <= 2 * allowed).all():
+                return whole
+            short = list(tails)
+        for along in short:
+            counts[along] = max(tails[along].needed(share), 5 * counts[along] // 4 + 1)
+    return None
+
+
+@np.errstate(all="ignore")
+def interpolated(solver: Solver, arguments: Any) -> np.ndarray | None:
+    """The values of a concrete batch, or None where it is not worth it or not accurate."""
+    leaves, structure = jax.tree.flatten(arguments)
+    if all(type(leaf) is float or leaf.size == 1 for leaf in leaves):
+        return None
+    layout, leaves = Layout.of(leaves, structure), [np.asarray(x, float_type()) for x in leaves]
+    count = math.prod(shape := layout.batch_shape(leaves))
+    if count < FEWEST_POINTS or not (accuracy := solver.smooth_to(arguments)):
+        return None
+    leaves, axes = list(map(compact, leaves)), {}
+    for index, (leaf, is_whole) in enumerate(zip(leaves, whole_leaves(arguments), strict=True)):
+        if (axis := _axis(leaf, is_whole)) is not None:
+            axes[index] = axis
+    if (
+        not 0 < len(axes) <= MOST_AXES
+        or not np.isfinite([axis[:2] for axis in axes.values()]).all()
+    ):
+        return None
+    columns = [leaves[index] for index in axes]
+    box = _Box(solver, layout, [np.asarray(leaf.flat[0]) for leaf in leaves], axes)
+    if (curves := _fitted(box, columns, max(SHARE * accuracy, precision(0.0, 2e-5)))) is None:
+        return None
+    values = solver.from_curves(curves, box.like)
+    values = values.astype(float_type(), copy=False)
+    return (
+        values
+        if values.shape == shape + box.like.shape
+        else np.broadcast_to(values, shape + box.like.shape).copy()
+    )
