@@ -272,7 +272,7 @@ def run(orders: Sequence[Order]) -> list[Result]:
 
 def _alone(solver: Solver, arguments: Any, size: int | None) -> Result | None:
     leaves, structure = jax.tree.flatten(arguments)
-    if not solver.is_compiled or any(type(leaf) is not float and leaf.ndim for leaf in leaves):
+    if not solver.is_compiled or any(not isinstance(leaf, float) and leaf.ndim for leaf in leaves):
         return None
     layout = Layout.of(leaves, structure)
     first, table = one_by_one(

@@ -22,7 +22,7 @@ PIECE = 2**16
 
 
 # A table is this many times finer than its series, and is read through this many points an axis.
-OVERSAMPLING, STENCIL = 4, 6
+OVERSAMPLING, STENCIL = 5, 6
 TABLE_ROOM = 2**17
 POINTS_A_CALL = 2**13
 

@@ -142,7 +142,7 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
 def interpolated(solver: Solver, arguments: Any) -> np.ndarray | None:
     """The values of a concrete batch, or None where it is not worth it or not accurate."""
     leaves, structure = jax.tree.flatten(arguments)
-    if all(type(leaf) is float or leaf.size == 1 for leaf in leaves):
+    if all(isinstance(leaf, float) or leaf.size == 1 for leaf in leaves):
         return None
     layout, leaves = Layout.of(leaves, structure), [np.asarray(x, float_type()) for x in leaves]
     count = math.prod(shape := layout.batch_shape(leaves))
