@@ -150,7 +150,7 @@ class FieldSearch(Root):
             direction = xp.where(above < below, -1.0, 1.0)
         if self.measure.method.small_steps:
             return Solution(*steps.among_small_steps(gap, direction, guess, step, search))
-        if goal.case.source.discrete:
+        if goal.case.source.has_atoms():
             # Limits are met with equality, warning limits only strictly.
             strict = self.field == "warning"
             return Solution(*steps.least_meeting(gap, direction, guess, step, search, strict))
@@ -175,7 +175,7 @@ class FieldSearch(Root):
         if measure.method.small_steps and size and size >= measure.sizes[-2:][0] and self.rising:
             wider, sound = steps.onto_a_ledge(lambda x: self.gap(goal, size, x, measure), value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
-        elif self.is_probability or goal.case.source.discrete:
+        elif self.is_probability or goal.case.source.has_atoms():
             sound = self.gap(goal, size, value, measure)[1]
         else:
             miss, sound = self.gap(goal, size, value, measure.rough)

@@ -165,7 +165,7 @@ class ChainSolver(Solver):
 
     def smooth_to(self, case: Case) -> float | None:
         processes = processes_in(case.source)
-        has_steps = any(process.discrete for process in processes) or self.method.small_steps
+        has_steps = any(process.has_atoms() for process in processes) or self.method.small_steps
         # The time of a change, like the sample of a delay, acts in whole samples.
         is_timed = isinstance(case.source, Change) or case.query is not None
         if has_steps or is_timed or self.grid or not self._is_mean or any(own_axes(case)):
