@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,14 +14,10 @@ from jaxspc.nouns import Value
 Rule = TypeVar("Rule")
 
 
-def _copied(rule: Any) -> Any:
-    return tuple(part.copy() for part in rule) if isinstance(rule, tuple) else rule.copy()
-
-
 def _computed_once(rule: Callable[[int], Rule]) -> Callable[[int], Rule]:
     """Hands out copies: JAX remembers an array's precision, even across a switch of float64."""
     cached = cache(rule)
-    return wraps(rule)(lambda n: _copied(cached(n)))
+    return wraps(rule)(lambda n: jax.tree.map(np.ndarray.copy, cached(n)))
 
 
 @_computed_once
