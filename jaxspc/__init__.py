@@ -8,12 +8,14 @@ import jax as _jax
 
 from jaxspc.charts import (
     AdaptiveCusum,
+    AdaptiveEwma,
     Chart,
     CrosierCusum,
     Cusum,
     DualCusum,
     Ewma,
     EwmaBand,
+    LogEwma,
     Recursion,
     Shewhart,
     ShewhartCusum,
@@ -88,6 +90,7 @@ def __dir__() -> list[str]:
 __all__ = [
     "AR1",
     "AdaptiveCusum",
+    "AdaptiveEwma",
     "Binomial",
     "Change",
     "Chart",
@@ -100,6 +103,7 @@ __all__ = [
     "Ewma",
     "EwmaBand",
     "Exponential",
+    "LogEwma",
     "Normal",
     "PointMasses",
     "Poisson",

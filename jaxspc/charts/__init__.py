@@ -1,6 +1,7 @@
 """The charts, one a file."""
 
 from jaxspc.charts.adaptive_cusum import AdaptiveCusum
+from jaxspc.charts.adaptive_ewma import AdaptiveEwma
 from jaxspc.charts.base import Chart
 from jaxspc.charts.crosier import CrosierCusum
 from jaxspc.charts.cusum import Cusum
@@ -8,6 +9,7 @@ from jaxspc.charts.dual_cusum import DualCusum
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.charts.ewma import Ewma
 from jaxspc.charts.ewma_band import EwmaBand
+from jaxspc.charts.log_ewma import LogEwma
 from jaxspc.charts.shewhart import Shewhart
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
@@ -17,12 +19,14 @@ from jaxspc.charts.vsi import Vsi
 
 __all__ = [
     "AdaptiveCusum",
+    "AdaptiveEwma",
     "Chart",
     "CrosierCusum",
     "Cusum",
     "DualCusum",
     "Ewma",
     "EwmaBand",
+    "LogEwma",
     "Recursion",
     "Shewhart",
     "ShewhartCusum",

@@ -93,6 +93,10 @@ class Chart(Noun):
         """This chart with any centre and scale that it lacks taken from the in-control process."""
         return self
 
+    def padded(self) -> Chart:
+        """A concrete chart in a form whose compiled programs serve lists of other lengths too."""
+        return self
+
     def check_process(self, process: Process) -> None:
         """Refuse a process for which the chart is not fully defined."""
 

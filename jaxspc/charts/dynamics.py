@@ -103,15 +103,31 @@ class Recursion(Dynamics):
 
     Args:
         update: the next statistic from the last one and an observation. It works elementwise,
-            and must be smooth and strictly increasing in the observation.
+            and may rise, fall or turn with the observation.
         lower, upper: the chart signals strictly outside these. Each is None, a number, or a
             function of the sample number, which needs `settles`.
         start: the statistic before the first sample.
         barrier: a reflecting barrier from below.
+        corners: a function of the statistic that gives the observations at which `update` has a
+            corner or a jump. Without it they are read from `update`, where that can be done.
         kinks: values of the statistic at which `update` has a corner.
         settles: the sample from which the limits no longer change.
         first: the first statistic as a function of the first observation, in place of `update`.
         sign: -1 feeds the recursion with -x, which mirrors the chart.
+
+    Example:
+        An EWMA of observations that are clipped at 2.
+
+        >>> import jax.numpy as jnp
+        >>> import jaxspc as spc
+        >>> chart = spc.Recursion(
+        ...     lambda y, x: 0.9 * y + 0.1 * jnp.clip(x, -2, 2),
+        ...     lower=-0.6,
+        ...     upper=0.6,
+        ...     corners=lambda y: (-2, 2),
+        ... )
+        >>> round(float(chart.move(0.0, 5.0)), 6)
+        0.2
     """
 
     update: Callable[[Value, Value], Value]
@@ -120,6 +136,7 @@ class Recursion(Dynamics):
     upper: Value = None
     start: Value = 0.0
     barrier: Value = None
+    corners: Callable[[Value], Any] | None = None
     kinks: tuple[Value, ...] = ()
     settles: Value = None
     first: Callable[[Value], Value] | None = None
@@ -148,6 +165,11 @@ class Recursion(Dynamics):
             raise ValueError("a Recursion needs a lower or an upper limit, got neither")
         if (callable(self.lower) or callable(self.upper)) and self.settles is None:
             raise ValueError("limits that vary by sample need settles=, the last that differs")
+        if not (self.corners is None or callable(self.corners)):
+            raise ValueError(
+                "corners must be a function of the statistic, such as lambda y: (y - k, y + k), "
+                f"got {self.corners!r}"
+            )
 
     def limits(self, sample: Value = None) -> tuple[Value, Value]:
         """The limits at a sample, or the settled ones; None where there is no limit."""
@@ -172,6 +194,12 @@ class Recursion(Dynamics):
         """The next statistic, for an observation `z` that is already multiplied by `sign`."""
         moved = self.update(self.reflect(statistic), z)
         return moved if self.first is None else jnp.where(is_first, self.first(z), moved)
+
+    def corners_at(self, statistic: Value) -> tuple[Value, ...]:
+        """The values of `z` at which `move` has a corner, in no order."""
+        found = () if self.corners is None else self.corners(self.reflect(statistic))
+        is_several = isinstance(found, tuple | list) or jnp.ndim(found) > jnp.ndim(statistic)
+        return tuple(found) if is_several else (found,)
 
     def needed(
         self, statistic: Value, target: Value, is_first: Value = False

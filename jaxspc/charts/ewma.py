@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -12,14 +13,37 @@ from jaxspc.charts.dynamics import Recursion, as_level
 from jaxspc.nouns import Rule, Value, option, parameter
 from jaxspc.processes import Process
 
+LIMITS = ("asymptotic", "exact", "fir", "both", "steiner", "stationary")
+STEINER_RATE = (-2 / math.log10(0.5) - 1) / 19
+# An early limit is taken to have settled within exp(-DIGITS), about 1e-12, of its asymptote.
+DIGITS = 27.0
+
 
 class Ewma(Standardising):
     """The EWMA chart (Roberts, 1959): `Y = (1 - lam) Y + lam x`, starting at the centre.
 
     `limit`, `head_start` and `barrier` count asymptotic standard deviations,
     `scale * sqrt(lam / (2 - lam))`, from the centre; a lower chart mirrors an upper one.
-    A one-sided chart reflects at `barrier` (0 is the centre). With `limits="exact"` the limit at
-    sample i is narrower by `sqrt(1 - (1 - lam)^(2 i))`.
+    A one-sided chart reflects at `barrier` (0 is the centre).
+
+    `limits` chooses how the first samples are treated (Knoth, 2005). With `m = (1 - lam)^n`, the
+    limit at sample n is:
+
+    - "asymptotic": `limit`.
+    - "exact": `limit * sqrt(1 - m^2)`.
+    - "fir": `limit - head_start * m`, from the centre: a head start towards both limits at once
+      (Lucas and Saccucci, 1990). Half the limit is usual.
+    - "both": the exact limit, less `head_start * m`.
+    - "steiner": the exact limit times `1 - 0.5^(1 + a (n - 1))`, which is 0.99 at sample 20
+      (Steiner, 1999).
+    - "stationary": `limit`. The first observation has the weight `sqrt(lam / (2 - lam))`, which
+      gives the statistic its asymptotic variance at once.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.Ewma(0.5, 3.071, head_start=1.5355, limits="fir")
+        >>> round(float(spc.arl(chart, 0.5)), 2)
+        85.89
     """
 
     lam: Value = parameter(above=0, at_most=1)
@@ -27,7 +51,7 @@ class Ewma(Standardising):
     sided: str = sided_option("two")
     head_start: Value = parameter(default=0.0, kw_only=True)
     barrier: Value = parameter(at_most=0, optional=True, kw_only=True)
-    limits: str = option(default="asymptotic", choices=("asymptotic", "exact"))
+    limits: str = option(default="asymptotic", choices=LIMITS)
 
     def rules(self) -> Iterator[Rule]:
         if self.barrier is not None and self.sided == "two":
@@ -38,28 +62,60 @@ class Ewma(Standardising):
             yield Rule("head_start", "at least the barrier", self.head_start >= self.barrier)
         if self.limit is not None:
             yield Rule("head_start", "within the limit", abs(self.head_start) <= self.limit)
+        if self.limits in ("fir", "both"):
+            yield Rule(
+                "head_start", f"at least 0 with limits={self.limits!r}", self.head_start >= 0
+            )
+        if self.limits == "both" and self.limit is not None and self.lam is not None:
+            is_open = (
+                self.head_start * (1 - self.lam)
+            ) ** 2 < self.limit**2 * self._first_variance()
+            yield Rule("head_start", "small enough to leave the first limit above 0", is_open)
+
+    def _first_variance(self) -> Value:
+        """That of the first statistic, as a share of the asymptotic one."""
+        return self.lam * (2 - self.lam)
+
+    def _settles(self) -> Value:
+        if self.limits in ("asymptotic", "stationary"):
+            return None
+        decay = -jnp.log1p(-lax.stop_gradient(jnp.asarray(self.lam)))
+        decay = decay if self.limits in ("fir", "both") else 2 * decay
+        if self.limits == "steiner":
+            decay = jnp.minimum(decay, STEINER_RATE * math.log(2))
+        # At lam = 1 the first limit is on its asymptote too, but its second derivative is not.
+        return jnp.maximum(jnp.ceil(DIGITS / decay) + 1, 2)
+
+    def _early_limit(self, sample: Value) -> Value:
+        def memory(power: int) -> Value:
+            return jnp.power(1 - self.lam, power * jnp.asarray(sample).astype(int))
+
+        limit = self.limit if self.limits == "fir" else self.limit * jnp.sqrt(1 - memory(2))
+        if self.limits == "steiner":
+            return limit * (1 - 0.5 ** (1 + STEINER_RATE * (sample - 1)))
+        return limit if self.limits == "exact" else limit - self.head_start * memory(1)
 
     def recursion(self) -> Recursion:
         sign, lam, both = -1 if self.sided == "lower" else 1, self.lam, self.sided == "two"
         center, scale = self.standard()
-        middle, unit = sign * center, scale * jnp.sqrt(lam / (2 - lam))
-        upper, lower, settles = middle + self.limit * unit, middle - self.limit * unit, None
-        if self.limits == "exact":
-            # From here on the limits are within 1e-12 of their asymptote.
-            # At lam = 1 the first limit is on it too, but its second derivative is not.
-            decay = -jnp.log1p(-lax.stop_gradient(jnp.asarray(lam)))
-            settles = jnp.maximum(jnp.ceil(13.5 / decay) + 1, 2)
+        weight = jnp.sqrt(lam / (2 - lam))
+        middle, unit, settles = sign * center, scale * weight, self._settles()
+        start = middle if self.limits in ("fir", "both") else middle + self.head_start * unit
 
-            def width(sample: Value) -> Value:
-                memory = jnp.power(1 - lam, 2 * jnp.asarray(sample).astype(int))
-                return self.limit * unit * jnp.sqrt(1 - memory)
+        def limit(side: int) -> Value:
+            if settles is None:
+                return middle + side * self.limit * unit
+            return lambda sample: middle + side * self._early_limit(sample) * unit
 
-            upper, lower = (lambda i: middle + width(i)), (lambda i: middle - width(i))
+        def stationary(z: Value) -> Value:
+            return middle + (1 - lam) * (start - middle) + weight * (z - middle)
+
         return Recursion(
             lambda average, z: (1 - lam) * average + lam * z,
-            lower=lower if both else None,
-            upper=upper,
-            start=middle + self.head_start * unit,
+            lower=limit(-1) if both else None,
+            upper=limit(1),
+            start=start,
+            first=stationary if self.limits == "stationary" else None,
             barrier=None if self.barrier is None else middle + self.barrier * unit,
             settles=settles,
             sign=sign,
@@ -73,10 +129,17 @@ class Ewma(Standardising):
             return Search(0.25, 0.002, 1.0)
         if name == "limit":
             start = 0.0 if self.head_start is None else self.head_start
+            if self.limits == "both" and self.lam is not None:
+                room = (1 + 1e-9) * (1 - self.lam) / jnp.sqrt(self._first_variance())
+                start = start * jnp.maximum(room, 1.0)
             return Search(2.7, jnp.maximum(jnp.abs(start), 1e-9), jnp.inf)
         if name == "head_start":
             # A two-sided chart is symmetric in it; a one-sided one may start behind the centre.
             high = jnp.inf if self.limit is None else self.limit
             low = -high if self.barrier is None else jnp.maximum(self.barrier, -high)
-            return Search(1.0, 0.0 if self.sided == "two" else low, high)
+            if self.limits == "both" and self.lam is not None:
+                room = (1 - 1e-9) * jnp.sqrt(self._first_variance()) / (1 - jnp.asarray(self.lam))
+                high = high * jnp.minimum(room, 1.0)
+            is_symmetric = self.sided == "two" or self.limits in ("fir", "both")
+            return Search(1.0, 0.0 if is_symmetric else low, high)
         return super().search(name, arl0, process)

@@ -6,20 +6,27 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.nouns import Rule, Value, option, parameter
+from jaxspc.nouns import Rule, Value, array_module, option, parameter
 from jaxspc.processes import Process
 
+# Lists of early limits are padded to this length, or to a power of four times it.
+LEAST_ROOM = 512
 
-def _schedule(early: Value, settled: Value) -> Value:
+
+def _schedule(early: Value, count: Value, settled: Value) -> Value:
     if early is None:
         return settled
 
     def limit(sample: Value) -> Value:
-        chosen = jnp.asarray(sample)[..., None] == jnp.arange(1, early.shape[-1] + 1)
-        return jnp.where(sample > early.shape[-1], settled, jnp.sum(chosen * early, axis=-1))
+        index = jnp.clip(jnp.asarray(sample).astype(int) - 1, 0, early.shape[-1] - 1)
+        shape = jnp.broadcast_shapes(index.shape, early.shape[:-1])
+        listed = jnp.reshape(early, (1,) * (len(shape) + 1 - early.ndim) + early.shape)
+        chosen = jnp.take_along_axis(listed, jnp.broadcast_to(index, shape)[..., None], -1)
+        return jnp.where(sample > count, settled, chosen[..., 0])
 
     return limit
 
@@ -42,28 +49,57 @@ class EwmaBand(Chart):
 
     sided: ClassVar[str] = "two"
 
-    def _settles(self) -> int | None:
-        early = [limits for limits in (self.early_lower, self.early_upper) if limits is not None]
-        return 1 + max(jnp.shape(limits)[-1] for limits in early) if early else None
+    def _counts(self) -> tuple[Value, ...]:
+        """How many early limits there are below, and above."""
+        lists = self.early_lower, self.early_upper
+        return tuple(0 if early is None else np.shape(early)[-1] for early in lists)
+
+    def _has_early_limits(self) -> bool:
+        return self.early_lower is not None or self.early_upper is not None
 
     def rules(self) -> Iterator[Rule]:
         if self.lower is None or self.upper is None:
             return
         ordered = self.lower < self.upper
-        if settles := self._settles():
-            recursion = self.recursion()
-            for sample in range(1, settles):
-                lower, upper = recursion.limits(sample)
-                ordered = ordered & (lower < upper)
+        if self._has_early_limits():
+            xp, lists = array_module(self), (self.early_lower, self.early_upper)
+            index = np.arange(max(np.shape(early)[-1] for early in lists if early is not None))
+
+            def by_sample(early: Value, count: Value, settled: Value) -> Value:
+                settled = xp.asarray(settled)[..., None]
+                if early is None:
+                    return settled
+                listed = xp.asarray(early)[..., np.minimum(index, early.shape[-1] - 1)]
+                return xp.where(index < xp.asarray(count)[..., None], listed, settled)
+
+            lower, upper = map(by_sample, lists, self._counts(), (self.lower, self.upper))
+            ordered = ordered & xp.all(lower < upper, axis=-1)
         yield Rule("upper", "above the lower limit at every sample", ordered)
 
+    def padded(self) -> Chart:
+        if type(self) is not EwmaBand or not self._has_early_limits():
+            return self
+        fields, room = dict(vars(self)), LEAST_ROOM
+        while room < max(self._counts()):
+            room *= 4
+        for side, count in zip(("lower", "upper"), self._counts(), strict=True):
+            fields[f"count_{side}"] = float(count)
+            if count:
+                index = np.minimum(np.arange(room), count - 1)
+                fields[f"early_{side}"] = np.asarray(fields[f"early_{side}"])[..., index]
+        band = object.__new__(_PaddedBand)
+        vars(band).update(fields)
+        return band
+
     def recursion(self) -> Recursion:
+        below, above = self._counts()
+        last = array_module((below, above)).maximum(below, above)
         return Recursion(
             lambda average, x: (1 - self.lam) * average + self.lam * x,
-            lower=_schedule(self.early_lower, self.lower),
-            upper=_schedule(self.early_upper, self.upper),
+            lower=_schedule(self.early_lower, below, self.lower),
+            upper=_schedule(self.early_upper, above, self.upper),
             start=self.start,
-            settles=self._settles(),
+            settles=last + 1 if self._has_early_limits() else None,
             first=(lambda x: x) if self.from_first else None,
             affine=True,
             warning_limits=lambda w: (self.start - w, self.start + w),
@@ -85,3 +121,13 @@ class EwmaBand(Chart):
             low = jnp.clip(mean, self.lower, self.upper)
             return Search((low + self.upper) / 2, low, self.upper)
         return Search(0.25, 0.002, 1.0) if name == "lam" else super().search(name, arl0, process)
+
+
+class _PaddedBand(EwmaBand):
+    """The lengths of its lists are numbers, and so no part of a compiled program."""
+
+    count_lower: Value = parameter(at_least=0, kw_only=True)
+    count_upper: Value = parameter(at_least=0, kw_only=True)
+
+    def _counts(self) -> tuple[Value, ...]:
+        return self.count_lower, self.count_upper

@@ -27,6 +27,8 @@ CHARTS: dict[str, type[spc.Chart]] = {
     "dual": spc.DualCusum,
     "crosier": spc.CrosierCusum,
     "shiryaev-roberts": spc.ShiryaevRoberts,
+    "adaptive-ewma": spc.AdaptiveEwma,
+    "log-ewma": spc.LogEwma,
 }
 PROCESSES: dict[str, type[spc.Process]] = {
     "normal": spc.Normal,
@@ -46,8 +48,8 @@ PRIORS: dict[str, type[Noun]] = {
 }
 WEIGHTS = {"none": None, "quadratic": lambda shift: 1 + shift**2}
 NUMERIC_FIELDS = {
-    "k": "reference value of a CUSUM or Shiryaev-Roberts chart",
-    "h": "decision limit of a CUSUM or Shiryaev-Roberts chart",
+    "k": "reference value of a CUSUM or Shiryaev-Roberts chart; an adaptive EWMA's threshold",
+    "h": "decision limit of a CUSUM, Shiryaev-Roberts chart or adaptive EWMA",
     "lam": "smoothing weight of an EWMA or adaptive chart",
     "limit": "limit of an EWMA or Shewhart chart, in standard deviations",
     "head_start": "starting value, in the limit's units",
@@ -59,6 +61,8 @@ NUMERIC_FIELDS = {
     "nominal_arl": "adaptive: the ARL in h(k) (default 400)",
     "huber": "adaptive: errors beyond this enter the estimate in full",
     "shewhart": "adaptive: a Shewhart limit on top",
+    "lower": "log-ewma: the lower limit or barrier, as a logarithm",
+    "upper": "log-ewma: the upper limit or barrier, as a logarithm",
     "k1": "dual: first reference value",
     "h1": "dual: first limit",
     "k2": "dual: second reference value",
@@ -135,7 +139,7 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
     group.add_argument("--sided", choices=SIDES, help="the changes to look for")
     for name, meaning in NUMERIC_FIELDS.items():
         group.add_argument(flag(name), type=number, metavar="X", help=meaning)
-    group.add_argument("--limits", choices=("asymptotic", "exact"), help="an EWMA's limits")
+    group.add_argument("--limits", choices=spc.Ewma.options["limits"], help="an EWMA's limits")
     group.add_argument(
         "--runs",
         type=rules,
