@@ -9,7 +9,12 @@ from jaxspc.charts.dual_cusum import DualCusum
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.charts.ewma import Ewma
 from jaxspc.charts.ewma_band import EwmaBand
+from jaxspc.charts.hotelling import Hotelling
+from jaxspc.charts.individuals import Individuals
+from jaxspc.charts.joint import Joint
 from jaxspc.charts.log_ewma import LogEwma
+from jaxspc.charts.mcusum import Mcusum
+from jaxspc.charts.mewma import Mewma
 from jaxspc.charts.shewhart import Shewhart
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
@@ -26,7 +31,12 @@ __all__ = [
     "DualCusum",
     "Ewma",
     "EwmaBand",
+    "Hotelling",
+    "Individuals",
+    "Joint",
     "LogEwma",
+    "Mcusum",
+    "Mewma",
     "Recursion",
     "Shewhart",
     "ShewhartCusum",

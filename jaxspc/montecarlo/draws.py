@@ -12,11 +12,14 @@ from jax import Array, lax
 
 from jaxspc.montecarlo import variates
 from jaxspc.montecarlo.random import Streams
+from jaxspc.montecarlo.vectors import draw_vector
 from jaxspc.nouns import Value, batch_shape, own_axes
 from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
     Exponential,
+    MeanAndVariance,
+    MultivariateNormal,
     Normal,
     Poisson,
     Process,
@@ -54,6 +57,11 @@ def _student(process: Any, streams: Streams, sample: Value) -> Array:
 
 def _variance(process: Any, streams: Streams, sample: Value) -> Array:
     return variates.gamma(process.df / 2, streams, sample) * (2 * process.sd**2 / process.df)
+
+
+def _mean_and_variance(process: Any, streams: Streams, sample: Value) -> Any:
+    mean, variance = process.split()
+    return _normal(mean, streams, sample), _variance(variance, streams.fork(0), sample)
 
 
 def _by_inversion(process: Process, streams: Streams, sample: Value) -> Array:
@@ -122,6 +130,8 @@ def _list_sampler(process: Any) -> Sampler:
 # Keyed by the method that each stands in for, so that a subclass's own method is respected.
 _FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
     Normal.sample: _normal,
+    MultivariateNormal.sample: draw_vector,
+    MeanAndVariance.sample: _mean_and_variance,
     StudentT.sample: _student,
     SampleVariance.sample: _variance,
     Exponential.quantile: _exponential,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Dynamics
+from jaxspc.charts.radial import Radial
 from jaxspc.montecarlo.draws import Sampler, sampler
 from jaxspc.montecarlo.pool import select
 from jaxspc.montecarlo.random import Seed, Streams
@@ -41,6 +42,10 @@ def on_lanes(tree: Any, run: Array) -> Any:
 
 def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) -> Any:
     """The state before sample 1, in the types that a step on an observation gives it."""
+    if isinstance(dynamics, Radial):
+        if len(shape := getattr(jax.eval_shape(observe), "shape", ())) != 2:
+            raise ValueError(f"the {dynamics.name} chart needs a process that yields vectors")
+        return jnp.zeros(shape)
     state = on_lanes(dynamics.initial(), run)
     if all(leaf.dtype == jnp.result_type(float) for leaf in jax.tree.leaves(state)):
         return state

@@ -17,6 +17,7 @@ from jaxspc.montecarlo.batches import MAX_STEPS, for_each, run_count
 from jaxspc.montecarlo.random import as_key, seed_from, words_of
 from jaxspc.montecarlo.result import Simulation
 from jaxspc.montecarlo.runs import from_host, require_numbers, under_trace
+from jaxspc.montecarlo.vectors import with_lengths
 from jaxspc.nouns import batch_shape, element, is_traced, whole_number
 from jaxspc.numerics.ties import resolution
 from jaxspc.processes import Source, as_source
@@ -82,7 +83,7 @@ def simulate(
     """
     source = as_source(process)
     require_simulable(chart, source)
-    nouns = chart, padded(source)
+    nouns = chart, with_lengths(chart, padded(source))
     runs, max_steps = run_count(runs, nouns), whole_number(max_steps, "max_steps", 1, MAX_STEPS)
     size = math.prod(batch_shape(nouns))
     in_turn = size == 1 or (0 < size < _LARGE_BATCH and jax.default_backend() == "cpu")

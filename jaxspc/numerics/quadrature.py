@@ -27,6 +27,12 @@ def gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
+def spread_strength(n: int) -> float:
+    """The a of the spread rule's map on [-1, 1], `arcsin(a x) / arcsin(a)`."""
+    digits = 12 + n / 16
+    return 1 / np.cosh(digits / n)
+
+
 @_computed_once
 def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
@@ -35,8 +41,7 @@ def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     quarter of the nodes; its own error is about `exp(-2 * digits)`.
     """
     nodes, weights = gauss_legendre(n)
-    digits = 12 + n / 16
-    strength = 1 / np.cosh(digits / n)
+    strength = spread_strength(n)
     squeezed = strength * (2 * nodes - 1)
     span = np.arcsin(strength)
     return (

@@ -6,6 +6,7 @@ from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, Stu
 from jaxspc.processes.counts import Binomial, Poisson
 from jaxspc.processes.finite import Empirical, RiskMix
 from jaxspc.processes.series import AR1, AR1Residuals, TimeSeries
+from jaxspc.processes.vectors import MeanAndVariance, MultivariateNormal
 
 __all__ = [
     "AR1",
@@ -15,6 +16,8 @@ __all__ = [
     "Drift",
     "Empirical",
     "Exponential",
+    "MeanAndVariance",
+    "MultivariateNormal",
     "Normal",
     "Poisson",
     "Process",

@@ -11,6 +11,7 @@ from jaxspc.charts import Chart, Vsi
 from jaxspc.montecarlo.batches import MAX_STEPS
 from jaxspc.montecarlo.result import Simulation
 from jaxspc.montecarlo.runs import from_host, require_numbers
+from jaxspc.montecarlo.vectors import with_lengths
 from jaxspc.processes import Change, Process, Source, Weibull
 
 # Runs are cut off at these multiples of the ARL that is aimed at: in a pilot, and in earnest.
@@ -36,6 +37,7 @@ class Draws(NamedTuple):
     is_pilot: bool = False
 
     def of(self, chart: Chart, source: Source, max_steps: float) -> Simulation:
+        source = with_lengths(chart, source)
         found = from_host(chart, source, self.words, self.numbers, int(min(max_steps, MAX_STEPS)))
         require_numbers(found, source)
         return found

@@ -8,6 +8,9 @@ from typing import Any
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
 from jaxspc.charts.dual_cusum import DualSums
 from jaxspc.charts.dynamics import Pair, Recursion
+from jaxspc.charts.individuals import MovingRange
+from jaxspc.charts.joint import Both
+from jaxspc.charts.radial import Radial, require_vectors
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.exact.chain import Method, Problem
@@ -16,14 +19,19 @@ from jaxspc.exact.methods import (
     automaton,
     cells,
     collocation,
+    half_disc,
+    joint,
     lattice,
     line,
+    moving_range,
     nystrom,
     paired_sums,
+    radial,
     splitting,
     two_sided,
 )
-from jaxspc.processes import RiskMix
+from jaxspc.processes import RiskMix, TimeSeries
+from jaxspc.processes.vectors import VectorProcess
 
 
 def no_exact_method(what: str) -> ValueError:
@@ -50,6 +58,10 @@ def _on_finite(dynamics: Recursion, problem: Problem) -> Method:
 
 
 def _on_counts(problem: Problem) -> bool:
+    """For a chart of single numbers."""
+    for process in problem.processes:
+        if isinstance(process, VectorProcess):
+            raise process.refusal()
     if any(process.finite for process in problem.processes):
         raise no_exact_method("this chart on finitely many values")
     discrete = {process.discrete for process in problem.processes}
@@ -114,3 +126,29 @@ def _(dynamics: AdaptiveSum, problem: Problem, head_start: bool) -> Method:
     if _on_counts(problem):
         raise no_exact_method("the adaptive CUSUM on counts")
     return adaptive.ADAPTIVE
+
+
+@choose.register
+def _(dynamics: Radial, problem: Problem, head_start: bool) -> Method:
+    for process in problem.processes:
+        require_vectors(f"the exact method for a {dynamics.name} chart", process)
+    if dynamics.memory is None:
+        return radial.MEMORYLESS
+    return half_disc.LINEAR if dynamics.allowance is None else half_disc.SHORTENED
+
+
+@choose.register
+def _(dynamics: Both, problem: Problem, head_start: bool) -> Method:
+    if problem.warning is not None:
+        dynamics.is_calm(None, problem.warning)
+    parts = joint.parts_of(problem)
+    return joint.method(*(choose(part.dynamics, part, True) for part in parts))
+
+
+@choose.register
+def _(dynamics: MovingRange, problem: Problem, head_start: bool) -> Method:
+    if problem.warning is not None:
+        dynamics.is_calm((0.0, 0.0), problem.warning)
+    if _on_counts(problem) or any(p.finite or isinstance(p, TimeSeries) for p in problem.processes):
+        raise no_exact_method("the moving range of counts, listed values or a time series")
+    return moving_range.MOVING_RANGE

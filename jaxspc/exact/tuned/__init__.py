@@ -2,6 +2,7 @@
 
 # The first to register is preferred.
 from jaxspc.exact.tuned import (
+    centred_vectors,
     count_cusum,
     count_ewma,
     finite_scores,
@@ -11,6 +12,7 @@ from jaxspc.exact.tuned import (
 )
 
 __all__ = [
+    "centred_vectors",
     "count_cusum",
     "count_ewma",
     "finite_scores",

@@ -25,6 +25,7 @@ from jaxspc.montecarlo.gradients.walks import Totals, Walker
 from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.runs import clock, long_intervals
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS, require_simulable
+from jaxspc.montecarlo.vectors import with_lengths
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime.programs import program
@@ -220,6 +221,7 @@ def estimate_gradient(
     """
     source = as_source(process)
     require_simulable(chart, source)
+    source = with_lengths(chart, source)
     one_of(side, "side", SIDES)
     one_of(coupling, "coupling", COUPLINGS)
     one_of(measure, "measure", MEASURES)

@@ -1,0 +1,35 @@
+"""Hotelling's chart."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Search
+from jaxspc.charts.radial import (
+    MultivariateChart,
+    Radial,
+    dimension_of,
+    rough_chi_square,
+    safe_root,
+)
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+class Hotelling(MultivariateChart):
+    """Hotelling's (1947) T² chart of standardised vectors: it signals when `x'x > h`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.calibrate(spc.Hotelling(), 200, process=spc.MultivariateNormal(2))
+        >>> round(float(chart.h), 4)
+        10.5966
+    """
+
+    h: Value = parameter(above=0)
+
+    def recursion(self) -> Radial:
+        return Radial("T²", self.h, statistic=lambda square: square, radius=safe_root)
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        return Search(rough_chi_square(dimension_of(process), arl0), 1e-9, jnp.inf)

@@ -1,0 +1,98 @@
+"""The chart of individual values and their moving range."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Search, Standardising
+from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.charts.shares import Alone, TwoParts
+from jaxspc.charts.shewhart import Shewhart
+from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.numerics.ties import tie_slack
+from jaxspc.processes import Process
+
+# A limit, in standard deviations, that leaves all false alarms to the moving range.
+NO_LIMIT = 12.0
+
+
+@dataclass(frozen=True)
+class MovingRange(Dynamics):
+    """The state is the last observation and its distance from the one before, 0 at first."""
+
+    lower: Value
+    upper: Value
+    least_range: Value
+    most_range: Value
+
+    def initial(self) -> tuple[Value, Value]:
+        return (self.lower + self.upper) / 2, 0.0
+
+    def step(self, state: tuple[Value, Value], x: Value, sample: Value) -> tuple[Value, Value]:
+        return x, jnp.where(sample > 1, abs(x - state[0]), 0.0)
+
+    def tracks(self, state: tuple[Value, Value], sample: Value) -> tuple[Track, ...]:
+        least = None if self.least_range is None else jnp.where(sample > 1, self.least_range, 0.0)
+        slack = tie_slack(self.most_range, abs(self.lower) + abs(self.upper))
+        return (
+            Track("value", state[0], self.lower, self.upper, kind="level"),
+            Track("moving range", state[1], least, self.most_range, kind="level", slack=slack),
+        )
+
+    def is_calm(self, state: tuple[Value, Value], warning: Value) -> Value:
+        raise ValueError("one warning limit cannot serve a value and a range: leave out Vsi")
+
+
+class Individuals(Standardising, TwoParts):
+    """The individuals chart with its moving range (Crowder, 1987).
+
+    It signals when an observation is more than `limit` from the centre, or more than
+    `moving_range` from the one before, or less than any `least_range` from it. All count units of
+    `scale`. With both limits left out, `calibrate` gives each part alone the same ARL, or the
+    values the `share` of the false alarms that is asked for.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.Individuals(3, 3.686))), 2)
+        105.35
+    """
+
+    limit: Value = parameter(above=0)
+    moving_range: Value = parameter(above=0)
+    least_range: Value = parameter(above=0, optional=True, kw_only=True)
+
+    sided: ClassVar[str] = "two"
+
+    def rules(self) -> Iterator[Rule]:
+        if self.least_range is not None and self.moving_range is not None:
+            yield Rule("least_range", "below moving_range", self.least_range < self.moving_range)
+
+    def recursion(self) -> MovingRange:
+        center, scale = self.standard()
+        least = None if self.least_range is None else self.least_range * scale
+        width = self.limit * scale
+        return MovingRange(center - width, center + width, least, self.moving_range * scale)
+
+    def limit_field(self) -> str:
+        is_range = self.limit is not None and self.moving_range is None
+        return "moving_range" if is_range else "limit"
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        # The ARL levels off once the other limit gives all false alarms, so the search needs ends.
+        if name == "moving_range":
+            least = 0.0 if self.least_range is None else self.least_range
+            return Search(4.4, least + 1e-9, 2 * (NO_LIMIT if self.limit is None else self.limit))
+        if name == "limit":
+            return Search(3.1, 1e-9, 4 * NO_LIMIT)
+        return super().search(name, arl0, process)
+
+    def alone(self, process: Process) -> tuple[Alone, ...]:
+        if self.missing() != ["limit", "moving_range"]:
+            return ()
+        values = Shewhart().with_fields(center=self.center, scale=self.scale)
+        ranges = self.with_fields(limit=NO_LIMIT)
+        return Alone("limit", values, process), Alone("moving_range", ranges, process)

@@ -1,0 +1,145 @@
+"""A chart of the mean and a chart of the spread, run together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, Self
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.charts.shares import Alone, TwoParts
+from jaxspc.nouns import Value, part
+from jaxspc.processes import MeanAndVariance, Process
+
+ROLES = ("mean", "spread")
+
+
+@dataclass(frozen=True)
+class Both(Dynamics):
+    """Two charts, each fed with its own entry of an observation."""
+
+    mean: Any
+    spread: Any
+
+    def initial(self) -> tuple[Any, Any]:
+        return self.mean.initial(), self.spread.initial()
+
+    def step(self, state: Any, x: Any, sample: Value) -> tuple[Any, Any]:
+        return self.mean.step(state[0], x[0], sample), self.spread.step(state[1], x[1], sample)
+
+    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+        return tuple(
+            track._replace(name=f"{role} {track.name}")
+            for role, own in zip(ROLES, state, strict=True)
+            for track in getattr(self, role).tracks(own, sample)
+        )
+
+    def is_calm(self, state: Any, warning: Value) -> Value:
+        raise ValueError("one warning limit cannot serve the two charts of a Joint: leave out Vsi")
+
+
+def split(process: Process) -> tuple[Process, Process]:
+    if not isinstance(process, MeanAndVariance):
+        raise ValueError(
+            f"Joint takes each sample's mean and variance, but the process is a "
+            f"{type(process).__name__}: give one such as MeanAndVariance(df=4), or "
+            "--process mean-variance:4"
+        )
+    return process.split()
+
+
+class Joint(TwoParts):
+    """One chart of a sample's mean and one of its variance S²; it signals when either does.
+
+    It runs on `MeanAndVariance`, in whose units S² has the mean 1 in control. The fields of the two
+    charts go by the names `mean_limit`, `spread_lam` and so on. With both limits left out,
+    `calibrate` gives each chart alone the same ARL, or the mean's chart the `share` asked for.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> pair = spc.Joint(spc.Shewhart(), spc.Shewhart(sided="upper"))
+        >>> pair = spc.calibrate(pair, 370, process=spc.MeanAndVariance(df=4))
+        >>> round(float(pair.mean_chart.limit), 3)
+        3.205
+    """
+
+    mean_chart: Any = part()
+    spread_chart: Any = part()
+
+    def __post_init__(self) -> None:
+        for name in self.parts:
+            chart = getattr(self, name)
+            if not isinstance(chart, Chart) or chart.sampling() or isinstance(chart, Joint):
+                raise ValueError(
+                    f"Joint.{name} must be one chart with fixed intervals, got {chart!r}"
+                )
+        super().__post_init__()
+
+    def recursion(self) -> Both:
+        return Both(self.mean_chart.recursion(), self.spread_chart.recursion())
+
+    def side(self) -> str:
+        return self.mean_chart.side()
+
+    def _located(self, name: str) -> tuple[int, Any, str]:
+        """Which of the two charts has a field, that chart, and the field's name there."""
+        role, _, field = name.partition("_")
+        if role not in ROLES or not (chart := getattr(self, f"{role}_chart")).has_field(field):
+            limits = " and ".join(self._limits())
+            raise ValueError(f"Joint has no field {name!r}; its fields are named like {limits}")
+        return ROLES.index(role), chart, field
+
+    def _limits(self) -> list[str]:
+        return [f"{role}_{getattr(self, f'{role}_chart').limit_field()}" for role in ROLES]
+
+    def missing(self) -> list[str]:
+        return [f"{r}_{name}" for r in ROLES for name in getattr(self, f"{r}_chart").missing()]
+
+    def has_field(self, name: str) -> bool:
+        role, _, field = name.partition("_")
+        return role in ROLES and (
+            field == "chart" or getattr(self, f"{role}_chart").has_field(field)
+        )
+
+    def owner_of(self, name: str) -> Any:
+        if name in self.parts:
+            return self
+        _, chart, field = self._located(name)
+        owner = chart.owner_of(field)
+        domains = {name: owner.domains[field]} if field in owner.domains else {}
+        value = {name: getattr(owner, field)}
+        return SimpleNamespace(domains=domains, defaults={name: owner.defaults[field]}, **value)
+
+    def with_fields(self, **changes: Any) -> Self:
+        charts = [changes.pop(name, getattr(self, name)) for name in self.parts]
+        for name, value in changes.items():
+            index, _, field = self._located(name)
+            charts[index] = charts[index].with_fields(**{field: value})
+        return super().with_fields(**dict(zip(self.parts, charts, strict=True)))
+
+    def limit_field(self) -> str:
+        return next((name for name in self._limits() if name in self.missing()), self._limits()[0])
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        index, chart, field = self._located(name)
+        return chart.search(field, 2 * arl0, split(process)[index])
+
+    def alone(self, process: Process) -> tuple[Alone, ...]:
+        found = [(name, *self._located(name)) for name in self.missing()]
+        if [index for _, index, _, _ in found] != [0, 1]:
+            return ()
+        return tuple(Alone(name, chart, split(process)[i]) for name, i, chart, _ in found)
+
+    def centred_on(self, process: Process) -> Self:
+        mean, variance = split(process)
+        return self.with_fields(
+            mean_chart=self.mean_chart.centred_on(mean),
+            spread_chart=self.spread_chart.centred_on(variance),
+        )
+
+    def check_process(self, process: Process) -> None:
+        # A user's process may yield pairs, which simulation finds out.
+        if isinstance(process, MeanAndVariance) or type(process).__module__.startswith("jaxspc."):
+            for name, own in zip(self.parts, split(process), strict=True):
+                getattr(self, name).check_process(own)

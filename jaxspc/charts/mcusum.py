@@ -1,0 +1,52 @@
+"""Crosier's multivariate CUSUM."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Search
+from jaxspc.charts.radial import (
+    MultivariateChart,
+    Radial,
+    dimension_of,
+    rough_chi_square,
+    safe_root,
+)
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+class Mcusum(MultivariateChart):
+    """Crosier's (1988) multivariate CUSUM, of standardised vectors.
+
+    From 0, the next sum is `S + x` shortened by `k`, or 0 if it is no longer than that. The chart
+    signals when the sum's length is above `h`. A `k` of half the distance to be found is usual.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.Mcusum(0.5, 5.5), spc.MultivariateNormal(2))), 1)
+        201.5
+    """
+
+    k: Value = parameter(at_least=0)
+    h: Value = parameter(above=0)
+
+    def recursion(self) -> Radial:
+        # The state is the sum before it is shortened, at which `Vsi` can look.
+        return Radial(
+            "MCUSUM",
+            self.h,
+            statistic=lambda square: safe_root(square) - self.k,
+            radius=lambda value: jnp.maximum(value + self.k, 0.0),
+            memory=1.0,
+            allowance=self.k,
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        dimension = dimension_of(process)
+        if name == "k":
+            return Search(0.6, 0.0, jnp.inf)
+        # In the long run the length has nearly a gamma law; with a small k it is a random walk's.
+        k = jnp.maximum(0.5 if self.k is None else self.k, 1e-3)
+        settled = rough_chi_square(2 * dimension, arl0 * k * k / 2) / (4 * k)
+        return Search(jnp.minimum(settled, jnp.sqrt(dimension * arl0)), 1e-9, jnp.inf)

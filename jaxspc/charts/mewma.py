@@ -1,0 +1,49 @@
+"""The multivariate EWMA."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Search
+from jaxspc.charts.radial import (
+    MultivariateChart,
+    Radial,
+    dimension_of,
+    rough_chi_square,
+    safe_root,
+)
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+
+class Mewma(MultivariateChart):
+    """The multivariate EWMA (Lowry, Woodall, Champ and Rigdon, 1992), of standardised vectors.
+
+    `Z = (1 - lam) Z + lam x` starts at 0, and the chart signals when `(2 - lam) / lam * Z'Z > h`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.Mewma(0.1, 12.73), spc.MultivariateNormal(4, 0.5))), 3)
+        35.072
+    """
+
+    lam: Value = parameter(above=0, at_most=1)
+    h: Value = parameter(above=0)
+
+    def recursion(self) -> Radial:
+        # The state is Z / lam, whose steps have unit variance.
+        weight = self.lam * (2 - self.lam)
+        return Radial(
+            "MEWMA",
+            self.h,
+            statistic=lambda square: weight * square,
+            radius=lambda value: safe_root(value / weight),
+            memory=1 - self.lam,
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if name == "lam":
+            return Search(0.2, 0.01, 1.0)
+        # Values that lie within the chart's memory of each other are one chance of a false alarm.
+        chances = arl0 * -jnp.expm1(-4.6 * (0.2 if self.lam is None else self.lam))
+        return Search(rough_chi_square(dimension_of(process), chances), 1e-9, jnp.inf)

@@ -1,0 +1,97 @@
+"""What the charts of a vector share: they watch a length, and so are alike in every direction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.charts.base import Chart
+from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.nouns import Value
+from jaxspc.processes import MultivariateNormal, Process
+
+
+def safe_root(square: Value) -> Array:
+    """A square root that is 0, with no slope, at and below 0."""
+    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+@dataclass(frozen=True)
+class Radial(Dynamics):
+    """The vector `W = memory * (W, shortened by allowance) + x`, from 0.
+
+    The coordinates are on the first axis of the state and of `x`. `statistic` maps the squared
+    length of W to the value that is charted, and `radius` maps such a value to the length.
+    `memory` is None where the chart has none, and so is `allowance`.
+    """
+
+    name: str
+    limit: Value
+    statistic: Callable[[Value], Value]
+    radius: Callable[[Value], Value]
+    memory: Value = None
+    allowance: Value = None
+
+    def initial(self) -> float:
+        """It stands for a vector of zeros, whose length the observations set."""
+        return 0.0
+
+    def shortened(self, state: Value) -> Value:
+        if self.allowance is None:
+            return state
+        length = safe_root(_squared_length(state))
+        is_left = length > self.allowance
+        return state * jnp.where(is_left, 1 - self.allowance / jnp.where(is_left, length, 1.0), 0.0)
+
+    def step(self, state: Value, x: Value, sample: Value) -> Value:
+        return x if self.memory is None else self.memory * self.shortened(state) + x
+
+    def tracks(self, state: Value, sample: Value) -> tuple[Track, ...]:
+        value = jnp.maximum(self.statistic(_squared_length(state)), 0.0)
+        return (Track(self.name, value, None, self.limit),)
+
+    def is_calm(self, state: Value, warning: Value) -> Value:
+        return self.statistic(_squared_length(state)) < warning
+
+
+def _squared_length(state: Value) -> Value:
+    return jnp.sum(state * state, axis=0) if jnp.ndim(state) else state * state
+
+
+def require_vectors(name: str, process: Process) -> MultivariateNormal:
+    if not isinstance(process, MultivariateNormal):
+        raise ValueError(
+            f"{name} takes vectors, but the process is a {type(process).__name__}: give one such "
+            "as MultivariateNormal(dimension=3, shift=0), or --process mvnormal:3"
+        )
+    return process
+
+
+class MultivariateChart(Chart):
+    """A chart of standardised vectors, whose statistic rises with a shift in any direction."""
+
+    sided: ClassVar[str] = "upper"
+
+    def recursion(self) -> Radial:
+        raise NotImplementedError
+
+    def check_process(self, process: Process) -> None:
+        # A user's process may yield vectors, which simulation finds out.
+        if type(process).__module__.startswith("jaxspc."):
+            require_vectors(type(self).__name__, process)
+
+
+def dimension_of(process: Process) -> Value:
+    """For a first guess at a limit."""
+    return process.dimension if isinstance(process, MultivariateNormal) else 2.0
+
+
+def rough_chi_square(df: Value, arl: Value) -> Value:
+    """The value passed once in `arl` draws: Wilson and Hilferty's cube of Hastings' quantile."""
+    t = jnp.sqrt(2 * jnp.log(jnp.maximum(arl, 2.0)))
+    z = t - (2.30753 + 0.27061 * t) / (1 + 0.99229 * t + 0.04481 * t * t)
+    return df * (1 - 2 / (9 * df) + z * jnp.sqrt(2 / (9 * df))) ** 3

@@ -1,0 +1,59 @@
+"""The length of a normal vector with unit covariance, as a Poisson mixture of chi distributions.
+
+All terms are positive, so tails keep their relative accuracy, and a table over many means and
+lengths is a matrix product. `df` is the dimension, and `terms` the length of the mixture.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.nouns import Value
+from jaxspc.numerics import special
+
+_TINY = 1e-30
+
+
+def terms_needed(radius: Value) -> Value:
+    """For means and lengths up to `radius`."""
+    return radius * radius / 2 + 5 * radius + 12
+
+
+def mixture(mean: Array, terms: int) -> Array:
+    """The mixture's weights along a new last axis, for means of these lengths."""
+    return special.poisson_pmf(np.arange(float(terms)), mean[..., None] ** 2 / 2 + _TINY)
+
+
+def chi_densities(df: Value, length: Array, terms: int) -> Array:
+    """A row for each term of the mixture, and a column for each positive length."""
+    shape = (df / 2 + np.arange(terms))[:, None]
+    return special.poisson_pmf(shape, length**2 / 2) * (2 * shape) / length
+
+
+def _tails(df: Value, radius: Value, count: int) -> Array:
+    """Each term's chance of a length above `radius`."""
+    half = radius**2 / 2 + _TINY
+    steps = special.poisson_pmf(df / 2 + np.arange(count - 1.0), half)
+    return jnp.cumsum(jnp.append(special.gamma_tail(df / 2, half, upper=True), steps))
+
+
+def chance_beyond(
+    df: Value, radius: Value, terms: int, mean: Array, across: Array | None = None
+) -> Array:
+    """The chance of a length above `radius`, for each length in `mean`. NaN with too few terms.
+
+    With `across` it is a table, whose columns add that much to the mean at right angles.
+    """
+    weights = mixture(mean, terms)
+    square, held = mean**2, weights.sum(axis=-1)
+    if across is None:
+        beyond = weights @ _tails(df, radius, terms)
+    else:
+        # The two Poisson counts add up.
+        others, index = mixture(across, terms), jnp.arange(terms)
+        tails = _tails(df, radius, 2 * terms).at[index[:, None] + index]
+        beyond = weights @ (tails.get(mode="promise_in_bounds") @ others.T)
+        square, held = square[:, None] + across**2, held[:, None] * others.sum(axis=-1)
+    # The terms that were left out lie beyond the radius. They count only for a far mean.
+    beyond = beyond + jnp.where(square + df > radius**2, 1 - held, 0.0)
+    return jnp.where(terms_needed(radius) <= terms, jnp.minimum(beyond, 1.0), jnp.nan)

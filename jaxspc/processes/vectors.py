@@ -1,0 +1,120 @@
+"""Processes whose observation is several numbers."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.nouns import Value, is_traced, parameter
+from jaxspc.processes.base import Process
+from jaxspc.processes.continuous import Normal, SampleVariance
+
+MOST_DIMENSIONS = 1000
+
+
+class VectorProcess(Process):
+    """Only a chart that is made for such observations can take them."""
+
+    # The charts that can, for the refusal.
+    takers: ClassVar[str]
+
+    def refusal(self) -> ValueError:
+        return ValueError(
+            f"an observation of {type(self).__name__} is several numbers: take {self.takers}, "
+            "or simulate a chart of your own"
+        )
+
+    def _lacks(self, method: str) -> ValueError:
+        return self.refusal()
+
+
+class MultivariateNormal(VectorProcess):
+    """A standardised normal vector, whose mean has moved by the Mahalanobis distance `shift`.
+
+    `shift` is the distance, not its square. The covariance is the identity and the mean lies along
+    the first axis, which loses nothing for a chart that is the same in every direction (Lowry,
+    Woodall, Champ and Rigdon, 1992).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.Hotelling(10.6), spc.MultivariateNormal(2, 1.0))), 2)
+        41.97
+    """
+
+    dimension: Value = parameter(at_least=1, at_most=MOST_DIMENSIONS, integer=True)
+    shift: Value = parameter(default=0.0, at_least=0)
+
+    shifts: ClassVar[str] = "shift"
+    takers: ClassVar[str] = "Mewma, Mcusum or Hotelling"
+
+    def length(self) -> int:
+        """The dimension, as the length of an array."""
+        if is_traced(self.dimension) or np.ptp(self.dimension):
+            raise ValueError(
+                "MultivariateNormal.dimension sets the shape of an array here, so it must be one "
+                "number that is not traced"
+            )
+        return int(np.max(self.dimension))
+
+    def moments(self) -> tuple[Value, Value]:
+        """Of the coordinate along the shift."""
+        return self.shift, 1.0
+
+    def pdf(self, x: Value) -> Array:
+        """The coordinates of `x` are on its first axis."""
+        squared = jnp.sum(x * x, axis=0) - 2 * self.shift * x[0] + self.shift**2
+        return jnp.exp(-(squared + self.dimension * math.log(2 * math.pi)) / 2)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(key, (*shape, self.length())).at[..., 0].add(self.shift)
+
+    def in_control(self) -> MultivariateNormal:
+        return self.with_fields(shift=0.0)
+
+
+class MeanAndVariance(VectorProcess):
+    """A sample's standardised mean, `Normal(mean, sd)`, and its variance, `SampleVariance(df, sd)`.
+
+    The two are independent, as they are in a normal sample of `df + 1` values. `mean` counts
+    in-control standard deviations of the sample's mean, and `sd` is 1 in control.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> spread = spc.Shewhart(4.0, sided="upper", center=0, scale=1)
+        >>> round(float(spc.arl(spc.Joint(spc.Shewhart(3), spread), spc.MeanAndVariance(4))), 1)
+        175.1
+    """
+
+    df: Value = parameter(at_least=1)
+    mean: Value = parameter(default=0.0)
+    sd: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "mean"
+    takers: ClassVar[str] = "Joint(mean_chart, spread_chart)"
+
+    def split(self) -> tuple[Normal, SampleVariance]:
+        """The distributions of the mean and of the variance."""
+        return (
+            Normal().with_fields(mean=self.mean, sd=self.sd),
+            SampleVariance().with_fields(df=self.df, sd=self.sd),
+        )
+
+    def moments(self) -> tuple[Value, Value]:
+        """Of the sample's mean."""
+        return self.mean, self.sd
+
+    def pdf(self, x: Value) -> Array:
+        mean, variance = self.split()
+        return mean.pdf(x[0]) * variance.pdf(x[1])
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:  # type: ignore[override]
+        (mean, variance), keys = self.split(), jax.random.split(key)
+        return mean.sample(keys[0], shape), variance.sample(keys[1], shape)
+
+    def in_control(self) -> MeanAndVariance:
+        return self.with_fields(mean=0.0, sd=1.0)
