@@ -102,9 +102,9 @@ def solve_field(search: FieldSearch, goal: Goal, request: tuple[str, Value] | No
             0
         ]
     value, side, _ = solve(search, goal, columns=True)
+    if request is None or not (side != 0).any():
+        return array_module(value).where(side != 0, np.nan, value)
     failed = np.asarray(side != 0)
-    if request is None or not failed.any():
-        return np.where(failed, np.nan, value)
     if (lost := np.isnan(value)).any():
         raise unresolved(search.specialised(goal).measure, first_of(goal, lost).case, lost)
     one, asked, last, side = first_of((goal, request[1], value, side), failed)

@@ -50,6 +50,7 @@ from jaxspc.nouns import (
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal
 from jaxspc.runtime import as_jax, solve
+from jaxspc.runtime.devices import by_way_of_the_host
 from jaxspc.runtime.identity import edition
 
 # Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
@@ -154,6 +155,7 @@ def _check_direction(task: Task) -> None:
         raise ElementError(f"{reason}, got {points.min():.3g} to {points.max():.3g}", reason, blind)
 
 
+@by_way_of_the_host
 def design(
     chart: Chart,
     arl0: Value,

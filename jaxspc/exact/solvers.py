@@ -160,7 +160,7 @@ class ChainSolver(Solver):
             return self
         start = leaves[index]
         if type(start) is not float:
-            start = is_traced(start) or np.asarray(compact(start)).any()
+            start = is_traced(start) or array_module(start).any(compact(start))
         return self if start else self._from_zero
 
     def smooth_to(self, case: Case) -> float | None:

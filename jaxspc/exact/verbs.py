@@ -21,6 +21,7 @@ from jaxspc.nouns import (
     Domain,
     ElementError,
     Value,
+    array_module,
     batch_shape,
     checked,
     first_of,
@@ -80,10 +81,10 @@ def trustworthy(case: Case) -> Value:
 
 
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
-    """Evaluate a measure: to a NumPy array without NaN if the case is concrete."""
+    """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
     solver = solver_for(measure, case, nodes, grid)
     sound, values = trustworthy(case), solve(solver, case)
-    if isinstance(values, np.ndarray) and np.isnan(values).any():
+    if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
         error = _out_of_range(one, nodes, failed) if isinstance(one.source, Drift) else None

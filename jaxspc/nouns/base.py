@@ -16,6 +16,7 @@ from jaxspc.nouns.values import (
     Domain,
     Rule,
     Value,
+    array_module,
     as_value,
     common_shape,
     compact,
@@ -152,7 +153,7 @@ class Noun:
             if type(value) is not float:
                 if value is None or isinstance(value, jax.core.Tracer):
                     continue
-                value = np.asarray(value)
+                value = array_module(value).asarray(value)
                 if value.ndim < domain.axes or (domain.axes and not value.shape[-1]):
                     raise ValueError(f"{owner}.{name} must be a non-empty sequence, got {value}")
             if (holds := domain.contains(compact(value))) is not True:

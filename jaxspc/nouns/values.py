@@ -13,6 +13,8 @@ import numpy as np
 # A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
 Value: TypeAlias = Any
 _PLAIN = (float, np.ndarray, np.float64)
+# So few numbers are fetched from an accelerator, unless the user has placed them there.
+MOST_FETCHED = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +69,25 @@ def is_traced(tree: Any) -> bool:
     return False
 
 
+def _is_resident(array: jax.Array) -> bool:
+    devices = array.sharding.device_set
+    if next(iter(devices)).platform == "cpu":
+        return len(devices) > 1 or next(iter(devices)).id > 0
+    return array.committed or array.size > MOST_FETCHED
+
+
+def is_on_host(tree: Any) -> bool:
+    """Whether no leaf is traced, or lives on a device where the work on it should stay."""
+    for leaf in (tree,) if type(tree) in _PLAIN else jax.tree_util.tree_leaves(tree):
+        if type(leaf) not in _PLAIN and isinstance(leaf, jax.Array):  # noqa: SIM102
+            if isinstance(leaf, jax.core.Tracer) or _is_resident(leaf):
+                return False
+    return True
+
+
 def array_module(tree: Any) -> Any:
-    """NumPy for concrete values: on a few numbers it is many times quicker than eager JAX."""
-    return jnp if is_traced(tree) else np
+    """NumPy for values on the host: on a few numbers it is many times quicker than eager JAX."""
+    return np if is_on_host(tree) else jnp
 
 
 def is_double() -> bool:
@@ -100,7 +118,7 @@ def as_value(value: Any, name: str) -> Value:
 
 def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
     """Raise for the first element of a concrete `value` at which `holds` is false."""
-    if holds is True or isinstance(holds, jax.core.Tracer) or np.asarray(holds).all():
+    if holds is True or isinstance(holds, jax.core.Tracer) or array_module(holds).all(holds):
         return
     shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)
@@ -117,7 +135,7 @@ def checked(value: Any, name: str, domain: Domain) -> Value:
     if type(value) is float:
         require(domain.contains(value), name, domain, value)
     elif not is_traced(value):
-        require(domain.contains(np.asarray(value)), name, domain, value)
+        require(domain.contains(array_module(value).asarray(value)), name, domain, value)
     return value
 
 

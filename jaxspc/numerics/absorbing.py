@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxspc.nouns import Value, is_double
 from jaxspc.numerics.fusion import written_out
-from jaxspc.numerics.inverse import inverse, solve
+from jaxspc.numerics.inverse import chain_inverse, inverse, solve
 from jaxspc.numerics.krylov import krylov_solve
 
 
@@ -64,7 +64,7 @@ class Dense(NamedTuple):
         # The diagonal comes from what leaves a state, so quadrature error cannot leak mass.
         leaving = jnp.where(is_hub, 1.0, moving.sum(axis=1) + exit)
         system = jnp.where(same, leaving, jnp.where(is_hub, 0.0, -moving))
-        return solve(system, rewards)
+        return solve(system, rewards, chain_inverse)
 
     def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
         gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T

@@ -5,11 +5,16 @@ entries keep their relative accuracy. LAPACK is avoided because jaxlib's batched
 thread pool that runs them: two at once can deadlock a machine with few cores.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 LARGEST_UNBLOCKED = 72
+# Up to this many rows the sweeps are no more steps than doubling takes.
+FEW_ROWS = 16
+MOST_DOUBLINGS = 50
 
 
 @custom_vmap
@@ -58,9 +63,48 @@ def inverse(matrix: Array) -> Array:
     return lax.fori_loop(0, blocks, sweep, padded)[:count, :count]
 
 
-def solve(matrix: Array, sides: Array) -> Array:
+def doubled(matrix: Array) -> Array:
+    """The inverse of a chain's `I - P`, on the last two axes, by matrix products alone.
+
+    Each step doubles the number of terms of `I + P + P^2 + ...`, so the steps number the logarithm
+    of the longest excursion, however many rows there are. Nothing is subtracted.
+    """
+    unit = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    scale = 1 / jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    moving = jnp.where(unit > 0, 0.0, -matrix * scale[..., None])
+
+    def is_left(total: Array, power: Array) -> Array:
+        # Entry by entry, since the tiny ones must keep their digits too.
+        return (jnp.abs(power) > jnp.finfo(matrix.dtype).eps * jnp.abs(total)).any(axis=(-2, -1))
+
+    def double(state: tuple) -> tuple:
+        total, power, count = state
+        return total + power @ total, power @ power, count + 1
+
+    total, power, _ = lax.while_loop(
+        lambda state: is_left(*state[:2]).any() & (state[2] < MOST_DOUBLINGS),
+        double,
+        (unit + 0 * moving, moving, 0),
+    )
+    return jnp.where(is_left(total, power)[..., None, None], jnp.nan, total * scale[..., None, :])
+
+
+def chain_inverse(matrix: Array) -> Array:
+    """For `I - P` on the first two axes, whichever way suits the device."""
+    matrix = lax.stop_gradient(matrix)
+    on_cpu = inverse if matrix.ndim == 2 else swept
+
+    def by_products(matrix: Array) -> Array:
+        return jnp.moveaxis(doubled(jnp.moveaxis(matrix, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+
+    if len(matrix) <= FEW_ROWS:
+        return on_cpu(matrix)
+    return lax.platform_dependent(matrix, cpu=on_cpu, default=by_products)
+
+
+def solve(matrix: Array, sides: Array, invert: Callable[[Array], Array] = inverse) -> Array:
     """`matrix^-1 sides`, differentiated implicitly with the one inverse."""
-    inverted = inverse(matrix)
+    inverted = invert(matrix)
     return lax.custom_linear_solve(
         lambda x: matrix @ x, sides, lambda _, b: inverted @ b, lambda _, b: inverted.T @ b
     )

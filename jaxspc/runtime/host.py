@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxspc.nouns import compact, is_double, is_traced
+from jaxspc.nouns import compact, is_double, is_on_host, is_traced
 from jaxspc.runtime.batch import Batch, Layout, each, float_type
 from jaxspc.runtime.programs import LIGHT_OPTIMISATION, OLDER_GENERATOR, program
 
@@ -235,6 +235,8 @@ def elementwise(function: Callable[..., Any], arguments: Any, *static: Any) -> A
         leaves = list(map(dtype, leaves))
     elif is_traced(leaves):
         return each(partial(function, *static), arguments)
+    elif not is_on_host(leaves):
+        return _mapped(function, static, arguments)
     else:
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
         shape = layout.batch_shape(leaves)

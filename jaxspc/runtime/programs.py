@@ -15,8 +15,9 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from jaxspc.nouns import is_double, is_traced
+from jaxspc.nouns import is_double, is_on_host
 from jaxspc.runtime import cache as disk
+from jaxspc.runtime.devices import within_a_shard
 from jaxspc.runtime.identity import edition, spelled_out, surroundings
 from jaxspc.runtime.progress import Activity
 
@@ -184,7 +185,9 @@ def program(
             with jax.default_matmul_precision("highest"):
                 return function(**dict(about[0]), **jax.tree.unflatten(about[1], leaves))
 
-        traced = jax.jit(of_leaves, static_argnums=0)
+        @partial(jax.jit, static_argnums=0)
+        def traced(about: tuple, *leaves: Any) -> Any:
+            return within_a_shard(partial(of_leaves, about), *leaves)
 
         @wraps(function)
         def call(*positional: Any, **named: Any) -> Any:
@@ -197,7 +200,10 @@ def program(
             fixed = tuple((name, given.pop(name)) for name in static)
             leaves, structure = jax.tree.flatten(given)
             about = fixed, structure, edition(structure)
-            if is_traced(leaves) or any(getattr(leaf, "committed", False) for leaf in leaves):
+            if not is_on_host(leaves):
+                return traced(about, *leaves)
+            device = default_device()
+            if any(getattr(x, "committed", False) and x.devices() != {device} for x in leaves):
                 return traced(about, *leaves)
             types = [jax.typeof(leaf) for leaf in leaves]
             shapes = tuple((t.shape, str(t.dtype), t.weak_type) for t in types)
@@ -209,7 +215,7 @@ def program(
                     jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types
                 ],
                 settings,
-                default_device(),
+                device,
             )
             return finished(future)(*leaves)
 

@@ -11,6 +11,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.nouns import Value, all_valid, batch_shape, is_double
@@ -20,7 +21,7 @@ from jaxspc.runtime.host import elementwise, on_numbers
 from jaxspc.runtime.identity import edition
 from jaxspc.runtime.interpolation import interpolated
 from jaxspc.runtime.programs import default_device
-from jaxspc.runtime.solver import Solver
+from jaxspc.runtime.solver import Slopes, Solver
 
 # How many sizes beyond the one that it seemed to need an element may go.
 ESCALATIONS = 4
@@ -165,14 +166,53 @@ def _resolve(solver: Solver, arguments: Any) -> np.ndarray:
     return values.reshape(shape + values.shape[1:])
 
 
+def _rates(solver: Slopes, arguments: Any) -> list[list[Value]]:
+    """For each leaf that moves, how each of the simpler solver's leaves moves with it."""
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def along(index: int) -> list[Value]:
+        def fewer(leaf: Value) -> list[Value]:
+            moved = structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+            return [jnp.asarray(x, float) for x in solver.inner.simplify(moved)[0]]
+
+        return jax.jvp(fewer, (leaves[index],), (jnp.ones_like(leaves[index]),))[1]
+
+    return [along(index) for index in solver.indices]
+
+
+def _simplified(solver: Solver, arguments: Any, is_valid: bool) -> np.ndarray | None:
+    """By way of the simpler solver, where that serves the whole batch."""
+    plain = solver.inner if isinstance(solver, Slopes) else solver
+    if (simpler := plain.simpler) is None or (plain is not solver and not plain.has_simple_slopes):
+        return None
+    fewer, served = elementwise(type(plain).simplify, arguments, plain)
+    if not (served.all() and (is_valid or elementwise(all_valid, arguments).all())):
+        return None
+    shape = batch_shape(arguments)
+    if plain is solver:
+        is_narrow = math.prod(batch_shape(fewer)) <= NARROW
+        values = _resolve(simpler if is_narrow else simpler.specialised(fewer), fewer)
+        return values if values.shape == shape else np.broadcast_to(values, shape).copy()
+    rates = elementwise(_rates, arguments, solver)
+    moving = tuple(
+        i for i, column in enumerate(zip(*rates, strict=True)) if any(map(np.any, column))
+    )
+    if not moving:
+        return None
+    table = _resolve(Slopes(simpler.specialised(fewer), moving), fewer)
+    values = np.zeros((*shape, 1 + len(rates)), table.dtype)
+    values[..., 0] = table[..., 0]
+    for column, rate in enumerate(rates, start=1):
+        for place, index in enumerate(moving, start=1):
+            if rate[index].any():
+                values[..., column] += table[..., place] * rate[index]
+    return values
+
+
 def resolve(solver: Solver, arguments: Any, is_valid: bool = False) -> np.ndarray:
     """The values, and NaN where they were unsound at every size tried."""
-    if (simpler := solver.simpler) is not None:
-        fewer, served = elementwise(type(solver).simplify, arguments, solver)
-        if served.all() and (is_valid or elementwise(all_valid, arguments).all()):
-            values, shape = _resolve(simpler.specialised(fewer), fewer), batch_shape(arguments)
-            return values if values.shape == shape else np.broadcast_to(values, shape).copy()
-    return _resolve(solver, arguments)
+    values = _simplified(solver, arguments, is_valid)
+    return _resolve(solver, arguments) if values is None else values
 
 
 def _first_look(solver: Solver, arguments: Any) -> tuple[Value, Value, list[Value]]:

@@ -92,6 +92,11 @@ class Solver:
         """A solver of the same question in fewer numbers, for valid and concrete arguments."""
         return None
 
+    @property
+    def has_simple_slopes(self) -> bool:
+        """Whether the `simpler` solver gives first derivatives too."""
+        return False
+
     def simplify(self, arguments: Any) -> tuple[Any, Value]:
         """For one element, the `simpler` solver's arguments, and whether that one serves it."""
         raise NotImplementedError

@@ -18,29 +18,51 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import is_traced
-from jaxspc.runtime.batch import Layout, float_type
+from jaxspc.nouns import is_on_host, is_traced
+from jaxspc.runtime.batch import Layout, each, float_type
 from jaxspc.runtime.blocks import NARROW, lanes_for
-from jaxspc.runtime.resolution import resolve
+from jaxspc.runtime.devices import on_each_device
+from jaxspc.runtime.resolution import ESCALATIONS, resolve
 from jaxspc.runtime.solver import FEW, Slopes, Solver
 
 
 def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
     """The solver's values over the arguments' batch, NaN where they are not sound.
 
-    Concrete arguments must be valid, and give a NumPy array; traced ones give a JAX array. With
-    `columns`, the values' last axis comes as a list.
+    Concrete arguments must be valid, and give a NumPy array unless they live on another device.
+    With `columns`, the values' last axis comes as a list.
     """
     if columns:
         table = solve(solver, arguments)
         return list(np.moveaxis(table, -1, 0) if isinstance(table, np.ndarray) else _columns(table))
     leaves, structure = jax.tree.flatten(arguments)
     solver = solver.specialised(arguments)
-    if not is_traced(leaves):
+    if is_on_host(leaves):
         return resolve(solver, arguments, is_valid=True)
-    dtype = float_type()
-    arrays = [x.astype(dtype) if is_traced(x) else np.asarray(x, dtype) for x in leaves]
-    return _differentiable(solver, Layout.of(leaves, structure), arrays)
+    layout, dtype = Layout.of(leaves, structure), float_type()
+    arrays = [np.asarray(x, dtype) if is_on_host(x) else x.astype(dtype) for x in leaves]
+    if not is_traced(leaves):
+        return _in_place(solver, layout, arrays)
+    return _differentiable(solver, layout, arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _most_demanded(solver: Solver, layout: Layout, leaves: list[Array]) -> Array:
+    def demands(*leaves: Array) -> Array:
+        demand = each(lambda one: jnp.asarray(solver.demand(one), float), layout.arguments(leaves))
+        return jnp.where(demand <= solver.sizes[-1], demand, 0.0)
+
+    return on_each_device(demands, layout, leaves).max(initial=0.0)
+
+
+def _in_place(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
+    """For concrete arrays on other devices. The host learns one demand, and whether any failed."""
+    demand = max(float(_most_demanded(solver, layout, leaves)), solver.usual_size)
+    for size in [size for size in solver.sizes if size >= demand][: 1 + ESCALATIONS]:
+        values = _in_blocks(solver, layout, size, tuple(leaves))
+        if not jnp.isnan(values).any():
+            break
+    return values
 
 
 @jax.jit
@@ -57,8 +79,8 @@ def as_jax(results: Any) -> Any:
     """NumPy results as JAX arrays. For numbers a compiled identity is quicker than `asarray`."""
     leaves, structure = jax.tree.flatten(results)
     if jax.config.jax_debug_nans or any(map(np.ndim, leaves)):  # type: ignore[attr-defined]
-        return structure.unflatten([x if is_traced(x) else jax.device_put(x) for x in leaves])
-    return results if is_traced(leaves) else structure.unflatten(_identity(leaves))
+        return structure.unflatten([jax.device_put(x) if is_on_host(x) else x for x in leaves])
+    return structure.unflatten(_identity(leaves)) if is_on_host(leaves) else results
 
 
 def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
@@ -66,6 +88,8 @@ def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
     solver = solver.specialised(layout.arguments(leaves))
     if is_traced(leaves):
         return _mappable(solver, layout)(*leaves)
+    if not is_on_host(leaves):
+        return _in_place(solver, layout, leaves)
     return as_jax(resolve(solver, layout.arguments([np.asarray(leaf) for leaf in leaves])))
 
 
@@ -106,7 +130,7 @@ def _chain_rule(
 def _mappable(solver: Solver, layout: Layout) -> Any:
     @custom_vmap
     def function(*leaves: Array) -> Array:
-        return _in_blocks(solver, layout, leaves)
+        return _in_blocks(solver, layout, None, leaves)
 
     @function.def_vmap
     def rule(_: int, mapped: list[bool], *leaves: Array) -> tuple[Array, bool]:
@@ -123,10 +147,15 @@ def _mappable(solver: Solver, layout: Layout) -> Any:
     return function
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Array:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _in_blocks(solver: Solver, layout: Layout, size: int | None, leaves: tuple) -> Array:
+    return on_each_device(partial(_on_one_device, solver, layout, size), layout, leaves)
+
+
+def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Array) -> Array:
     shape = layout.batch_shape(leaves)
     count = math.prod(shape)
+    size = FEW if size is None and count <= 2 * NARROW else size
     varying = {
         index: jnp.broadcast_to(leaf, shape + own).reshape(count, *own)
         for index, (leaf, own) in enumerate(zip(leaves, layout.own_shapes, strict=True))
@@ -136,7 +165,7 @@ def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Arr
     def block(values: dict[int, Array]) -> Array:
         arguments = layout.arguments([values.get(*pair) for pair in enumerate(leaves)])
         with jax.default_matmul_precision("highest"):
-            return solver.block(arguments, FEW if count <= 2 * NARROW else None, 0).or_nan()
+            return solver.block(arguments, size, 0).or_nan()
 
     def blocks(lanes: int, values: dict[int, Array]) -> Array:
         if count <= lanes:
@@ -151,7 +180,7 @@ def _in_blocks(solver: Solver, layout: Layout, leaves: tuple[Array, ...]) -> Arr
 
     if not shape:
         return block(varying)
-    cached, wide = (lanes_for(solver, layout, None, on_cpu) for on_cpu in (True, False))
+    cached, wide = (lanes_for(solver, layout, size, on_cpu) for on_cpu in (True, False))
     if count <= cached or (count <= 2 * NARROW and cached >= 8):
         results = block(varying)
     else:

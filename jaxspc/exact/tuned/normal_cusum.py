@@ -6,7 +6,6 @@ side, centre and unit share one program.
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -20,11 +19,10 @@ from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
 from jaxspc.exact.tuned import normal_sums
 from jaxspc.exact.tuned.normal_sums import MOST_NODES, nodes_needed
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
-from jaxspc.nouns import Value, all_valid, batch_shape, is_double
+from jaxspc.nouns import Value, all_valid, is_double
 from jaxspc.numerics.quadrature import nodes_for_gaussian
 from jaxspc.processes import Normal
 from jaxspc.runtime import Result, Solver, each
-from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.solver import FEW
 
 SIZES = (10, 14, 18, 22, 30, 38, 46, MOST_NODES)
@@ -73,8 +71,6 @@ class StandardCusum(Solver):
         return 18
 
     def specialised(self, chart: Standard) -> Solver:
-        if math.prod(batch_shape(chart)) <= NARROW:
-            return self
         return StandardCusum(1 + int(chart.has_second), bool(np.any(chart.start)))
 
     def smooth_to(self, chart: Standard) -> float:
@@ -91,6 +87,9 @@ class StandardCusum(Solver):
             size or MOST_NODES,
             jnp.broadcast_arrays(*chart[3:], *chart[:2]),
         )
+        if order:
+            arl = normal_sums.zero_state_arl(tuple(drifts[: self.sides]), h, start, nodes)
+            return Result(arl, chart.nodes_needed() <= nodes)
         arls, ratios = normal_sums.side_arls(
             jnp.stack(drifts[: self.sides]), h, start if self.head_start else None, nodes
         )
@@ -134,9 +133,13 @@ class NormalCusum(ChainSolver):
     def simpler(self) -> Solver | None:
         return None if self.nodes else _ANY
 
+    @property
+    def has_simple_slopes(self) -> bool:
+        return not self.head_start
+
     def simplify(self, case: Case) -> tuple[Standard, Value]:
         drifts, h, start = _standardised(case)
-        chart = Standard.of(drifts, h, start if self.head_start else 0.0)
+        chart = Standard.of(drifts, h, start)
         served = chart.h <= LONGEST
         if self.head_start:
             # From a start further out, both sums may still be positive when one signals.

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxspc.nouns import Value
 from jaxspc.numerics.fusion import stored
-from jaxspc.numerics.inverse import swept
+from jaxspc.numerics.inverse import chain_inverse
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.numerics.special import normal_pdf, normal_sf
 
@@ -57,7 +57,7 @@ def _excursion(
     # The tiny term stops XLA from turning the quotient into a second exponential.
     near, across = scale[:, None] * product, scale[:, None] / (product + 1e-300)
     unit, parity = np.eye(len(s))[..., None, None], np.array([[1.0], [-1.0]])
-    inverses = swept(unit - near[:, :, None] - parity * across[:, :, None])
+    inverses = chain_inverse(unit - near[:, :, None] - parity * across[:, :, None])
 
     def green(source: Array) -> Array:
         """Solve for a source that lies mostly on the left."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +13,7 @@ from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods.automaton import transitions, zone_masses
 from jaxspc.exact.solvers import ChainSolver, fast_path
-from jaxspc.exact.tuned.structures import is_plain_arl
+from jaxspc.exact.tuned.structures import is_plain_arl, on_a_cpu
 from jaxspc.nouns import batch_shape
 from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
 from jaxspc.runtime import Result, each
@@ -27,8 +29,12 @@ class RuleBatch(ChainSolver):
         return is_small and is_plain_arl(measure, case, problem)
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        by_chain = partial(super().estimate, case, size, order)
         if order or not batch_shape(case):
-            return super().estimate(case, size, order)
+            return by_chain()
+        return on_a_cpu(size, partial(self._reduced, case), by_chain)
+
+    def _reduced(self, case: Case) -> Result:
         tables = []
 
         def outline(one: Case) -> Array:
@@ -43,4 +49,6 @@ class RuleBatch(ChainSolver):
         # The states run backwards, to put the start last; the signal and the reward follow them.
         columns = np.c_[count - 1 - table[::-1], np.full(count, count), np.full(count, count + 1)]
         pattern = columns[:, None, :] == np.arange(count + 2)[:, None]
-        return Result(reduced_arl(jnp.tensordot(pattern * 1.0, numbers, 1)), jnp.array(True))
+        return Result(
+            reduced_arl(jnp.tensordot(pattern * 1.0, numbers, 1)), jnp.ones(batch_shape(case), bool)
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods import nystrom
 from jaxspc.exact.methods.line import Line
 from jaxspc.exact.solvers import ChainSolver, fast_path
-from jaxspc.exact.tuned.structures import is_affine, is_plain_arl
+from jaxspc.exact.tuned.structures import is_affine, is_plain_arl, on_a_cpu
 from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -93,10 +94,12 @@ class SmoothBatch(ChainSolver):
         return is_fixed and is_plain_arl(measure, case, problem)
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        size = self.size_or_default(size)
-        if order or not batch_shape(case) or self.method.footprint(size) > MOST_STATES**2:
-            return super().estimate(case, size, order)
+        by_chain = partial(super().estimate, case, size, order)
+        if order or not batch_shape(case) or self.footprint(size, 0) > MOST_STATES**2:
+            return by_chain()
+        return on_a_cpu(size, partial(self._reduced, case, self.size_or_default(size)), by_chain)
 
+    def _reduced(self, case: Case, size: int) -> Result:
         def outline(one: Case) -> tuple[Array, Value]:
             return nystrom.panel_ends(Line.of(self.problem(one)), None), self.demand(one)
 

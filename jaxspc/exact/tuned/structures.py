@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
+import jax
+from jax import lax
+
 from jaxspc.charts.dynamics import Pair, Recursion
 from jaxspc.exact.chain import Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.processes import Process
+from jaxspc.runtime import Result
 
 
 def sides_of(problem: Problem) -> tuple[Recursion, ...]:
@@ -33,3 +39,12 @@ def is_affine(problem: Problem) -> bool:
     if not isinstance(chart, Recursion) or not chart.affine or chart.kinks:
         return False
     return all(part is None for part in (chart.fades, chart.cut, chart.settles, chart.first))
+
+
+def on_a_cpu(
+    size: int | None, reduced: Callable[[], Result], by_chain: Callable[[], Result]
+) -> Result:
+    """State reduction takes a step for each state, so an accelerator keeps to the chain."""
+    if size:
+        return reduced() if jax.default_backend() == "cpu" else by_chain()
+    return lax.platform_dependent(cpu=reduced, default=by_chain)
