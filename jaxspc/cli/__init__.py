@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxspc
-from jaxspc.cli.cache import enable_compilation_cache
 
 COMMANDS = {
     "design": "find the chart that detects a range of shifts soonest",
@@ -89,7 +88,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = _name_run_counts(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     arguments = _parser(words[0] if words else None).parse_args(words)
     if argv is None:
-        enable_compilation_cache()
         # What has been imported stays to the end, so the collector need not keep walking it.
         gc.freeze()
     try:

@@ -17,15 +17,12 @@ def _angles(count: int) -> np.ndarray:
 
 
 class Axis(NamedTuple):
-    """A range, or with `values` those alone. A wide range of positive numbers is logarithmic."""
+    """A range, or with `values` those alone."""
 
     low: Any
     high: Any
     values: np.ndarray | None = None
-
-    @property
-    def is_logarithmic(self) -> bool:
-        return bool(self.low > 0 and self.high > 3 * self.low)
+    is_logarithmic: bool = False
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Onto [-1, 1]."""

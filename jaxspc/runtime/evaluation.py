@@ -48,7 +48,7 @@ def flops_a_point(counts: list[int], axes: list[Axis], columns: list[np.ndarray]
     """What `evaluate` costs for each curve, in operations of a matrix product."""
     if _is_grid(columns):
         return 2.0 * max(counts)
-    return 2000.0 if _suits_a_table(counts, axes) else 2.0 * math.prod(counts) + 60 * sum(counts)
+    return 800.0 if _suits_a_table(counts, axes) else 2.0 * math.prod(counts) + 60 * sum(counts)
 
 
 def _on_a_grid(series: np.ndarray, axes: list[Axis], columns: list[np.ndarray]) -> np.ndarray:

@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import lru_cache, partial, reduce
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "rem": np.fmod,
     "is_finite": np.isfinite,
+    "lgamma": lambda x: import_module("scipy.special").gammaln(x),
 }
 _COPIES = ("stop_gradient", "copy", "convert_element_type")
 _REDUCTIONS = {"sum": np.sum, "max": np.max, "min": np.min, "and": np.all, "or": np.any}

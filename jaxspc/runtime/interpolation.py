@@ -45,7 +45,10 @@ def _axis(leaf: np.ndarray, is_whole: bool) -> Axis | None:
         values = np.unique(leaf)
         if is_whole or len(values) <= FEW_VALUES:
             return Axis(low, high, values)
-    return Axis(low, high)
+    # Functions of a positive field are smoother in its logarithm. But a range that only happens
+    # to start just above 0 would then spend its nodes where there are no points.
+    is_wide = low > 0 and high > 3 * low
+    return Axis(low, high, None, is_wide and (high < 25 * low or np.median(glance) < high / 5))
 
 
 class _Box:

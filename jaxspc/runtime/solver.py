@@ -155,6 +155,10 @@ class Slopes(Solver):
     def footprint(self, size: int | None, order: int) -> int:
         return self.inner.footprint(size, order + 1)
 
+    @property
+    def solves(self) -> int:
+        return 2 * self.inner.solves
+
     def specialised(self, arguments: Any) -> Solver:
         inner = self.inner.specialised(arguments)
         return self if inner is self.inner else Slopes(inner, self.indices)

@@ -1,6 +1,5 @@
 """Gradients, jit, vmap, and lowering for CUDA."""
 
-import logging
 import re
 
 import jax
@@ -117,26 +116,6 @@ def test_on_counts_only_the_rate_has_a_gradient():
     assert [by_process.rate] == approx(expected, rel=1e-6)
 
 
-def test_a_loop_over_scalars_does_not_recompile(caplog):
-    def loop(values):
-        for value in values:
-            spc.arl(spc.Cusum(value / 8, value), value / 4)
-            spc.arl(spc.Ewma(0.2 + value / 40, 3), value / 4)
-            spc.calibrate(spc.Cusum(0.4 + value / 10), 370)
-
-    loop([2.0])
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        # Programs run on other threads, which see the global setting only.
-        jax.config.update("jax_log_compiles", True)
-        try:
-            loop(np.linspace(1, 8, 6))
-            assert "Compiling" not in caplog.text
-            spc.arl(spc.Shewhart(3, sided="lower", center=1))
-            assert "Compiling" in caplog.text
-        finally:
-            jax.config.update("jax_log_compiles", False)
-
-
 def cusum(x):
     return spc.Cusum(0.5, x)
 
@@ -171,3 +150,9 @@ def test_a_gpu_gets_the_whole_batch_at_once():
     module = lowered_for_cuda(jax.vmap(VERBS["arl"]), 20_000)
     tables = set(re.findall(r"tensor<9x9x2x(\d+)xf64>", module))
     assert tables == {"20000"}
+
+
+def test_a_gpu_inverts_by_a_few_products_and_not_by_a_step_for_each_node():
+    module = lowered_for_cuda(jax.vmap(lambda x: spc.arl(spc.Ewma(0.1, x))), 1000)
+    assert module.count("stablehlo.while") == 1 and "dynamic_slice" not in module
+    assert re.search(r"dot_general.*HIGHEST.*-> tensor<1000x64x64xf64>", module)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxspc.numerics.inverse import inverse
+from jaxspc.numerics.inverse import doubled, inverse
 from jaxspc.numerics.quadrature import panel_edges
 from jaxspc.numerics.roots import illinois, invert, invert_anywhere
 from tests.closeness import approx
@@ -45,3 +45,16 @@ def test_inversion_over_the_whole_line_and_beyond_a_functions_range():
     np.testing.assert_allclose(x[:3], np.arctanh(targets[:3]), rtol=1e-12)
     np.testing.assert_allclose(slope[:3], 1 / (1 - targets[:3] ** 2), rtol=1e-11)
     assert x[3] > 1e12 and slope[3] == 0
+
+
+def test_doubling_inverts_a_chain_with_its_tiny_entries_whole():
+    # A walk between walls that steps up once in a thousand times: a tridiagonal closed form.
+    count, up = 40, 1e-3
+    matrix = np.eye(count) - up * np.eye(count, k=1) - (1 - up) * np.eye(count, k=-1)
+    odds = up / (1 - up)
+    reaches_top = odds ** (count - 1) * (1 - odds) / (1 - odds**count)
+    stays = 1 - (1 - up) * odds * (1 - odds ** (count - 1)) / (1 - odds**count)
+    found = doubled(jnp.asarray(matrix))
+    assert found[0, -1] == approx(reaches_top / stays, rel=1e-12) and found[0, -1] < 1e-100
+    np.testing.assert_allclose(found @ matrix, np.eye(count), atol=1e-14)
+    assert np.isnan(doubled(jnp.array([[1.0, -1], [-1, 1]]))).all()
