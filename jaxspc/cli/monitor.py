@@ -5,12 +5,14 @@ examples:
   jaxspc monitor rings.csv --value diameter --subgroup sample --chart shewhart --limit 3
   jaxspc monitor waits.csv --by ward --baseline 12 --plot wards.png
   jaxspc monitor cases.csv --process poisson --baseline 15
+  jaxspc monitor boiler.csv --chart hotelling --value t1,t2,t3 --baseline 25
   jaxspc monitor daily.csv --baseline 30 --state s.json --save-state s.json --fail-on-signal
 
 With no chart, a two-sided CUSUM is designed. Samples count from 1.
 """
 
 import argparse
+import math
 import os
 import sys
 import textwrap
@@ -19,18 +21,20 @@ from pathlib import Path
 from typing import Any
 
 import jaxspc as spc
-from jaxspc.cli import options
+from jaxspc.cli import options, pairs
 from jaxspc.cli.verdict_json import print_verdict
 from jaxspc.design.estimated.sigma import ESTIMATORS
 from jaxspc.monitoring import export, pictures, report, verdict
 from jaxspc.monitoring.baseline import Baseline
+from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.designing import DEFAULT_ARL0
 from jaxspc.monitoring.files import Reading, read_samples
 from jaxspc.monitoring.files.dialect import DELIMITERS
-from jaxspc.monitoring.models import ESTIMATED
+from jaxspc.monitoring.models import ESTIMATED, takes_vectors
 from jaxspc.monitoring.request import ALL, SPAN
 from jaxspc.monitoring.state import State, States
 from jaxspc.plots import check_plot_path, save_plot
+from jaxspc.processes.vectors import VectorProcess
 from jaxspc.storage import load_process
 
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -44,12 +48,38 @@ MAX_SAVED_STREAMS = 15_000
 GUARANTEE = "--guarantee "
 
 
+def _target(text: str) -> Any:
+    return options.numbers(text) if "," in text else float(text)
+
+
+def _covariance(text: str) -> Any:
+    """From a file with a column for each variable, or from numbers row by row."""
+    if os.path.isfile(text):
+        table = read_samples(text, vector=True).samples
+        rows = table.values.reshape(len(table), -1)
+        own = table.components
+        return {a: dict(zip(own, row, strict=False)) for a, row in zip(own, rows, strict=False)}
+    try:
+        values = options.numbers(text.replace(";", ","))
+    except argparse.ArgumentTypeError:
+        raise ValueError(
+            f"--covariance takes a file, or rows as in 4,1;1,9: got {text!r}"
+        ) from None
+    count = math.isqrt(len(values))
+    return values.reshape(count, count) if count**2 == len(values) else values
+
+
 def _add_usual_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what most runs need").add_argument
     add("file", nargs="?", metavar="FILE", help="CSV, text, .xlsx or Parquet; - for standard input")
-    add("--value", action="append", metavar="COLUMN", help="the values; A,B,C for a subgroup a row")
+    add(
+        "--value",
+        action="append",
+        metavar="COLUMN",
+        help="the values; A,B,C: subgroups or vectors",
+    )
     add("--baseline", metavar="N|A-B|FILE", help="the samples that show the process in control")
-    add("--target", type=float, metavar="X", help="or give its mean")
+    add("--target", type=_target, metavar="X", help="or give its mean; A,B,C for a vector")
     add("--sigma", type=float, metavar="X", help="and the standard deviation of one value")
     add("--process", metavar="NAME[:A,B]", help=f"for counts and times: {', '.join(ESTIMATED)}")
     add("--by", metavar="COLUMN", help="a chart for each ward, line or machine")
@@ -90,6 +120,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="8,15-17",
         help="chart these samples, but leave them out of the baseline",
     )
+    add("--covariance", metavar="A,B;C,D|FILE", help="of a vector: its rows, or a file of them")
     add("--estimator", choices=ESTIMATORS, help="of sigma (default: range or moving-range)")
     add("--guarantee", type=float, metavar="P", help="keep the ARL with this probability")
     add = parser.add_argument_group("running").add_argument
@@ -119,7 +150,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         check_plot_path(arguments.plot)
     if arguments.table:
         export.check_table_path(arguments.table)
-    inputs = ("file", "chart", "baseline", "state")
+    inputs = ("file", "chart", "baseline", "state", "covariance")
     taken = {
         os.path.realpath(path): name
         for name, path in options.given(arguments, inputs).items()
@@ -151,7 +182,7 @@ def _state(arguments: argparse.Namespace, notes: list[str]) -> State | States | 
     return _loaded(path, (State, States), "--state")
 
 
-def _read(arguments: argparse.Namespace) -> Reading:
+def _read(arguments: argparse.Namespace, vector: bool) -> Reading:
     if arguments.file is None and sys.stdin.isatty():
         raise ValueError("give a FILE, or pipe the measurements in")
     delimiter = DELIMITERS.get(arguments.delimiter, arguments.delimiter)
@@ -163,6 +194,7 @@ def _read(arguments: argparse.Namespace) -> Reading:
         arguments.file or "-",
         values=arguments.value or (),
         sides=options.given(arguments, ("phase",)),
+        vector=vector,
         delimiter=delimiter,
         decimal=DECIMALS.get(arguments.decimal),
         **options.given(arguments, (*columns, "sheet", "header_row", "encoding", "dates")),
@@ -173,7 +205,7 @@ def _baseline(text: str | None) -> Any:
     if text is None or text.strip().lstrip("-").isdecimal():
         return text and int(text)
     if Path(text).exists():
-        return _loaded(text, (Baseline, spc.Process), "--baseline")
+        return _loaded(text, (Baseline, VectorBaseline, spc.Process), "--baseline")
     if text != ALL and not SPAN.fullmatch(text):
         raise ValueError(
             "--baseline must be a number of samples or a saved file, or a span as in 21-40; "
@@ -218,7 +250,7 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
             raise ValueError(f"{arguments.baseline} holds the process: leave out --process")
         process, baseline = baseline, None
     fields = options.given(arguments, ("chart", *options.CHART_FIELDS, *options.VSI_FIELDS))
-    if arguments.vsi or fields:
+    if arguments.vsi or fields or options.given(arguments, pairs.FLAGS):
         chart = options.chart_from(arguments, sided="two" if arguments.change_to is None else None)
         named = any(isinstance(rule, str) for rule in getattr(chart, "runs", ()))
         if named and chart.missing() and arguments.arl0 is None:
@@ -228,7 +260,11 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
             arguments.change_to is None or chart.limit_field() in chart.missing()
         ):
             given.setdefault("arl0", DEFAULT_ARL0)
-    if all(one is None for one in (state, process, baseline)) and {"target", "sigma"} - set(given):
+    if arguments.covariance is not None:
+        given["covariance"] = _covariance(arguments.covariance)
+    is_given = "target" in given and ("sigma" in given or "covariance" in given)
+    is_standardised = process is None or isinstance(process, VectorProcess)
+    if state is None and baseline is None and is_standardised and not is_given:
         baseline = ALL
     return given | {"chart": chart, "process": process, "baseline": baseline, "state": state}
 
@@ -253,7 +289,9 @@ def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     notes: list[str] = []
     settings = _settings(arguments, _state(arguments, notes))
-    samples, read_notes = _read(arguments)
+    vector = takes_vectors(*(settings[name] for name in ("chart", "process", "state")))
+    vector = vector or "covariance" in settings or isinstance(settings["baseline"], VectorBaseline)
+    samples, read_notes = _read(arguments, vector)
     if settings["baseline"] == ALL and not isinstance(samples, dict) and len(samples) < 2:
         raise ValueError("one sample cannot be its own baseline; give --target and --sigma")
     if arguments.save_state and isinstance(samples, dict) and len(samples) > MAX_SAVED_STREAMS:

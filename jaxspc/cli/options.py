@@ -12,6 +12,7 @@ import jaxspc as spc
 from jaxspc.charts.base import SIDES
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
+from jaxspc.cli import pairs
 from jaxspc.cli.own_classes import assignment, imported, own_class
 from jaxspc.nouns import Noun
 from jaxspc.processes import AR1Residuals
@@ -29,6 +30,10 @@ CHARTS: dict[str, type[spc.Chart]] = {
     "shiryaev-roberts": spc.ShiryaevRoberts,
     "adaptive-ewma": spc.AdaptiveEwma,
     "log-ewma": spc.LogEwma,
+    "individuals": spc.Individuals,
+    "mewma": spc.Mewma,
+    "mcusum": spc.Mcusum,
+    "hotelling": spc.Hotelling,
 }
 PROCESSES: dict[str, type[spc.Process]] = {
     "normal": spc.Normal,
@@ -38,6 +43,8 @@ PROCESSES: dict[str, type[spc.Process]] = {
     "poisson": spc.Poisson,
     "binomial": spc.Binomial,
     "weibull": spc.Weibull,
+    "mvnormal": spc.MultivariateNormal,
+    "mean-variance": spc.MeanAndVariance,
     "ar1": spc.AR1,
     "ar1-residuals": AR1Residuals,
 }
@@ -49,7 +56,7 @@ PRIORS: dict[str, type[Noun]] = {
 WEIGHTS = {"none": None, "quadratic": lambda shift: 1 + shift**2}
 NUMERIC_FIELDS = {
     "k": "reference value of a CUSUM or Shiryaev-Roberts chart; an adaptive EWMA's threshold",
-    "h": "decision limit of a CUSUM, Shiryaev-Roberts chart or adaptive EWMA",
+    "h": "decision limit of a CUSUM, Shiryaev-Roberts, adaptive EWMA or multivariate chart",
     "lam": "smoothing weight of an EWMA or adaptive chart",
     "limit": "limit of an EWMA or Shewhart chart, in standard deviations",
     "head_start": "starting value, in the limit's units",
@@ -63,6 +70,7 @@ NUMERIC_FIELDS = {
     "shewhart": "adaptive: a Shewhart limit on top",
     "lower": "log-ewma: the lower limit or barrier, as a logarithm",
     "upper": "log-ewma: the upper limit or barrier, as a logarithm",
+    "moving_range": "individuals: the limit of the moving range, in standard deviations",
     "k1": "dual: first reference value",
     "h1": "dual: first limit",
     "k2": "dual: second reference value",
@@ -125,7 +133,7 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
     group.add_argument(
         "--chart",
         metavar="KIND|FILE|MODULE:CLASS",
-        help=f"{', '.join(CHARTS)}, a saved chart, or a class of your own "
+        help=f"{', '.join(CHARTS)}, joint, a saved chart, or a class of your own "
         "(default: the first that fits the flags)",
     )
     group.add_argument(
@@ -146,6 +154,7 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
         metavar="RULES",
         help="Shewhart: rules to add: 2,3,4, nelson, westgard, run:7, trend:7, moving-range, ...",
     )
+    pairs.add_arguments(parser)
     group = parser.add_argument_group("variable sampling intervals")
     group.add_argument("--vsi", action="store_true", help="vary them; the flags below imply it")
     group.add_argument("--warning", type=number, metavar="X", help="the warning limit")
@@ -177,7 +186,7 @@ def _new_chart(name: str, kind: Any, fields: dict[str, Any], sided: str | None) 
 
 def is_saved(name: str | None) -> bool:
     """Whether `--chart` names a file."""
-    return name is not None and name not in CHARTS and Path(name).exists()
+    return name is not None and name not in (*CHARTS, "joint") and Path(name).exists()
 
 
 def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
@@ -186,9 +195,12 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
     for module in arguments.modules:
         imported(module)
     intervals = given(arguments, VSI_FIELDS)
+    if name == "joint":
+        name = None if fields.keys() - {"sided"} else "shewhart"
     if name is None or name in CHARTS:
         name = name or fitting_chart(fields)
-        chart = _new_chart(name, CHARTS[name], fields, sided)
+        is_paired = arguments.spread or arguments.chart == "joint"
+        chart = _new_chart(name, CHARTS[name], fields, "two" if is_paired else sided)
     elif is_saved(name):
         saved = spc.load(name)
         if not isinstance(saved, spc.Chart):
@@ -200,6 +212,7 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
         raise ValueError(
             f"--chart must be a file or one of {', '.join(CHARTS)}, or MODULE:CLASS; got {name!r}"
         )
+    chart = pairs.joined(chart, arguments)
     if isinstance(chart, spc.Vsi):
         return chart.replace(**intervals)
     return spc.Vsi(chart, **intervals) if intervals or arguments.vsi else chart

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import jaxspc as spc
+from jaxspc.charts.radial import MultivariateChart
 from jaxspc.nouns import Noun
 from jaxspc.plots import check_plot_path
 
@@ -23,7 +24,7 @@ def describe(noun: Noun) -> dict[str, Any]:
     fields: dict[str, Any] = {"type": type(noun).__name__}
     for name in noun.defaults:
         value = getattr(noun, name)
-        if isinstance(value, spc.Chart):
+        if isinstance(value, spc.Chart) and not isinstance(noun, spc.Joint):
             fields.update(describe(value))
         elif value is not None:
             fields[name] = describe(value) if isinstance(value, Noun) else value
@@ -52,6 +53,8 @@ def print_json(report: Mapping[str, Any]) -> None:
 
 
 def chart_title(chart: spc.Chart) -> str:
+    if isinstance(getattr(chart, "chart", chart), MultivariateChart | spc.Joint):
+        return describe(chart)["type"] + " (variable intervals)" * bool(chart.sampling())
     side = "two-sided" if chart.side() == "two" else f"{chart.side()} side"
     intervals = ", variable intervals" if chart.sampling() else ""
     return f"{describe(chart)['type']} ({side}{intervals})"
@@ -59,6 +62,8 @@ def chart_title(chart: spc.Chart) -> str:
 
 def chart_line(chart: spc.Chart) -> str:
     """As in "Cusum (upper side): k = 0.500000, h = 4.000000"."""
+    if isinstance(chart, spc.Joint):
+        return f"Mean: {chart_line(chart.mean_chart)}; spread: {chart_line(chart.spread_chart)}"
     fields = plain(chart)
     del fields["type"], fields["sided"]
     shown = [

@@ -46,7 +46,7 @@ def shifts_for(chart: spc.Chart, process: spc.Process | None, asked: Any) -> np.
     if not process.defines("moments"):
         return np.array([resting])
     mean, sd = map(float, process.moments())
-    if domain.low == -np.inf:
+    if domain.low == -np.inf or isinstance(process, spc.MultivariateNormal):
         return resting + steps * sd
     values = resting * np.exp(steps * min(sd / mean, 1) / 2)
     return np.r_[resting, [float(f"{value:.3g}") for value in values[1:] if value < domain.high]]

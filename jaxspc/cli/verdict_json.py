@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxspc.cli import output
 from jaxspc.monitoring import facts
+from jaxspc.monitoring.models.vectors import exact_limits_of
 from jaxspc.monitoring.promise import promise
 from jaxspc.monitoring.result import Monitoring
 from jaxspc.monitoring.samples import label_text
@@ -37,6 +38,15 @@ def _spread(result: Monitoring) -> dict[str, Any] | None:
     }
 
 
+def _variables(part: Monitoring) -> dict[str, Any]:
+    limits = exact_limits_of(part.start)
+    return {
+        "variables": part.start.components,
+        "covariance": part.covariance,
+        "exact_limits": limits and {"phase_1": limits[0], "phase_2": limits[1]},
+    }
+
+
 def _setting(part: Monitoring) -> dict[str, Any]:
     window, estimates = part.start.window, part.baseline
     baseline = estimates and {"samples": estimates.samples, "estimator": estimates.estimator}
@@ -52,6 +62,7 @@ def _setting(part: Monitoring) -> dict[str, Any]:
         "process": part.process,
         "target": part.target,
         "sigma": part.sigma,
+        **({} if part.covariance is None else _variables(part)),
         "baseline": baseline,
         "centre": part.centre,
         "limits": {name: _band(*limits) for name, limits in facts.limits_of(part).items()},

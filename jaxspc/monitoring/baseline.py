@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
 from jaxspc.monitoring import checks
+from jaxspc.monitoring.covariance import doubts_about, fit_vectors
 from jaxspc.monitoring.intake import as_samples
 from jaxspc.monitoring.samples import Samples
 from jaxspc.nouns import Domain, checked, one_of
@@ -108,13 +109,24 @@ def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
     return Baseline(target, sigma, estimator, len(samples), usual, len(values), _doubts(deviations))
 
 
-def estimate_baseline(data: Any, *, subgroup: Any = None, estimator: str | None = None) -> Baseline:
+def estimate_baseline(
+    data: Any, *, subgroup: Any = None, estimator: str | None = None, vector: bool = False
+) -> Any:
     """The target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
 
     `estimator` is "range" (the default for subgroups), "moving-range" (the default for single
-    values) or "pooled", the pooled standard deviation.
+    values) or "pooled", the pooled standard deviation. With `vector`, each row is one observation
+    of several variables, and the result has their `target` and `covariance`.
     """
-    samples = as_samples(data, subgroup)
+    samples = as_samples(data, subgroup, vector=vector)
+    if vector:
+        if estimator is not None:
+            raise ValueError("estimator is for the sigma of one variable: leave it out")
+        found = fit_vectors(samples)
+        doubts = doubts_about(np.array(found.covariance), found.names, "the baseline's covariance")
+        for message in (*samples.warnings, *doubts):
+            warnings.warn(message, stacklevel=2)
+        return found
     baseline = fit_baseline(samples, estimator)
     missing = len(samples.values) - baseline.values
     skipped = [f"missing values skipped in the baseline: {missing}"] if missing else []

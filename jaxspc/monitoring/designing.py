@@ -97,7 +97,7 @@ def _pair(process: Process, references: list[float], arl0: float) -> Chart:
     return CusumPair(high, upper, low, lower)
 
 
-def _usual_fields(chart: Chart, process: Process | None) -> dict[str, float]:
+def usual_fields(chart: Chart, process: Process | None) -> dict[str, float]:
     """Values for what is open besides the limit: those for a shift of one standard deviation."""
     missing, usual = chart.missing(), {"lam": 0.2, "k": 0.5}
     if process is not None and "k" in missing and "center" in chart.owner_of("k").defaults:
@@ -141,14 +141,14 @@ def completed(
                 f"were designed, for ARL0 {goal:g} together; --change-to X looks for one change",
             )
         chart = Cusum(sided="two")
-        chart = calibrate(chart.replace(**_usual_fields(chart, process)), goal, process=process)
+        chart = calibrate(chart.replace(**usual_fields(chart, process)), goal, process=process)
         return _plain(chart), (
             f"no chart was given, so a two-sided CUSUM was designed for ARL0 {goal:g}",
         )
     if isinstance(chart, Vsi) and chart.missing() == ["warning"] and arl0 is None:
         inner = chart.chart if process is None else chart.chart.centred_on(process)
         goal = float(arl(inner, process or 0.0))
-    usual = _usual_fields(chart, process)
+    usual = usual_fields(chart, process)
     solved = " and ".join(name for name in chart.missing() if name not in usual)
     measure = "ATS" if solved == "warning" else "ARL"
     notes.append(f"calibrated {solved} for an in-control {measure} of {goal:g}")

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
+from jaxspc.monitoring.covariance import Rows
 from jaxspc.monitoring.samples import label_at, label_text
 from jaxspc.monitoring.words import printable
 from jaxspc.storage import PathLike, atomic_write
@@ -46,12 +47,17 @@ def _stream_columns(result: Monitoring) -> dict[str, Any]:
         table["phase"] = np.concatenate([_repeated(part.phase, len(part)) for part in parts])
     if result.subgroups:
         table["size"] = result.sizes
-    table["observed"] = result.values
+    if result.contributions is None:
+        table["observed"] = result.values
+    else:
+        means = zip(result.contributions, Rows.of(result.data).means().T, strict=True)
+        table |= {f"observed {name}": column for name, column in means}
     for one in result.series:
         table |= _with_limits(one.name, one.values, one.lower, one.upper)
     codes = np.zeros(count, int)
     np.bitwise_or.at(codes, found.index, np.where(found.upward, 1, 2))
     table["signal"] = np.array(["", "upper", "lower", "both"])[codes]
+    table |= {f"share of {name}": x for name, x in (result.contributions or {}).items()}
     if (dated := found.start > 0).any():
         for name, column in (("change start", found.start), ("estimated mean", found.mean)):
             table[name] = np.full(count, np.nan)

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.charts import Joint
 from jaxspc.monitoring import words
+from jaxspc.monitoring.contributions import in_words
 from jaxspc.monitoring.doubts import reachable_limits
 from jaxspc.monitoring.promise import OFFERED_PROBABILITY, promise
 from jaxspc.monitoring.samples import label_text
@@ -35,7 +37,7 @@ def limits_of(result: Monitoring) -> dict[str, Limits]:
             result.centre if one.kind == "level" else 0.0, *reachable_limits(result, one)
         )
         for one in result.series
-        if one.kind not in ("rule", "spread")
+        if one.kind not in ("rule", "spread", "scatter rule")
     }
 
 
@@ -61,11 +63,14 @@ def named(sample: int, label: Any) -> str:
 
 
 def data_line(result: Monitoring) -> str:
-    text = words.counted(len(result), "subgroup" if result.subgroups else "value")
+    single = "value" if result.covariance is None else "row"
+    text = words.counted(len(result), "subgroup" if result.subgroups else single)
     if result.subgroups and len(result):
         sizes = result.sizes[result.sizes > 0] if result.sizes.any() else result.sizes
         low, high = sizes.min(), sizes.max()
         text += f" of {low}" if low == high else f" of {low} to {high}"
+    if result.covariance is not None:
+        text += f", {words.counted(len(result.covariance), 'variable')}"
     text += f", continuing from sample {result.offset + 1}" if result.offset else ""
     return f"{result.name}: {text}" if result.name else text
 
@@ -74,6 +79,8 @@ def chart_line(result: Monitoring) -> str:
     side = result.chart.side()
     name = re.sub(r", sided='\w+'", "", short_name(result.chart))
     restart = "; restarts after a signal" if result.restart else ""
+    if result.covariance is not None or isinstance(result.chart, Joint):
+        return short_name(result.chart) + restart
     return f"{name}, {'two-sided' if side == 'two' else f'{side} side'}{restart}"
 
 
@@ -126,6 +133,8 @@ def arl_line(result: Monitoring) -> str:
         return f"not computed: {obstacle}"
     text = f"{arl0:.1f}" if arl0 < 1e7 else f"{arl0:.4g}"
     text += " samples to a false alarm, on average"
+    if any(one.kind == "scatter" for one in result.series):
+        text += ", for the pair of charts together"
     text += "" if ats0 is None else f"; in-control ATS {ats0:.5g}"
     text += ", were the estimates exact" if result.baseline or result.start.window else ""
     return text + ("; the spread's signals come on top" if result.start.count_spread else "")
@@ -133,6 +142,7 @@ def arl_line(result: Monitoring) -> str:
 
 def _guarantee(result: Monitoring, option: str, offered: bool) -> Lines:
     how = f"{option}{OFFERED_PROBABILITY}"
+    offered = offered and result.model.guarantees
     if result.guaranteed:
         least, probability = result.guaranteed
         text = f"the limit is set for an ARL of at least {least:.1f} with probability {probability}"
@@ -159,6 +169,9 @@ def facts(result: Monitoring, option: str = "guarantee=", offered: bool = True) 
     """`option` is how the reader asks for a guaranteed limit, where one is `offered`."""
     lines, parts = [], result.phases
     for first in result.some_signals(slice(1)):
+        if behind := in_words(first):
+            meaning = "each given the others, with the share of the statistic that it accounts for"
+            lines.append(("Behind it", f"at sample {first.sample}, {behind}: {meaning}"))
         if first.change_start is not None and first.estimated_mean is not None:
             start, mean = (
                 named(first.change_start, first.change_label),

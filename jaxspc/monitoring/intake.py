@@ -51,7 +51,7 @@ def _rows(data: Any, request: Request, notes: list[str]) -> Samples:
     if not values.size:
         raise ValueError("data must hold at least one value, got none")
     rows = Samples(values, owners, name=frames.name_of(data))
-    if owners is not None and request.subgroup is not None:
+    if owners is not None and request.subgroup is not None and not request.vector:
         raise ValueError("subgroup= goes with one column of values; these come in rows already")
     if not np.ptp(rows.ends - rows.starts) if owners is not None else request.vector:
         table = values.reshape(len(rows), -1)
@@ -60,6 +60,8 @@ def _rows(data: Any, request: Request, notes: list[str]) -> Samples:
             rows = dataclasses.replace(rows, components=tuple(map(str, names)))
         elif how := kinship.unlike(table, names):
             doubts.append(kinship.doubt(how, "streams='columns'"))
+    elif request.vector:
+        raise ValueError("each row of vectors must have the same number of values")
     return rows.remarked(warnings=doubts)
 
 
@@ -84,6 +86,13 @@ def _with_roles(
     return described(rows, roles, request.dates) if {"label", "subgroup"} & set(roles) else rows
 
 
+def _holds_tables(data: Any) -> bool:
+    """Whether each item is a subgroup of vectors."""
+    if not isinstance(data, list | tuple):
+        return len(getattr(data, "shape", ())) == 3
+    return bool(data) and (arrays.is_ragged(data[0]) or len(getattr(data[0], "shape", ())) == 2)
+
+
 def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
     asked = {
         "subgroup": request.subgroup,
@@ -100,6 +109,10 @@ def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
     if not isinstance(data, list | tuple) and is_traced([data]):
         raise ValueError("monitor needs concrete data: call it outside jit, vmap and grad")
     data = list(data) if isinstance(data, Iterator) else data
+    if request.vector and "subgroup" not in roles and _holds_tables(data):
+        sizes = [len(table) for table in data]
+        roles["subgroup"] = frames.column_of(np.repeat(np.arange(len(sizes)) + 1, sizes))
+        data = [row for table in data for row in np.asarray(table)]
     rows = _rows(data, request, notes)
     if not {"label", "subgroup"} & set(roles) and (index := frames.index_of(data)) is not None:
         roles["label"] = index
@@ -208,9 +221,11 @@ def take_samples(
     return Reading(_taken(data, request, notes), list(dict.fromkeys(notes)))
 
 
-def as_samples(data: Any, subgroup: Any = None, labels: Any = None) -> Samples:
+def as_samples(
+    data: Any, subgroup: Any = None, labels: Any = None, vector: bool = False
+) -> Samples:
     """The samples of data that must be one stream."""
-    samples, notes = take_samples(data, subgroup=subgroup, labels=labels)
+    samples, notes = take_samples(data, subgroup=subgroup, labels=labels, vector=vector)
     if not isinstance(samples, Samples):
         why = "".join(f" ({note})" for note in notes if "stream" in note)
         raise ValueError(f"data must be one stream, got {len(samples)}{why}")

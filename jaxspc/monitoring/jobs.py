@@ -30,6 +30,8 @@ from jaxspc.monitoring.request import (
 from jaxspc.monitoring.samples import Samples, label_at, label_text
 from jaxspc.monitoring.seen import resumed
 from jaxspc.monitoring.state import State, States
+from jaxspc.plots.canvas import short_name
+from jaxspc.processes.vectors import VectorProcess
 
 MAX_PHASES = 1000
 
@@ -135,7 +137,9 @@ def inherited(request: Request, state: State, own: bool) -> Request:
     }
     if state.window is not None and (request.target is None or request.sigma is None):
         kept["baseline"] = state.window.asked
-        kept["estimator"] = state.baseline and state.baseline.estimator
+        kept["estimator"] = (
+            None if state.components else state.baseline and state.baseline.estimator
+        )
     if own and request.baseline is None:
         if state.window is None and state.baseline is not None:
             kept["baseline"] = state.baseline
@@ -172,7 +176,8 @@ def _started(
     notes, window, baseline = [], None, None
     if request.chart is not None and data.owners is None and phase is None:
         request = _with_stated_level(request)
-    lacks_level = request.process is None and (request.target is None or request.sigma is None)
+    is_standardised = request.process is None or isinstance(request.process, VectorProcess)
+    lacks_level = is_standardised and (request.target is None or request.sigma is None)
     if request.baseline is None and (isinstance(request.process, str) or (phase and lacks_level)):
         request = request._replace(baseline=ALL)
     if is_span(request.baseline):
@@ -205,6 +210,8 @@ def _started(
         count_spread=request.count_spread or False,
     )
     if request.guarantee is not None:
+        if not model.guarantees:
+            raise ValueError(f"guarantee is for a chart of one statistic, got {short_name(chart)}")
         if not isinstance(start.baseline, Baseline):
             raise ValueError("guarantee needs a baseline of normal data, whose error it allows for")
         guaranteed = exact_arl(chart, None), float(request.guarantee)
@@ -233,8 +240,12 @@ def plan(request: Request, data: Samples) -> Plan:
                 f"state must be the .state of a result for one stream, got a {type(state).__name__}"
                 + "; for many, give --by or --streams again" * isinstance(state, States)
             )
+        request, data = model_of(state).prepare(request, data)
         state, data = resumed(state, data)
         offset = state.samples
+    else:
+        request = request._replace(components=data.components)
+        request, data = model_for(request).prepare(request, data)
     excluded = sample_numbers(request.exclude, offset + len(data) - given, given)
     jobs, phases = [], _phases(data)
     for name, begin, end in phases:

@@ -42,6 +42,10 @@ class Phases(Monitoring):
         self.found = SignalColumns(*map(np.concatenate, zip(*moved, strict=True)))
         self.intervals = _joined([part.intervals for part in parts], parts)
         self.times = _joined([part.times for part in parts], parts)
+        self.contributions = last.contributions and {
+            name: np.concatenate([part.contributions[name] for part in parts])
+            for name in last.contributions
+        }
         self.spread = None
         if len(spreads := [part.spread for part in parts if part.spread]) == len(parts):
             self.spread = whole(spreads, "values", "centre", "lower", "upper")._replace(

@@ -9,6 +9,7 @@ from jaxspc.design.estimated import calibrate_guaranteed
 from jaxspc.design.estimated.errors import is_quick
 from jaxspc.exact import ats
 from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.models import model_of
 from jaxspc.monitoring.state import State
 from jaxspc.processes import Process
 
@@ -54,6 +55,8 @@ def _is_quick(chart: Chart) -> bool:
 
 
 def guaranteed_chart(start: State, arl0: float, probability: float) -> Chart:
+    if not model_of(start).guarantees:
+        raise ValueError(f"a guaranteed limit is for a chart of one statistic, got {start.chart!r}")
     if start.baseline is None or start.estimated is None:
         raise ValueError("a guaranteed limit needs a baseline; target and sigma were given")
     plan = start.baseline.plan() | {"estimated": start.estimated}
@@ -71,6 +74,8 @@ def promise(result: Monitoring, offer: bool = True) -> Promise:
         return known._replace(obstacle=str(error))
     baseline = result.baseline
     if not offer or baseline is None or result.guaranteed or result.continued:
+        return known
+    if not result.model.guarantees:
         return known
     if baseline.plan()["samples"] < FEWEST_SAMPLES or not _is_quick(result.chart):
         return known

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.monitoring.baseline import COUNT, Baseline, single
+from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.samples import Samples
 from jaxspc.nouns import Domain
 from jaxspc.storage import Record
@@ -35,6 +36,8 @@ class Request(NamedTuple):
     guarantee: Any = None
     restart: Any = None
     count_spread: Any = None
+    # The names of the columns, where a sample is a vector. `sigma` is then their covariance.
+    components: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Window(Record):
 
 
 def is_span(baseline: Any) -> bool:
-    return not isinstance(baseline, Baseline | None)
+    return not isinstance(baseline, Baseline | VectorBaseline | None)
 
 
 def span_text(baseline: Any) -> str:

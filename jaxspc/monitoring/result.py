@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxspc.monitoring import doubts, verdict
+from jaxspc.monitoring.contributions import VectorSignal, leading
 from jaxspc.monitoring.models import model_of
 from jaxspc.monitoring.outputs import Outputs
 from jaxspc.monitoring.promise import Promise, exact_ats, guaranteed_chart, promise
@@ -16,9 +17,7 @@ from jaxspc.monitoring.samples import label_at, label_text
 from jaxspc.monitoring.seen import remembered
 from jaxspc.monitoring.signals import (
     Signal,
-    distinct_names,
     find_signals,
-    in_user_units,
     with_spread,
 )
 
@@ -41,6 +40,8 @@ class Monitoring(Outputs):
         statistics: each of the chart's statistics by name, at every sample.
         limits: the `(lower, upper)` limits of each statistic, None where there is none.
         spread: for normal data, the R, S or moving-range chart, and whether it has `changed`.
+        covariance, contributions: for vectors, the covariance of one row, and by name each
+            variable's share of the statistic, which is negative where the variable is low.
         phases: the result for each phase; without phases, just this one.
         missing: the numbers of the samples in which a missing value was skipped.
         intervals, times: for a `Vsi` chart, the wait after each sample and the time of each.
@@ -52,19 +53,16 @@ class Monitoring(Outputs):
         self._settle(start, data, not job.fresh)
         self._scanned, self.offset = scanned, start.samples
         self.values = observations.values
-        names = distinct_names(scanned.traces)
-        self.series = [
-            in_user_units(trace, observations, name)
-            for trace, name in zip(scanned.traces, names, strict=True)
-        ]
-        for one in self.series:
-            if (broken := np.isnan(one.values) & ~np.isnan(self.values)).any():
+        self.series = self.model.series(start, observations, scanned)
+        self.contributions = self.model.contributions(start, observations, scanned)
+        for one, trace in zip(self.series, scanned.traces, strict=True):
+            if (broken := np.isnan(trace.value) & ~np.isnan(self.values)).any():
                 raise ValueError(
                     f"the chart's {one.name!r} is not a number after sample "
                     f"{self.offset + np.argmax(broken) + 1}: its recursion fails on that value"
                 )
         self.found = find_signals(
-            scanned.traces, self.series, observations.origin, start.sigma or 1.0
+            scanned.traces, self.series, observations.origin, self.sigma or 1.0
         )
         self.intervals, self.times, self._clock = scanned.intervals, None, None
         if (sampling := self.chart.sampling()) is not None:
@@ -81,10 +79,15 @@ class Monitoring(Outputs):
     def _settle(self, start: State, data: Samples, continued: bool) -> None:
         self.start, self.data, self.model, self.continued = start, data, model_of(start), continued
         self.chart, self.process, self.baseline = start.chart, start.process, start.baseline
-        self.target, self.sigma, self.restart = self.model.target(start), start.sigma, start.restart
+        self.target, self.sigma, self.restart = (
+            self.model.target(start),
+            self.model.sigma(start),
+            start.restart,
+        )
+        self.covariance = np.array(start.sigma) if start.components else None
         self.estimated, self.guaranteed, self.phase = start.estimated, start.guaranteed, start.phase
         self.name, self.label_name, self.labels = data.name, data.label_name, data.labels
-        self.sizes, self.subgroups = data.sizes, data.owners is not None
+        self.sizes, self.subgroups = self.model.grouping(data)
         self._earlier: State | None = None
 
     def cover(self, plan: Plan) -> None:
@@ -153,7 +156,7 @@ class Monitoring(Outputs):
     def some_signals(self, which: Any) -> list[Signal]:
         """The signals at these positions, without building the others."""
         rows = zip(*(column[which].tolist() for column in self.found), strict=True)
-        return [
+        signals: list[Any] = [
             Signal(
                 self.offset + index + 1,
                 self.label(self.offset + index + 1),
@@ -167,6 +170,10 @@ class Monitoring(Outputs):
             )
             for index, upward, track, value, limit, start, mean in rows
         ]
+        if self.contributions is None:
+            return signals
+        shares = (leading(self.contributions, one.sample - self.offset - 1) for one in signals)
+        return [VectorSignal(*one, *own) for one, own in zip(signals, shares, strict=True)]  # type: ignore[misc]
 
     @cached_property
     def signals(self) -> list[Signal]:

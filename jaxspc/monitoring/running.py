@@ -21,7 +21,8 @@ NOTHING = Observations(np.empty(0), 0.0, 1.0, np.empty(0))
 
 def _stream(job: Job, observations: Observations) -> Stream:
     # A missing value leaves a chart as it is, and so stands in where there are no new samples.
-    x = observations.x if len(job.data) else np.full(1, np.nan)
+    shape = model_of(job.start).shape(job.start)
+    x = observations.x if len(job.data) else np.full((1, *shape), np.nan)
     sizes = np.ones(len(x), np.int8) if observations.sizes is None else observations.sizes
     return Stream(x, sizes, job.start.samples, job.start.memory)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
+from jaxspc.charts.radial import Radial
 from jaxspc.monitoring.memo import memoised
 from jaxspc.nouns import Value
 from jaxspc.runtime.programs import program
@@ -62,6 +63,8 @@ class Scanned(NamedTuple):
     traces: tuple[Trace, ...]
     intervals: Value
     memory: tuple[float, ...]
+    # Each coordinate of the vector whose length is charted, if there is one.
+    vector: tuple[Value, ...] = ()
 
 
 def _select(condition: Value, chosen: Any, other: Any) -> Any:
@@ -112,7 +115,7 @@ def _extend(run: Run, sample: tuple[Value, Run]) -> tuple[Run, Run]:
 
 def _block(
     chart: Chart, restart: Value, scale: Value, memory: Memory, first: Value, x: Value, root: Value
-) -> tuple[Memory, tuple[tuple[Trace, ...], Value]]:
+) -> tuple[Memory, tuple[tuple[Trace, ...], Value, tuple]]:
     """One stream's next samples, numbered from `first`; `root` is the root of each one's size.
 
     The work is split into several small loops: XLA compiles those whole, and steps through a
@@ -135,6 +138,8 @@ def _block(
     earlier_ages, earlier = jax.tree.map(
         lambda head, rest: jnp.concatenate([head[None], rest[:-1]]), opening, (ages, states)
     )
+    # A chart takes its lanes last, after any axes of the state's own.
+    states, earlier = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (states, earlier))
     # The mean since a change is estimated only where an observation is one number.
     level = x if x.ndim == 1 else jnp.nan
     own = Run(first + jnp.arange(len(x)), jnp.where(present, level, 0), jnp.where(present, root, 0))
@@ -157,7 +162,8 @@ def _block(
         calm = dynamics.is_calm(states, sampling.warning)
         intervals = jnp.where(calm, sampling.long, sampling.short)
         intervals = jnp.where(ages == 0, sampling.first, intervals)
-    return Memory(age, state, tuple(runs)), (tuple(traces), intervals)
+    vector = tuple(states) if isinstance(dynamics, Radial) else ()
+    return Memory(age, state, tuple(runs)), (tuple(traces), intervals, vector)
 
 
 @program()
@@ -233,8 +239,8 @@ def _scan_lanes(
     results = []
     for index, stream in enumerate(streams):
         own = [kept[index, : len(stream.x)] if kept.ndim > 1 else kept[index] for kept in whole]
-        traces, intervals = jax.tree.unflatten(structure, own)
-        results.append(Scanned(traces, intervals, tuple(ends[index].tolist())))
+        traces, intervals, vector = jax.tree.unflatten(structure, own)
+        results.append(Scanned(traces, intervals, tuple(ends[index].tolist()), vector))
     return results
 
 

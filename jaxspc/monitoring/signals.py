@@ -81,8 +81,10 @@ def find_signals(
     """
     pieces: list[tuple[np.ndarray, ...]] = []
     for upward in (True, False):
-        open_to = np.ones(len(series[0].values), bool)
+        unclaimed = np.ones((2, len(series[0].values)), bool)
         for number, (trace, shown) in enumerate(zip(traces, series, strict=True)):
+            # A signal of the spread is another matter than one of the mean.
+            open_to = unclaimed[int(shown.kind.startswith("scatter"))]
             index = np.flatnonzero((trace.up if upward else trace.down) & open_to)
             if pieces and not index.size:
                 continue

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.monitoring.baseline import Baseline, single
+from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.request import Window
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.seen import Seen
@@ -28,13 +29,14 @@ class State(Record):
     of a `Vsi` chart. `labels` pairs the number and label of each sample at which a sum last began.
     `model` names a process that was estimated, and `window` the samples of the baseline. `previous`
     is the last value and `squares` the latest spreads; `seen` recognises the rows charted so far.
+    For vectors of the columns `components`, `target` is the mean and `sigma` the covariance.
     """
 
     chart: Chart
     process: Process | None = None
-    target: float | None = None
-    sigma: float | None = None
-    baseline: Baseline | None = None
+    target: Any = None
+    sigma: Any = None
+    baseline: Any = None
     estimated: str | None = None
     restart: bool = False
     guaranteed: tuple[float, float] | None = None
@@ -49,10 +51,15 @@ class State(Record):
     previous: float | None = None
     squares: str = ""
     seen: Seen | None = None
+    components: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
-        if self.process is None or (self.target, self.sigma) != (None, None):
+        kind: type = VectorBaseline if (count := len(self.components)) else Baseline
+        if count:
+            if (np.shape(self.target), np.shape(self.sigma)) != ((count,), (count, count)):
+                raise ValueError(f"State.target or sigma is damaged: it has {count} components")
+        elif self.process is None or (self.target, self.sigma) != (None, None):
             single(self.target, "target", Domain())
             single(self.sigma, "sigma", Domain(0))
         one_of(self.estimated, "State.estimated", ESTIMATED)
@@ -60,7 +67,7 @@ class State(Record):
         single(self.samples, "State.samples", Domain(0, low_included=True, integer=True))
         fitting = {
             "process": isinstance(self.process, Process | None),
-            "baseline": isinstance(self.baseline, Baseline if self.estimated else type(None)),
+            "baseline": isinstance(self.baseline, kind if self.estimated else type(None)),
             "guaranteed": self.guaranteed is None or len(self.guaranteed) == 2,
             "clock": isinstance(self.clock, int | float | None),
             "memory": all(isinstance(number, int | float) for number in self.memory)

@@ -10,7 +10,9 @@ import numpy as np
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
+from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.intake import take_samples
+from jaxspc.monitoring.models import takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import States
@@ -46,12 +48,18 @@ def _checked(request: Request) -> Request:
     return request._replace(**numbers)
 
 
-def _for_each(value: Any, what: str, names: list[Any]) -> list[Any]:
+def _has_entry(value: Any, name: Any) -> bool:
+    return hasattr(value, "keys") and name in value
+
+
+def _for_each(value: Any, what: str, names: list[Any], is_vector: bool) -> list[Any]:
     """One setting for each stream, from one for all, a sequence or a mapping."""
     if what == "exclude":
         return (
             [value.get(name) for name in names] if isinstance(value, dict) else [value] * len(names)
         )
+    if is_vector and what in ("target", "sigma") and not _has_entry(value, names[0]):
+        return [value] * len(names)
     if hasattr(value, "keys"):
         if absent := [name for name in names if name not in value]:
             raise ValueError(f"{what} has no entry for stream {absent[0]!r}")
@@ -90,7 +98,8 @@ def _streams(request: Request, parts: dict[Any, Samples]) -> Streams:
     ):
         raise ValueError(f"state has no entry for stream {names[0]!r}, nor for any other")
     varying = ("target", "sigma", "baseline", "estimator", "exclude")
-    columns = [_for_each(getattr(request, what), what, names) for what in varying]
+    is_vector = bool(parts[names[0]].components)
+    columns = [_for_each(getattr(request, what), what, names, is_vector) for what in varying]
     plans = []
     for name, *values in zip(names, *columns, strict=True):
         own = request._replace(
@@ -117,6 +126,7 @@ def monitor(
     *,
     target: Any = None,
     sigma: Any = None,
+    covariance: Any = None,
     baseline: Any = None,
     estimator: str | None = None,
     exclude: Any = None,
@@ -144,6 +154,8 @@ def monitor(
             Polars or Arrow column or table. NaN and None are missing. A dict holds many streams.
         target, sigma: the in-control mean and standard deviation of one value. The chart takes
             each sample's mean as `(mean - target) / (sigma / sqrt(size))`.
+        covariance: for a multivariate chart, that of one row; `target` is then the mean vector.
+            Each row of `data` is a vector. Mappings and pandas objects are matched by name.
         baseline: estimates those from this many first samples, from a span such as "21-40", or
             from "all", by `estimator`: "range", "moving-range" or "pooled". Also takes the result
             of `estimate_baseline`.
@@ -172,6 +184,13 @@ def monitor(
         >>> [(signal.sample, signal.estimated_mean) for signal in result.signals]
         [(5, 15.0)]
     """
+    if covariance is not None and sigma is not None:
+        raise ValueError("give sigma for one variable or covariance for several, not both")
+    vector = takes_vectors(chart, process, state)
+    if covariance is not None or isinstance(baseline, VectorBaseline):
+        if chart is not None and not vector:
+            raise ValueError(f"a covariance is for Mewma, Mcusum or Hotelling, got {chart!r}")
+        vector, sigma = True, sigma if covariance is None else covariance
     request = _checked(
         Request(
             chart, process, target, sigma, baseline, estimator, exclude, state,
@@ -180,7 +199,7 @@ def monitor(
     )  # fmt: skip
     samples, notes = take_samples(
         data, value=value, subgroup=subgroup, labels=labels, by=by, streams=streams, sort=sort,
-        sides={"phase": phase},
+        vector=vector, sides={"phase": phase},
     )  # fmt: skip
     result: Any
     if isinstance(samples, dict):

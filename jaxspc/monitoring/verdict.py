@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxspc.monitoring.contributions import in_words
 from jaxspc.monitoring.doubts import spread_change
 from jaxspc.monitoring.facts import Lines, arl_line, chart_line, facts, level, named, own_label
 from jaxspc.monitoring.samples import label_text
-from jaxspc.monitoring.words import LISTED, counted, printable, roughly
+from jaxspc.monitoring.words import LISTED, counted, joined, printable, roughly
 
 if TYPE_CHECKING:
     from jaxspc.monitoring.result import Monitoring
@@ -30,6 +31,13 @@ def _streams_headline(streams: Streams) -> str:
     return f"{len(streams.signalled)} of {len(streams)} streams signalled.{spread}"
 
 
+def _where(result: Monitoring, first: Any) -> str:
+    if result.contributions is not None:
+        return f"mostly in {joined(first.variables)}"
+    is_spread = result.series[result.found.track[0]].kind.startswith("scatter")
+    return f"{first.side} side{' of the spread' * is_spread}"
+
+
 def headline(result: Any) -> str:
     if isinstance(result, Mapping):
         return _streams_headline(result)  # type: ignore[arg-type]
@@ -40,7 +48,7 @@ def headline(result: Any) -> str:
         [first] = result.some_signals(slice(1))
         return (
             f"Out of control: {counted(len(result.found.index), 'signal')} in {samples}, the first "
-            f"at sample {named(first.sample, first.label)}, {first.side} side."
+            f"at sample {named(first.sample, first.label)}, {_where(result, first)}."
         ) + (f" {spread.capitalize()}." if spread else "")
     if spread:
         opening = spread.capitalize() if result.in_control else f"Out of control: {spread}"
@@ -106,8 +114,12 @@ def stream_table(streams: Streams, most: int) -> tuple[Table, str]:
         "samples": [f"{len(one):,}" for one in results],
         "signals": [f"{one.found.index.size:,}" for one in results],
         "first at": [named(one.sample, one.label) if one else "" for one in firsts],
-        "side": [one.side if one else "" for one in firsts],
-        "target": ["" if one.target is None else level(one, one.target) for one in results],
+        "side": [one.side if one and not in_words(one) else "" for one in firsts],
+        "behind it": [in_words(one) for one in firsts],
+        "target": [
+            "" if one.target is None or np.ndim(one.target) else level(one, one.target)
+            for one in results
+        ],
         "sigma": ["" if one.sigma is None else f"{one.sigma:.5g}" for one in results],
         "spread": [(spread_change(one) or "").rpartition(" ")[2] for one in results],
     }
@@ -136,10 +148,11 @@ def signal_table(result: Monitoring, most: int) -> tuple[Table, str]:
     table = {
         "sample": [str(one.sample) for one in signals],
         "label": [own_label(one.sample, one.label) for one in signals],
-        "side": [one.side for one in signals],
+        "side": ["" if in_words(one) else one.side for one in signals],
         "statistic": ["" if one.statistic == one.side else one.statistic for one in signals],
         "value": [number(one.statistic, one.value) for one in signals],
         "limit": [number(one.statistic, one.limit) for one in signals],
+        "behind it": [in_words(one) for one in signals],
         "change from": [
             named(one.change_start, one.change_label) if one.change_start else "" for one in signals
         ],

@@ -52,3 +52,9 @@ def level(value: float, spread: float | None, figures: int = 4) -> str:
 
 def roughly(number: float) -> str:
     return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
+
+
+def joined(names: Any) -> str:
+    """As in "a, b and c"."""
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last

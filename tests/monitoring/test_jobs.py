@@ -165,7 +165,7 @@ class Resultant(spc.Chart):
                 return state + x
 
             def tracks(self, state, sample):
-                square = (state**2).sum(axis=-1) if np.ndim(state) else state
+                square = (state**2).sum(axis=0) if np.ndim(state) else state
                 return (Track("length", square**0.5, None, chart.h),)
 
         return Total()

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from jaxspc.charts import Individuals, Joint
 from jaxspc.monitoring.models.base import Model, Standard
 from jaxspc.monitoring.models.measurements import Measurements
+from jaxspc.monitoring.models.pairs import MeansAndVariances, ValuesAndRanges
 from jaxspc.monitoring.models.rates import BinomialRate, ExponentialMean, PoissonRate
 from jaxspc.monitoring.models.stated import Stated
+from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.state import State
 
@@ -18,6 +21,7 @@ ESTIMATED: dict[str, Model] = {
     "exponential": ExponentialMean(),
 }
 MEASUREMENTS, STATED = Measurements(), Stated()
+VECTORS, PAIRS, RANGES = Vectors(), MeansAndVariances(), ValuesAndRanges()
 
 
 def _named(name: Any) -> Model:
@@ -29,19 +33,31 @@ def _named(name: Any) -> Model:
     return ESTIMATED[name]
 
 
+def _measurements(chart: Any) -> Model:
+    return RANGES if isinstance(chart, Individuals) else MEASUREMENTS
+
+
 def model_for(request: Request) -> Model:
     """The model that a new run asks for."""
+    if takes_vectors(request.chart, request.process) or request.components:
+        return VECTORS
+    if isinstance(request.chart, Joint):
+        return PAIRS
     if isinstance(request.process, str):
         return _named(request.process.partition(":")[0])
     unstandardised = all(one is None for one in (request.target, request.sigma, request.baseline))
-    return STATED if request.process is not None and unstandardised else MEASUREMENTS
+    return (
+        STATED if request.process is not None and unstandardised else _measurements(request.chart)
+    )
 
 
 def model_of(state: State) -> Model:
     """The model of a run that has begun."""
+    if state.components or isinstance(state.chart, Joint):
+        return VECTORS if state.components else PAIRS
     if state.model is not None:
         return _named(state.model.partition(":")[0])
-    return STATED if state.target is None else MEASUREMENTS
+    return STATED if state.target is None else _measurements(state.chart)
 
 
-__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of"]
+__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of", "takes_vectors"]

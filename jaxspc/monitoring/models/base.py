@@ -13,13 +13,14 @@ from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.exact import arl
 from jaxspc.monitoring.designing import completed
 from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
 from jaxspc.monitoring.units import Observations, location_and_scale
 from jaxspc.processes import Normal, Process
 
 if TYPE_CHECKING:
-    from jaxspc.monitoring.baseline import Baseline
     from jaxspc.monitoring.request import Request
     from jaxspc.monitoring.samples import Samples
+    from jaxspc.monitoring.scan import Scanned
     from jaxspc.monitoring.spread import Spread
     from jaxspc.monitoring.state import State
 
@@ -28,11 +29,12 @@ class Standard(NamedTuple):
     """The process in control, as the fields of the same names in a `State` keep it."""
 
     process: Process | None = None
-    target: float | None = None
-    sigma: float | None = None
-    baseline: Baseline | None = None
+    target: Any = None
+    sigma: Any = None
+    baseline: Any = None
     estimated: str | None = None
     model: str | None = None
+    components: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, state: State) -> Standard:
@@ -70,6 +72,12 @@ class Model:
 
     # The fields that may follow its name, as in "binomial:50", while the others are estimated.
     given_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether a limit can be widened to allow for the error of a baseline.
+    guarantees: ClassVar[bool] = True
+
+    def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
+        """A whole stream's request and samples, with whatever depends on their form settled."""
+        return request, data
 
     def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
         """The process in control, and warnings about it. Excluded samples are missing."""
@@ -84,6 +92,23 @@ class Model:
     def observe(self, start: State, data: Samples) -> Observations:
         """What the chart is fed, and the way back to the user's units."""
         raise NotImplementedError
+
+    def shape(self, start: State) -> tuple[int, ...]:
+        """That of one observation."""
+        return ()
+
+    def series(self, start: State, observations: Observations, scanned: Scanned) -> list[Series]:
+        """The chart's statistics as they are shown."""
+        named = zip(scanned.traces, distinct_names(scanned.traces), strict=True)
+        return [in_user_units(trace, observations, name) for trace, name in named]
+
+    def contributions(self, start: State, observations: Observations, scanned: Scanned) -> Any:
+        """Where a sample is a vector, each variable's signed share of the statistic, by name."""
+        return None
+
+    def grouping(self, data: Samples) -> tuple[Any, bool]:
+        """Each sample's size, and whether the samples are subgroups."""
+        return data.sizes, data.owners is not None
 
     def arl0(self, start: State, data: Samples) -> float:
         """The in-control ARL that the verdict states; a ValueError says why there is none."""
@@ -100,6 +125,10 @@ class Model:
     def target(self, start: State) -> float | None:
         """The verdict's `target`: a mean, proportion or rate that is not just a given process's."""
         return start.target
+
+    def sigma(self, start: State) -> float | None:
+        """The standard deviation of one value, where the values are standardised by it."""
+        return start.sigma
 
     def centre(self, start: State) -> float | None:
         """The in-control level of the values that are shown."""

@@ -37,7 +37,7 @@ def _one_unit(sigma: Any, data: Samples) -> float:
     return sigma / math.sqrt(slots[0])
 
 
-def _in_standard_units(chart: Chart, given: str, standard: Any, data: Samples) -> Chart:
+def in_standard_units(chart: Chart, given: str, standard: Any, data: Samples) -> Chart:
     center, scale = stated(chart)
     if given == "data":
         with_limit = chart.with_fields(**dict.fromkeys(chart.missing(), 1.0))
@@ -65,6 +65,8 @@ class Measurements(Model):
                 raise ValueError("with both the target and sigma given, leave out the baseline")
             if baseline is not None:
                 found = fit_baseline(baseline, request.estimator)
+            elif not isinstance(found, Baseline):
+                raise ValueError("this baseline is of vectors, but the chart takes single values")
             estimated = "sigma" if target is not None else "both" if sigma is None else "target"
             target = found.target if target is None else target
             sigma = found.sigma if sigma is None else sigma
@@ -82,7 +84,7 @@ class Measurements(Model):
     ) -> tuple[Chart, tuple[str, ...]]:
         chart, change = request.chart, request.change_to
         if chart is not None:
-            chart = _in_standard_units(chart, request.units, standard, data)
+            chart = in_standard_units(chart, request.units, standard, data)
         if change is not None:
             if change == standard.target:
                 raise ValueError(f"change_to must differ from the target, got {change:g}")

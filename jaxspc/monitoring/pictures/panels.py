@@ -14,7 +14,7 @@ from jaxspc.charts import Shewhart
 from jaxspc.charts.rule_names import rules_in_words
 from jaxspc.monitoring import facts
 from jaxspc.monitoring.doubts import reachable_limits
-from jaxspc.monitoring.pictures import marks
+from jaxspc.monitoring.pictures import marks, vectors
 from jaxspc.plots.canvas import literal
 
 if TYPE_CHECKING:
@@ -104,6 +104,12 @@ def _name_rules(result: Monitoring, ax: Axes, chosen: np.ndarray, heights: np.nd
     ax.margins(y=0.1)
 
 
+def _of_the_mean(result: Monitoring) -> np.ndarray:
+    """Which signals are not the spread's."""
+    is_spread = [one.kind.startswith(("spread", "scatter")) for one in result.series]
+    return ~np.array(is_spread)[result.found.track]
+
+
 def _signals(result: Monitoring, ax: Axes, main: list[Series]) -> None:
     found, kinds = result.found, np.array([one.kind for one in result.series])
     heights = found.value * np.array([one.sign for one in result.series])[found.track]
@@ -112,7 +118,7 @@ def _signals(result: Monitoring, ax: Axes, main: list[Series]) -> None:
         host = next((one for one in main if one.sign == sign), main[0])
         foreign = (kinds[found.track] != main[0].kind) & (found.upward == upward)
         heights[foreign] = host.sign * host.values[found.index[foreign]]
-    chosen = np.flatnonzero(kinds[found.track] != "spread")
+    chosen = np.flatnonzero(_of_the_mean(result))
     marks.points(result, ax, found.index[chosen], heights[chosen])
     if "rule" in kinds:
         _name_rules(result, ax, chosen, heights)
@@ -137,10 +143,11 @@ def draw_chart(result: Monitoring, ax: Axes) -> None:
     from matplotlib import ticker
 
     main, name, scale = _main_series(result), literal(result.name or "value", 20), ""
+    is_named = main[0].kind != "level" and result.contributions is None
     marks.frame(result, ax)
     for number, one in enumerate(main):
         colour = marks.COLOURS[number % len(marks.COLOURS)]
-        label = literal(one.name) if len(main) > 1 or one.kind != "level" else "_statistic"
+        label = literal(one.name) if len(main) > 1 or is_named else "_statistic"
         marks.line(result, ax, one.sign * one.values, color=colour, label=label)
     if main[0].kind == "level":
         _level_bands(result, ax)
@@ -164,6 +171,10 @@ def draw_chart(result: Monitoring, ax: Axes) -> None:
         )
         ax.yaxis.set_minor_locator(ticker.NullLocator())
     _signals(result, ax, main)
+    if result.contributions is not None:
+        name = literal(main[0].name, 20)
+        vectors.name_variables(result, ax)
+        vectors.name_first_limit(result, ax)
     ax.set_ylabel(f"{name}\n({scale})" if scale else name, fontsize="small")
 
 
@@ -191,7 +202,7 @@ def draw_data(result: Monitoring, ax: Axes) -> None:
             span = [max(first.change_start, result.offset + 1) - 0.5, first.sample + 0.5]
             ax.plot(span, [first.estimated_mean] * 2, color=marks.DOUBT, lw=2, label="new mean")
     if is_short:
-        of_mean = np.array([one.kind != "spread" for one in result.series])[result.found.track]
+        of_mean = _of_the_mean(result)
         marks.points(
             result, ax, result.found.index[of_mean], result.values[result.found.index[of_mean]]
         )
@@ -225,10 +236,32 @@ def draw_spread(result: Monitoring, ax: Axes) -> None:
     ax.set_ylabel(spread.statistic.replace("standard ", "standard\n"), fontsize="small")
 
 
+def draw_scatter(result: Monitoring, ax: Axes) -> None:
+    """The statistics of the spread that are part of the chart itself."""
+    marks.frame(result, ax)
+    for track, one in enumerate(result.series):
+        if one.kind == "scatter":
+            marks.line(result, ax, host := one.sign * one.values, color=marks.COLOURS[2])
+            for part in result.phases:
+                own = part.series[track]
+                for name, limit in (("LCL", own.lower), ("UCL", own.upper)):
+                    if limit is not None:
+                        lines = {name if own.sign > 0 else "LCL": own.sign * limit}
+                        marks.band(result, part, ax, lines, "{:.4g}".format)
+        if one.kind.startswith("scatter"):
+            index = result.found.index[result.found.track == track]
+            marks.points(result, ax, index, host[index])
+    name = next(one.name for one in result.series if one.kind == "scatter")
+    ax.set_ylabel(literal(re.sub(r"(upper|lower)$", "sum", name), 20), fontsize="small")
+
+
 def panels_of(result: Monitoring) -> list[tuple[Callable[[Monitoring, Any], None], float]]:
     """From the top, each panel's drawing function and its height in inches."""
+    if result.contributions is not None:
+        return [(draw_chart, 2.6), (vectors.draw_contributions, vectors.height_for(result))]
     panels: list[Any] = (
         [(draw_chart, 2.8)] if charts_the_values(result) else [(draw_data, 1.6), (draw_chart, 2.2)]
     )
     has_spread = result.spread is not None and not np.isnan(result.spread.values).all()
-    return panels + [(draw_spread, 1.3)] * has_spread
+    has_scatter = any(one.kind == "scatter" for one in result.series)
+    return panels + [(draw_spread, 1.3)] * has_spread + [(draw_scatter, 1.6)] * has_scatter

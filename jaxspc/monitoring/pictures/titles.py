@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 NAMES = {
     "CusumPair": "CUSUM",
     "EwmaBand": "EWMA",
+    "Hotelling": "Hotelling T²",
+    "Individuals": "Individuals and moving-range",
+    "Joint": "Mean and variance",
     "ShewhartCusum": "Shewhart-CUSUM",
     "ShiryaevRoberts": "Shiryaev-Roberts",
 }

@@ -1,0 +1,89 @@
+"""What the error of an estimated mean and covariance does to a multivariate chart."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspc.charts.base import Chart
+from jaxspc.monitoring.covariance import VectorBaseline
+from jaxspc.monitoring.memo import memoised
+from jaxspc.runtime import elementwise
+
+RUNS, COVARIANCES, LONGEST = 1000, 100, 1000
+FEWEST_ALARMS = 30
+
+
+class Errors(NamedTuple):
+    """`rows` lie behind the mean and `degrees` behind the covariance; None where one is given."""
+
+    dimension: int
+    rows: int | None
+    degrees: int | None
+
+    @classmethod
+    def of(cls, baseline: VectorBaseline, estimated: str | None) -> Errors:
+        return cls(
+            len(baseline.names),
+            None if estimated == "sigma" else baseline.rows,
+            None if estimated == "target" else baseline.degrees,
+        )
+
+
+def exact_limits(h: float, errors: Errors, sizes: Any, inside: Any, pooled: bool) -> Any:
+    """The limits that T² passes as rarely as it would pass `h` were nothing estimated.
+
+    A sample `inside` the baseline is part of the estimates, and so lies nearer to them. T² is then
+    a beta variable for single rows (Tracy, Young and Mason, 1992), and otherwise an F variable.
+    """
+    from scipy.special import betaincinv, chdtrc
+
+    dimension, rows, degrees = errors
+    share = 0.0 if rows is None else sizes / rows
+    widening = np.where(inside, 1 - share, 1 + share)
+    if degrees is None:
+        return widening * h
+    chance = max(chdtrc(dimension, h), 1e-100)
+    rest = betaincinv((degrees - dimension + 1) / 2, dimension / 2, chance)
+    limits = widening * degrees * (1 - rest) / rest
+    if pooled or rows is None or not np.any(inside):
+        return limits
+    rest = betaincinv((degrees - dimension) / 2, dimension / 2, chance)
+    return np.where(inside, degrees**2 / rows * (1 - rest), limits)
+
+
+def _numbers(chart: Any) -> tuple[Any, Any, Any]:
+    dynamics = chart.recursion()
+    return dynamics.memory, dynamics.allowance, dynamics.radius(dynamics.limit)
+
+
+def _stretches(random: np.random.Generator, dimension: int, degrees: int | None) -> np.ndarray:
+    """What estimated covariances do to the data along their own axes, by Bartlett's factor."""
+    if degrees is None:
+        return np.ones((1, dimension))
+    factors = np.tril(random.standard_normal((COVARIANCES, dimension, dimension)), -1)
+    axes = np.arange(dimension)
+    factors[:, axes, axes] = np.sqrt(random.chisquare(degrees - axes, (COVARIANCES, dimension)))
+    return np.sqrt(degrees) / np.linalg.svd(factors, compute_uv=False)
+
+
+@memoised
+def samples_between_alarms(chart: Chart, errors: Errors, size: int, horizon: int) -> float:
+    """In the first `horizon` samples of simulated runs, each with a baseline of its own.
+
+    It is infinite where false alarms are too rare to be counted.
+    """
+    memory, allowance, radius = elementwise(_numbers, chart)
+    random, shape = np.random.default_rng(0), (RUNS, errors.dimension)
+    stretches = np.resize(_stretches(random, errors.dimension, errors.degrees), shape)
+    bias = random.standard_normal(shape) * (np.sqrt(size / errors.rows) if errors.rows else 0.0)
+    state, samples = np.zeros(shape), 0
+    for _ in range(min(horizon, LONGEST)):
+        samples += len(state)
+        state = memory * state + stretches * (bias + random.standard_normal(state.shape))
+        length = np.linalg.norm(state, axis=1)
+        state *= np.maximum(1 - (allowance or 0.0) / length, 0.0)[:, None]
+        state, stretches, bias = (one[length <= radius] for one in (state, stretches, bias))
+    alarms = RUNS - len(state)
+    return samples / alarms if alarms >= FEWEST_ALARMS else np.inf
