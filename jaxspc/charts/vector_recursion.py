@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.dynamics import Dynamics, Track, span_of
+from jaxspc.charts.dynamics import Dynamics, Recursion, Track, span_of
 from jaxspc.nouns import Value
 from jaxspc.numerics.ties import tie_slack
 
@@ -78,6 +78,18 @@ class VectorRecursion(Dynamics):
         """The coordinates that have a limit."""
         limits = enumerate(zip(self.lower, self.upper, strict=True))
         return [index for index, (low, high) in limits if low is not None or high is not None]
+
+    def scalar(self) -> Recursion:
+        """The same chart, where the state has one coordinate."""
+        corners = self.corners
+        return Recursion(
+            lambda y, x: self.update((y,), x)[0],
+            lower=self.lower[0],
+            upper=self.upper[0],
+            start=self.start[0],
+            barrier=self.barrier[0],
+            corners=None if corners is None else lambda y: corners((y,)),
+        )
 
     def reflect(self, state: tuple[Value, ...]) -> tuple[Value, ...]:
         return tuple(

@@ -13,10 +13,12 @@ from jaxspc.charts.joint import Both
 from jaxspc.charts.radial import Radial, require_vectors
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
+from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.methods import (
     adaptive,
     automaton,
+    autoregressive,
     cells,
     collocation,
     half_disc,
@@ -29,8 +31,10 @@ from jaxspc.exact.methods import (
     radial,
     splitting,
     two_sided,
+    vector,
 )
-from jaxspc.processes import RiskMix, TimeSeries
+from jaxspc.numerics.switches import STEPPED
+from jaxspc.processes import AR1, RiskMix, TimeSeries
 from jaxspc.processes.vectors import VectorProcess
 
 
@@ -70,6 +74,13 @@ def _on_counts(problem: Problem) -> bool:
     return discrete.pop()
 
 
+def _on_ar1(problem: Problem) -> bool:
+    kinds = {type(process) is AR1 for process in problem.processes}
+    if len(kinds) > 1:
+        raise no_exact_method("a change between AR1 and other data (AR1(0) is independent)")
+    return kinds.pop()
+
+
 @singledispatch
 def choose(dynamics: Any, problem: Problem, head_start: bool) -> Method:
     """The method for a problem's structure. `head_start` says whether there may be one."""
@@ -82,6 +93,8 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
         return _on_finite(dynamics, problem)
     if dynamics.memoryless:
         return line.MEMORYLESS
+    if _on_ar1(problem):
+        return autoregressive.method(problem)
     if _on_counts(problem):
         if dynamics.reference is not None:
             return lattice.LATTICE
@@ -101,12 +114,29 @@ def _(dynamics: Pair, problem: Problem, head_start: bool) -> Method:
         raise no_exact_method("this chart when it is two-sided: its state has four dimensions")
     if side.reference is None:
         raise no_exact_method("this chart when it is two-sided")
+    if _on_ar1(problem):
+        if problem.warning is not None or side.cut is not None:
+            raise no_exact_method("this two-sided chart on AR1 data")
+        return autoregressive.method(problem)
     if problem.warning is not None or side.cut is not None:
         if _on_counts(problem):
             raise no_exact_method("this two-sided chart on counts")
         return paired_sums.TWO_SIDED
     method = choose(side, problem._replace(dynamics=side), head_start)
     return two_sided.method(method, head_start)
+
+
+@choose.register
+def _(dynamics: VectorRecursion, problem: Problem, head_start: bool) -> Method:
+    if (count := len(dynamics.start)) != 2:
+        raise no_exact_method(f"a chart whose state has {count} coordinates")
+    if any(isinstance(process, TimeSeries | VectorProcess) for process in problem.processes):
+        raise no_exact_method("a chart of two coordinates on dependent data, or on vectors")
+    if _on_counts(problem):
+        raise no_exact_method("a chart of two coordinates on counts")
+    if vector.kind_of(dynamics) == STEPPED:
+        raise no_exact_method("a chart of two coordinates whose update rounds")
+    return vector.method(problem)
 
 
 @choose.register

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
 from jaxspc.exact.chain import Chain, Method, Problem, vector
 from jaxspc.exact.methods import plane
+from jaxspc.exact.methods.curves import Curve
 from jaxspc.exact.methods.line import no_demand
-from jaxspc.exact.methods.plane import Curve, Plane, State
+from jaxspc.exact.methods.plane import Plane, State
 from jaxspc.nouns import Value
 from jaxspc.numerics.roots import invert
 

@@ -15,8 +15,9 @@ from jax import Array
 from jaxspc.charts.dynamics import Point, Recursion
 from jaxspc.exact.chain import Chain, Method, Problem, vector
 from jaxspc.exact.methods import plane
+from jaxspc.exact.methods.curves import Curve
 from jaxspc.exact.methods.line import no_demand
-from jaxspc.exact.methods.plane import Curve, Plane, State
+from jaxspc.exact.methods.plane import Plane, State
 from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import panel_edges
 

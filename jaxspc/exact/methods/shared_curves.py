@@ -1,0 +1,69 @@
+"""Collocation where many states share one curve, and differ in a normal law along it.
+
+The first coordinate picks the curve, and the second moves the mean. The solution is then
+evaluated once on each curve, so a product costs far less than a stored matrix would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspc.exact.chain import Step
+from jaxspc.exact.methods.curves import Curve, gauss_rule
+from jaxspc.nouns import Value
+from jaxspc.numerics.absorbing import Factored
+from jaxspc.numerics.special import normal_pdf, normal_sf
+
+# Standard deviations beyond which a normal law is left out of an integral.
+TAIL = 6.0
+
+
+class Landing(NamedTuple):
+    """By curve and point: the weight of each node of either coordinate, and what happens there."""
+
+    along_u: Array
+    along_v: Array
+    lost: Value
+    is_calm: Value
+
+
+def _product(factors: tuple[Array, Array, Array], values: Array) -> Array:
+    mass, along_u, along_v = factors
+    table = values[1:].reshape(along_u.shape[-1], along_v.shape[-1])
+    on_curves = jnp.sum(along_u * (along_v @ table.T), axis=-1)
+    # The first curve is the start's, and all its rows are alike.
+    return jnp.sum(mass * on_curves[:, None], axis=-1).ravel()[mass.shape[1] - 1 :]
+
+
+def step(
+    curve: Curve,
+    mean: Array,
+    sd: Array,
+    land: Callable[[Array], Landing],
+    pieces: int,
+    points: int,
+) -> Step:
+    """`mean` is by curve and state, and `sd` by curve. `land` takes points by curve."""
+    least, most = mean.min(axis=1) - TAIL * sd, mean.max(axis=1) + TAIL * sd
+    low = jnp.clip(curve.low, least, most)
+    t, weights = gauss_rule(low, jnp.clip(curve.high, low, most), curve.corners, pieces, points)
+    scale = 1 / sd[:, None]
+    mass = normal_pdf((t[:, None] - mean[..., None]) * scale[..., None])
+    mass = mass * (weights * scale)[:, None]
+    beyond = jnp.stack([mean - curve.low[:, None], curve.high[:, None] - mean])
+    exit = normal_sf(beyond * scale).sum(axis=0)
+    resolved = jnp.abs(mass.sum(axis=-1) + exit - 1).max() < 1e-2
+    along_u, along_v, lost, is_calm = land(t)
+    if lost is not None:
+        exit, mass = exit + jnp.sum(mass * lost[:, None], axis=-1), mass * (1 - lost[:, None])
+
+    def operator(mass: Array) -> Factored:
+        depth = 2 * max(along_u.shape[-1], along_v.shape[-1])
+        return Factored((mass, along_u, along_v), _product, depth=depth)
+
+    calm = None if is_calm is None else operator(mass * is_calm[:, None])
+    return Step(operator(mass), exit.ravel()[mean.shape[1] - 1 :], calm, 1, resolved)
