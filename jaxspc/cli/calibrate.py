@@ -30,6 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     targets.add_argument(
         "--ats0", type=float, metavar="X", help="in-control ATS (default: the ARL)"
     )
+    targets.add_argument(
+        "--share", type=float, metavar="P", help="the mean's share of a pair's false alarms (0.5)"
+    )
     options.add_chart_arguments(parser)
     options.add_process_argument(parser)
     parser.add_argument(
@@ -94,7 +97,9 @@ def run(arguments: argparse.Namespace) -> None:
     base, nodes = process or spc.Normal(), arguments.nodes
     if arguments.change_to is not None:
         chart = _for_change(chart, base, arguments)
-    targets = options.given(arguments, ("arl0", "median", "false_alarm", "horizon", "ats0"))
+    targets = options.given(
+        arguments, ("arl0", "median", "false_alarm", "horizon", "ats0", "share")
+    )
     simulation: dict[str, Any] = simulating.settings_from(arguments)
     with output.progress_bar(2, "stage") as advance:
         chart = spc.calibrate(chart, process=process, nodes=nodes, **targets, **simulation)

@@ -15,6 +15,7 @@ from jaxspc.charts.units import stated_process
 from jaxspc.design.counts.steps import NEVER
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import differentiable
+from jaxspc.design.sharing import parts_to_share, shared_limits
 from jaxspc.exact.distribution import Distribution, Points
 from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
 from jaxspc.exact.verbs import SAMPLE_NUMBER, trustworthy, unresolved
@@ -138,6 +139,7 @@ def calibrate(
     median: Value = None,
     false_alarm: Value = None,
     horizon: Value = None,
+    share: Value = None,
     start: str = "zero",
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
@@ -149,6 +151,9 @@ def calibrate(
     Give one target: the in-control ARL `arl0`, the `median` run length, or the probability
     `false_alarm` of a signal within `horizon` samples. A `Vsi` chart's missing warning limit is
     solved as well, so that the in-control ATS is `ats0`: by default `arl0`.
+
+    A `Joint` or `Individuals` chart may lack both limits. Its first part then gives `share` of the
+    false alarms, by default half: the parts' own ARLs are as `1 / share` to `1 / (1 - share)`.
 
     `process` is the in-control process, by default N(0, 1), or `Normal(center, scale)` for a chart
     that states a scale. On counts the ARL is a step function,
@@ -165,7 +170,9 @@ def calibrate(
     named = [name for name, value in targets.items() if value is not None]
     lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
     fields = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
-    if len(fields) > 1 or not chart.missing():
+    parts = parts_to_share(chart, process, share)
+    share = _valid_or_nan(0.5 if share is None else share, "share", Domain(0, 1))
+    if (len(fields) > 1 and not parts) or not chart.missing():
         raise ValueError(
             f"calibrate solves for one field left as None, but {chart!r} lacks "
             + (f"{' and '.join(fields)}; design chooses several" if fields else "none")
@@ -187,6 +194,8 @@ def calibrate(
         from jaxspc.design.simulated import verbs
 
         wanted = targets | {"horizon": horizon, "ats0": ats0}
+        if parts:
+            chart = verbs.with_first_limit(chart, parts[0], wanted, share, key, runs)
         return verbs.calibrate(chart, process, wanted, start == "steady", key, runs)
 
     mean = SteadyState if start == "steady" else ZeroState
@@ -205,6 +214,10 @@ def calibrate(
             measure, goal = _within(_valid_or_nan(horizon, "horizon", SAMPLE_NUMBER), chance, case)
         else:
             measure, goal = mean(), Goal(case, arl0)
+        if parts:
+            return completed(
+                chart, shared_limits(measure, goal, share, nodes, solve_field), process
+            )
         search = FieldSearch.of(fields[0], measure, goal.case, nodes, grid)
         value = solve_field(search, goal, (named[0], targets[named[0]]))
         case = case._replace(chart=case.chart.with_fields(**{fields[0]: value}))

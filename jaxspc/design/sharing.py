@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +13,12 @@ from jax import Array, lax
 from jaxspc.charts.base import Chart
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
+from jaxspc.design.implicit import Root, differentiable
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.verbs import measured, unresolved
 from jaxspc.nouns import Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.roots import implicit, repeat
+from jaxspc.numerics.roots import repeat
 from jaxspc.processes import Process
 from jaxspc.runtime import solve
 
@@ -35,7 +35,7 @@ def parts_to_share(chart: Chart, process: Process, share: Value = None) -> tuple
     return parts
 
 
-class _Sharing(NamedTuple):
+class _Sharing(Root):
     """The whole chart's search names the measure; each part's own finds its limit."""
 
     whole: FieldSearch
@@ -51,9 +51,12 @@ class _Sharing(NamedTuple):
         case = goal.case._replace(chart=goal.case.chart.with_fields(**fields))
         solver = self.whole.measure
         found = measured(solver.measure, case, solver.nodes)
-        return array_module(found).log(self.whole.ratio(found, goal))
+        return array_module((goal, limits)).log(self.whole.ratio(found, goal))
 
-    def residuals(self, x: Array, arguments: tuple[Goal, Value]) -> Array:
+    def footprint(self, size: int | None, order: int) -> int:
+        return self.whole.footprint(None, order)
+
+    def residuals(self, size: int | None, x: Array, arguments: tuple[Goal, Value]) -> Array:
         limits = jnp.unstack(x, axis=-1)
         first, second = (
             solve(search.measure, with_field(own.case, search.field, limit)) / own.target
@@ -109,8 +112,7 @@ def shared_limits(
     frozen = frozen if is_traced(frozen) else jax.tree.map(np.asarray, frozen)
     limits = sharing.limits(*frozen, solve_field)
     if is_traced((goal, share)):
-        root = implicit(partial(_Sharing.residuals, sharing), jnp.stack(limits, -1), (goal, share))
-        limits = list(jnp.unstack(root, axis=-1))
+        limits = differentiable(sharing, (goal, share), limits, 1.0)
     elif (lost := np.isnan(limits[0])).any():
         raise unresolved(sharing.whole.measure, first_of(frozen, lost)[0].case, lost)
     return {part.field: limit for part, limit in zip(parts, limits, strict=True)}

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.charts.shares import Alone
 from jaxspc.design.result import Design
 from jaxspc.design.simulated import optimum
 from jaxspc.design.simulated.calibration import Effort, Target, effort_of, missing_fields
@@ -56,6 +57,24 @@ def calibrate(
         chance, horizon = 0.5, given["median"]
     target = Target(given.get("arl0"), chance, horizon, given.get("ats0"))
     return _completed(chart, missing_fields(chart, process, target, steady, key, runs))
+
+
+def with_first_limit(
+    chart: Any, part: Alone, targets: dict[str, Any], share: Value, key: Any, runs: Any
+) -> Any:
+    """A chart of two parts, the first of which by itself gives its share of the false alarms."""
+    own = dict(targets)
+    if own["median"] is not None:
+        own |= {"median": None, "false_alarm": 0.5, "horizon": own["median"]}
+    if own["arl0"] is not None:
+        own["arl0"] = checked(own["arl0"], "arl0", _DOMAINS["arl0"]) / share
+    else:
+        own["false_alarm"] = (
+            1 - (1 - checked(own["false_alarm"], "false_alarm", Domain(0, 1))) ** share
+        )
+    alone = calibrate(part.chart, part.process, own, False, key, runs)
+    name = part.chart.missing()[0]
+    return chart.replace(**{part.field: getattr(alone.owner_of(name), name)})
 
 
 def design_effort(key: Any, runs: Any, problem: Any) -> Effort:
