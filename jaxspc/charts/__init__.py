@@ -15,6 +15,7 @@ from jaxspc.charts.joint import Joint
 from jaxspc.charts.log_ewma import LogEwma
 from jaxspc.charts.mcusum import Mcusum
 from jaxspc.charts.mewma import Mewma
+from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.charts.shewhart import Shewhart
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
@@ -38,6 +39,7 @@ __all__ = [
     "Mcusum",
     "Mewma",
     "Recursion",
+    "RiskAdjustedCusum",
     "Shewhart",
     "ShewhartCusum",
     "ShiryaevRoberts",

@@ -172,7 +172,8 @@ class FieldSearch(Root):
         """With the check that the search left out."""
         xp, measure = array_module(goal), self.measure
         value = xp.where(found.side == 0, found.value, np.nan)
-        if measure.method.small_steps and size and size >= measure.sizes[-2:][0] and self.rising:
+        fine = measure.sizes[:2][-1] if goal.case.source.finite else measure.sizes[-2:][0]
+        if measure.method.small_steps and size and size >= fine and self.rising:
             wider, sound = steps.onto_a_ledge(lambda x: self.gap(goal, size, x, measure), value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
         elif self.is_probability or goal.case.source.has_atoms():

@@ -239,8 +239,9 @@ def design(
             f"'illinois' takes one free field and no optimizer, got {', '.join(profile.free)}"
         )
     method = method or ("illinois" if len(profile.free) == 1 and optimizer is None else "optax")
-    method = "calibration" if not profile.free else "grid" if in_control.discrete else method
-    tolerance = precision(max(profile.tolerance, 1e-8), 1e-4)
+    method = "calibration" if not profile.free else "grid" if in_control.has_atoms() else method
+    # On listed values the ARL has steps in the shift, which no quadrature follows closely.
+    tolerance = 2e-2 if in_control.finite else precision(max(profile.tolerance, 1e-8), 1e-4)
     counts: tuple[int, ...] = SHIFT_NODES if tolerance < 1e-5 else COARSE_SHIFT_NODES
     if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
         counts = (shift_nodes or 2 * counts[0],)

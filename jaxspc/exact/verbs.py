@@ -31,6 +31,7 @@ from jaxspc.nouns import (
 )
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
 from jaxspc.processes.agreement import agrees, undeclared_edge
+from jaxspc.processes.finite import padded
 from jaxspc.runtime import as_jax, solve, solve_at_once
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
@@ -82,6 +83,7 @@ def trustworthy(case: Case) -> Value:
 
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
+    case = padded(case) if processes_in(case.source)[0].finite else case
     solver = solver_for(measure, case, nodes, grid)
     sound, values = trustworthy(case), solve(solver, case)
     if not is_traced(values) and array_module(values).isnan(values).any():

@@ -15,6 +15,8 @@ from jaxspc.processes.base import Process
 
 # Lists are padded to one of these lengths, so that a few compiled programs serve all.
 LENGTHS = (2**12, 2**16, 2**20)
+# For a batch of lists, where the padding would be most of the work.
+SHORTEST = 2**8
 
 
 class Finite(Process):
@@ -88,10 +90,11 @@ class Finite(Process):
 
     def padded(self) -> Self:
         weights = self.__dict__["weights"]
-        if is_traced((self.listed(), weights)) or (weights is not None and self.count() in LENGTHS):
+        lengths = (SHORTEST,) * (max(np.ndim(self.listed()), np.ndim(weights)) > 1) + LENGTHS
+        if is_traced((self.listed(), weights)) or (weights is not None and self.count() in lengths):
             return self
         merged = self.merged()
-        extra = next(length for length in LENGTHS if length >= merged.count()) - merged.count()
+        extra = next(length for length in lengths if length >= merged.count()) - merged.count()
 
         def pad(values: Value, mode: Any) -> np.ndarray:
             return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], mode)
