@@ -5,6 +5,7 @@ examples:
   jaxspc monitor rings.csv --value diameter --subgroup sample --chart shewhart --limit 3
   jaxspc monitor waits.csv --by ward --baseline 12 --plot wards.png
   jaxspc monitor cases.csv --process poisson --baseline 15
+  jaxspc monitor operations.csv --value died --risk risk --dynamic
   jaxspc monitor boiler.csv --chart hotelling --value t1,t2,t3 --baseline 25
   jaxspc monitor daily.csv --baseline 30 --state s.json --save-state s.json --fail-on-signal
 
@@ -41,7 +42,7 @@ DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 OUTPUTS = ("plot", "report", "table", "save_baseline", "save_state")
 PASSED_ON = (
     "target", "sigma", "estimator", "exclude", "guarantee", "restart", "arl0", "change_to", "units",
-    "count_spread",
+    "count_spread", "dynamic",
 )  # fmt: skip
 # So many fit in the largest file that can be saved.
 MAX_SAVED_STREAMS = 15_000
@@ -81,7 +82,7 @@ def _add_usual_arguments(parser: argparse.ArgumentParser) -> None:
     add("--baseline", metavar="N|A-B|FILE", help="the samples that show the process in control")
     add("--target", type=_target, metavar="X", help="or give its mean; A,B,C for a vector")
     add("--sigma", type=float, metavar="X", help="and the standard deviation of one value")
-    add("--process", metavar="NAME[:A,B]", help=f"for counts and times: {', '.join(ESTIMATED)}")
+    add("--process", metavar="NAME[:A,B]", help=f"if not normal: {', '.join(ESTIMATED)}")
     add("--by", metavar="COLUMN", help="a chart for each ward, line or machine")
     add("--plot", metavar="FILE", help="write a picture: .png, .svg, .pdf")
     add("--report", metavar="FILE.html", help="write a self-contained page")
@@ -101,6 +102,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--subgroup", metavar="COLUMN", help="rows that agree here form a subgroup")
     add("--phase", metavar="COLUMN", help="a new baseline wherever this changes")
+    add("--risk", metavar="COLUMN", help="each outcome's predicted chance of being 1")
     add("--label", metavar="COLUMN", help="each sample's name or date")
     add("--sort", action="store_true", help="put the rows in the order of their dates")
     add = parser.add_argument_group("the file's form, where it is not detected").add_argument
@@ -126,6 +128,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("running").add_argument
     add("--arl0", type=float, metavar="X", help="the ARL for a chart without a limit (370)")
     add("--change-to", type=float, metavar="X", help="the CUSUM for a change to this mean or rate")
+    add("--dynamic", action="store_true", default=None, help="set the limits sample by sample")
     add("--units", choices=("sigma", "data"), help="of --k and --h (default: sigma)")
     add(
         "--count-spread",
@@ -193,7 +196,7 @@ def _read(arguments: argparse.Namespace, vector: bool) -> Reading:
     return read_samples(
         arguments.file or "-",
         values=arguments.value or (),
-        sides=options.given(arguments, ("phase",)),
+        sides=options.given(arguments, ("phase", "risk")),
         vector=vector,
         delimiter=delimiter,
         decimal=DECIMALS.get(arguments.decimal),
@@ -250,21 +253,25 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
             raise ValueError(f"{arguments.baseline} holds the process: leave out --process")
         process, baseline = baseline, None
     fields = options.given(arguments, ("chart", *options.CHART_FIELDS, *options.VSI_FIELDS))
+    if arguments.risk and arguments.sided:
+        raise ValueError("with --risk the side is that of --odds-ratio: 0.5 looks for improvement")
+    if arguments.risk and fields and arguments.chart is None:
+        arguments.chart = "risk-adjusted"
+    is_dynamic = arguments.dynamic or (kept and kept.dynamic)
     if arguments.vsi or fields or options.given(arguments, pairs.FLAGS):
         chart = options.chart_from(arguments, sided="two" if arguments.change_to is None else None)
         named = any(isinstance(rule, str) for rule in getattr(chart, "runs", ()))
         if named and chart.missing() and arguments.arl0 is None:
             # Nelson's and Westgard's rules are defined for three-sigma limits.
             chart = chart.replace(limit=3.0)
-        if chart.missing() not in ([], ["warning"]) and (
-            arguments.change_to is None or chart.limit_field() in chart.missing()
-        ):
+        is_open = set(chart.missing()) - {"warning", "odds_ratio"} and not is_dynamic
+        if is_open and (arguments.change_to is None or chart.limit_field() in chart.missing()):
             given.setdefault("arl0", DEFAULT_ARL0)
     if arguments.covariance is not None:
         given["covariance"] = _covariance(arguments.covariance)
     is_given = "target" in given and ("sigma" in given or "covariance" in given)
     is_standardised = process is None or isinstance(process, VectorProcess)
-    if state is None and baseline is None and is_standardised and not is_given:
+    if state is None and baseline is None and is_standardised and not (is_given or arguments.risk):
         baseline = ALL
     return given | {"chart": chart, "process": process, "baseline": baseline, "state": state}
 
@@ -273,6 +280,8 @@ def _write_files(arguments: argparse.Namespace, result: Any) -> None:
     if arguments.save_baseline:
         if not hasattr(result, "phases"):
             raise ValueError("--save-baseline is for one stream; --save-state keeps those of many")
+        if result.start.model == "empirical":
+            raise ValueError("an empirical baseline is kept with its chart: use --save-state")
         if result.baseline is None and result.start.model is None:
             raise ValueError("--save-baseline has nothing to save: no baseline was estimated")
         spc.save(result.baseline or result.process, arguments.save_baseline)

@@ -12,7 +12,7 @@ import jaxspc as spc
 from jaxspc.charts.base import SIDES
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
-from jaxspc.cli import pairs
+from jaxspc.cli import lists, pairs
 from jaxspc.cli.own_classes import assignment, imported, own_class
 from jaxspc.nouns import Noun
 from jaxspc.processes import AR1Residuals
@@ -34,6 +34,7 @@ CHARTS: dict[str, type[spc.Chart]] = {
     "mewma": spc.Mewma,
     "mcusum": spc.Mcusum,
     "hotelling": spc.Hotelling,
+    "risk-adjusted": spc.RiskAdjustedCusum,
 }
 PROCESSES: dict[str, type[spc.Process]] = {
     "normal": spc.Normal,
@@ -71,6 +72,7 @@ NUMERIC_FIELDS = {
     "lower": "log-ewma: the lower limit or barrier, as a logarithm",
     "upper": "log-ewma: the upper limit or barrier, as a logarithm",
     "moving_range": "individuals: the limit of the moving range, in standard deviations",
+    "odds_ratio": "risk-adjusted: the change to look for; below 1 for improvement",
     "k1": "dual: first reference value",
     "h1": "dual: first limit",
     "k2": "dual: second reference value",
@@ -223,6 +225,7 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
         "--process",
         metavar="NAME:A,B",
         help=f"the in-control process (default normal:0,1): {forms(PROCESSES)}, "
+        f"{lists.FORMS}, "
         "or MODULE:CLASS:A,B for your own",
     )
 
@@ -232,6 +235,8 @@ def process_from(arguments: argparse.Namespace) -> spc.Process | None:
     if arguments.process is None:
         return None
     text = arguments.process
+    if text.partition(":")[0].lower() in lists.PROCESSES:
+        return lists.listed_process(text)
     if text.partition(":")[0].lower() not in PROCESSES and (own := own_class(text, spc.Process)):
         name = own[0].__name__.lower()
         return noun_from(f"{name}:{own[1]}", {name: own[0]}, "--process")

@@ -88,7 +88,9 @@ def print_table(columns: Mapping[str, Any]) -> None:
 
 def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
     print(chart_line(chart))
-    if process is not None:
+    if process is not None and process.finite:
+        print(f"Data: {process!r}")
+    elif process is not None:
         fields = [f"{name} = {getattr(process, name):g}" for name in process.domains]
         print(f"{type(process).__name__} data: {', '.join(fields)}")
 

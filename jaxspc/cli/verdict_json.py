@@ -81,6 +81,13 @@ def _phase(part: Monitoring) -> dict[str, Any]:
     }
 
 
+def _events(result: Monitoring) -> dict[str, float]:
+    if (risks := result.data.sides.get("risk")) is None:
+        return {}
+    known = result.data.present
+    return {"observed": result.values[known].sum(), "expected": risks[known].sum()}
+
+
 def _head(result: Monitoring, notes: list[str], offer: bool) -> dict[str, Any]:
     known = promise(result, offer)
     guarantee = known.offer and {**known.offer._asdict(), "applied": False}
@@ -94,6 +101,8 @@ def _head(result: Monitoring, notes: list[str], offer: bool) -> dict[str, Any]:
         **_setting(result.phases[-1]),
         "arl0": known.arl0,
         "ats0": known.ats0,
+        "dynamic": result.start.dynamic is not None,
+        **_events(result),
         "guarantee": guarantee,
         "samples": len(result),
         "in_control": result.in_control,

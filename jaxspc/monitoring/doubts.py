@@ -62,6 +62,8 @@ def _idle_sides(result: Monitoring) -> list[str]:
 def _signalling_baseline(result: Monitoring) -> list[str]:
     if result.continued or (window := result.start.window) is None or not result.found.index.size:
         return []
+    if not result.model.estimates_level:
+        return []
     inside = result.found.index[window.mask(result.offset, len(result))[result.found.index]]
     if not inside.size:
         return []

@@ -52,6 +52,10 @@ def _stream_columns(result: Monitoring) -> dict[str, Any]:
     else:
         means = zip(result.contributions, Rows.of(result.data).means().T, strict=True)
         table |= {f"observed {name}": column for name, column in means}
+    own = [part.model.columns(part.start, part.data) for part in parts]
+    table |= {name: np.concatenate([one[name] for one in own]) for name in own[0]}
+    if result.false_alarm_chances is not None:
+        table["false alarm chance"] = result.false_alarm_chances
     for one in result.series:
         table |= _with_limits(one.name, one.values, one.lower, one.upper)
     codes = np.zeros(count, int)

@@ -133,19 +133,28 @@ def arl_line(result: Monitoring) -> str:
         return f"not computed: {obstacle}"
     text = f"{arl0:.1f}" if arl0 < 1e7 else f"{arl0:.4g}"
     text += " samples to a false alarm, on average"
+    if result.start.dynamic:
+        text = f"at least {arl0:g}: at each sample the chance of a false alarm, given none before, "
+        text += f"is at most 1 in {arl0:g}"
+        chances = result.false_alarm_chances[~np.isnan(result.false_alarm_chances)]
+        if chances.any() and chances.mean() < 0.99 / arl0:
+            text += f" (1 in {1 / chances.mean():,.0f} on average here)"
     if any(one.kind == "scatter" for one in result.series):
         text += ", for the pair of charts together"
     text += "" if ats0 is None else f"; in-control ATS {ats0:.5g}"
-    text += ", were the estimates exact" if result.baseline or result.start.window else ""
+    if result.baseline or (result.start.window and result.model.estimates_level):
+        text += ", were the estimates exact"
     return text + ("; the spread's signals come on top" if result.start.count_spread else "")
 
 
 def _guarantee(result: Monitoring, option: str, offered: bool) -> Lines:
     how = f"{option}{OFFERED_PROBABILITY}"
-    offered = offered and result.model.guarantees
+    offered = offered and result.model.guarantees and not result.start.dynamic
     if result.guaranteed:
         least, probability = result.guaranteed
         text = f"the limit is set for an ARL of at least {least:.1f} with probability {probability}"
+    elif offered and result.model.widened and not result.continued:
+        text = f"{how} widens the limit to allow for the baseline's error"
     elif not offered or not result.baseline or result.continued or result.promise.arl0 is None:
         return []
     elif offer := result.promise.offer:
@@ -162,6 +171,7 @@ def _guarantee(result: Monitoring, option: str, offered: bool) -> Lines:
 
 def _setting(result: Monitoring) -> Lines:
     standard = result.model.facts(result.start, baseline_source(result))
+    standard += result.model.findings(result.start, result.data) if len(result) else []
     return [*standard, *_limits(result), *_spread(result)]
 
 

@@ -11,11 +11,14 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart
+from jaxspc.charts.cusum import Cusum
 from jaxspc.charts.units import stated
 from jaxspc.monitoring import words
 from jaxspc.monitoring.baseline import Baseline
+from jaxspc.monitoring.designing import DEFAULT_ARL0, usual_fields
+from jaxspc.monitoring.dynamic import linear_parts, with_some_limit
 from jaxspc.monitoring.memo import fingerprint
-from jaxspc.monitoring.models import Standard, model_for, model_of
+from jaxspc.monitoring.models import RISKS, Model, Standard, model_for, model_of
 from jaxspc.monitoring.models.base import exact_arl
 from jaxspc.monitoring.promise import guaranteed_chart
 from jaxspc.monitoring.request import (
@@ -63,27 +66,52 @@ def _close(one: Any, other: Any) -> bool:
     )
 
 
+def _chart_for(
+    model: Model, request: Request, standard: Standard, data: Samples
+) -> tuple[Chart, tuple[str, ...]]:
+    """With dynamic limits the chart has no limit of its own."""
+    if not request.dynamic:
+        return model.chart(request, standard, data)
+    chart, notes = request.chart, []
+    if chart is None:
+        is_aimed = request.change_to is not None and model is not RISKS
+        chart = Cusum() if is_aimed else model.dynamic_chart
+    if (name := chart.limit_field()) not in chart.missing():
+        notes.append(f"dynamic limits take the place of the chart's {name}")
+    if request.change_to is None:
+        own = standard.process if standard.sigma is None else None
+        chart = chart.with_fields(**usual_fields(chart.with_fields(**{name: None}), own))
+    if lacking := set(chart.missing()) - {name, "k", "odds_ratio"}:
+        raise ValueError(f"with dynamic limits the chart needs a value for {min(lacking)}")
+    request = request._replace(chart=with_some_limit(chart), arl0=None)
+    chart, designed = model.chart(request, standard, data)
+    return chart.with_fields(**{name: None}), (*designed, *notes)
+
+
 def _require_same_chart(request: Request, state: State, data: Samples) -> None:
     """The chart may be the state's own, or the one from which that was made."""
+    if state.dynamic and request.arl0 not in (None, state.dynamic):
+        raise ValueError(f"the state was saved with arl0 {state.dynamic:g}, got {request.arl0:g}")
     if request.chart == state.chart and request.units != "data":
         return
     if request.chart is None and request.change_to is None:
-        if request.arl0 is None:
+        if request.arl0 is None or state.dynamic:
             return
         kept = state.guaranteed[0] if state.guaranteed else exact_arl(state.chart, state.process)
         # On counts a limit can only exceed the ARL that was asked for.
-        stepped = state.process is not None and state.process.discrete and kept > request.arl0
+        stepped = state.process is not None and state.process.has_atoms() and kept > request.arl0
         if not (stepped or math.isclose(kept, request.arl0, rel_tol=1e-3)):
             raise ValueError(f"the state was saved with arl0 {kept:.6g}, got {request.arl0:g}")
         return
     if not len(data) and (request.units == "data" or request.change_to is not None):
         # These depend on the samples' size, and there is nothing to chart.
         return
-    chart = given = model_of(state).chart(request, Standard.of(state), data)[0]
+    request = request._replace(dynamic=bool(state.dynamic))
+    chart = given = _chart_for(model_of(state), request, Standard.of(state), data)[0]
     if state.guaranteed and type(chart) is type(state.chart):
         name = state.chart.limit_field()
         if chart.has_field(name) and math.isclose(
-            exact_arl(chart, None), state.guaranteed[0], rel_tol=1e-5
+            exact_arl(chart, state.process), state.guaranteed[0], rel_tol=1e-5
         ):
             chart = chart.with_fields(**{name: getattr(state.chart.owner_of(name), name)})
     if not _close(chart, state.chart):
@@ -115,6 +143,7 @@ def _continued(request: Request, state: State, data: Samples, excluded: tuple[in
     saved = {
         "process": state.model if isinstance(request.process, str) else state.process,
         "restart": state.restart,
+        "dynamic": bool(state.dynamic),
         "target": state.target,
         "sigma": state.sigma,
         "guarantee": state.guaranteed and state.guaranteed[1],
@@ -134,13 +163,14 @@ def inherited(request: Request, state: State, own: bool) -> Request:
         "process": state.model or state.process,
         "restart": state.restart,
         "count_spread": state.count_spread,
+        "dynamic": bool(state.dynamic),
     }
     if state.window is not None and (request.target is None or request.sigma is None):
         kept["baseline"] = state.window.asked
         kept["estimator"] = (
             None if state.components else state.baseline and state.baseline.estimator
         )
-    if own and request.baseline is None:
+    if own and request.baseline is None and state.model is None:
         if state.window is None and state.baseline is not None:
             kept["baseline"] = state.baseline
         kept["target"] = state.target if state.estimated in (None, "sigma") else None
@@ -149,6 +179,14 @@ def inherited(request: Request, state: State, own: bool) -> Request:
         kept["guarantee"] = state.guaranteed[1]
     if state.model is None and request.chart is None and request.change_to is None:
         kept["chart"], request = state.chart, request._replace(arl0=None, units="sigma")
+    elif model_of(state).is_unitless and request.chart is None and request.change_to is None:
+        kept["chart"] = state.chart.with_fields(**{state.chart.limit_field(): None})
+        if state.guaranteed:
+            kept["arl0"] = state.guaranteed[0]
+        elif not state.dynamic:
+            kept["arl0"] = exact_arl(state.chart, state.process)
+    if state.dynamic:
+        kept["arl0"] = state.dynamic
     if state.guaranteed and kept.get("chart", request.chart) == state.chart:
         # The limit is widened afresh, from the one that gives the ARL.
         unset = state.chart.with_fields(**{state.chart.limit_field(): None})
@@ -184,7 +222,7 @@ def _started(
         asked = span_text(request.baseline)
         window = window_of(asked, excluded, offset, len(data), cut=phase is not None)
         baseline = baseline_samples(data, window, offset)
-        if asked == ALL:
+        if asked == ALL and (model_for(request).estimates_level or not request.dynamic):
             whose = "all samples" if phase is None else "all samples of each phase"
             notes.append(f"{whose} served as the baseline; --baseline N takes the first N")
     elif request.estimator is not None:
@@ -199,7 +237,7 @@ def _started(
         )
     model = model_for(request)
     standard, warnings = model.fit(request, baseline)
-    chart, designed = model.chart(request, standard, data)
+    chart, designed = _chart_for(model, request, standard, data)
     start = State(
         chart,
         **standard._asdict(),
@@ -208,13 +246,19 @@ def _started(
         window=window,
         phase=phase,
         count_spread=request.count_spread or False,
+        dynamic=(request.arl0 or DEFAULT_ARL0) if request.dynamic else None,
     )
+    if request.dynamic:
+        linear_parts(model.fed(start))
     if request.guarantee is not None:
         if not model.guarantees:
             raise ValueError(f"guarantee is for a chart of one statistic, got {short_name(chart)}")
-        if not isinstance(start.baseline, Baseline):
-            raise ValueError("guarantee needs a baseline of normal data, whose error it allows for")
-        guaranteed = exact_arl(chart, None), float(request.guarantee)
+        if not (model.widened or isinstance(start.baseline, Baseline)):
+            raise ValueError(
+                "guarantee needs a baseline of normal data, or process 'empirical', whose error it "
+                "allows for"
+            )
+        guaranteed = exact_arl(chart, start.process), float(request.guarantee)
         start = dataclasses.replace(start, guaranteed=guaranteed)
     return Job(start, data, True, [*designed, *notes], warnings)
 
@@ -240,11 +284,13 @@ def plan(request: Request, data: Samples) -> Plan:
                 f"state must be the .state of a result for one stream, got a {type(state).__name__}"
                 + "; for many, give --by or --streams again" * isinstance(state, States)
             )
+        if "risk" in data.sides and model_of(state) is not RISKS:
+            raise ValueError("the state is that of a chart without risks: leave out --risk")
         request, data = model_of(state).prepare(request, data)
         state, data = resumed(state, data)
         offset = state.samples
     else:
-        request = request._replace(components=data.components)
+        request = request._replace(components=data.components, sides=tuple(data.sides))
         request, data = model_for(request).prepare(request, data)
     excluded = sample_numbers(request.exclude, offset + len(data) - given, given)
     jobs, phases = [], _phases(data)
@@ -276,7 +322,8 @@ def with_guarantees(jobs: list[Job]) -> list[Job]:
 
     widest: dict[Any, Chart] = {}
     keys = [
-        fingerprint(job.start.chart) if job.fresh and job.start.guaranteed else None for job in jobs
+        fingerprint((start.chart, start.process)) if fresh and start.guaranteed else None
+        for start, _, fresh, *_ in jobs
     ]
     for key, (start, *_) in zip(keys, jobs, strict=True):
         if key is not None and start.guaranteed:

@@ -41,6 +41,7 @@ class Phases(Monitoring):
         moved = [p.found._replace(index=p.found.index + p.offset - self.offset) for p in parts]
         self.found = SignalColumns(*map(np.concatenate, zip(*moved, strict=True)))
         self.intervals = _joined([part.intervals for part in parts], parts)
+        self.false_alarm_chances = _joined([part.false_alarm_chances for part in parts], parts)
         self.times = _joined([part.times for part in parts], parts)
         self.contributions = last.contributions and {
             name: np.concatenate([part.contributions[name] for part in parts])

@@ -55,6 +55,10 @@ def _is_quick(chart: Chart) -> bool:
 
 
 def guaranteed_chart(start: State, arl0: float, probability: float) -> Chart:
+    if start.dynamic:
+        raise ValueError("a guarantee widens a fixed limit, but these limits are dynamic")
+    if widened := model_of(start).widened:
+        return widened(start, arl0, probability)
     if not model_of(start).guarantees:
         raise ValueError(f"a guaranteed limit is for a chart of one statistic, got {start.chart!r}")
     if start.baseline is None or start.estimated is None:
@@ -75,7 +79,7 @@ def promise(result: Monitoring, offer: bool = True) -> Promise:
     baseline = result.baseline
     if not offer or baseline is None or result.guaranteed or result.continued:
         return known
-    if not result.model.guarantees:
+    if not result.model.guarantees or result.start.dynamic:
         return known
     if baseline.plan()["samples"] < FEWEST_SAMPLES or not _is_quick(result.chart):
         return known

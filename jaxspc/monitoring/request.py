@@ -38,6 +38,9 @@ class Request(NamedTuple):
     count_spread: Any = None
     # The names of the columns, where a sample is a vector. `sigma` is then their covariance.
     components: tuple[str, ...] = ()
+    dynamic: Any = None
+    # The roles of the data's further columns.
+    sides: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)

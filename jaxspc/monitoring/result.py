@@ -42,6 +42,7 @@ class Monitoring(Outputs):
         spread: for normal data, the R, S or moving-range chart, and whether it has `changed`.
         covariance, contributions: for vectors, the covariance of one row, and by name each
             variable's share of the statistic, which is negative where the variable is low.
+        false_alarm_chances: with dynamic limits, each sample's, given no signal before.
         phases: the result for each phase; without phases, just this one.
         missing: the numbers of the samples in which a missing value was skipped.
         intervals, times: for a `Vsi` chart, the wait after each sample and the time of each.
@@ -52,7 +53,7 @@ class Monitoring(Outputs):
         start, data = job.start, job.data
         self._settle(start, data, not job.fresh)
         self._scanned, self.offset = scanned, start.samples
-        self.values = observations.values
+        self.values, self.false_alarm_chances = observations.values, scanned.chances
         self.series = self.model.series(start, observations, scanned)
         self.contributions = self.model.contributions(start, observations, scanned)
         for one, trace in zip(self.series, scanned.traces, strict=True):
@@ -223,12 +224,12 @@ class Monitoring(Outputs):
     @cached_property
     def arl0(self) -> float:
         """The chart's in-control ARL, were the target and sigma exact."""
-        return self.model.arl0(self.start, self.phases[-1].data)
+        return self.start.dynamic or self.model.arl0(self.start, self.phases[-1].data)
 
     @cached_property
     def ats0(self) -> float:
         """The in-control average time to signal, were the target and sigma exact."""
-        return exact_ats(self.chart, self.process)
+        return self.start.dynamic or exact_ats(self.chart, self.process)
 
     def guaranteed_chart(self, probability: float = 0.9, arl0: float | None = None) -> Chart:
         """The chart with a limit that allows for the baseline's error.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspc.monitoring.dynamic import scan_dynamically
 from jaxspc.monitoring.jobs import Job, Plan, with_guarantees
 from jaxspc.monitoring.memo import fingerprint
 from jaxspc.monitoring.models import model_of
@@ -28,17 +29,23 @@ def _stream(job: Job, observations: Observations) -> Stream:
 
 
 def _scanned(jobs: list[Job], observed: list[Observations]) -> list[Scanned]:
-    groups = defaultdict(list)
+    groups, found = defaultdict(list), dict[int, Any]()
     for index, (start, data, *_) in enumerate(jobs):
+        if start.dynamic:
+            model, stream = model_of(start), _stream(jobs[index], observed[index])
+            laws = model.laws(start, data) if len(data) else ()
+            chart = model.fed(start)
+            found[index] = scan_dynamically(chart, stream, laws, start.dynamic, start.restart)
+            continue
         # Streams that run together are padded to the longest, so their lengths must be alike.
         magnitude = max(len(data) // 128, 1).bit_length()
         groups[fingerprint((start.chart, start.process)), start.restart, magnitude].append(index)
-    found: dict[int, Any] = {}
     for members in groups.values():
         first = jobs[members[0]].start
         moments = None if first.process is None else location_and_scale(first.process)
         streams = [_stream(jobs[index], observed[index]) for index in members]
-        scans = scan(first.chart, streams, bool(first.restart), moments[1] if moments else 1.0)
+        chart = model_of(first).fed(first)
+        scans = scan(chart, streams, bool(first.restart), moments[1] if moments else 1.0)
         found.update(zip(members, scans, strict=True))
     for index, job in enumerate(jobs):
         if not len(job.data):

@@ -65,6 +65,8 @@ class Scanned(NamedTuple):
     memory: tuple[float, ...]
     # Each coordinate of the vector whose length is charted, if there is one.
     vector: tuple[Value, ...] = ()
+    # With dynamic limits, each sample's chance of a false alarm, given none before.
+    chances: Value = None
 
 
 def _select(condition: Value, chosen: Any, other: Any) -> Any:

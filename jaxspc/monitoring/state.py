@@ -30,6 +30,7 @@ class State(Record):
     `model` names a process that was estimated, and `window` the samples of the baseline. `previous`
     is the last value and `squares` the latest spreads; `seen` recognises the rows charted so far.
     For vectors of the columns `components`, `target` is the mean and `sigma` the covariance.
+    `dynamic` is the ARL for limits set sample by sample; `memory` then holds a distribution too.
     """
 
     chart: Chart
@@ -52,6 +53,7 @@ class State(Record):
     squares: str = ""
     seen: Seen | None = None
     components: tuple[str, ...] = ()
+    dynamic: float | None = None
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
@@ -76,6 +78,7 @@ class State(Record):
                 bool(self.memory) == bool(self.samples)
                 or (not self.memory and self.phase is not None)
             ),
+            "dynamic": self.dynamic is None or (type(self.dynamic) is float and self.dynamic > 1),
             "model": isinstance(self.model, str | None),
             "window": isinstance(self.window, Window | None),
             "phase": isinstance(self.phase, str | None),

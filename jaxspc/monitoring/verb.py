@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.covariance import VectorBaseline
@@ -38,10 +39,15 @@ def _checked(request: Request) -> Request:
     if isinstance(process, Process):
         require_complete(process)
     aimed = request.arl0 is not None or request.change_to is not None or isinstance(process, str)
+    aimed = aimed or request.dynamic or isinstance(chart, RiskAdjustedCusum)
+    aimed = aimed or getattr(request.state, "dynamic", None)
     if chart is not None and not aimed and chart.missing() != ["warning"]:
         require_complete(chart)
     one_of(request.units, "units", ("sigma", "data"))
     one_of(request.count_spread, "count_spread", (None, False, True))
+    one_of(request.dynamic, "dynamic", (None, False, True))
+    if request.dynamic and request.guarantee is not None:
+        raise ValueError("guarantee widens a fixed limit, so it does not go with dynamic limits")
     domains = {"arl0": Domain(1), "change_to": Domain(), "guarantee": Domain(0, 1)}
     given = {name: value for name in domains if (value := getattr(request, name)) is not None}
     numbers: dict[str, Any] = {name: single(given[name], name, domains[name]) for name in given}
@@ -134,6 +140,8 @@ def monitor(
     process: Process | str | None = None,
     arl0: float | None = None,
     change_to: float | None = None,
+    risk: Any = None,
+    dynamic: bool | None = None,
     units: str = "sigma",
     count_spread: bool | None = None,
     value: Any = None,
@@ -163,9 +171,14 @@ def monitor(
         guarantee: widens the limit until the chart keeps its in-control ARL with this
             probability, despite the baseline's error.
         process: the in-control process, where it is not normal. Counts, variances and times are
-            charted as they are. A name, such as "poisson", is estimated from the baseline.
+            charted as they are. A name, such as "poisson", is estimated from the baseline;
+            "empirical" takes the baseline's own values as the distribution.
         arl0: the in-control ARL for a chart without a limit; 370 for one that is designed here.
         change_to: sets a CUSUM's k by the likelihood ratio for a change to this mean or rate.
+        risk: each sample's predicted chance of the outcome 1, for a `RiskAdjustedCusum`: a column,
+            or the name of one. A missing limit is calibrated to the baseline's mix of risks.
+        dynamic: sets the limits sample by sample, so that the chance of a false alarm at each,
+            given none before, is at most `1 / arl0`. For a CUSUM, an EWMA or a Shewhart chart.
         units: "data" takes a CUSUM's k and h in the data's units, not in standard deviations.
         count_spread: makes the signals of the R, S or moving-range chart count among `signals`.
         value: the table's column or columns that hold the measurements.
@@ -194,12 +207,12 @@ def monitor(
     request = _checked(
         Request(
             chart, process, target, sigma, baseline, estimator, exclude, state,
-            arl0, change_to, units, guarantee, restart, count_spread,
+            arl0, change_to, units, guarantee, restart, count_spread, dynamic=dynamic,
         )
     )  # fmt: skip
     samples, notes = take_samples(
         data, value=value, subgroup=subgroup, labels=labels, by=by, streams=streams, sort=sort,
-        vector=vector, sides={"phase": phase},
+        vector=vector, sides={"phase": phase, "risk": risk},
     )  # fmt: skip
     result: Any
     if isinstance(samples, dict):

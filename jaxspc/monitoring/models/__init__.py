@@ -6,9 +6,11 @@ from typing import Any
 
 from jaxspc.charts import Individuals, Joint
 from jaxspc.monitoring.models.base import Model, Standard
+from jaxspc.monitoring.models.empirical import EmpiricalValues
 from jaxspc.monitoring.models.measurements import Measurements
 from jaxspc.monitoring.models.pairs import MeansAndVariances, ValuesAndRanges
 from jaxspc.monitoring.models.rates import BinomialRate, ExponentialMean, PoissonRate
+from jaxspc.monitoring.models.risk import RiskAdjusted, has_risks
 from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
 from jaxspc.monitoring.request import Request
@@ -19,8 +21,9 @@ ESTIMATED: dict[str, Model] = {
     "poisson": PoissonRate(),
     "binomial": BinomialRate(),
     "exponential": ExponentialMean(),
+    "empirical": EmpiricalValues(),
 }
-MEASUREMENTS, STATED = Measurements(), Stated()
+MEASUREMENTS, STATED, RISKS = Measurements(), Stated(), RiskAdjusted()
 VECTORS, PAIRS, RANGES = Vectors(), MeansAndVariances(), ValuesAndRanges()
 
 
@@ -39,6 +42,8 @@ def _measurements(chart: Any) -> Model:
 
 def model_for(request: Request) -> Model:
     """The model that a new run asks for."""
+    if "risk" in request.sides or has_risks(request.chart, request.process):
+        return RISKS
     if takes_vectors(request.chart, request.process) or request.components:
         return VECTORS
     if isinstance(request.chart, Joint):
@@ -53,6 +58,8 @@ def model_for(request: Request) -> Model:
 
 def model_of(state: State) -> Model:
     """The model of a run that has begun."""
+    if has_risks(state.chart, state.process):
+        return RISKS
     if state.components or isinstance(state.chart, Joint):
         return VECTORS if state.components else PAIRS
     if state.model is not None:

@@ -6,15 +6,20 @@ through these methods.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+from itertools import repeat
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.cusum_pair import CusumPair
+from jaxspc.charts.ewma import Ewma
 from jaxspc.exact import arl
 from jaxspc.monitoring.designing import completed
+from jaxspc.monitoring.laws import law_of
 from jaxspc.monitoring.memo import memoised
 from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
 from jaxspc.monitoring.units import Observations, location_and_scale
+from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Normal, Process
 
 if TYPE_CHECKING:
@@ -74,6 +79,14 @@ class Model:
     given_fields: ClassVar[tuple[str, ...]] = ()
     # Whether a limit can be widened to allow for the error of a baseline.
     guarantees: ClassVar[bool] = True
+    # Whether the baseline's values set the level in control, so that a signal among them matters.
+    estimates_level: ClassVar[bool] = True
+    # Whether a chart that was designed for one baseline suits another, but for its limit.
+    is_unitless: ClassVar[bool] = False
+    # Widens a limit by a means of the model's own: takes a state, an ARL and a probability.
+    widened: ClassVar[Callable[[State, float, float], Chart] | None] = None
+    # What `dynamic=True` runs where no chart is given.
+    dynamic_chart: ClassVar[Chart] = Ewma()
 
     def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
         """A whole stream's request and samples, with whatever depends on their form settled."""
@@ -92,6 +105,14 @@ class Model:
     def observe(self, start: State, data: Samples) -> Observations:
         """What the chart is fed, and the way back to the user's units."""
         raise NotImplementedError
+
+    def fed(self, start: State) -> Chart:
+        """The chart that takes those observations: a plain CUSUM, say, where they are scores."""
+        return start.chart
+
+    def laws(self, start: State, data: Samples) -> Iterable[Law]:
+        """For dynamic limits, the distribution in control of each sample's observation."""
+        return repeat(law_of(Normal() if start.process is None else start.process))
 
     def shape(self, start: State) -> tuple[int, ...]:
         """That of one observation."""
@@ -137,6 +158,14 @@ class Model:
     def bounds(self, start: State, data: Samples) -> tuple[Any, Any]:
         """The least and greatest values that can occur; None where there is no end."""
         return None, None
+
+    def findings(self, start: State, data: Samples) -> list[tuple[str, str]]:
+        """Further lines of the verdict, on these samples."""
+        return []
+
+    def columns(self, start: State, data: Samples) -> dict[str, Any]:
+        """Further columns of the exported table."""
+        return {}
 
     def facts(self, start: State, source: str) -> list[tuple[str, str]]:
         """The verdict's lines on the process in control. `source` names the baseline."""

@@ -212,6 +212,17 @@ def draw_data(result: Monitoring, ax: Axes) -> None:
     ax.set_ylabel(literal(result.name or "value", 20), fontsize="small")
 
 
+def draw_excess(result: Monitoring, ax: Axes) -> None:
+    """The running total of observed less expected events, which starts anew in each phase."""
+    name = "observed less expected"
+    totals = np.concatenate([one.model.columns(one.start, one.data)[name] for one in result.phases])
+    marks.frame(result, ax)
+    ax.axhline(0, color=marks.CENTRE, lw=0.8, zorder=1)
+    marks.line(result, ax, totals, color="0.3")
+    marks.excluded(result, ax, totals)
+    ax.set_ylabel(name.replace(" less", "\nless"), fontsize="small")
+
+
 def draw_spread(result: Monitoring, ax: Axes) -> None:
     spread: Any = result.spread
     marks.frame(result, ax)
@@ -257,6 +268,8 @@ def draw_scatter(result: Monitoring, ax: Axes) -> None:
 
 def panels_of(result: Monitoring) -> list[tuple[Callable[[Monitoring, Any], None], float]]:
     """From the top, each panel's drawing function and its height in inches."""
+    if "risk" in result.data.sides:
+        return [(draw_excess, 1.8), (draw_chart, 2.4)]
     if result.contributions is not None:
         return [(draw_chart, 2.6), (vectors.draw_contributions, vectors.height_for(result))]
     panels: list[Any] = (

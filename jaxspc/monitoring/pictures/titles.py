@@ -18,6 +18,7 @@ NAMES = {
     "Hotelling": "Hotelling T²",
     "Individuals": "Individuals and moving-range",
     "Joint": "Mean and variance",
+    "RiskAdjustedCusum": "Risk-adjusted CUSUM",
     "ShewhartCusum": "Shewhart-CUSUM",
     "ShiryaevRoberts": "Shiryaev-Roberts",
 }

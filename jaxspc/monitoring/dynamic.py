@@ -1,0 +1,174 @@
+"""Limits set sample by sample (Shen et al., 2013; Zhang and Woodall, 2015).
+
+The statistic's distribution, given no signal so far, is carried through each sample's own law. The
+limit is the nearest one that it passes with a chance of at most 1 / arl0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspc.charts.base import Chart
+from jaxspc.charts.dynamics import Pair, Recursion, Track
+from jaxspc.exact.structure import recognised
+from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.scan import Scanned, Stream, Trace, TrackName
+from jaxspc.numerics.carrying import Cut, Law, added, cut, without
+from jaxspc.runtime.progress import Activity
+
+
+class _Linear(NamedTuple):
+    """The statistic becomes `memory * statistic + gain * x + offset`, reflected at `floor`."""
+
+    memory: float
+    gain: float
+    offset: float
+    floor: float | None
+    start: float
+    # 1 for an upper limit and -1 for a lower one.
+    signs: tuple[int, ...]
+    recursion: Recursion
+
+
+def with_some_limit(chart: Chart) -> Chart:
+    """The limit is a chart's only use for its limit field, and here any value serves."""
+    return chart.with_fields(**{chart.limit_field(): 1e3})
+
+
+@memoised
+def linear_parts(chart: Chart) -> list[_Linear]:
+    dynamics = recognised(with_some_limit(chart).recursion())
+    parts = []
+    for side in (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,):
+        is_linear = isinstance(side, Recursion) and side.affine and not side.kinks
+        if not is_linear or chart.sampling() or (side.fades, side.cut, side.first) != (None,) * 3:
+            raise ValueError(
+                "dynamic limits are for a CUSUM, an EWMA or a Shewhart chart without further "
+                f"rules, got {chart!r}"
+            )
+        offset = float(side.update(0.0, 0.0))
+        unit = 2.0 ** np.ceil(np.log2(1 + abs(offset)) + 10)
+        memory, gain = ((float(side.update(*at)) - offset) / unit for at in ((unit, 0), (0, unit)))
+        floor = None if side.barrier is None else float(side.barrier)
+        signs = tuple(
+            sign for sign, limit in ((1, side.upper), (-1, side.lower)) if limit is not None
+        )
+        start = float(side.start)
+        parts.append(_Linear(memory, side.sign * gain, offset, floor, start, signs, side))
+    return parts
+
+
+class _Carried(NamedTuple):
+    """One statistic: its value, the run since it left its floor, and its law in control."""
+
+    value: float
+    began: float
+    total: float
+    weight: float
+    law: Law
+
+    @classmethod
+    def fresh(cls, part: _Linear) -> _Carried:
+        return cls(part.start, 0.0, 0.0, 0.0, Law.at(part.start))
+
+    def numbers(self) -> Iterator[float]:
+        yield from (*map(float, self[:4]), float(len(self.law.values)))
+        yield from (*self.law.values.tolist(), *self.law.chances.tolist())
+
+
+def _restored(parts: list[_Linear], memory: tuple[float, ...]) -> list[_Carried]:
+    if not memory:
+        return [_Carried.fresh(part) for part in parts]
+    rest, found = np.array(memory, float), []
+    while len(rest) > 5 and np.isfinite(rest).all() and 0 < 2 * rest[4] <= len(rest) - 5:
+        count = int(rest[4])
+        head, values, chances, rest = np.split(rest, [5, 5 + count, 5 + 2 * count])
+        if abs(chances.sum() - 1) < 1e-6:
+            found.append(_Carried(*head[:4].tolist(), Law(values, chances)))  # type: ignore[call-arg]
+    if len(rest) or len(found) != len(parts):
+        raise ValueError("the state does not fit its chart: its distribution is damaged")
+    return found
+
+
+def _cuts(sides: list[tuple[Law, int]], allowed: float) -> list[Cut]:
+    """Two sides take half each, and then each takes what the other could not use."""
+    if len(sides) == 1:
+        return [cut(*sides[0], allowed)]
+    first = cut(*sides[0], allowed / 2)
+    second = cut(*sides[1], allowed - first.chance)
+    return [cut(*sides[0], allowed - second.chance), second]
+
+
+def _advanced(
+    parts: list[_Linear], laws: list[Law], sample: Law, allowed: float
+) -> tuple[list[Law], list[Cut]]:
+    """The laws given that this sample gives no signal either, and its limits."""
+    laws = [
+        added(law.mapped(one.memory, 0.0), sample.mapped(one.gain, one.offset), one.floor, allowed)
+        for one, law in zip(parts, laws, strict=True)
+    ]
+    sides = [(law, sign) for one, law in zip(parts, laws, strict=True) for sign in one.signs]
+    cuts = _cuts(sides, allowed)
+    passing = [one.chance for one in cuts]
+    if len(cuts) == 1:
+        return [without(laws[0], *[0.0, passing[0]][:: sides[0][1]])], cuts
+    if len(laws) == 1:
+        return [without(laws[0], passing[1], passing[0])], cuts
+    # When one sum signals the other is at its lowest, or if not that is the cautious case.
+    return [without(laws[0], *passing[::-1]), without(laws[1], *passing)], cuts
+
+
+def _trace(part: _Linear, history: Any, limits: dict[int, np.ndarray]) -> Trace:
+    value, began, total, weight = history
+    track = Track("statistic", value, limits.get(-1), limits.get(1), part.recursion.sign)
+    track = part.recursion.display(track) if part.recursion.display else track
+    above, below = (
+        np.zeros(len(value), bool) if limit is None else sign * (track.value - limit) > 0
+        for sign, limit in ((1, track.upper), (-1, track.lower))
+    )
+    up, down = (above, below) if track.sign > 0 else (below, above)
+    run = (np.nan_to_num(began), total / weight) if track.kind == "sum" else (None, None)
+    about = TrackName(track.name, track.sign, track.kind)
+    return Trace(about, track.value, track.lower, track.upper, up, down, *run)
+
+
+def scan_dynamically(
+    chart: Chart, stream: Stream, laws: Iterable[Law], arl0: float, restart: bool
+) -> Scanned:
+    """Run a chart over a stream. `laws` holds that of each sample's observation in control."""
+    parts, count = linear_parts(chart), len(stream.x)
+    carried = _restored(parts, stream.memory)
+    sides = [(index, sign) for index, part in enumerate(parts) for sign in part.signs]
+    history, limits = np.full((count, len(parts), 4), np.nan), np.full((count, len(sides)), np.nan)
+    chances, roots = np.full(count, np.nan), np.sqrt(stream.sizes, dtype=float).tolist()
+    with Activity("setting limits", count) as activity:
+        for index, (x, law) in enumerate(zip(stream.x.tolist(), laws, strict=False)):
+            activity.done = index
+            if x != x:
+                continue
+            onward, cuts = _advanced(parts, [one.law for one in carried], law, 1 / arl0)
+            for number, (part, last) in enumerate(zip(parts, carried, strict=True)):
+                value = part.memory * last.value + (part.gain * x + part.offset)
+                if not last.began or last.value <= (part.floor or 0.0) + 1e-11 * abs(part.offset):
+                    last = last._replace(began=stream.seen + index + 1, total=0.0, weight=0.0)
+                run = last.began, last.total + x, last.weight + roots[index]
+                value = value if part.floor is None else max(value, part.floor)
+                carried[number] = _Carried(value, *run, onward[number])
+                history[index, number] = value, *run
+            limits[index] = [one.limit for one in cuts]
+            chances[index] = sum(one.chance for one in cuts)
+            pairs = zip(sides, cuts, strict=True)
+            if restart and any(sign * (carried[i].value - c.limit) > 0 for (i, sign), c in pairs):
+                carried = _restored(parts, ())
+    traces = tuple(
+        _trace(
+            part,
+            history[:, number].T,
+            {sign: limits[:, side] for side, (i, sign) in enumerate(sides) if i == number},
+        )
+        for number, part in enumerate(parts)
+    )
+    return Scanned(traces, None, tuple(x for one in carried for x in one.numbers()), (), chances)
