@@ -19,7 +19,7 @@ from jaxspc.charts.ewma_band import EwmaBand
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.vsi import Vsi
 from jaxspc.nouns import Value, array_module, is_traced, require_complete
-from jaxspc.processes import Normal, Process
+from jaxspc.processes import LogNormal, Normal, Process
 
 ChartT = TypeVar("ChartT", bound=Chart)
 
@@ -180,6 +180,8 @@ def in_control_for(chart: Chart, process: Process) -> Process:
         return usual.with_fields(**{name: center, spread: scale})
     if scale is None or center is None or process.standardised:
         return usual
+    if isinstance(usual, LogNormal):
+        return usual.shifted(xp.log(center) - usual.sd**2 / 2)
     # A scale family: its mean is a power of the field that shifts.
     resting = getattr(usual, name)
     mean, doubled = usual.moments()[0], usual.shifted(2 * resting).moments()[0]

@@ -140,15 +140,13 @@ def _check_direction(task: Task) -> None:
     require(
         domain.contains(points).all(axis=-1), f"{name} under shifts", domain, points.min(axis=-1)
     )
-    seen = (
-        points != resting
-        if side == "two"
-        else points > resting
-        if side == "upper"
-        else points < resting
-    )
+    if task.process.lowers_the_mean and side != "two":
+        asked = "upper" if side == "lower" else "lower"
+    else:
+        asked = side
+    seen = {"two": points != resting, "upper": points > resting, "lower": points < resting}[asked]
     if (blind := ~seen.any(axis=-1)).any():
-        where = {"upper": "above", "lower": "below", "two": "away from"}[side]
+        where = {"upper": "above", "lower": "below", "two": "away from"}[asked]
         reason = (
             f"with sided={side!r}, shifts must give values of {name} {where} the in-control one"
         )

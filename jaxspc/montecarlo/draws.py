@@ -18,8 +18,12 @@ from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
     Exponential,
+    Gamma,
+    InverseGaussian,
+    LogNormal,
     MeanAndVariance,
     MultivariateNormal,
+    NegativeBinomial,
     Normal,
     Poisson,
     Process,
@@ -57,6 +61,19 @@ def _student(process: Any, streams: Streams, sample: Value) -> Array:
 
 def _variance(process: Any, streams: Streams, sample: Value) -> Array:
     return variates.gamma(process.df / 2, streams, sample) * (2 * process.sd**2 / process.df)
+
+
+def _gamma(process: Any, streams: Streams, sample: Value) -> Array:
+    return variates.gamma(process.shape, streams, sample) * process.scale
+
+
+def _log_normal(process: Any, streams: Streams, sample: Value) -> Array:
+    return jnp.exp(_normal(process, streams, sample))
+
+
+def _inverse_gaussian(process: Any, streams: Streams, sample: Value) -> Array:
+    normal = variates.normal_quantile(streams.uniform(sample))
+    return process.from_variates(normal, streams.uniform(sample, 1))
 
 
 def _mean_and_variance(process: Any, streams: Streams, sample: Value) -> Any:
@@ -134,6 +151,9 @@ _FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
     MeanAndVariance.sample: _mean_and_variance,
     StudentT.sample: _student,
     SampleVariance.sample: _variance,
+    Gamma.sample: _gamma,
+    InverseGaussian.sample: _inverse_gaussian,
+    LogNormal.quantile: _log_normal,
     Exponential.quantile: _exponential,
     Weibull.quantile: _weibull,
 }
@@ -147,7 +167,8 @@ def _defining_method(process: Process) -> Any:
 def sampler(process: Process) -> Sampler:
     """The quickest way to draw from a process whose fields are scalars, or drift by lane."""
     method = _defining_method(process)
-    if method in (Poisson.sample, Binomial.sample) and not batch_shape(process):
+    tabulated = Poisson.sample, Binomial.sample, NegativeBinomial.sample
+    if method in tabulated and not batch_shape(process):
         return _count_sampler(process)
     if method is Finite.sample:
         return _list_sampler(process)
@@ -157,7 +178,13 @@ def sampler(process: Process) -> Sampler:
 
 def smooth_sampler(process: Process) -> Sampler:
     """Like `sampler`, with draws that carry their derivatives in the process's fields."""
-    if _FAST.get(_defining_method(process)) in (_normal, _exponential, _weibull, _student):
+    if _FAST.get(_defining_method(process)) in (
+        _normal,
+        _log_normal,
+        _exponential,
+        _weibull,
+        _student,
+    ):
         return sampler(process)
     # Any other sampler may jump as a field moves. Hold F(x) fixed instead, as inversion would.
     fixed = lax.stop_gradient(process)

@@ -13,28 +13,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.nouns import Value, is_double
+
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def stirling_rest(n: Value) -> Array:
     """`log(n!) - (n log n - n)`, for real n >= 0."""
-    large, small = jnp.maximum(n, 4.0), jnp.minimum(n, 4.0)
-    inverse = 1 / (large * large)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - inverse / 1680) * inverse) * inverse) / large
-    direct = lax.lgamma(small + 1.0) + small - small * jnp.log(jnp.where(small > 0, small, 1.0))
-    return jnp.where(n < 4, direct, 0.5 * jnp.log(2 * math.pi * large) + series)
+    # Stirling's series; for a small n some places further up, in plain arithmetic.
+    places, terms = (10, _STIRLING) if is_double() else (4, _STIRLING[3:])
+    is_small = n < places
+    small, large = jnp.where(is_small, n, 0.0), jnp.where(is_small, n + places, n)
+    series = reduce(lambda rest, term: rest / (large * large) + term, terms) / large
+    kept = math.prod((small + place) / (small + places) for place in range(1, places))
+    lowered = small * jnp.log((small + places) / jnp.where(small > 0, small, 1.0)) - places
+    factor = jnp.sqrt(2 * math.pi * large) / jnp.where(is_small, kept, 1.0)
+    return series + jnp.log(factor) + jnp.where(is_small, lowered, 0.0)
 
 
-def _deviance(count: Value, mean: Value, excess: Value) -> Array:
+def deviance(count: Value, mean: Value, excess: Value) -> Array:
     """`count log(count / mean) - excess`, where `excess` is `count - mean`."""
     v = excess / (count + mean)
     odd_powers = reduce(lambda rest, j: (rest + 1 / j) * v * v, range(15, 1, -2), 0.0)
     direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - excess
-    return jnp.where(jnp.abs(v) < 0.3, v * (excess + 2 * count * odd_powers), direct)
+    return jnp.where(
+        jnp.abs(v) < (0.1 if is_double() else 0.3), v * (excess + 2 * count * odd_powers), direct
+    )
 
 
 def poisson_log_pmf(count: Value, rate: Value) -> Array:
-    return -stirling_rest(count) - _deviance(count, rate, count - rate)
+    return -stirling_rest(count) - deviance(count, rate, count - rate)
 
 
 def binomial_log_pmf(count: Value, n: Value, p: Value) -> Array:
@@ -42,7 +50,7 @@ def binomial_log_pmf(count: Value, n: Value, p: Value) -> Array:
     # From the smaller of the two means, which has the smaller rounding error.
     excess = jnp.where(p <= 0.5, count - n * p, n * (1 - p) - (n - count))
     ways = stirling_rest(n) - stirling_rest(count) - stirling_rest(n - count)
-    return ways - _deviance(count, n * p, excess) - _deviance(n - count, n * (1 - p), -excess)
+    return ways - deviance(count, n * p, excess) - deviance(n - count, n * (1 - p), -excess)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))

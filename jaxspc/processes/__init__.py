@@ -5,7 +5,9 @@ from jaxspc.processes.changing import Change, Drift, as_process, as_source
 from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, StudentT, Weibull
 from jaxspc.processes.counts import Binomial, Poisson
 from jaxspc.processes.finite import Empirical, RiskMix
+from jaxspc.processes.overdispersed import Geometric, NegativeBinomial
 from jaxspc.processes.series import AR1, AR1Residuals, TimeSeries
+from jaxspc.processes.skewed import Gamma, InverseGaussian, LogNormal
 from jaxspc.processes.vectors import MeanAndVariance, MultivariateNormal
 
 __all__ = [
@@ -16,8 +18,13 @@ __all__ = [
     "Drift",
     "Empirical",
     "Exponential",
+    "Gamma",
+    "Geometric",
+    "InverseGaussian",
+    "LogNormal",
     "MeanAndVariance",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "Poisson",
     "Process",

@@ -26,6 +26,8 @@ class Process(Source):
     """
 
     shifts: ClassVar[str | None] = None
+    # Whether a rise in that field makes the observations smaller.
+    lowers_the_mean: ClassVar[bool] = False
     # Counts: `pdf` is then the probability of a whole number.
     discrete: ClassVar[bool] = False
     # Finitely many real values, which `atoms` lists.

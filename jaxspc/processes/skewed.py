@@ -1,0 +1,173 @@
+"""Skewed distributions of positive values, such as durations and concentrations."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erfcx, ndtri
+
+from jaxspc.nouns import Value, parameter
+from jaxspc.numerics import special
+from jaxspc.processes.continuous import Positive
+
+
+class Gamma(Positive):
+    """A density in proportion to `x**(shape - 1) exp(-x / scale)`. In control the scale is 1.
+
+    With a whole `shape` it is the time until so many events (Hawkins and Olwell, 1998).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.likelihood_ratio_k(spc.Gamma(2, scale=1), 2)), 4)
+        2.7726
+    """
+
+    shape: Value = parameter(above=0)
+    scale: Value = parameter(default=1.0, above=0)
+
+    shifts: ClassVar[str] = "scale"
+
+    def pdf(self, x: Value) -> Array:
+        density = special.gamma_pdf(self.shape, jnp.where(x > 0, x / self.scale, 1.0))
+        return jnp.where(x > 0, density / self.scale, 0.0)
+
+    def cdf(self, x: Value) -> Array:
+        return special.gamma_tail(self.shape, x / self.scale, upper=False)
+
+    def sf(self, x: Value) -> Array:
+        return special.gamma_tail(self.shape, x / self.scale, upper=True)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.shape * self.scale, self.shape**0.5 * self.scale
+
+    def reach(self) -> tuple[Value, Value]:
+        spread = 7.5 * jnp.sqrt(self.shape)
+        least = jnp.maximum(self.shape - spread, 0.0)
+        return least * self.scale, (self.shape + spread + 22) * self.scale
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return jax.random.gamma(key, self.shape, shape) * self.scale
+
+    def in_control(self) -> Gamma:
+        return self.with_fields(scale=1.0)
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return -1 / self.scale, self.shape * jnp.log(self.scale)
+
+
+class _AboveZero(Positive):
+    def check_observations(self, values: Any) -> tuple[Any, str]:
+        return values > 0, "above 0"
+
+
+class LogNormal(_AboveZero):
+    """Values whose logarithm is `Normal(mean, sd)` (Aitchison and Brown, 1957).
+
+    In control the `mean` is 0.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.LogNormal(0, 0.5).cdf(1)), 6)
+        0.5
+    """
+
+    mean: Value = parameter(default=0.0)
+    sd: Value = parameter(default=1.0, above=0)
+
+    def _score(self, x: Value) -> Array:
+        return (jnp.log(jnp.where(x > 0, x, 1.0)) - self.mean) / self.sd
+
+    def pdf(self, x: Value) -> Array:
+        density = special.normal_pdf(self._score(x)) / (self.sd * jnp.where(x > 0, x, 1.0))
+        return jnp.where(x > 0, density, 0.0)
+
+    def cdf(self, x: Value) -> Array:
+        return jnp.where(x > 0, special.normal_sf(-self._score(x)), 0.0)
+
+    def sf(self, x: Value) -> Array:
+        return jnp.where(x > 0, special.normal_sf(self._score(x)), 1.0)
+
+    def moments(self) -> tuple[Value, Value]:
+        mean = jnp.exp(self.mean + self.sd**2 / 2)
+        return mean, mean * jnp.sqrt(jnp.expm1(self.sd**2))
+
+    def reach(self) -> tuple[Value, Value]:
+        return jnp.exp(self.mean - 7.4 * self.sd), jnp.exp(self.mean + 7.4 * self.sd)
+
+    def quantile(self, p: Value) -> Array:
+        return jnp.exp(self.mean + self.sd * ndtri(p))
+
+    def in_control(self) -> LogNormal:
+        return self.with_fields(mean=0.0)
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        raise ValueError(
+            "the likelihood ratio of LogNormal is linear in the logarithms of the data: chart "
+            "those, as Normal(mean, sd)"
+        )
+
+
+class InverseGaussian(_AboveZero):
+    """The time that a Brownian motion with drift takes to a level (Chhikara and Folks, 1989).
+
+    Its variance is `mean**3 / shape`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.likelihood_ratio_k(spc.InverseGaussian(3, shape=5), 6)), 6)
+        4.0
+    """
+
+    mean: Value = parameter(above=0)
+    shape: Value = parameter(above=0)
+
+    def _scores(self, x: Value) -> tuple[Array, Array]:
+        """Normal scores of the motion at time x, and of its reflection in the level."""
+        x = jnp.where(x > 0, jnp.minimum(x, 1e30), 1.0)
+        factor = jnp.sqrt(self.shape / x) / self.mean
+        return factor * (x - self.mean), factor * (x + self.mean)
+
+    def pdf(self, x: Value) -> Array:
+        direct, mirrored = self._scores(x)
+        density = special.normal_pdf(direct) * (mirrored - direct) / jnp.where(x > 0, 2 * x, 1.0)
+        return jnp.where(x > 0, density, 0.0)
+
+    def _tail(self, x: Value, upper: bool) -> Array:
+        direct, mirrored = self._scores(x)
+        # The usual exp(2 shape / mean) overflows.
+        reflected = jnp.exp(-(direct**2) / 2) * erfcx(mirrored * 0.5**0.5) / 2
+        sign = 1 if upper else -1
+        tail = jnp.clip(special.normal_sf(sign * direct) - sign * reflected, 0, None)
+        return jnp.where(x > 0, tail, float(upper))
+
+    def cdf(self, x: Value) -> Array:
+        return self._tail(x, upper=False)
+
+    def sf(self, x: Value) -> Array:
+        return self._tail(x, upper=True)
+
+    def moments(self) -> tuple[Value, Value]:
+        return self.mean, self.mean * (self.mean / self.shape) ** 0.5
+
+    def _stretch(self, score: Value) -> Array:
+        """This multiple of the mean, and its reciprocal, have a normal score of this size."""
+        half = score**2 * self.mean / (2 * self.shape)
+        return 1 + half + jnp.sqrt(half * (half + 2))
+
+    def reach(self) -> tuple[Value, Value]:
+        return self.mean / self._stretch(7.5), self.mean * self._stretch(7.5)
+
+    def from_variates(self, normal: Array, uniform: Array) -> Array:
+        """Michael, Schucany and Haas's (1976) transformation."""
+        stretch = self._stretch(normal)
+        return self.mean * jnp.where(uniform * (1 + stretch) < 1, stretch, 1 / stretch)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        one, other = jax.random.split(key)
+        return self.from_variates(jax.random.normal(one, shape), jax.random.uniform(other, shape))
+
+    def natural_parameter(self) -> tuple[Value, Value]:
+        return -self.shape / (2 * self.mean**2), -self.shape / self.mean
