@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 LARGEST_UNBLOCKED = 72
-# Up to this many rows the sweeps are no more steps than doubling takes.
-FEW_ROWS = 16
+# Up to this many rows the sweeps are hardly more operations than doubling takes.
+FEW_ROWS = 32
 MOST_DOUBLINGS = 50
 
 

@@ -22,6 +22,7 @@ from jaxspc.nouns import is_on_host, is_traced
 from jaxspc.runtime.batch import Layout, each, float_type
 from jaxspc.runtime.blocks import NARROW, lanes_for
 from jaxspc.runtime.devices import on_each_device
+from jaxspc.runtime.programs import default_device, finished, start_compiling
 from jaxspc.runtime.resolution import ESCALATIONS, resolve
 from jaxspc.runtime.solver import FEW, Slopes, Solver
 
@@ -70,17 +71,22 @@ def _columns(table: Array) -> tuple[Array, ...]:
     return jnp.unstack(table, axis=-1)
 
 
-@jax.jit
-def _identity(results: Any) -> Any:
-    return results
+def _unchanged(*numbers: Array) -> tuple[Array, ...]:
+    return numbers
 
 
 def as_jax(results: Any) -> Any:
-    """NumPy results as JAX arrays. For numbers a compiled identity is quicker than `asarray`."""
+    """NumPy results as JAX arrays. For numbers a compiled identity is the quickest way."""
     leaves, structure = jax.tree.flatten(results)
-    if jax.config.jax_debug_nans or any(map(np.ndim, leaves)):  # type: ignore[attr-defined]
+    if not all(isinstance(x, np.ndarray | np.generic) and not x.ndim for x in leaves):
         return structure.unflatten([jax.device_put(x) if is_on_host(x) else x for x in leaves])
-    return structure.unflatten(_identity(leaves)) if is_on_host(leaves) else results
+    types = tuple(leaf.dtype for leaf in leaves)
+
+    def inputs() -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(one)) for one in types]
+
+    future = start_compiling((_unchanged, types), _unchanged, inputs, (), default_device())
+    return structure.unflatten(finished(future)(*leaves))
 
 
 def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:

@@ -11,7 +11,7 @@ PROGRAM = """
 import sys, jax, jax.numpy as jnp, jaxspc as spc
 events = []
 def note(event, seconds, fun_name="", **_):
-    if "identity" not in fun_name:
+    if "unchanged" not in fun_name:
         events.append(event)
 jax.monitoring.register_event_duration_secs_listener(note)
 class Own(spc.Chart):

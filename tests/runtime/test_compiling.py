@@ -61,7 +61,7 @@ def test_other_lengths_and_fields_compile_nothing(name, compiled):
     compiled.clear()
     for call in later:
         assert np.isfinite(call()).all()
-    assert [program for program in compiled if "identity" not in program] == []
+    assert [program for program in compiled if "unchanged" not in program] == []
 
 
 def test_a_new_kind_of_chart_is_one_program(compiled):
@@ -71,7 +71,7 @@ def test_a_new_kind_of_chart_is_one_program(compiled):
 
     chart = spc.calibrate(Novel(0.5), 200)
     spc.arl(chart, [0, 1, 2])
-    assert len([program for program in compiled if "identity" not in program]) == 1
+    assert len([program for program in compiled if "unchanged" not in program]) == 1
 
 
 def test_under_a_trace_a_design_holds_few_copies_of_its_solver(monkeypatch):
