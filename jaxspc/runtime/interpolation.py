@@ -107,7 +107,8 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
     places = np.unravel_index((np.arange(CHECKS) * 0.6180339887 % 1 * count).astype(int), shape)
     points = [np.broadcast_to(column, shape)[places] for column in columns]
     lines = sum(axis.values is None for axis in axes) * (2 ** (len(axes) - 1) + (len(axes) > 1))
-    length = min(count // (24 * max(lines, 1)), 64 if len(axes) < 3 else 32)
+    digits = round(-math.log10(tolerance))
+    length = min(count // (24 * max(lines, 1)), max(digits * (6 if len(axes) < 3 else 3), 12))
     if length < 12:
         return None
     pilot = _lines(axes, length)
