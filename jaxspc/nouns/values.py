@@ -118,7 +118,11 @@ def as_value(value: Any, name: str) -> Value:
 
 def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
     """Raise for the first element of a concrete `value` at which `holds` is false."""
-    if holds is True or isinstance(holds, jax.core.Tracer) or array_module(holds).asarray(holds).all():
+    if (
+        holds is True
+        or isinstance(holds, jax.core.Tracer)
+        or array_module(holds).asarray(holds).all()
+    ):
         return
     shape = np.broadcast_shapes(np.shape(holds), np.shape(value))
     index = np.unravel_index(np.argmin(np.broadcast_to(holds, shape)), shape)

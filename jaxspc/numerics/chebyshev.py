@@ -96,10 +96,10 @@ class Tail(NamedTuple):
     def needed(self, allowed: float) -> int:
         """How many terms lose no more than this."""
         if self.error <= allowed:
-            return int(np.argmax(self.left <= allowed)) + 2
+            return int(np.argmax(self.left <= allowed)) + 1
         if self.ratio >= 0.99:
             return ENDLESS
-        return len(self.left) + 1 + math.ceil(math.log(allowed / self.error) / math.log(self.ratio))
+        return len(self.left) + math.ceil(math.log(allowed / self.error) / math.log(self.ratio))
 
 
 def tail(series: np.ndarray, axis: int) -> Tail:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,6 @@ from jaxspc.nouns import compact, whole_leaves
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.chebyshev import Axis, coefficients, tail
 from jaxspc.runtime.batch import Batch, Layout, float_type
-from jaxspc.runtime.blocks import NARROW, Order, run
 from jaxspc.runtime.evaluation import evaluate, flops_a_point
 from jaxspc.runtime.host import elementwise
 from jaxspc.runtime.solver import Solver
@@ -32,7 +32,10 @@ CHECKS = 64
 # The interpolant's share of the error that a solver allows itself.
 SHARE = 0.25
 # A solve takes about as long as this many operations of a matrix product, a float of footprint.
-FLOPS_A_FLOAT = 50
+FLOPS_A_FLOAT = 80
+
+# Solves every element of a batch.
+Direct = Callable[[Solver, Any], np.ndarray]
 
 
 def _axis(leaf: np.ndarray, is_whole: bool) -> Axis | None:
@@ -52,29 +55,35 @@ def _axis(leaf: np.ndarray, is_whole: bool) -> Axis | None:
 
 
 class _Box:
-    """Solves at points of a batch's box, all at one size, since a change of size is a step."""
+    """Solves at points of a batch's box."""
 
-    def __init__(self, solver: Solver, layout: Layout, leaves: list, axes: dict[int, Axis]) -> None:
-        self.solver, self.layout, self.leaves, self.axes = solver, layout, leaves, axes
-        self.size: Any = 0
+    def __init__(
+        self, solver: Solver, directly: Direct, shared: Batch, axes: dict[int, Axis]
+    ) -> None:
+        self.solver, self.directly, self.shared, self.axes = solver, directly, shared, axes
         self.like: Any = None
+
+    def _at(self, points: list[np.ndarray]) -> Any:
+        leaves = list(self.shared.leaves)
+        for index, values in zip(self.axes, points, strict=True):
+            leaves[index] = values.astype(float_type(), copy=False)
+        return self.shared.layout.arguments(leaves)
+
+    def cost(self, points: list[np.ndarray]) -> float:
+        """Of a typical solve, in operations of a matrix product."""
+        solver = self.solver
+        demand = np.median(elementwise(type(solver).demand, self._at(points), solver))
+        size = next((size for size in solver.sizes if size >= demand), solver.sizes[0])
+        return FLOPS_A_FLOAT * solver.footprint(size, 0) * solver.solves
 
     def curves(self, points: list[np.ndarray]) -> np.ndarray | None:
         """A row for each point, whose coordinates are listed by axis. None if any is unsound."""
-        leaves, solver = list(self.leaves), self.solver
-        for index, values in zip(self.axes, points, strict=True):
-            leaves[index] = values.astype(float_type(), copy=False)
-        batch = Batch(self.layout, leaves, len(points[0]))
-        if not self.size:
-            self.size = np.max(elementwise(type(solver).demand, batch.arguments(), solver))
-        for self.size in [size for size in solver.sizes if size >= self.size][:2]:
-            ((values, sound),) = run([Order(solver, batch, self.size, max(batch.size, 2 * NARROW))])
-            if sound.all():
-                if self.like is None:
-                    self.like = values[np.abs(values.reshape(batch.size, -1)[:, 0]).argmin()]
-                curves = solver.to_curves(values, self.like)
-                return curves if curves.ndim == 2 and np.isfinite(curves).all() else None
-        return None
+        values = self.directly(self.solver, self._at(points))
+        if self.like is None:
+            self.like = np.array(values.max(axis=0))
+            self.like.flat[0] = np.abs(values.reshape(len(values), -1)[:, 0]).min()
+        curves = self.solver.to_curves(values, self.like)
+        return curves if curves.ndim == 2 and np.isfinite(curves).all() else None
 
 
 def _lines(axes: list[Axis], length: int) -> dict[int, list[np.ndarray]]:
@@ -121,7 +130,7 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
     for along, rows in zip(pilot, np.split(found[CHECKS:], len(pilot) or 1), strict=False):
         series = coefficients(rows.reshape(-1, length, rows.shape[1]) / allowed, [1])
         counts[along] = tail(series, 1).needed(share)
-    budget, cost = count / 2, FLOPS_A_FLOAT * box.solver.footprint(box.size, 0) * box.solver.solves
+    budget, cost = count / 2, box.cost(points)
     for _ in range(3):
         budget -= math.prod(counts)
         if budget * cost < count * len(allowed) * flops_a_point(counts, axes, columns):
@@ -143,7 +152,7 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
 
 
 @np.errstate(all="ignore")
-def interpolated(solver: Solver, arguments: Any) -> np.ndarray | None:
+def interpolated(solver: Solver, arguments: Any, directly: Direct) -> np.ndarray | None:
     """The values of a concrete batch, or None where it is not worth it or not accurate."""
     leaves, structure = jax.tree.flatten(arguments)
     if all(isinstance(leaf, float) or leaf.size == 1 for leaf in leaves):
@@ -162,7 +171,7 @@ def interpolated(solver: Solver, arguments: Any) -> np.ndarray | None:
     ):
         return None
     columns = [leaves[index] for index in axes]
-    box = _Box(solver, layout, [np.asarray(leaf.flat[0]) for leaf in leaves], axes)
+    box = _Box(solver, directly, Batch(layout, [np.asarray(x.flat[0]) for x in leaves], 1), axes)
     if (curves := _fitted(box, columns, max(SHARE * accuracy, precision(0.0, 2e-5)))) is None:
         return None
     values = solver.from_curves(curves, box.like)

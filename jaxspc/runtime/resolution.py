@@ -152,15 +152,18 @@ def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int,
 
 
 def _resolve(solver: Solver, arguments: Any) -> np.ndarray:
-    if (values := interpolated(solver, arguments)) is not None:
-        return values
+    values = interpolated(solver, arguments, _directly)
+    return _directly(solver, arguments) if values is None else values
+
+
+def _directly(solver: Solver, arguments: Any) -> np.ndarray:
     batch, shape = Batch.of(arguments)
     if not batch.size:
         one = batch.layout.arguments(batch.layout.abstract())
         found = jax.eval_shape(lambda one: solver.block(one, solver.sizes[0], 0).values, one)
         return np.zeros(shape + found.shape, found.dtype)
     if batch.size > 1 and not batch.varying():
-        value = _resolve(solver, batch.arguments())
+        value = _directly(solver, batch.arguments())
         return np.broadcast_to(value, shape + value.shape).copy()
     values = _solve_batch(solver, arguments, batch, shape)
     return values.reshape(shape + values.shape[1:])

@@ -108,7 +108,7 @@ class Solver:
     def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
         """Rows of values as numbers to be interpolated, whose absolute error is what matters.
 
-        `like` holds the values of one element, the least that was seen at first.
+        `like` is shaped as one element: the least first value seen, and the greatest of the rest.
         """
         return np.log(values).reshape(len(values), -1)
 

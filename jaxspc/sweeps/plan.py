@@ -101,7 +101,7 @@ class Plan:
         axes = _checked_axes(over)
         gradients = (gradients,) if isinstance(gradients, str) else tuple(gradients)
         if block is None:
-            block = {"design": 2**10, "calibrate": 2**14}.get(what, 2**16)
+            block = {"design": 2**10, "calibrate": 2**14}.get(what, 2**17)
         block = whole_number(block, "block", 1, 2**22)
         if not callable(what):
             one_of(what, "what", tuple(VERBS))

@@ -51,8 +51,11 @@ def sweep(
     nouns = {
         name: noun for name, noun in (("chart", chart), ("process", process)) if noun is not None
     }
+    folder = None if store is None else Store(store)
+    if block is None and folder is not None and folder.manifest.exists():
+        block = folder.settings()["block"]
     plan = Plan.of(what, nouns | arguments, over, gradients, block)
-    result, folder = Sweep(plan.axes), None if store is None else Store(store)
+    result = Sweep(plan.axes)
     todo, hidden = [], None if progress is None else not progress
     if folder is not None and folder.manifest.exists():
         folder.begin(plan)
