@@ -112,7 +112,8 @@ def _advanced(
     ]
     sides = [(law, sign) for one, law in zip(parts, laws, strict=True) for sign in one.signs]
     cuts = _cuts(sides, allowed)
-    passing = [one.chance for one in cuts]
+    # What may not have signalled is carried on, so that no later chance is too low.
+    passing = [one.sure for one in cuts]
     if len(cuts) == 1:
         return [without(laws[0], *[0.0, passing[0]][:: sides[0][1]])], cuts
     if len(laws) == 1:

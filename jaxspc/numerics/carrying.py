@@ -14,6 +14,8 @@ import numpy as np
 CELLS = 2048
 # Up to this many pairs of places, forming them all is quicker than a convolution.
 FEW_PAIRS = 12 * CELLS
+# A sum whose greatest step is this likely creeps up to its limit in lumps, which need finer cells.
+CREEPING, FINER = 0.3, 8
 NEGLIGIBLE = 1e-15
 
 
@@ -80,15 +82,16 @@ def added(law: Law, amounts: Law, floor: float | None, tail: float) -> Law:
     if len(amounts.values) > 2 and room > 0:
         amounts = _within_reach(amounts, room, tail)
     low, high = law.values[0] + amounts.values[0], law.values[-1] + amounts.values[-1]
+    finer = FINER if floor is not None and amounts.chances[-1] > CREEPING else 1
     if room == 0:
         found = Law(law.values[0] + amounts.values, amounts.chances)
-    elif len(law.values) * len(amounts.values) > FEW_PAIRS:
+    elif len(law.values) * len(amounts.values) > finer * FEW_PAIRS:
         found = _convolved(law, amounts, pitch := (high - low) / CELLS)
     else:
         sums = (amounts.values[:, None] + law.values).ravel()
         if floor is not None:
             sums, low = np.maximum(sums, floor), max(low, floor)
-        pitch = max(high - low, room) / CELLS
+        pitch = max(high - low, room) / (finer * CELLS)
         found = _merged(sums, (amounts.chances[:, None] * law.chances).ravel(), low, pitch)
     values, chances = found[:2]
     if floor is not None and values[0] < floor:
@@ -97,14 +100,16 @@ def added(law: Law, amounts: Law, floor: float | None, tail: float) -> Law:
             np.r_[floor, values[under:]],
             np.r_[chances[:under].sum(), chances[under:]],
         )
-    return Law(values, chances, amounts.smooth, max(pitch, 1e-10 * max(abs(low), abs(high))))
+    doubt = max(pitch * min(finer, 3), 1e-10 * max(abs(low), abs(high)))
+    return Law(values, chances, amounts.smooth, doubt)
 
 
 class Cut(NamedTuple):
-    """A limit, and the chance of passing it."""
+    """A limit, the chance of passing it, and the part of that which passes beyond doubt."""
 
     limit: float
     chance: float
+    sure: float
 
 
 def cut(law: Law, sign: int, allowed: float) -> Cut:
@@ -115,11 +120,15 @@ def cut(law: Law, sign: int, allowed: float) -> Cut:
         # Each value stands for the stretch half way to its neighbours.
         outer, inner = (values[kept] + values[[max(kept - 1, 0), kept + 1]]) / 2
         before = tails[kept - 1] if kept else 0.0
-        return Cut(outer + (inner - outer) * (allowed - before) / (tails[kept] - before), allowed)
+        limit = outer + (inner - outer) * (allowed - before) / (tails[kept] - before)
+        return Cut(limit, allowed, allowed)
     limit = values[kept] + sign * law.doubt
-    while kept and sign * (values[kept - 1] - limit) <= 0:
-        kept -= 1
-    return Cut(limit, tails[kept - 1] if kept else 0.0)
+    passing = []
+    for edge in (limit, limit + sign * law.doubt):
+        while kept and sign * (values[kept - 1] - edge) <= 0:
+            kept -= 1
+        passing.append(tails[kept - 1] if kept else 0.0)
+    return Cut(limit, *passing)
 
 
 def without(law: Law, lowest: float, highest: float) -> Law:

@@ -1,0 +1,48 @@
+"""How often a guarantee by bootstrap is kept: python -m experiments.bootstrap_coverage
+
+For each of many baselines an upper CUSUM with k = 0.5 gets its limit for an ARL of 370 with
+probability 0.9. Its true ARL is then computed on the distribution that the baseline came from.
+"""
+
+import sys
+
+import numpy as np
+from scipy import special, stats
+
+import jaxspc as spc
+from jaxspc.design.estimated.bootstrap import bootstrapped
+
+ARL0, PROBABILITY = 370, 0.9
+SHAPES = {
+    "normal": stats.norm(),
+    "gamma": stats.gamma(4),
+    "exponential": stats.expon(),
+    "lognormal": stats.lognorm(0.6),
+}
+
+
+def kept(shape: str, size: int, baselines: int) -> tuple[float, float]:
+    """The share of baselines whose true ARL suffices, for the plain and the guaranteed limit."""
+    random, edges = np.random.default_rng(1), special.expit(np.linspace(-18, 18, 4097))
+    truth = spc.Empirical(SHAPES[shape].ppf((edges[1:] + edges[:-1]) / 2), np.diff(edges))
+    arls = []
+    for _ in range(baselines):
+        values = SHAPES[shape].rvs(size, random_state=random)
+        mean, sd = values.mean(), values.std(ddof=1)
+        standardised = (values - mean) / sd
+        plain = spc.calibrate(spc.Cusum(0.5), ARL0, process=spc.Empirical(standardised))
+        wide = bootstrapped(plain, standardised, ARL0, PROBABILITY)
+        arls.append(spc.arl(spc.Cusum(sd / 2, sd * np.r_[plain.h, wide.h], center=mean), truth))
+    return tuple(np.mean(np.array(arls) >= ARL0, axis=0))
+
+
+def main(baselines: int) -> None:
+    error = np.sqrt(PROBABILITY * (1 - PROBABILITY) / baselines)
+    print(f"{baselines} baselines of 100 values; the standard error is {error:.2f}")
+    for shape in SHAPES:
+        plain, guaranteed = kept(shape, 100, baselines)
+        print(f"{shape}: plain limit {plain:.2f}, guaranteed {guaranteed:.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if sys.argv[1:] else 200)
