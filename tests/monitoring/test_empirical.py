@@ -5,6 +5,7 @@ import jaxspc as spc
 from experiments.bootstrap_coverage import kept
 from tests.closeness import approx
 
+pytestmark = pytest.mark.filterwarnings("ignore:the baseline itself signals")
 VALUES = np.random.default_rng(5).gamma(2, 5, 400)
 
 

@@ -28,7 +28,7 @@ def test_the_command(capsys, tmp_path):
     assert verdict["in_control"]
     assert (verdict["observed"], verdict["expected"]) == approx((18, 24.2), abs=0.05)
     table = np.genfromtxt(tmp_path / "table.csv", delimiter=",", names=True, encoding="utf-8-sig")
-    assert table["upper"].max() == approx(1.196, abs=5e-4)
+    assert table["upper"].max() == approx(1.1955, abs=5e-5)
     assert table["observed_less_expected"] == approx(np.cumsum(DIED - RISKS))
     assert "less expected" in (tmp_path / "chart.svg").read_text()
 
@@ -40,12 +40,13 @@ def test_a_mix_from_a_file(capsys):
 
 
 def test_a_ratio_below_one_signals_on_the_lower_side():
-    result = spc.monitor(spc.RiskAdjustedCusum(0.5, 2), DIED, risk=RISKS)
+    result = spc.monitor(spc.RiskAdjustedCusum(0.5, 1.5), DIED, risk=RISKS)
     assert result.statistics["lower"] == approx(sums(0.5), abs=1e-12)
-    assert [one.sample for one in result.signals] == (np.flatnonzero(sums(0.5) > 2) + 1).tolist()
+    assert [one.sample for one in result.signals] == (np.flatnonzero(sums(0.5) > 1.5) + 1).tolist()
     assert {one.side for one in result.signals} == {"lower"}
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_limit_is_for_the_baselines_mix_and_the_state_keeps_it(tmp_path):
     first = spc.monitor(None, DIED[:150], risk=RISKS[:150], baseline=100, exclude=[3], arl0=500)
     mix = spc.RiskMix(np.delete(RISKS[:100], 2))
@@ -57,6 +58,7 @@ def test_the_limit_is_for_the_baselines_mix_and_the_state_keeps_it(tmp_path):
         spc.monitor(None, DIED, state=first.state)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_new_phase_keeps_the_ratio_and_the_arl():
     chart = spc.RiskAdjustedCusum(3)
     first = spc.monitor(chart, DIED[:125], risk=RISKS[:125], phase=["a"] * 125, arl0=500)
