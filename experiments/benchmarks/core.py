@@ -29,8 +29,9 @@ def cusum_arl(k: np.ndarray, h: np.ndarray, mu: np.ndarray) -> jax.Array:
 
 def values() -> None:
     for work, inputs, target in (
-        ("65,536 random ARLs", workloads.random_cusums(), 35),
-        ("64 x 32 x 32 grid", workloads.cusum_grid(), 100),
+        ("65,536 random ARLs", workloads.random_cusums(), 250),
+        ("1,024 random ARLs", workloads.random_cusums(1024), 20),
+        ("64 x 32 x 32 grid", workloads.cusum_grid(), 600),
     ):
         ours, reference = timed(lambda x=inputs: cusum_arl(**x)), exact(every(inputs, 31))
         seconds, theirs = in_spc("xcusum.arl(k, h, mu)", inputs)
@@ -84,7 +85,7 @@ def calibrations() -> None:
     ours = timed(lambda: spc.calibrate(spc.Cusum(inputs["k"]), inputs["arl0"]).h)
     reached = np.vectorize(page_arl)(inputs["k"][::8], np.asarray(ours.result)[::8], 0)
     error = worst_error(reached, inputs["arl0"][::8])
-    report("4,096 calibrations", ours, in_spc("xcusum.crit(k, arl0)", inputs)[0], 25, error, 1e-9)
+    report("4,096 calibrations", ours, in_spc("xcusum.crit(k, arl0)", inputs)[0], 200, error, 1e-9)
 
 
 def designs() -> None:
@@ -108,7 +109,7 @@ def ewmas() -> None:
     ours = timed(lambda: spc.arl(spc.Ewma(inputs["lam"], inputs["limit"]), inputs["mu"]))
     reference = in_spc("xewma.arl(lam, limit, mu, sided='two', r=100)", every(inputs, 64))[1]
     seconds = in_spc("xewma.arl(lam, limit, mu, sided='two')", inputs)[0]
-    report("65,536 EWMA ARLs", ours, seconds, 20, worst_error(ours.result[::64], reference), 1e-8)
+    report("65,536 EWMA ARLs", ours, seconds, 150, worst_error(ours.result[::64], reference), 1e-8)
 
 
 def scalar_calls() -> None:

@@ -22,14 +22,14 @@ class Timing(NamedTuple):
     result: Any
 
 
-def timed(call: Callable[[], Any], seconds: float = 1.0) -> Timing:
+def timed(call: Callable[[], Any], seconds: float = 1.0, least: int = 3) -> Timing:
     def once() -> tuple[float, float, Any]:
         wall, cpu = time.perf_counter(), time.process_time()
         result = jax.block_until_ready(call())
         return time.perf_counter() - wall, time.process_time() - cpu, result
 
     first, runs = once()[0], [once()]
-    while len(runs) < 3 or (sum(run[0] for run in runs) < seconds and len(runs) < 500):
+    while len(runs) < least or (sum(run[0] for run in runs) < seconds and len(runs) < 500):
         runs.append(once())
     warm, cpu, result = min(runs, key=lambda run: run[0])
     return Timing(warm, cpu, max(first - warm, 0), result)
