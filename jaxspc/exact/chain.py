@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,7 +68,7 @@ class Method(NamedTuple):
     only if the chain built with `rough=True` agrees with it to that relative difference.
     """
 
-    chain: Callable[[Problem, int, bool], Chain]
+    chain: Callable[[Problem, int, Value], Chain]
     demand: Callable[[Problem], Value]
     sizes: tuple[int, ...]
     default: int
@@ -79,15 +80,26 @@ class Method(NamedTuple):
     # Whether a measure moves with a limit in steps so many and small that it is nearly continuous.
     # Otherwise it has plain steps on counts, and none on other data.
     small_steps: bool = False
+    # Whether `rough` may be traced, so that one program builds both chains.
+    builds_either: bool = False
 
 
 class Observed(NamedTuple):
-    """The distribution of `sign * X`, with the strict inequalities that counts need."""
+    """The distribution of `sign * X`, with the strict inequalities that counts need.
+
+    The sign may be traced where the method does not ask for the support.
+    """
 
     process: Process
-    sign: int
+    sign: Value
+
+    def _either(self, ask: Callable[[Observed], Any]) -> Any:
+        plain, mirrored = (ask(Observed(self.process, sign)) for sign in (1, -1))
+        return jax.tree.map(lambda a, b: jnp.where(self.sign > 0, a, b), plain, mirrored)
 
     def _tail(self, z: Value, upper: bool, strict: bool) -> Array:
+        if isinstance(self.sign, Array):
+            return self._either(lambda one: one._tail(z, upper, strict))
         x, upper = self.sign * z, upper == (self.sign > 0)
         if self.process.discrete:
             # A count that misses a threshold by rounding alone is on it.
@@ -119,6 +131,10 @@ class Observed(NamedTuple):
         return self.sign * mean, sd
 
     def _mirrored(self, ends: tuple[Value, Value]) -> tuple[Value, Value]:
+        if all(end is None for end in ends):
+            return ends
+        if isinstance(self.sign, Array):
+            return self._either(lambda one: one._mirrored(ends))
         if self.sign > 0:
             return ends
         low, high = (None if end is None else -end for end in reversed(ends))

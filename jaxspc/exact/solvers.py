@@ -81,7 +81,8 @@ class ChainSolver(Solver):
     """A measure of a `Case`, through the chain that the case's method builds.
 
     A method without an error bound of its own is "checked" by comparing two programs: its "fine"
-    chain and a "rough" one. Searches share the fine one. A fast path is a subclass.
+    chain and a "rough" one. Searches share the fine one. Where the method allows, one program
+    compares "both". A fast path is a subclass.
     """
 
     measure: Measure
@@ -197,7 +198,8 @@ class ChainSolver(Solver):
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
         """The values of a batch from one chain each. This is what a fast path replaces."""
-        return each(partial(self._one, self.size_or_default(size)), case)
+        one = self._compared if self.stage == "both" else self._one
+        return each(partial(one, self.size_or_default(size)), case)
 
     def block(self, case: Case, size: int | None, order: int) -> Result:
         if not self.is_compiled:
@@ -213,7 +215,22 @@ class ChainSolver(Solver):
     def rough(self) -> ChainSolver:
         return replace(self, stage="rough")
 
+    @cached_property
+    def _both(self) -> ChainSolver:
+        return replace(self, stage="both")
+
+    def _compared(self, size: int, case: Case) -> Result:
+        """The fine and the rough chain in turn, from one copy of the code."""
+        problem = self.problem(case)
+        (fine, rough), resolved = lax.map(
+            lambda rough: self.measure(self.method.chain(problem, size, rough), case),
+            np.array([False, True]),
+        )
+        return Result(fine, resolved[0] & (fine.sum() > 0) & self.agrees(fine.sum(), rough.sum()))
+
     def _checked(self, case: Case, size: int | None, order: int) -> Result:
+        if self.method.builds_either and self._is_mean and not order:
+            return solve_at(self._both, case, size)
         frozen = lax.stop_gradient(case) if order else case
         if self._is_mean:
             fine, rough = solve_together(

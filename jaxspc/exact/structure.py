@@ -2,101 +2,254 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Literal
 
 from jaxspc.charts.dynamics import Pair, Recursion
+from jaxspc.charts.vector_recursion import VectorRecursion
+from jaxspc.exact.expression import Node, Piece, graph_of, is_literal
+from jaxspc.nouns import Value
 
-_UNCHANGED = ("convert_element_type", "broadcast_in_dim", "copy")
-
-
-class _Affine(NamedTuple):
-    """Coefficients of the statistic and the observation. NaN stands for one that is not literal."""
-
-    memory: float
-    gain: float
-    # The value of a constant.
-    value: float = np.nan
-
-    @property
-    def is_constant(self) -> bool:
-        return self.memory == 0 and self.gain == 0
-
-    def times(self, factor: float) -> _Affine:
-        return _Affine(*(0.0 if part == 0 else part * factor for part in self))
+# Operations that keep a function of the observation smooth, steep and unbounded.
+_ONTO = ("observation", "add", "sub", "neg", "mul", "div", "asinh", "sinh")
+# Those that keep it monotone between its corners.
+_MONOTONE = (
+    *_ONTO, "abs", "max", "min", "clamp", "select_n", "exp", "expm1", "log", "log1p", "sqrt",
+    "cbrt", "rsqrt", "pow", "integer_pow", "square", "tanh", "atan", "erf", "logistic",
+)  # fmt: skip
+_ROUNDINGS = ("floor", "ceil", "round", "rem")
+_ZERO = Node("constant", value=0.0)
 
 
-_UNKNOWN_CONSTANT = _Affine(0.0, 0.0)
+@dataclass(frozen=True, kw_only=True)
+class Analysed(Recursion):
+    """A recursion with what was read from its `update`."""
+
+    # It is not known to rise with the observation.
+    may_fall: bool = False
+    # In the observation it has corners, turns, flattens out or may do so.
+    bent: bool = False
+    # It is affine in the observation between its corners.
+    straight: bool = False
+    # It rounds, and so has jumps without number.
+    rounds: bool = False
+    # Where it turns smoothly, as a function of the statistic, if it does.
+    turn: Callable[[Value], Value] | None = None
+    # Functions like `update`, whose changes of sign are the corners and turns yet to be found.
+    switches: tuple[Callable[[Value, Value], Value], ...] = ()
+    may_turn: bool = False
+    # The user has given its corners.
+    is_declared: bool = False
 
 
-def _combined(equation: Any, terms: list[_Affine]) -> _Affine | None:
-    name, first, last = equation.primitive.name, terms[0], terms[-1]
-    if name in _UNCHANGED and equation.outvars[0].aval.dtype.kind == "f":
-        return first
-    if name == "neg":
-        return first.times(-1.0)
-    if all(term.is_constant for term in terms):
-        return _UNKNOWN_CONSTANT
-    if name in ("add", "sub"):
-        last = last if name == "add" else last.times(-1.0)
-        return _Affine(first.memory + last.memory, first.gain + last.gain)
-    if name == "mul" and (first.is_constant or last.is_constant):
-        return last.times(first.value) if first.is_constant else first.times(last.value)
-    if name == "div" and last.is_constant and last.value != 0:
-        return first.times(1 / last.value)
-    return None
+def is_bent(chart: Recursion) -> TypeGuard[Analysed]:
+    return isinstance(chart, Analysed) and chart.bent
 
 
-def _follow(jaxpr: Any, inputs: list[_Affine | None]) -> list[_Affine | None]:
-    """Each output's affine form; None where it has none."""
-    forms = dict(zip(jaxpr.invars, inputs, strict=True))
+def may_fall(chart: Recursion) -> bool:
+    return isinstance(chart, Analysed) and chart.may_fall
 
-    def read(name: Any) -> _Affine | None:
-        if isinstance(name, Literal):
-            return _Affine(0.0, 0.0, np.nan if np.ndim(name.val) else float(name.val))
-        return forms.get(name, _UNKNOWN_CONSTANT)
 
-    for equation in jaxpr.eqns:
-        terms: list[Any] = [read(name) for name in equation.invars]
-        if equation.primitive.name == "jit":
-            found = _follow(equation.params["jaxpr"].jaxpr, terms)
-        else:
-            form = None if not all(terms) else _combined(equation, terms or [_UNKNOWN_CONSTANT])
-            found = [form] * len(equation.outvars)
-        forms.update(zip(equation.outvars, found, strict=True))
-    return [read(name) for name in jaxpr.outvars]
+def turned(chart: Recursion, direction: Value) -> Recursion:
+    """The same chart, fed with `direction` (1 or -1) times what it was."""
+    first = chart.first
+    return replace(
+        chart,
+        update=lambda y, z: chart.update(y, direction * z),
+        first=None if first is None else lambda z: first(direction * z),
+        sign=chart.sign * direction,
+    )
+
+
+def upright(chart: Recursion) -> Recursion:
+    """Mirror a chart that has only a lower limit, so that every chart has an upper one."""
+    if chart.upper is not None:
+        return chart
+    if chart.barrier is not None:
+        raise ValueError("a Recursion with a barrier from below needs an upper limit")
+    first, lower = chart.first, chart.lower
+    return replace(
+        chart,
+        update=lambda y, z: -chart.update(-y, -z),
+        lower=None,
+        upper=(lambda sample: -lower(sample)) if callable(lower) else -lower,
+        start=-chart.start,
+        corners=chart.corners and (lambda y: [-corner for corner in chart.corners_at(-y)]),
+        kinks=tuple(-kink for kink in chart.kinks),
+        first=None if first is None else lambda z: -first(-z),
+        sign=-chart.sign,
+        warning_limits=lambda warning: (None, -chart.calm_range(warning)[0]),
+    )
+
+
+def _floor_of(node: Node, name: str = "max") -> tuple[Value, Node] | None:
+    """The constant and the other term, if the node is the greater or the lesser of the two."""
+    if node.name != name or all(term.reads for term in node.inputs):
+        return None
+    constant, other = sorted(node.inputs, key=lambda term: bool(term.reads))
+    return constant.evaluate({}), other
+
+
+def _with_barrier(chart: Recursion, root: Node) -> Recursion | None:
+    """The chart with a `max` in its update stated as a barrier, if it has one."""
+    if chart.barrier is not None or chart.lower is not None or chart.first is not None:
+        return None
+    readers = [n for n in root.walk() if any(term.name == "statistic" for term in n.inputs)]
+    if len(readers) == 1 and (found := _floor_of(readers[0])):
+        return replace(chart, update=root.function(readers[0]), barrier=found[0], kinks=())
+    sign, outer = (-1.0, root.inputs[0]) if root.name == "neg" else (1.0, root)
+    if not (found := _floor_of(outer, "max" if sign > 0 else "min")):
+        return None
+    barrier, inner, start = sign * found[0], found[1].function(), chart.start
+    if not (is_literal(start) and is_literal(barrier)):
+        # A barrier would raise the start too.
+        start = jnp.where(start < barrier, jnp.nan, start)
+    elif start < barrier:
+        return None
+
+    def warning_limits(warning: Value) -> tuple[Value, Value]:
+        # This statistic, unlike one with a barrier, is never seen below it.
+        high = chart.calm_range(warning)[1]
+        return None, jnp.where(high > barrier, high, -1e30)
+
+    return replace(
+        chart,
+        update=lambda y, z: sign * inner(y, z),
+        barrier=barrier,
+        start=start,
+        corners=None,
+        warning_limits=warning_limits,
+    )
+
+
+def _affine(chart: Analysed, form: Piece) -> Recursion:
+    if is_literal(form.gain) and form.gain < 0 and chart.cut is None:
+        chart, form = turned(chart, -1), form._replace(gain=-form.gain)  # type: ignore[assignment]
+    chart = replace(chart, may_fall=not is_literal(form.gain) or form.gain < 0)
+    is_fixed = chart.settles is None and is_literal(form.gain, 1)
+    if is_fixed and is_literal(form.memory, 1) and is_literal(chart.barrier, 0):
+        start = chart.start
+        start = max(start, 0.0) if is_literal(start) else jnp.where(start < 0, 0, start)
+        if chart.lower is None:
+            return replace(chart, affine=True, reference=-form.offset, start=start)
+    is_the_observation = is_literal(form.memory, 0) and is_literal(form.offset, 0)
+    if is_fixed and is_the_observation and chart.barrier is None and chart.cut is None:
+        return replace(chart, affine=True, memoryless=True)
+    # Without a floor, the range of an affine recursion is found from its resting point.
+    is_bounded = chart.barrier is not None or chart.lower is not None
+    return replace(
+        chart, affine=is_bounded or not (is_literal(form.memory) and abs(form.memory) >= 1)
+    )
+
+
+def _is_square(node: Node) -> bool:
+    if node.name == "integer_pow":
+        return node.equation.params["y"] % 2 == 0
+    return node.name == "square" or (node.name == "mul" and node.inputs[0] is node.inputs[1])
+
+
+def _comparisons(node: Node) -> Iterator[tuple[Node, Node]]:
+    """The node changes its formula, or its direction, where such a pair is equal."""
+    if node.name in ("abs", "sign") or (_is_square(node) and "observation" in node.reads):
+        yield node.inputs[0], _ZERO
+    elif node.name in ("max", "min", "lt", "le", "gt", "ge", "clamp"):
+        yield from itertools.pairwise(node.inputs)
+
+
+def _is_monotone(node: Node) -> bool:
+    """In the observation and between corners, given that its inputs are."""
+    if node.pieces is not None or node.name in ("lt", "le", "gt", "ge", "and", "or", "not"):
+        return True
+    moving = {term for term in node.inputs if "observation" in term.reads}
+    return node.name in _MONOTONE and (
+        len(moving) <= 1 or node.name in ("max", "min", "clamp", "select_n")
+    )
+
+
+def _difference(first: Node, second: Node) -> Callable[[Value, Value], Value]:
+    return lambda y, z: first.function()(y, z) - second.function()(y, z)
+
+
+def _root_in_z(piece: Piece) -> Callable[[Value], Value]:
+    gain = jnp.where(piece.gain == 0, 1.0, piece.gain)
+    return lambda y: -(piece.offset + piece.memory * y) / gain
+
+
+def _analysed(chart: Analysed, root: Node) -> Recursion:
+    nodes = list(root.walk())
+    kinks, corners, turns, switches, seen = [], [], [], [], set()
+    for node, (first, second) in ((n, pair) for n in nodes for pair in _comparisons(n)):
+        if (first, second) in seen:
+            continue
+        seen.add((first, second))
+        if first.pieces is None or second.pieces is None:
+            if "observation" in node.reads and not _is_square(node):
+                switches.append(_difference(first, second))
+            elif "observation" in node.reads:
+                chart = replace(chart, may_turn=True)
+            continue
+        for piece in itertools.starmap(Piece.minus, itertools.product(first.pieces, second.pieces)):
+            if not is_literal(piece.gain, 0):
+                (turns if _is_square(node) else corners).append(_root_in_z(piece))
+            elif not piece.is_constant:
+                kinks.append(-piece.offset / piece.memory)
+    moving = [node for node in nodes if "observation" in node.reads]
+    may_turn = chart.may_turn or not all(map(_is_monotone, moving))
+    is_declared, declared = chart.corners is not None, chart.corners_at
+    found = turns if is_declared else turns + corners
+    is_onto = all(node.name in _ONTO for node in moving) and not any(
+        node.name == "div" and "observation" in node.inputs[1].reads for node in moving
+    )
+    return replace(
+        chart,
+        kinks=chart.kinks or tuple(kinks),
+        corners=(lambda y: [*declared(y), *(corner(y) for corner in found)])
+        if found
+        else chart.corners,
+        may_fall=True,
+        bent=is_declared or may_turn or bool(found) or not is_onto,
+        straight=root.pieces is not None and chart.first is None,
+        rounds=any(node.name in _ROUNDINGS for node in nodes) and not (is_declared or chart.kinks),
+        turn=turns[0] if turns else None,
+        switches=() if is_declared else tuple(switches),
+        may_turn=may_turn,
+        is_declared=is_declared,
+    )
 
 
 def _recognised(chart: Recursion) -> Recursion:
-    update = chart.update
-    jaxpr = jax.make_jaxpr(lambda y, z: update(y, z))(0.0, 0.0).jaxpr
-    form, *others = _follow(jaxpr, [_Affine(1.0, 0.0), _Affine(0.0, 1.0)])
-    if form is None or others or form.gain == 0 or chart.first is not None or chart.kinks:
+    if chart.upper is None and chart.barrier is not None:
         return chart
-    if form.gain < 0 and chart.cut is None:
-        chart = replace(chart, update=lambda y, z: update(y, -z), sign=-chart.sign)
-    is_reflected = isinstance(chart.barrier, int | float) and chart.barrier == 0
-    is_fixed = chart.lower is None and chart.settles is None
-    if form.memory == 1 and abs(form.gain) == 1 and is_reflected and is_fixed:
-        start = chart.start
-        start = (
-            max(start, 0.0) if isinstance(start, int | float) else jnp.where(start < 0, 0, start)
-        )
-        return replace(chart, affine=True, reference=-update(0.0, 0.0), start=start)
-    # Without a floor, the range of an affine recursion is found from its resting point.
-    is_bounded = chart.barrier is not None or not (chart.lower is None or chart.upper is None)
-    return replace(chart, affine=True) if is_bounded or not abs(form.memory) >= 1 else chart
+    chart = upright(chart)
+    try:
+        root = graph_of(chart.update)
+    except jax.errors.ConcretizationTypeError as error:
+        raise ValueError(
+            "a Recursion's update must work on arrays: write jnp.maximum and jnp.where in place "
+            "of max and if"
+        ) from error
+    if (held := _with_barrier(chart, root)) is not None:
+        # Corners that were declared for the max are gone with it; the others are still there.
+        inner = graph_of(held.update)
+        is_plain = inner.pieces is not None and len(inner.pieces) == 1
+        chart, root = (held if is_plain else replace(held, corners=chart.corners)), inner
+    form, *others = root.pieces or (None,)
+    if form is None or others or is_literal(form.gain, 0) or chart.first is not None or chart.kinks:
+        return _analysed(Analysed(**vars(chart)), root)
+    return _affine(Analysed(**vars(chart) | {"corners": None}, straight=True), form)
 
 
 def recognised(dynamics: Any) -> Any:
-    """The same dynamics, with every sum and every affine update marked as such."""
+    """The same dynamics, with its barrier, corners, sums and affine updates marked as such."""
+    if isinstance(dynamics, VectorRecursion) and len(dynamics.start) == 1:
+        dynamics = dynamics.scalar()
     if isinstance(dynamics, Pair):
         return Pair(recognised(dynamics.upper), recognised(dynamics.lower))
-    if type(dynamics) is Recursion and not dynamics.affine:
-        return _recognised(dynamics)
+    if type(dynamics) is Recursion and (not dynamics.affine or dynamics.corners is not None):
+        return _recognised(replace(dynamics, affine=False))
     return dynamics

@@ -111,7 +111,7 @@ def gamma_pdf(shape: Value, x: Value) -> Array:
 
 @jax.custom_jvp
 def _gamma_cdf_by_shape(shape: Array, x: Array) -> Array:
-    return lax.igamma_grad_a(shape, x)
+    return lax.igamma_grad_a(*jnp.broadcast_arrays(shape, x))
 
 
 @_gamma_cdf_by_shape.defjvp
@@ -124,14 +124,35 @@ def _gamma_cdf_by_shape_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Arr
     return _gamma_cdf_by_shape(shape, x), by_shape / (2 * step) * tangents[0] + by_x * tangents[1]
 
 
+@jax.jit
+def _smaller_gamma_tail(shape: Array, x: Array) -> tuple[Array, Array]:
+    """A tail, and whether it is the lower. XLA's own takes several times as long to compile.
+
+    Below the mean it is a power series. Above, Legendre's continued fraction is summed as a series
+    too (Gautschi, 1979), so that one loop serves both.
+    """
+    x = jnp.minimum(x, 1e18)
+    is_lower = x < shape + 2
+    gap = jnp.where(is_lower, 1.0, x - shape)
+
+    def add_term(state: tuple) -> tuple:
+        k, (ratio, term, total) = state
+        top = k * (shape - k) * (1 + ratio)
+        bottom = (gap + 2 * k - 1) * (gap + 2 * k + 1) + top
+        ratio = jnp.where(is_lower, x, -top) / jnp.where(is_lower, shape + k, bottom)
+        return k + 1, (ratio, term * ratio, total + term * ratio)
+
+    def going(state: tuple) -> Array:
+        return jnp.any(jnp.abs(state[1][1]) > jnp.finfo(x.dtype).eps / 8 * state[1][2])
+
+    one = jnp.ones_like(x)
+    total = lax.while_loop(going, add_term, (1.0, (0 * one, one, one)))[1][2]
+    return total * gamma_pdf(shape, x) * x / jnp.where(is_lower, shape, gap + 1), is_lower
+
+
 def _gamma_tail(shape: Array, x: Array, upper: bool) -> Array:
-    tail = lax.igammac(shape, x) if upper else lax.igamma(shape, x)
-    if is_double():
-        return tail
-    # XLA's loses digits as the shape grows. Poisson's series holds for any real count so large.
-    large = shape > 100
-    count, rate = jnp.where(large, shape - 1, 0.0), jnp.where(large, jnp.minimum(x, 1e30), 1.0)
-    return jnp.where(large, poisson_tail(count, rate, not upper), tail)
+    tail, is_lower = _smaller_gamma_tail(shape, x)
+    return jnp.where(is_lower == upper, 1 - tail, tail)
 
 
 def _gamma_tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -149,7 +170,8 @@ _smooth_gamma_tail.defjvp(_gamma_tail_jvp, symbolic_zeros=True)
 
 def gamma_tail(shape: Value, x: Value, *, upper: bool) -> Array:
     """P(X > x), or P(X <= x), for the unit-scale gamma distribution and any real x."""
-    shape, x = jnp.broadcast_arrays(jnp.asarray(shape, dtype=float), jnp.asarray(x, dtype=float))
+    shape, x = jnp.asarray(shape, dtype=float), jnp.asarray(x, dtype=float)
+    x = jnp.broadcast_to(x, jnp.broadcast_shapes(shape.shape, x.shape))
     tail = _smooth_gamma_tail(shape, jnp.where(x > 0, x, 1.0), upper)
     return jnp.where(x <= 0, float(upper), tail)
 

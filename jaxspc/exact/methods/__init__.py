@@ -33,6 +33,7 @@ from jaxspc.exact.methods import (
     two_sided,
     vector,
 )
+from jaxspc.exact.structure import Analysed
 from jaxspc.numerics.switches import STEPPED
 from jaxspc.processes import AR1, RiskMix, TimeSeries
 from jaxspc.processes.vectors import VectorProcess
@@ -98,13 +99,12 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
     if _on_counts(problem):
         if dynamics.reference is not None:
             return lattice.LATTICE
-        if dynamics.kinks or dynamics.fades is not None:
+        if dynamics.affine and (dynamics.kinks or dynamics.fades is not None):
             raise no_exact_method("this chart on counts")
         return cells.CELLS
-    edges = [end for process in problem.processes for end in process.support()]
-    if any(end is not None for end in (*edges, dynamics.cut)):
-        return collocation.COLLOCATION
-    return nystrom.method(problem)
+    if isinstance(dynamics, Analysed) and dynamics.rounds:
+        raise no_exact_method("an update that rounds, unless corners= or kinks= lists its jumps")
+    return collocation.method(problem) or nystrom.method(problem)
 
 
 @choose.register

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
 from jaxspc.exact.methods.line import Line, previous
+from jaxspc.exact.structure import is_bent
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Sparse, Totals, precision
 from jaxspc.processes import Process
@@ -30,6 +31,8 @@ def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
     low, high = line.span()
     sources = jnp.array([line.chart.start, low, high])
     least, most = zip(*(Observed(p, line.chart.sign).reach() for p in processes), strict=True)
+    if is_bent(line.chart):
+        return jnp.floor(reduce(jnp.minimum, least)), jnp.ceil(reduce(jnp.maximum, most))
     calm_high = line.calm_range()[1]
     if line.floor is not None and calm_high is not None:
         low = jnp.minimum(low, calm_high)

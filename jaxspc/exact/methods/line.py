@@ -6,7 +6,6 @@ Their states are the start, the floor (never entered if there is none), and node
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,6 +16,8 @@ from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, vector
+from jaxspc.exact.methods.branches import resting_floor
+from jaxspc.exact.structure import is_bent, may_fall, turned, upright
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.numerics.fusion import stored
@@ -24,26 +25,19 @@ from jaxspc.numerics.roots import invert
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
+CORNER_ADVICE = (
+    "update may have a corner that is not declared: give Recursion the observations at which it "
+    "has one or turns as corners=, and such values of the statistic as kinks="
+)
 
-def upright(chart: Recursion) -> Recursion:
-    """Mirror a chart that has only a lower limit, so that every chart has an upper one."""
-    if chart.upper is not None:
+
+def _rising(chart: Recursion, processes: tuple[Process, ...]) -> Recursion:
+    """A monotone update, turned if its fields make it fall. The sign is then a traced number."""
+    if not may_fall(chart) or is_bent(chart):
         return chart
-    if chart.barrier is not None:
-        raise ValueError("a Recursion with a barrier from below needs an upper limit")
-    first = chart.first
-    return replace(
-        chart,
-        update=lambda y, z: -chart.update(-y, -z),
-        lower=None,
-        upper=lambda sample: -chart.limits(sample)[0],
-        start=-chart.start,
-        kinks=tuple(-kink for kink in chart.kinks),
-        settles=chart.settles or 1,
-        first=None if first is None else lambda z: -first(-z),
-        sign=-chart.sign,
-        warning_limits=lambda warning: (None, -chart.calm_range(warning)[0]),
-    )
+    mean, sd = Observed(processes[0], chart.sign).moments()
+    falls = chart.move(chart.start, mean + sd) < chart.move(chart.start, mean)
+    return turned(chart, jnp.where(falls, -1.0, 1.0))
 
 
 def _lowest(chart: Recursion, observed: Observed, upper: Value) -> Value:
@@ -73,9 +67,11 @@ class Line(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Line:
-        chart = upright(problem.dynamics)
+        chart = _rising(upright(problem.dynamics), problem.processes)
         floor = chart.barrier
-        if floor is None and chart.lower is None:
+        if floor is None and chart.lower is None and is_bent(chart):
+            floor = resting_floor(chart, problem.processes)
+        elif floor is None and chart.lower is None:
             upper = chart.limits()[1]
             floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
             floor = reduce(jnp.minimum, floors)
@@ -131,23 +127,28 @@ class Line(NamedTuple):
 
         calm_low, calm_high = self.calm_range()
         # One inversion serves all the limits.
-        targets = [x for x in (lower, upper, low, calm_low, calm_high) if x is not None]
-        table = self.needed(sources[:, None], vector(targets))[0]
+        others = (lower,) if self.floor is None else (lower, low, calm_low, calm_high)
+        targets = [x for x in others if x is not None]
+        table = self.needed(sources[:, None], vector([upper, *targets]))[0]
         least, most = (None, chart.cut) if process.discrete else self.passing(process)
         table = clamp(table, least, most, process)
 
-        def threshold(target: Value) -> Array:
-            return table[:, next(i for i, x in enumerate(targets) if x is target)]
+        def column(target: Value) -> int:
+            return next(i for i, x in enumerate(targets) if x is target)
 
-        exit_below = 0.0 if lower is None else observed.below(threshold(lower))
-        exit = observed.above(threshold(upper)) + exit_below
+        # XLA compiles every copy of a distribution function, so the lower tails share one.
+        exit, lows = observed.above(table[:, 0]), table[:, 1:]
+        below = observed.below(lows)
+        at_most = observed.at_most(lows) if process.has_atoms() else below
+        exit_below = 0.0 if lower is None else below[:, column(lower)]
+        exit = exit + exit_below
         to_floor = calm_floor = jnp.zeros_like(exit)
         if self.floor is not None:
-            reaching = observed.at_most(threshold(low))
+            reaching = at_most[:, column(low)]
             to_floor = reaching - exit_below
             if self.warning is not None:
-                ceiling = jnp.minimum(observed.below(threshold(calm_high)), reaching)
-                base = 0.0 if calm_low is None else observed.at_most(threshold(calm_low))
+                ceiling = jnp.minimum(below[:, column(calm_high)], reaching)
+                base = 0.0 if calm_low is None else at_most[:, column(calm_low)]
                 calm_floor = jnp.maximum(ceiling - jnp.maximum(base, exit_below), 0)
         to_floor, exit = stored(to_floor), stored(exit)
         # Sums, since XLA does not vectorise what it fuses into a concatenation.

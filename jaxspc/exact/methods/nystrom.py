@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
-from jaxspc.exact.methods.line import Line, previous, squared
+from jaxspc.exact.methods.line import CORNER_ADVICE, Line, previous, squared
+from jaxspc.exact.structure import may_fall
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -52,8 +53,9 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: V
     inner = Observed(process, line.chart.sign).pdf(z) * (slope * weights)
     step = line.step(process, sources, inner, nodes, sample)
     leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()
+    rises = jnp.all(slope >= 0) if may_fall(line.chart) else True
     return step._replace(
-        resolved=(leak < precision(5e-9, 1e-4)) & (_needs(line, process, sample) <= size)
+        resolved=(leak < precision(5e-9, 1e-4)) & (_needs(line, process, sample) <= size) & rises
     )
 
 
@@ -82,6 +84,8 @@ def method(problem: Problem) -> Method:
     # With several panels each step of the ladder costs more, so it takes smaller ones.
     sizes = SIZES if panels < 3 else sorted({8, 12, 16, *SIZES})
     default = 62 if bounded and known and not sharp else 94
+    advice = [] if bounded else ["a reflecting barrier would bound the chart's range"]
+    advice += [] if line.chart.affine else [CORNER_ADVICE]
     return Method(
         chain,
         demand if known else lambda problem: demand(problem) * 4 / 3 + 1,
@@ -89,6 +93,6 @@ def method(problem: Problem) -> Method:
         default if panels < 3 else 38,
         squared(panels),
         None if known else 1e-6,
-        "" if bounded else "a reflecting barrier would bound the chart's range",
+        "; ".join(advice),
         usual=30 if line.chart.reference is None or sharp else 18,
     )

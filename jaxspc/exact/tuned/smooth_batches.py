@@ -16,6 +16,7 @@ from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods import nystrom
 from jaxspc.exact.methods.line import Line
 from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.exact.structure import may_fall
 from jaxspc.exact.tuned.structures import is_affine, is_plain_arl, on_a_cpu
 from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
@@ -71,6 +72,8 @@ def _batched(solver: ChainSolver, case: Case) -> Recursion:
         offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
         lower, upper = chart.limits()
         held = {"lower": lower, "upper": upper, "start": chart.start, "barrier": chart.barrier}
+        if may_fall(chart):
+            held["sign"] = chart.sign
         return held | {"update": (offset, memory, gain)}
 
     found = each(numbers, case)
@@ -78,6 +81,8 @@ def _batched(solver: ChainSolver, case: Case) -> Recursion:
         return solver.problem(case).dynamics
     offset, memory, gain = found.pop("update")
     chart = Recursion(lambda y, z: offset + memory * y + gain * z, affine=True, **found)
+    if may_fall(seen[0].dynamics):
+        return chart
     is_mirrored = seen[0].dynamics.upper is None
     return replace(chart, sign=seen[0].dynamics.sign * (-1 if is_mirrored else 1))
 
