@@ -48,13 +48,14 @@ class Moves(NamedTuple):
     """`kept` is the share of each point that lies within the limits.
 
     `spectrum` is that of the amounts' probabilities, on a circle of twice the grid's length.
-    `to_first` is each state's further probability of moving to the grid's first point.
+    For each of the points `targets`, `further` has each state's further chance of moving there.
     """
 
     places: Split
     spectrum: Array
     kept: Array
-    to_first: Array
+    targets: Array
+    further: Array
 
 
 def spectrum_of(chances: Array) -> Array:
@@ -69,7 +70,8 @@ def _filtered(spectrum: Array, values: Array) -> Array:
 
 def product(moves: Moves, values: Array) -> Array:
     ahead = _filtered(moves.spectrum, moves.kept * values[1:])
-    return moves.places.read(ahead) + moves.to_first * values[1]
+    there = values.at[1 + moves.targets].get(mode="clip")
+    return moves.places.read(ahead) + (there[:, None] * moves.further).sum(axis=0)
 
 
 @jax.tree_util.register_dataclass

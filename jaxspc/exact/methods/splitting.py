@@ -116,7 +116,7 @@ def _chain(problem: Problem, points: int, rough: Value) -> Chain:
             return past + (at - past) * (1 - inside(limit, sign, nearest))
 
         kept, exit, probe = jnp.ones(points), jnp.zeros(points), jnp.zeros(points)
-        resolved = fits
+        resolved, edges, excesses = fits, [], []
         for limit, sign in zip(chart.limits(sample), (-1, 1), strict=True):
             if limit is None:
                 continue
@@ -132,16 +132,24 @@ def _chain(problem: Problem, points: int, rough: Value) -> Chain:
             usual = (within @ lumps) / jnp.maximum(within @ passing[0], 1e-30)
             kept, exit = kept * within, exit + passing[0]
             probe = probe + rough * (lumps - usual * passing[0])
+            # The start and the floor hold most of the mass, so their signals are counted exactly.
+            passes = sign * (places[:2, None] + place - limit) > slack
+            excesses.append(origins.read(passing[0])[:2] - jnp.where(passes, chances, 0.0).sum(1))
+            edges.append(sign * jnp.floor(sign * limit - 0.5))
         to_first = tails[0, 1 : points + 1][::-1] if has_floor else jnp.zeros(points)
-        exit, to_first = origins.read(exit - probe), origins.read(to_first + probe)
-        moves = Moves(origins, spectrum_of(binned[1:-1].at[0].set(0.0)), kept, to_first)
+        probe = origins.read(probe) * (np.arange(points + 1) > 1)
+        spared = jnp.pad(jnp.stack(excesses), ((0, 0), (0, points - 1)))
+        exit = origins.read(exit) - spared.sum(axis=0) - probe
+        further = jnp.vstack([origins.read(to_first) + probe, spared])
+        targets = jnp.array([0, *edges]).astype(int)
+        moves = Moves(origins, spectrum_of(binned[1:-1].at[0].set(0.0)), kept, targets, further)
         if is_sum:
             return Step(Walk(moves, product, depth=12, tolerance=1e-11), exit, None, 1, resolved)
         matrix = Factored(moves, product, tolerance=1e-8)
 
         def totals(reward: Array) -> Totals:
             # Where no state can signal there is nothing to solve.
-            endless = exit.max() == 0
+            endless = abs(exit).max() == 0
             before = matrix.totals(exit, 1, jnp.where(endless, 0.0, reward)).before
             return Totals(before, endless + 0 * before, jnp.where(endless, jnp.inf, 0.0))
 
@@ -161,3 +169,11 @@ SPLITTING = Method(
     advice="on finitely many values the ARL must be below about 1e8, and it has steps: move a "
     "limit that lies on the edge of one a little",
 )
+
+
+def method(problem: Problem) -> Method:
+    # A sum is solved in few steps, and so can afford a grid that parts a dozen values' steps.
+    finest = () if problem.dynamics.reference is None else (2**20,)
+    # Of a few hundred values even pairs make steps that matter. Risks make far smaller ones.
+    usual = 2**12 if hasattr(problem.dynamics, "score") else 2**14
+    return SPLITTING._replace(sizes=SPLITTING.sizes + finest, usual=usual)

@@ -158,7 +158,7 @@ def method(side: Method, head_start: bool) -> Method:
     return side._replace(
         chain=chain,
         demand=demand,
-        sizes=tuple(size for size in side.sizes if size <= 2048),
+        sizes=tuple(size for size in side.sizes if size <= 2048 or side.small_steps),
         footprint=lambda size: 4 * side.footprint(size),
         advice="; ".join(filter(None, [side.advice, "" if follows else limit])),
     )

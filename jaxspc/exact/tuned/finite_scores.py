@@ -1,8 +1,9 @@
-"""Finitely many values: one program for lists of any length, and for both chains of the check."""
+"""Finitely many values: one program serves a search, and both chains of the check."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,9 +12,9 @@ import numpy as np
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.solvers import ChainSolver, fast_path
-from jaxspc.nouns import Value, all_valid
-from jaxspc.processes.finite import LENGTHS, padded
-from jaxspc.runtime import Result, each
+from jaxspc.nouns import Value, all_valid, is_traced
+from jaxspc.processes.finite import LENGTHS
+from jaxspc.runtime import Result, each, solve_at
 
 
 @fast_path
@@ -27,18 +28,20 @@ class FiniteScores(ChainSolver):
     def demand(self, case: Any) -> Value:
         return 0.0
 
-    def simplified(self, case: Any) -> tuple[ChainSolver, Any]:
-        if self.stage == "either":
-            return self, case
-        if self.stage == "checked":
-            return self, padded(case)
-        return replace(self, stage="either"), (padded(case), float(self.stage == "rough"))
+    @cached_property
+    def is_compiled(self) -> bool:
+        return self.stage == "either" or self.method.tolerance is None
 
     def block(self, case: Any, size: int | None, order: int) -> Result:
-        if self.stage != "either":
+        if self.stage == "either":
+            values, sound = each(lambda pair: self._one(size or 0, *pair), case)
+            return Result(values, sound & all_valid(case))
+        if self.stage == "checked":
             return super().block(case, size, order)
-        values, sound = each(lambda pair: self._one(size or 0, *pair), case)
-        return Result(values, sound & all_valid(case))
+        if is_traced(case):
+            values, sound = self.estimate(case, size, order)
+            return Result(values, sound & all_valid(case))
+        return solve_at(replace(self, stage="either"), (case, float(self.stage == "rough")), size)
 
     def _one(self, size: int, case: Case, rough: Value = None) -> Result:
         rough = self.stage == "rough" if rough is None else rough
