@@ -59,6 +59,8 @@ class Problem(NamedTuple):
     dynamics: Any
     warning: Value
     processes: tuple[Process, ...]
+    # What the processes came from: one of them, a `Change` or a `Drift`.
+    source: Any = None
 
 
 class Method(NamedTuple):
@@ -82,6 +84,8 @@ class Method(NamedTuple):
     small_steps: bool = False
     # Whether `rough` may be traced, so that one program builds both chains.
     builds_either: bool = False
+    # How many finer sizes to try where the check fails, each of which is a compilation.
+    escalations: int = 4
 
 
 class Observed(NamedTuple):

@@ -15,7 +15,7 @@ from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.exact.methods import adaptive, adaptive_grid, choose
+from jaxspc.exact.methods import adaptive, adaptive_grid, method_for
 from jaxspc.exact.structure import recognised
 from jaxspc.nouns import (
     Value,
@@ -44,7 +44,7 @@ def problem_of(case: Case, timed: bool = False) -> Problem:
     if sampling is not None:
         # Calm is strictly inside the limit; this also keeps derivatives whole at a barrier.
         warning = sampling.warning - tie_slack(jnp.minimum(processes[0].moments()[1], 1.0)) / 10
-    return Problem(recognised(case.chart.recursion()), warning, processes)
+    return Problem(recognised(case.chart.recursion()), warning, processes, case.source)
 
 
 class _Survey(NamedTuple):
@@ -68,7 +68,7 @@ def _survey(measure: Measure, structure: Any, head_start: bool, *_: Any) -> _Sur
         start = getattr(written.upper if isinstance(written, Pair) else written, "start", 0.0)
         index = next((i for i, leaf in enumerate(leaves) if leaf is start), None)
         ahead = head_start and (is_traced(start) or bool(np.any(jax.tree.leaves(start))))
-        method = choose(problem.dynamics, problem, ahead)
+        method = method_for(problem, ahead)
         fitting = (kind for kind in _FAST_PATHS if kind.fits(measure, case, problem, method))
         found.append(_Survey(method, next(fitting, ChainSolver), index, ahead))
 

@@ -29,13 +29,14 @@ from jaxspc.exact.methods import (
     nystrom,
     paired_sums,
     radial,
+    series,
     splitting,
     two_sided,
     vector,
 )
 from jaxspc.exact.structure import Analysed
 from jaxspc.numerics.switches import STEPPED
-from jaxspc.processes import AR1, RiskMix, TimeSeries
+from jaxspc.processes import AR1, AR1Residuals, RiskMix, TimeSeries
 from jaxspc.processes.vectors import VectorProcess
 
 
@@ -82,9 +83,19 @@ def _on_ar1(problem: Problem) -> bool:
     return kinds.pop()
 
 
+def method_for(problem: Problem, head_start: bool) -> Method:
+    """The method for a problem's structure. `head_start` says whether there may be one."""
+    kinds = {type(process) is AR1Residuals for process in problem.processes}
+    if len(kinds) > 1:
+        raise no_exact_method("a change between residuals and other data")
+    if not kinds.pop():
+        return choose(problem.dynamics, problem, head_start)
+    return series.on_residuals(choose(problem.dynamics, series.independent(problem), head_start))
+
+
 @singledispatch
 def choose(dynamics: Any, problem: Problem, head_start: bool) -> Method:
-    """The method for a problem's structure. `head_start` says whether there may be one."""
+    """The method for a kind of dynamics."""
     raise no_exact_method(f"a chart whose state is a {type(dynamics).__name__}")
 
 
@@ -93,7 +104,7 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
     if any(process.finite for process in problem.processes):
         return _on_finite(dynamics, problem)
     if dynamics.memoryless:
-        return line.MEMORYLESS
+        return series.shewhart(problem) if _on_ar1(problem) else line.MEMORYLESS
     if _on_ar1(problem):
         return autoregressive.method(problem)
     if _on_counts(problem):

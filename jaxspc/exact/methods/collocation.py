@@ -218,7 +218,11 @@ COLLOCATION = Method(
 )
 # For a bent update, or a user's that may fall.
 GENERAL = COLLOCATION._replace(
-    sizes=COLLOCATION.sizes[:-1], tolerance=1e-6, advice=CORNER_ADVICE, usual=8 * ORDER
+    sizes=COLLOCATION.sizes[:-1],
+    tolerance=1e-6,
+    advice=CORNER_ADVICE,
+    usual=8 * ORDER,
+    escalations=1,
 )
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxspc.charts.dynamics import Pair, Recursion
 from jaxspc.exact.chain import Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.processes import Process
+from jaxspc.processes import Process, TimeSeries
 from jaxspc.runtime import Result
 
 
@@ -22,7 +22,8 @@ def sides_of(problem: Problem) -> tuple[Recursion, ...]:
 def is_plain_arl(measure: Measure, case: Case, problem: Problem) -> bool:
     """Whether it is the expected number of samples from the start, on one unchanging process."""
     is_untimed = measure == ZeroState() or (measure == ZeroState(True) and problem.warning is None)
-    return is_untimed and isinstance(case.source, Process) and len(problem.processes) == 1
+    is_independent = isinstance(case.source, Process) and not isinstance(case.source, TimeSeries)
+    return is_untimed and is_independent and len(problem.processes) == 1
 
 
 def is_sum(problem: Problem) -> bool:
