@@ -34,8 +34,9 @@ def _special(
 ) -> dict[str, Any]:
     """The columns for --drift or --at."""
     base = process or spc.Normal()
-    if arguments.start == "steady" or arguments.plot:
-        raise ValueError("--drift and --at go with neither --start steady nor --plot")
+    if arguments.start != "zero" or arguments.plot:
+        start = "steady" if arguments.start == "zero" else arguments.start
+        raise ValueError(f"--drift and --at go with neither --start {start} nor --plot")
     if arguments.at is not None:
         shifts = profiles.shifts_for(chart, process, arguments.shift)
         after = base.replace(**{base.shift_field(): shifts})

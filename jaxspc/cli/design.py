@@ -59,7 +59,7 @@ def _bounds(texts: list[str]) -> dict[str, Any]:
 def run(arguments: argparse.Namespace) -> int:
     chart, process = options.setting_from(arguments)
     output.check_files(arguments)
-    if arguments.criterion == "iraats":
+    if arguments.criterion == "iraats" and arguments.start == "zero":
         arguments.start = "steady"
     simulation: dict[str, Any] = simulating.settings_from(arguments)
     if simulation and arguments.plot and not free_fields(chart):
@@ -82,11 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
     converged = bool(best.converged)
     if simulation:
         shifts = profiles.shifts_for(best.chart, process, arguments.shift)
-        draws, steady = (
-            simulating.fresh_draws(simulation, arguments.arl0),
-            arguments.start == "steady",
-        )
-        columns = simulating.profile(best.chart, process or spc.Normal(), shifts, steady, draws)
+        draws, start = simulating.fresh_draws(simulation, arguments.arl0), arguments.start
+        columns = simulating.profile(best.chart, process or spc.Normal(), shifts, start, draws)
     else:
         columns = profiles.profile(best.chart, process, arguments)
     if arguments.save:

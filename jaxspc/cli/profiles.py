@@ -8,6 +8,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.cli.options import numbers
 from jaxspc.cli.output import progress_bar
+from jaxspc.exact.starts import STARTS
 
 USUAL_SHIFTS = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4])
 
@@ -22,7 +23,7 @@ def add_profile_arguments(parser: argparse.ArgumentParser, plot: str) -> None:
     )
     parser.add_argument(
         "--start",
-        choices=("zero", "steady"),
+        choices=STARTS,
         default="zero",
         help="the chart's state when the shift arrives (default zero)",
     )
@@ -83,8 +84,11 @@ def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> 
         "ats_stderr": "ATS's standard error",
         "delay_stderr": "standard error",
     }
-    if start == "steady":
-        names |= {"arl": "steady-state ARL", "ats": "adjusted ATS"}
+    if start != "zero":
+        names |= {
+            "arl": "cyclical " * (start == "cyclical") + "steady-state ARL",
+            "ats": "adjusted ATS",
+        }
     return {names.get(name, name): values for name, values in columns.items()}
 
 

@@ -35,14 +35,14 @@ def fresh_draws(settings: dict[str, int], arl0: float) -> Draws:
 
 
 def profile(
-    chart: spc.Chart, process: spc.Process, shifts: np.ndarray, steady: bool, draws: Draws
+    chart: spc.Chart, process: spc.Process, shifts: np.ndarray, start: str, draws: Draws
 ) -> dict[str, Any]:
     """Columns: the shifts, and the ARL and any ATS with their standard errors."""
     columns: dict[str, Any] = {"shift": shifts}
     process.replace(**{process.shift_field(): shifts})
     for name in ("arl", "ats") if chart.sampling() else ("arl",):
         found = [
-            mean_run(chart, process.shifted(x), draws, name == "ats", process if steady else None)
+            mean_run(chart, process.shifted(x), draws, name == "ats", start, process)
             for x in shifts.tolist()
         ]
         columns[name] = np.exp([one.log for one in found])

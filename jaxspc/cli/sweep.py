@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles
+from jaxspc.exact.starts import STARTS
 from jaxspc.sweeps.plan import NUMERIC_ARGUMENTS, VERBS
 from jaxspc.sweeps.result import heat_map_axes, table_format
 
@@ -48,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, meaning in MEANINGS.items():
         group.add_argument(options.flag(name), type=options.numbers, metavar="X", help=meaning)
     options.add_prior_arguments(group, required=False)
-    group.add_argument("--start", choices=("zero", "steady"), help="the chart's state at the shift")
+    group.add_argument("--start", choices=STARTS, help="the chart's state at the shift")
     profiles.add_nodes_argument(group)
     group = parser.add_argument_group("sweep")
     named: dict[str, Any] = {"type": _named_numbers, "action": "append", "default": []}
@@ -104,7 +105,8 @@ def run(arguments: argparse.Namespace) -> None:
     if weight := options.WEIGHTS[arguments.weight]:
         passed["weight"] = weight
     if process and (
-        arguments.what == "delay" or (arguments.what in ("arl", "ats") and fixed.start == "steady")
+        arguments.what == "delay"
+        or (arguments.what in ("arl", "ats") and fixed.start in STARTS[1:])
     ):
         passed["in_control"] = process
     gradients = arguments.gradients.replace("-", "_").split(",") if arguments.gradients else ()

@@ -17,7 +17,8 @@ from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import differentiable
 from jaxspc.design.sharing import parts_to_share, shared_limits
 from jaxspc.exact.distribution import Distribution, Points
-from jaxspc.exact.measures import Case, Measure, SteadyState, ZeroState
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.starts import STARTS, mean_from
 from jaxspc.exact.verbs import SAMPLE_NUMBER, trustworthy, unresolved
 from jaxspc.nouns import (
     Domain,
@@ -165,7 +166,7 @@ def calibrate(
     """
     require_one_route(key, runs, nodes=nodes, grid=grid)
     chart, process = in_control_setting(chart, process, simulated=key is not None)
-    one_of(start, "start", ("zero", "steady"))
+    one_of(start, "start", STARTS)
     targets = {"arl0": arl0, "median": median, "false_alarm": false_alarm}
     named = [name for name, value in targets.items() if value is not None]
     lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
@@ -187,8 +188,8 @@ def calibrate(
         )
     if ats0 is not None and not lacks_warning:
         raise ValueError("ats0 needs a Vsi chart whose warning is left as None")
-    if start == "steady" and (median is not None or false_alarm is not None):
-        raise ValueError("start='steady' goes with arl0 only")
+    if start != "zero" and (median is not None or false_alarm is not None):
+        raise ValueError(f"start={start!r} goes with arl0 only")
 
     if key is not None:
         from jaxspc.design.simulated import verbs
@@ -196,10 +197,10 @@ def calibrate(
         wanted = targets | {"horizon": horizon, "ats0": ats0}
         if parts:
             chart = verbs.with_first_limit(chart, parts[0], wanted, share, key, runs)
-        return verbs.calibrate(chart, process, wanted, start == "steady", key, runs)
+        return verbs.calibrate(chart, process, wanted, start, key, runs)
 
-    mean = SteadyState if start == "steady" else ZeroState
-    case = Case(chart, process, process if start == "steady" else None)
+    mean = partial(mean_from, start)
+    case = Case(chart, process, None if start == "zero" else process)
     if arl0 is not None:
         arl0 = _valid_or_nan(arl0, "arl0", RUN_LENGTH)
     if fields:

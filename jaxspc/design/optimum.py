@@ -31,6 +31,7 @@ from jaxspc.design.profile import Found, Profile, Task, out_of_reach
 from jaxspc.design.result import Design
 from jaxspc.exact.measures import Case
 from jaxspc.exact.solvers import MOST_NODES, ChainSolver
+from jaxspc.exact.starts import STARTS
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
     Domain,
@@ -62,10 +63,10 @@ def _strictly(solver: ChainSolver, case: Case) -> Value:
 
 
 @lru_cache(maxsize=256)
-def _profile_for(structure: Any, steady: bool, timed: bool, nodes: Any, *_: Any) -> Profile:
+def _profile_for(structure: Any, start: str, timed: bool, nodes: Any, *_: Any) -> Profile:
     # A profile depends on the structure alone.
     chart, process = structure.unflatten([np.ones((1,) * count) for count in own_axes(structure)])
-    return Profile.of(chart, process, steady, timed, nodes)
+    return Profile.of(chart, process, start, timed, nodes)
 
 
 def _require_found(profile: Profile, task: Task, found: Found) -> None:
@@ -181,7 +182,7 @@ def design(
     Args:
         shifts: a prior, or a list, for the parameter of `process` that shifts.
         process: the in-control process, N(0, 1) by default.
-        start: "zero" or "steady": the state of the chart when the shift arrives.
+        start: "zero", "steady" or "cyclical": the state of the chart when the shift arrives.
         criterion: "mean", or "iraats" to minimise `iraats`.
         method: "illinois", the default for one free field, or "optax".
         optimizer: any Optax optimiser, in place of L-BFGS. It sees the log of the objective, and
@@ -198,12 +199,14 @@ def design(
     chart, in_control = in_control_setting(chart, process, simulated=key is not None)
     prior, arl0 = as_prior(shifts), checked(arl0, "arl0", RUN_LENGTH)
     require_complete(prior)
-    one_of(start, "start", ("zero", "steady"))
+    one_of(start, "start", STARTS)
     one_of(criterion, "criterion", ("mean", "iraats"))
     one_of(method, "method", (None, "illinois", "optax"))
     relative = criterion == "iraats"
     if relative and not isinstance(in_control, Normal):
         raise ValueError("criterion='iraats' is defined for normal data only; leave out process")
+    if relative and start == "cyclical":
+        raise ValueError("criterion='iraats' is defined from start='steady', got 'cyclical'")
     given, units = chart, Units()
     if relative:
         units = own_units(chart, None if process is None else in_control)
@@ -216,7 +219,7 @@ def design(
 
     arl0 = nan_outside(arl0, RUN_LENGTH) if is_traced(arl0) else arl0
     nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
-    steady, timed = relative or start == "steady", relative or chart.sampling() is not None
+    start, timed = "steady" if relative else start, relative or chart.sampling() is not None
     setting = chart, in_control
     if key is not None:
         from jaxspc.design.simulated import verbs
@@ -226,10 +229,10 @@ def design(
         points = _weighted_shifts(prior, count, weight, reference)
         ranges = _checked_bounds(bounds, verbs.free_fields(chart), partial(units.reduced, chart))
         _check_direction(problem := verbs.Problem(*setting, arl0, points, ranges))  # type: ignore[arg-type]
-        how = verbs.Method(steady, timed, effort, optimizer, max_steps, progress)
+        how = verbs.Method(start, timed, effort, optimizer, max_steps, progress)
         return verbs.design(problem, how)._in_units(units, given)
     structure = jax.tree.structure(setting)
-    profile = _profile_for(structure, steady, timed, nodes, is_double(), edition(structure))
+    profile = _profile_for(structure, start, timed, nodes, is_double(), edition(structure))
     profile = profile.specialised(Task(*setting, arl0, {}))
     ranges = _checked_bounds(bounds, profile.free, partial(units.reduced, chart))
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):

@@ -16,8 +16,9 @@ from jaxspc.charts import Chart
 from jaxspc.design.box import box_of, fields_and_slopes, free_fields
 from jaxspc.design.field_search import FieldSearch, Goal
 from jaxspc.design.implicit import Root
-from jaxspc.exact.measures import Case, SteadyState, ZeroState
+from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import ChainSolver, solver_for
+from jaxspc.exact.starts import mean_from
 from jaxspc.nouns import ElementError, Value, all_valid, array_module, batch_shape, first_of
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Process
@@ -84,7 +85,7 @@ class Profile(Root):
     measure: ChainSolver
 
     @classmethod
-    def of(cls, chart: Chart, process: Process, steady: bool, timed: bool, nodes: Any) -> Profile:
+    def of(cls, chart: Chart, process: Process, start: str, timed: bool, nodes: Any) -> Profile:
         missing = chart.missing()
         warning = ["warning"] if chart.sampling() is not None and "warning" in missing else []
         others = [name for name in missing if name not in warning]
@@ -93,8 +94,8 @@ class Profile(Root):
             FieldSearch.of(name, ZeroState(name in warning), Case(chart, process), nodes, None)
             for name in limit + warning
         )
-        case = Case(_filled(chart), process, process if steady else None)
-        measure = solver_for((SteadyState if steady else ZeroState)(timed), case, nodes)
+        case = Case(_filled(chart), process, None if start == "zero" else process)
+        measure = solver_for(mean_from(start, timed), case, nodes)
         free = tuple(name for name in others if name not in limit)
         return cls(free, searches, measure.specialised(case))
 
@@ -150,7 +151,7 @@ class Profile(Root):
         return task.chart.with_fields(**dict(zip(self.names, [*fields, *x[count:]], strict=False)))
 
     def shifted_case(self, task: Task, chart: Chart, points: Value) -> Case:
-        steady = isinstance(self.measure.measure, SteadyState)
+        steady = not isinstance(self.measure.measure, ZeroState)
         return Case(chart, task.process.shifted(points), task.process if steady else None)
 
     def objective(self, task: Task, chart: Chart, measure: Callable[..., Value] = solve) -> Value:

@@ -51,19 +51,19 @@ def _reward(step: Step, sampling: Sampling | None) -> Array:
     )
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     sample: Array
     mass: Array
     total: Array
     resolved: Array
 
     @classmethod
-    def at(cls, sample: Value, mass: Array) -> _Progress:
+    def at(cls, sample: Value, mass: Array) -> Progress:
         return cls(jnp.asarray(sample, dtype=float), mass, jnp.zeros(()), jnp.array(True))
 
-    def take(self, step: Step, sampling: Sampling | None) -> _Progress:
+    def take(self, step: Step, sampling: Sampling | None) -> Progress:
         total = self.total + self.mass @ _reward(step, sampling)
-        return _Progress(
+        return Progress(
             self.sample + 1, step.matrix.push(self.mass), total, self.resolved & step.resolved
         )
 
@@ -75,7 +75,7 @@ def remaining(
     chain: Chain, process: Process, mass: Array, sample: Value, sampling: Sampling | None
 ) -> Measured:
     """The expected reward to come, for a chain that holds `mass` after `sample` samples."""
-    state = _Progress.at(sample, mass)
+    state = Progress.at(sample, mass)
     if chain.settles is not None:
         state = lax.while_loop(
             lambda state: (state.sample < chain.settles) & state.alive(),
@@ -104,7 +104,7 @@ def _under_drift(
     """Like `remaining`, where the next sample is the first to have drifted."""
     drift, away = case.source, _drifts_away(case.source, case.chart.side())
 
-    def advance(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+    def advance(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
         state = carry[0]
         process = drift.at(state.sample + 1)
         step, is_late = chain.step(process, None), state.sample > 0
@@ -116,7 +116,7 @@ def _under_drift(
         # A drift away from a one-sided limit leaves a chance that the chart never signals.
         return state.take(step, sampling), (step.exit.max() == 0) & is_late & away
 
-    def going(carry: tuple[_Progress, Array]) -> Array:
+    def going(carry: tuple[Progress, Array]) -> Array:
         state, endless = carry
         open_mass = state.mass.sum() * (1 + state.sample)
         return (
@@ -126,7 +126,7 @@ def _under_drift(
             & (state.sample < MOST_STEPS)
         )
 
-    state, endless = lax.while_loop(going, advance, (_Progress.at(0, mass), jnp.array(False)))
+    state, endless = lax.while_loop(going, advance, (Progress.at(0, mass), jnp.array(False)))
     value = jnp.where(endless, jnp.inf, state.total)
     followed = can_follow(state.total / (1.0 if sampling is None else sampling.long)) | endless
     return Measured(value, state.resolved & followed & (state.sample < MOST_STEPS))
@@ -156,20 +156,20 @@ def _under_change(chain: Chain, change: Change) -> Measured:
         still = change.time.sf(time) if is_random else time < earliest(change.time)
         return jnp.where(sample == 0, 1.0, still)
 
-    def shifting(state: _Progress) -> Array:
+    def shifting(state: Progress) -> Array:
         return (unchanged(state.sample) - unchanged(state.sample + 1)) * state.mass
 
-    def stay(state: _Progress, step: Step) -> _Progress:
+    def stay(state: Progress, step: Step) -> Progress:
         total = state.total + unchanged(state.sample + 1) * state.mass.sum()
         return state.take(step, None)._replace(total=total)
 
-    def lead_in(carry: tuple[_Progress, _Progress]) -> tuple[_Progress, _Progress]:
+    def lead_in(carry: tuple[Progress, Progress]) -> tuple[Progress, Progress]:
         state, shifted = carry
         shifted = shifted._replace(mass=shifted.mass + shifting(state))
         before, after = (chain.step(p, state.sample + 1) for p in (change.before, change.after))
         return stay(state, before), shifted.take(after, None)
 
-    carry = _Progress.at(0, chain.start()), _Progress.at(0, jnp.zeros(chain.states))
+    carry = Progress.at(0, chain.start()), Progress.at(0, jnp.zeros(chain.states))
     if chain.settles is not None:
         carry = lax.while_loop(
             lambda c: (c[0].sample < chain.settles) & (c[0].alive() | c[1].alive()), lead_in, carry
@@ -179,7 +179,7 @@ def _under_change(chain: Chain, change: Change) -> Measured:
     delays = after.totals(jnp.ones(chain.states))
     longest = jnp.minimum(delays.by_state().max(), precision(1e100, 1e20))
 
-    def going(carry: tuple[_Progress, Array]) -> Array:
+    def going(carry: tuple[Progress, Array]) -> Array:
         state = carry[0]
         at_stake = unchanged(state.sample) * state.mass.sum() * (longest + state.sample)
         return (at_stake > precision(1e-14, 1e-7) * (1 + state.total)) & (state.sample < MOST_STEPS)

@@ -14,9 +14,10 @@ from jaxspc.charts.base import processes_in, require_runnable
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
 from jaxspc.exact.distribution import CentralMoment, Delay
-from jaxspc.exact.measures import MOST_STEPS, Case, Measure, SteadyState, ZeroState
+from jaxspc.exact.measures import MOST_STEPS, Case, Measure
 from jaxspc.exact.methods import no_exact_method
 from jaxspc.exact.solvers import ChainSolver, solver_for
+from jaxspc.exact.starts import mean_from
 from jaxspc.nouns import (
     Domain,
     ElementError,
@@ -27,7 +28,6 @@ from jaxspc.nouns import (
     first_of,
     is_double,
     is_traced,
-    one_of,
 )
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
 from jaxspc.processes.agreement import agrees, undeclared_edge
@@ -116,18 +116,23 @@ def _baseline(chart: Chart, source: Source, in_control: Any) -> Process:
     return baseline
 
 
+def _has_early_limits(chart: Chart) -> bool:
+    return getattr(chart.recursion(), "settles", None) is not None
+
+
 def mean_case(
     chart: Chart, process: Any, start: str, in_control: Any, timed: bool
 ) -> tuple[Measure, Case]:
     """Check the arguments of `arl` or `ats`, and state what is to be measured."""
-    one_of(start, "start", ("zero", "steady"))
-    source = as_source(process)
+    measure, source = mean_from(start, timed), as_source(process)
     require_runnable(chart, source)
-    if start == "steady":
-        return SteadyState(timed), Case(chart, source, _baseline(chart, source, in_control))
+    if start == "cyclical" and isinstance(source, Drift) and _has_early_limits(chart):
+        raise no_exact_method("a drift from the cyclical steady state under limits that vary")
+    if start != "zero":
+        return measure, Case(chart, source, _baseline(chart, source, in_control))
     if isinstance(source, Change) and chart.sampling() is not None:
         raise no_exact_method("a Change at a given time under variable sampling intervals")
-    return ZeroState(timed), Case(chart, source)
+    return measure, Case(chart, source)
 
 
 def _mean(measure: Measure, case: Case, nodes: Any, grid: Any) -> Array:
@@ -153,8 +158,9 @@ def arl(
     Args:
         chart: any chart; its numeric fields broadcast against those of the process.
         process: a distribution, a `Drift`, a `Change`, or a mean shift of N(0, 1).
-        start: "zero" for a fresh chart, or "steady" for one that has run in control for a long
-            time without a false alarm.
+        start: "zero" for a fresh chart; "steady" for one that has run in control for a long time
+            without a false alarm; or "cyclical" for one that each false alarm in that time has
+            restarted, with its head start and early limits (and a time series with it).
         in_control: the process during that time; by default the standard form of `process`, at
             the chart's centre and scale, or the process from which a `Drift` sets out.
         nodes: the resolution. It is chosen for concrete input; under `jit` the default covers
@@ -175,7 +181,7 @@ def ats(
 ) -> Array:
     """The average time to signal. Without `Vsi` the sampling interval is 1.
 
-    With `start="steady"` it is the adjusted ATS: the time from a shift that falls anywhere between
+    From a steady state it is the adjusted ATS: the time from a shift that falls anywhere between
     two samples. The arguments are those of `arl`.
     """
     return _mean(*mean_case(chart, process, start, in_control, True), nodes, grid)

@@ -43,7 +43,7 @@ def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: s
             chart = own_units(chart).standardised(chart)
         return measure(chart, shifts, start=start)
     shifted = process.replace(**{process.shift_field(): shifts})
-    in_control = process if start == "steady" else None
+    in_control = None if start == "zero" else process
     return measure(chart.centred_on(process), shifted, start=start, in_control=in_control)
 
 
@@ -78,7 +78,8 @@ def plot_arl(
         ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         ax.yaxis.set_minor_formatter(ticker.NullFormatter())
     measures = " or ".join(sorted({"ATS" if chart.sampling() else "ARL" for _, chart in named}))
-    ax.set_ylabel(f"steady-state {measures}" if start == "steady" else measures)
+    state = {"steady": "steady-state ", "cyclical": "cyclical steady-state "}.get(start, "")
+    ax.set_ylabel(state + measures)
     if process is None or process == Normal():
         ax.set_xlabel("shift of the mean, in standard deviations")
     else:

@@ -106,7 +106,7 @@ def _with_limit(
     name: str,
     process: Process,
     target: Target,
-    steady: bool,
+    start: str,
     effort: Effort,
     near: Any,
 ) -> Chart:
@@ -127,7 +127,7 @@ def _with_limit(
         draws = Draws(effort.words, range(runs), arl0, is_pilot)
         if target.chance is not None:
             return estimates.equivalent_arl(chart, process, draws, target.horizon)
-        return estimates.mean_run(chart, process, draws, False, process if steady else None)
+        return estimates.mean_run(chart, process, draws, False, start, process)
 
     where = search_range(chart, name, arl0, process)
     if near is not None:
@@ -140,10 +140,10 @@ def _with_limit(
 
 
 def _with_warning(
-    chart: Chart, process: Process, target: Target, steady: bool, effort: Effort, arl0: Value
+    chart: Chart, process: Process, target: Target, start: str, effort: Effort, arl0: Value
 ) -> Chart:
     """`arl0` is the chart's ARL, if its limit has just been set to give that."""
-    ats0 = target.arl0 if target.ats0 is None else target.ats0
+    ats0, steady = target.arl0 if target.ats0 is None else target.ats0, start != "zero"
     if arl0 is None:
         draws = Draws(effort.words, range(min(PILOT_RUNS, effort.runs)), 1e5, True)
         draws = draws._replace(arl0=math.exp(estimates.mean_run(chart, process, draws, False).log))
@@ -157,7 +157,7 @@ def _with_warning(
     def measure(chart: Chart, runs: int, is_pilot: bool) -> Estimate:
         draws = Draws(effort.words, range(runs), length, is_pilot)
         if steady:
-            return estimates.mean_run(chart, process, draws, True, process)
+            return estimates.mean_run(chart, process, draws, True, start, process)
         return estimates.mean_interval(chart, process, draws)
 
     wanted = ats0 if steady else 1.0 if ats0 is None else ats0 / arl0
@@ -172,17 +172,17 @@ def _with_warning(
 
 
 def calibrated(
-    chart: Chart, process: Process, target: Target, steady: bool, effort: Effort, near: Any = None
+    chart: Chart, process: Process, target: Target, start: str, effort: Effort, near: Any = None
 ) -> Chart:
     """One chart that lacks a limit, a warning limit or both. `near` is a similar, complete one."""
     lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
     names = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
     if names:
-        chart = _with_limit(chart, names[0], process, target, steady, effort, near)
+        chart = _with_limit(chart, names[0], process, target, start, effort, near)
     if lacks_warning:
         # On counts the ARL that is reached may be well above the target.
         arl0 = target.arl0 if names and not process.discrete else None
-        chart = _with_warning(chart, process, target, steady, effort, arl0)
+        chart = _with_warning(chart, process, target, start, effort, arl0)
     return chart
 
 
@@ -215,13 +215,13 @@ def require_fit(chart: Chart, process: Process, arl0: float) -> None:
 
 
 def missing_fields(
-    chart: Chart, process: Process, target: Target, steady: bool, key: Any, runs: Any
+    chart: Chart, process: Process, target: Target, start: str, key: Any, runs: Any
 ) -> dict[str, np.ndarray]:
     """The values that meet the target, for each chart of a batch on the same random numbers."""
     effort = effort_of(key, runs, DEFAULT_RUNS, (chart, process, target))
 
     def solve(chart: Chart, process: Process, target: Target) -> dict[str, float]:
         require_fit(chart, process, target.equivalent_arl() or 370.0)
-        return values_of(calibrated(chart, process, target, steady, effort), chart.missing())
+        return values_of(calibrated(chart, process, target, start, effort), chart.missing())
 
     return for_each_problem(solve, (chart, process, target))

@@ -63,13 +63,45 @@ def _mean(values: Any, censored: Any, draws: Draws, chart: Chart) -> Estimate:
     return Estimate(math.log(total / max(signals, 0.5)), float(error), signals)
 
 
-def mean_run(
-    chart: Chart, process: Process, draws: Draws, timed: bool, resting: Process | None = None
+def _with_restarts(
+    chart: Chart, process: Process, draws: Draws, timed: bool, resting: Process
 ) -> Estimate:
-    """The ARL, or if `timed` the ATS; from the steady state if the chart was `resting` before."""
+    """Every moment before a false alarm is as likely to bring the shift as any other.
+
+    Its time is drawn from an exponential law, which the weights make even.
+    """
+    sampling = chart.sampling() if timed else None
+    # Twice the mean time to a false alarm at least, which keeps the weights' variance finite.
+    usual = 2 * draws.arl0 * (1.0 if sampling is None else float(sampling.long))
+    # A third of the runs see the shift.
+    draws = draws._replace(numbers=range(3 * draws.numbers.start, 3 * draws.numbers.stop))
+    change = Change(resting, process, Weibull(1.0, usual))
+    runs: Any = draws.of(chart, change, draws.reach() + 4 * draws.arl0)
+    delays = runs.times - runs.change_times if timed else runs.lengths - runs.change_times // 1
+    seen = delays > 0
+    weights = np.exp(runs.change_times[seen] / usual)
+    weights, delays = weights * (seen.sum() / max(weights.sum(), 1.0)), delays[seen]
+    found = _mean(weights * delays, runs.censored[seen], draws, chart)
+    if runs.censored.any() or len(delays) < 2:
+        return found
+    residuals = weights * (delays / math.exp(found.log) - 1)
+    return found._replace(error=float(residuals.std(ddof=1)) / math.sqrt(len(delays)))
+
+
+def mean_run(
+    chart: Chart,
+    process: Process,
+    draws: Draws,
+    timed: bool,
+    start: str = "zero",
+    resting: Any = None,
+) -> Estimate:
+    """The ARL, or if `timed` the ATS. A steady state is reached on the process `resting`."""
     if isinstance(chart, Vsi) and not timed:
         chart = chart.chart
-    if resting is None:
+    if start == "cyclical":
+        return _with_restarts(chart, process, draws, timed, resting)
+    if start == "zero":
         runs = draws.of(chart, process, draws.reach())
         return _mean(runs.times if timed else runs.lengths, runs.censored, draws, chart)
     warm_up = math.ceil(min(max(WARM_UP_SHARE * draws.arl0, 5), LONGEST_WARM_UP))

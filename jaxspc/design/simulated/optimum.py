@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 class Method(NamedTuple):
-    steady: bool
+    start: str
     timed: bool
     effort: Effort
     optimiser: Any = None
@@ -66,7 +66,7 @@ def free_fields(chart: Chart) -> tuple[str, ...]:
 def objective(problem: Problem, method: Method, chart: Chart, fresh: bool) -> tuple[float, float]:
     """The weighted mean over the shifts, and its standard error. Each shift has its own runs."""
     points, weights = np.broadcast_arrays(problem.shifts.values, problem.shifts.weights)
-    total = method.effort.runs * (1 if method.steady else _SHIFTED_RUNS)
+    total = method.effort.runs * (_SHIFTED_RUNS if method.start == "zero" else 1)
     shares = (weights / weights.sum() + 1 / len(weights)) / 2
     counts = np.maximum(total * shares, _FEWEST_A_SHIFT).astype(int)
     # Past the runs that calibrate, and for a fresh estimate past those of the search as well.
@@ -76,8 +76,8 @@ def objective(problem: Problem, method: Method, chart: Chart, fresh: bool) -> tu
         numbers, first = range(first, first + count), first + count
         if weight > 0:
             draws = Draws(method.effort.words, numbers, problem.arl0, not fresh)
-            resting = problem.process if method.steady else None
-            found = mean_run(chart, problem.process.shifted(point), draws, method.timed, resting)
+            shifted = problem.process.shifted(point)
+            found = mean_run(chart, shifted, draws, method.timed, method.start, problem.process)
             term = weight * math.exp(found.log)
             mean, variance = mean + term, variance + (term * found.error) ** 2
     return mean, math.sqrt(variance)
@@ -121,7 +121,7 @@ class Landscape:
         if key not in self.found:
             try:
                 target, effort = Target(problem.arl0), self.method.effort
-                chart = calibrated(chart, problem.process, target, False, effort, self._last)
+                chart = calibrated(chart, problem.process, target, "zero", effort, self._last)
                 chart.check()
             except ElementError:
                 self.found[key] = math.inf, None

@@ -34,8 +34,8 @@ class SimulatedDesign(Design):
 
     def _along(self, chart: Chart, values: Value) -> tuple[np.ndarray, np.ndarray]:
         kept: Any = self._task, self._profile
-        (problem, words), (steady, timed, runs) = kept
-        method = Method(steady, timed, Effort(words, runs))
+        (problem, words), (start, timed, runs) = kept
+        method = Method(start, timed, Effort(words, runs))
         return optimum.profile(element(problem, ()), method, chart, values)
 
 
@@ -45,7 +45,7 @@ def _completed(chart: Chart, values: dict[str, np.ndarray]) -> Any:
 
 
 def calibrate(
-    chart: Chart, process: Process, targets: dict[str, Any], steady: bool, key: Any, runs: Any
+    chart: Chart, process: Process, targets: dict[str, Any], start: str, key: Any, runs: Any
 ) -> Any:
     given = {
         name: checked(value, name, _DOMAINS[name])
@@ -56,7 +56,7 @@ def calibrate(
     if "median" in given:
         chance, horizon = 0.5, given["median"]
     target = Target(given.get("arl0"), chance, horizon, given.get("ats0"))
-    return _completed(chart, missing_fields(chart, process, target, steady, key, runs))
+    return _completed(chart, missing_fields(chart, process, target, start, key, runs))
 
 
 def with_first_limit(
@@ -72,7 +72,7 @@ def with_first_limit(
         own["false_alarm"] = (
             1 - (1 - checked(own["false_alarm"], "false_alarm", Domain(0, 1))) ** share
         )
-    alone = calibrate(part.chart, part.process, own, False, key, runs)
+    alone = calibrate(part.chart, part.process, own, "zero", key, runs)
     name = part.chart.missing()[0]
     return chart.replace(**{part.field: getattr(alone.owner_of(name), name)})
 
@@ -86,7 +86,7 @@ def design(problem: Problem, method: Method) -> Design:
     objective, stderr, converged, evaluations = jax.device_put(numbers)
     free = free_fields(problem.chart)
     task: Any = problem, method.effort.words
-    how: Any = method.steady, method.timed, method.effort.runs
+    how: Any = method.start, method.timed, method.effort.runs
     name = "optax" if free else "calibration"
     chart = _completed(problem.chart, fields)
     return SimulatedDesign(chart, objective, converged, evaluations, name, free, task, how, stderr)
