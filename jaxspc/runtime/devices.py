@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxspc.nouns import is_on_host, is_traced
+from jaxspc.nouns import is_double, is_on_host, is_traced
 from jaxspc.runtime.batch import Layout
 
 P = ParamSpec("P")
@@ -25,13 +26,20 @@ def _varying_axes(leaves: Sequence[Any]) -> frozenset:
 
 
 def within_a_shard(function: Callable[..., Any], *leaves: Any) -> Any:
-    """Call a function whose loops start from constants, which a caller's `shard_map` refuses."""
+    """Call a function whose loops start from constants, which a caller's `shard_map` refuses.
+
+    It is lowered on another thread, which knows of no mesh, and goes in as one operation.
+    """
     if not (axes := _varying_axes(leaves)):
         return function(*leaves)
-    everywhere = PartitionSpec()
-    results = jax.shard_map(function, in_specs=everywhere, out_specs=everywhere, check_vma=False)(
-        *leaves
-    )
+    inputs, double = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves], is_double()
+
+    def lower() -> Any:
+        with jax.enable_x64(double):
+            return jax.export.export(jax.jit(function))(*inputs)
+
+    with ThreadPoolExecutor(1) as thread:
+        results = thread.submit(lower).result().call(*leaves)
     return jax.tree.map(
         lambda x: lax.pcast(x, tuple(axes - _varying_axes([x])), to="varying"), results
     )

@@ -34,6 +34,7 @@ FEW_PIECES = ("xla_cpu_parallel_codegen_split_count", 4)
 _MEANINGFUL = ("jax_default_prng_impl", "jax_threefry_partitionable", "jax_random_seed_offset")
 
 _programs: dict[Hashable, Future] = {}
+_unknown: set[str] = set()
 _registering = threading.Lock()
 _this_thread = threading.local()
 
@@ -50,19 +51,16 @@ def _first_device(backend: str | None) -> Any:
     return jax.local_devices(backend=backend)[0]
 
 
-@cache
-def _is_known(setting: Setting) -> bool:
-    with suppress(jax.errors.JaxRuntimeError):
-        jax.jit(lambda: (), compiler_options=dict([setting])).lower().compile()
-        return True
-    return False
-
-
 def _compile(lowered: Any, settings: Sequence[Setting]) -> Any:
+    """With those of the settings that this version of XLA knows."""
+    known = {name: value for name, value in settings if name not in _unknown}
     try:
-        return lowered.compile(dict(settings))
-    except jax.errors.JaxRuntimeError:
-        return lowered.compile(dict(filter(_is_known, settings)))
+        return lowered.compile(known)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := [name for name in known if name in str(error)]):
+            raise
+    _unknown.update(refused)
+    return _compile(lowered, settings)
 
 
 def _load(key: str, device: Any, out_tree: Any = None) -> Any:

@@ -6,7 +6,7 @@ import pytest
 
 from jaxspc.runtime import cache
 
-# Prints two ARLs, and how many large programs were lowered and compiled.
+# Prints two ARLs, and how many large programs were lowered, and whether any was compiled.
 PROGRAM = """
 import sys, jax, jax.numpy as jnp, jaxspc as spc
 events = []
@@ -21,7 +21,7 @@ class Own(spc.Chart):
 GAIN, settings = float(sys.argv[1]), dict(jax.config.values)
 for chart in (spc.Shewhart(3), Own(3)):
     print(round(float(spc.arl(chart, 0.0)), 3))
-    print(sum("mlir" in e for e in events), sum("backend" in e for e in events), sep=",")
+    print(sum("mlir" in e for e in events), int(any("backend" in e for e in events)), sep=",")
     events.clear()
 assert settings == dict(jax.config.values)
 """
