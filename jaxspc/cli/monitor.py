@@ -5,6 +5,7 @@ examples:
   jaxspc monitor rings.csv --value diameter --subgroup sample --chart shewhart --limit 3
   jaxspc monitor waits.csv --by ward --baseline 12 --plot wards.png
   jaxspc monitor cases.csv --process poisson --baseline 15
+  jaxspc monitor falls.csv --value falls --exposure bed_days --chart shewhart --limit 3
   jaxspc monitor operations.csv --value died --risk risk --dynamic
   jaxspc monitor boiler.csv --chart hotelling --value t1,t2,t3 --baseline 25
   jaxspc monitor daily.csv --baseline 30 --state s.json --save-state s.json --fail-on-signal
@@ -31,9 +32,10 @@ from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.designing import DEFAULT_ARL0
 from jaxspc.monitoring.files import Reading, read_samples
 from jaxspc.monitoring.files.dialect import DELIMITERS
-from jaxspc.monitoring.models import ESTIMATED, takes_vectors
+from jaxspc.monitoring.models import ESTIMATED, takes_gaps, takes_vectors
 from jaxspc.monitoring.request import ALL, SPAN
 from jaxspc.monitoring.state import State, States
+from jaxspc.monitoring.tables.events import EVENT
 from jaxspc.plots import check_plot_path, save_plot
 from jaxspc.processes.vectors import VectorProcess
 from jaxspc.storage import load_process
@@ -44,6 +46,8 @@ PASSED_ON = (
     "target", "sigma", "estimator", "exclude", "guarantee", "restart", "arl0", "change_to", "units",
     "count_spread", "dynamic",
 )  # fmt: skip
+# Columns that choose the model.
+MODELLED = ("risk", "out_of", "exposure")
 # So many fit in the largest file that can be saved.
 MAX_SAVED_STREAMS = 15_000
 GUARANTEE = "--guarantee "
@@ -102,6 +106,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--subgroup", metavar="COLUMN", help="rows that agree here form a subgroup")
     add("--phase", metavar="COLUMN", help="a new baseline wherever this changes")
+    add("--out-of", metavar="COLUMN", help="each count's number of trials")
+    add("--exposure", metavar="COLUMN", help="each count's exposure, or its expected value")
     add("--risk", metavar="COLUMN", help="each outcome's predicted chance of being 1")
     add("--label", metavar="COLUMN", help="each sample's name or date")
     add("--sort", action="store_true", help="put the rows in the order of their dates")
@@ -185,7 +191,7 @@ def _state(arguments: argparse.Namespace, notes: list[str]) -> State | States | 
     return _loaded(path, (State, States), "--state")
 
 
-def _read(arguments: argparse.Namespace, vector: bool) -> Reading:
+def _read(arguments: argparse.Namespace, vector: bool, events: bool) -> Reading:
     if arguments.file is None and sys.stdin.isatty():
         raise ValueError("give a FILE, or pipe the measurements in")
     delimiter = DELIMITERS.get(arguments.delimiter, arguments.delimiter)
@@ -196,7 +202,8 @@ def _read(arguments: argparse.Namespace, vector: bool) -> Reading:
     return read_samples(
         arguments.file or "-",
         values=arguments.value or (),
-        sides=options.given(arguments, ("phase", "risk")),
+        sides=options.given(arguments, ("phase", *MODELLED)),
+        events=events,
         vector=vector,
         delimiter=delimiter,
         decimal=DECIMALS.get(arguments.decimal),
@@ -237,7 +244,8 @@ def _process(arguments: argparse.Namespace, state: State | None) -> spc.Process 
         asked = (
             arguments.baseline or arguments.phase or arguments.exclude or (state and state.model)
         )
-        if name in ESTIMATED and not numbers and asked:
+        is_part = name in ESTIMATED and ESTIMATED[name].given_fields and "," not in numbers
+        if name in ESTIMATED and (not numbers or is_part) and asked:
             return text
     # A chart for N(0, 1) is one for standardised data.
     return None if process == spc.Normal() else process
@@ -270,8 +278,9 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
     if arguments.covariance is not None:
         given["covariance"] = _covariance(arguments.covariance)
     is_given = "target" in given and ("sigma" in given or "covariance" in given)
+    is_given = is_given or bool(options.given(arguments, MODELLED))
     is_standardised = process is None or isinstance(process, VectorProcess)
-    if state is None and baseline is None and is_standardised and not (is_given or arguments.risk):
+    if state is None and baseline is None and is_standardised and not is_given:
         baseline = ALL
     return given | {"chart": chart, "process": process, "baseline": baseline, "state": state}
 
@@ -280,8 +289,8 @@ def _write_files(arguments: argparse.Namespace, result: Any) -> None:
     if arguments.save_baseline:
         if not hasattr(result, "phases"):
             raise ValueError("--save-baseline is for one stream; --save-state keeps those of many")
-        if result.start.model == "empirical":
-            raise ValueError("an empirical baseline is kept with its chart: use --save-state")
+        if (model := result.start.model) in ("empirical", "laney", "ar1"):
+            raise ValueError(f"the baseline of {model!r} is kept with its chart: use --save-state")
         if result.baseline is None and result.start.model is None:
             raise ValueError("--save-baseline has nothing to save: no baseline was estimated")
         spc.save(result.baseline or result.process, arguments.save_baseline)
@@ -300,11 +309,17 @@ def run(arguments: argparse.Namespace) -> int:
     settings = _settings(arguments, _state(arguments, notes))
     vector = takes_vectors(*(settings[name] for name in ("chart", "process", "state")))
     vector = vector or "covariance" in settings or isinstance(settings["baseline"], VectorBaseline)
-    samples, read_notes = _read(arguments, vector)
+    kept = getattr(settings["state"], "states", [settings["state"]])[0]
+    events = takes_gaps(kept.process if kept else settings["process"])
+    samples, read_notes = _read(arguments, vector, events)
     if settings["baseline"] == ALL and not isinstance(samples, dict) and len(samples) < 2:
         raise ValueError("one sample cannot be its own baseline; give --target and --sigma")
     if arguments.save_state and isinstance(samples, dict) and len(samples) > MAX_SAVED_STREAMS:
         raise ValueError(f"a state holds {MAX_SAVED_STREAMS:,} streams, got {len(samples):,}")
+    first = next(iter(samples.values()), None) if isinstance(samples, dict) else samples
+    if arguments.process == "exponential" and first and EVENT in first.sides:
+        # No one means a day by default.
+        settings["process"] = "exponential"
     with warnings.catch_warnings():
         # The verdict lists them.
         warnings.simplefilter("ignore", UserWarning)
@@ -332,4 +347,7 @@ def run(arguments: argparse.Namespace) -> int:
     sys.stdout.flush()
     if arguments.save_state:
         spc.save(result.state, arguments.save_state)
+    if arguments.fail_on_signal and result.in_control and getattr(result, "refused", None):
+        # A stream that was not charted is not known to be in control.
+        return 2
     return int(arguments.fail_on_signal and not result.in_control)

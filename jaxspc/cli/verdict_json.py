@@ -63,6 +63,7 @@ def _setting(part: Monitoring) -> dict[str, Any]:
         "target": part.target,
         "sigma": part.sigma,
         **({} if part.covariance is None else _variables(part)),
+        **({"dispersion": sizes.dispersion} if (sizes := part.start.denominators) else {}),
         "baseline": baseline,
         "centre": part.centre,
         "limits": {name: _band(*limits) for name, limits in facts.limits_of(part).items()},
@@ -82,6 +83,10 @@ def _phase(part: Monitoring) -> dict[str, Any]:
 
 
 def _events(result: Monitoring) -> dict[str, float]:
+    if result.start.denominators is not None:
+        own = [part.model.columns(part.start, part.data) for part in result.phases]
+        counts, expected = (np.concatenate([one[n] for one in own]) for n in ("events", "expected"))
+        return {"observed": np.nansum(counts), "expected": expected[~np.isnan(counts)].sum()}
     if (risks := result.data.sides.get("risk")) is None:
         return {}
     known = result.data.present
@@ -141,6 +146,7 @@ def print_verdict(result: Any) -> None:
     head = {
         "in_control": streams.in_control,
         "signalled": [label_text(name) for name in streams.signalled],
+        "refused": {label_text(name): reason for name, reason in streams.refused.items()},
         "expected_false_alarms": chance and chance._asdict(),
         "warnings": streams.warnings,
         "notes": streams.notes,

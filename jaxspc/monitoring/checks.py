@@ -148,6 +148,47 @@ def overdispersion(counts: np.ndarray, trials: float | None = None) -> str | Non
     )
 
 
+def overdispersed_rates(counts: np.ndarray, sizes: np.ndarray, among: bool) -> str | None:
+    """The same for samples of unequal size, `among` trials or in an exposure."""
+    totals, both = counts[1:] + counts[:-1], sizes[1:] + sizes[:-1]
+    share = sizes[1:] / both
+    variances = totals * share * (1 - share) * ((both - totals) / (both - 1) if among else 1)
+    # Below this a single event would pass for dispersion.
+    telling = variances > 0.15
+    if (pairs := np.count_nonzero(telling)) < FEWEST - 1:
+        return None
+    ratios = (counts[1:] - totals * share)[telling] ** 2 / variances[telling]
+    if (ratio := _clipped(ratios, STEPS_REMOVED).mean()) < max(1.4, 1 + 3 * math.sqrt(3 / pairs)):
+        return None
+    return (
+        f"the counts are overdispersed: their variance is about {ratio:.3g} times that of "
+        f"{'binomial' if among else 'Poisson'} counts, so false alarms are far more frequent than "
+        f"stated; --process laney {'' if among else 'or --process negative-binomial '}allows for it"
+    )
+
+
+def correlated_residuals(x: np.ndarray, steady: bool) -> str | None:
+    """The test of Ljung and Box (1978). Unless the level is `steady`, a shift is taken out."""
+    from scipy.special import chdtrc
+
+    if (count := len(x)) < 2 * FEWEST:
+        return None
+    x, lags = _scaled(x), np.arange(1, min(10, count // 5) + 1)
+    x = x - x.mean() if steady else _without_stretch(x)
+    found = np.array([x[lag:] @ x[:-lag] for lag in lags]) / (x @ x or 1.0)
+    statistic = count * (count + 2) * np.sum(found**2 / (count - lags))
+    if chdtrc(len(lags) - steady, statistic) > (0.01 if steady else 0.001):
+        return None
+    # Past the baseline the error of phi leaves a little correlation, which a long run shows up.
+    if np.abs(found).max() < (0.1 if steady else 0.25):
+        return None
+    at = int(np.argmax(np.abs(found)))
+    return (
+        f"the residuals are still autocorrelated (lag {at + 1}: {found[at]:.2f}), so AR(1) does "
+        "not fit and the in-control ARL does not hold; chart the residuals of a fuller model"
+    )
+
+
 def not_exponential(times: np.ndarray) -> str | None:
     """One exponential value's share of the sum with its neighbour is uniform, at any rate."""
     totals = times[1:] + times[:-1]

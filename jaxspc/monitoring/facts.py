@@ -81,6 +81,10 @@ def chart_line(result: Monitoring) -> str:
     restart = "; restarts after a signal" if result.restart else ""
     if result.covariance is not None or isinstance(result.chart, Joint):
         return short_name(result.chart) + restart
+    if (kind := result.model.kind(result.start)) in ("g", "t") and result.chart.limit == 1:  # type: ignore[attr-defined]
+        name = f"{kind} chart"
+    elif kind not in (None, "CUSUM"):
+        name = f"{kind} chart, {name.replace(', center=0, scale=1', '')}"
     return f"{name}, {'two-sided' if side == 'two' else f'{side} side'}{restart}"
 
 
@@ -132,7 +136,7 @@ def arl_line(result: Monitoring) -> str:
     if arl0 is None:
         return f"not computed: {obstacle}"
     text = f"{arl0:.1f}" if arl0 < 1e7 else f"{arl0:.4g}"
-    text += " samples to a false alarm, on average"
+    text += f" samples to a false alarm, on average{result.model.arl_basis(result.start)}"
     if result.start.dynamic:
         text = f"at least {arl0:g}: at each sample the chance of a false alarm, given none before, "
         text += f"is at most 1 in {arl0:g}"

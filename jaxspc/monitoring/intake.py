@@ -14,6 +14,8 @@ from jaxspc.monitoring.tables import arrays, frames, kinship
 from jaxspc.monitoring.tables.arrange import arranged, flattened, grouped
 from jaxspc.monitoring.tables.cells import filled_down, measurements
 from jaxspc.monitoring.tables.choice import Request
+from jaxspc.monitoring.tables.dates import times_of
+from jaxspc.monitoring.tables.events import as_events
 from jaxspc.monitoring.tables.extract import NAMING, described, samples_of
 from jaxspc.monitoring.tables.table import Column, Table
 from jaxspc.nouns import is_traced, one_of
@@ -93,6 +95,17 @@ def _holds_tables(data: Any) -> bool:
     return bool(data) and (arrays.is_ragged(data[0]) or len(getattr(data[0], "shape", ())) == 2)
 
 
+def _dates(data: Any) -> Column | None:
+    """The data as a column, if they may be dates."""
+    if not hasattr(data, "__len__") or len(getattr(data, "shape", (1,))) != 1 or not len(data):
+        return None
+    first = next(iter(data))
+    first = first.as_py() if hasattr(first, "as_py") else first
+    return (
+        frames.column_of(data) if isinstance(first, datetime.date | np.datetime64 | str) else None
+    )
+
+
 def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
     asked = {
         "subgroup": request.subgroup,
@@ -113,6 +126,11 @@ def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
         sizes = [len(table) for table in data]
         roles["subgroup"] = frames.column_of(np.repeat(np.arange(len(sizes)) + 1, sizes))
         data = [row for table in data for row in np.asarray(table)]
+    if request.events and (dates := _dates(data)) and (times := times_of(dates, request.dates)):
+        rows = as_events(Samples(np.zeros(len(dates)), labels=dates.labels), times)
+        roles = {role: one for role, one in roles.items() if role in ("by", "phase")}
+        rows = _with_roles(rows, roles, request, notes)
+        return arranged(rows, None, roles.get("by"), request.sort, SORT)
     rows = _rows(data, request, notes)
     if not {"label", "subgroup"} & set(roles) and (index := frames.index_of(data)) is not None:
         roles["label"] = index
@@ -197,6 +215,7 @@ def take_samples(
     by: Any = None,
     streams: str | None = None,
     vector: bool = False,
+    events: bool = False,
     sort: bool = False,
     dates: str | None = None,
     sides: Mapping[str, Any] | None = None,
@@ -216,6 +235,7 @@ def take_samples(
         vector=vector,
         sort=sort,
         dates=dates,
+        events=events,
     )
     notes: list[str] = []
     return Reading(_taken(data, request, notes), list(dict.fromkeys(notes)))

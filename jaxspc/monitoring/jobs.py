@@ -33,6 +33,7 @@ from jaxspc.monitoring.request import (
 from jaxspc.monitoring.samples import Samples, label_at, label_text
 from jaxspc.monitoring.seen import resumed
 from jaxspc.monitoring.state import State, States
+from jaxspc.monitoring.tables.totals import role_of
 from jaxspc.plots.canvas import short_name
 from jaxspc.processes.vectors import VectorProcess
 
@@ -79,7 +80,7 @@ def _chart_for(
     if (name := chart.limit_field()) not in chart.missing():
         notes.append(f"dynamic limits take the place of the chart's {name}")
     if request.change_to is None:
-        own = standard.process if standard.sigma is None else None
+        own = model.charted(standard) if standard.sigma is None else None
         chart = chart.with_fields(**usual_fields(chart.with_fields(**{name: None}), own))
     if lacking := set(chart.missing()) - {name, "k", "odds_ratio"}:
         raise ValueError(f"with dynamic limits the chart needs a value for {min(lacking)}")
@@ -97,7 +98,8 @@ def _require_same_chart(request: Request, state: State, data: Samples) -> None:
     if request.chart is None and request.change_to is None:
         if request.arl0 is None or state.dynamic:
             return
-        kept = state.guaranteed[0] if state.guaranteed else exact_arl(state.chart, state.process)
+        own = model_of(state).arl0(state, data.head(0))
+        kept = state.guaranteed[0] if state.guaranteed else own
         # On counts a limit can only exceed the ARL that was asked for.
         stepped = state.process is not None and state.process.has_atoms() and kept > request.arl0
         if not (stepped or math.isclose(kept, request.arl0, rel_tol=1e-3)):
@@ -237,6 +239,7 @@ def _started(
         )
     model = model_for(request)
     standard, warnings = model.fit(request, baseline)
+    standard = model.completed(standard, data)
     chart, designed = _chart_for(model, request, standard, data)
     start = State(
         chart,
@@ -277,7 +280,7 @@ def _phases(data: Samples) -> list[tuple[str | None, int, int]]:
 
 
 def plan(request: Request, data: Samples) -> Plan:
-    state, offset, given = request.state, 0, len(data)
+    state, offset = request.state, 0
     if state is not None:
         if not isinstance(state, State):
             raise ValueError(
@@ -286,12 +289,17 @@ def plan(request: Request, data: Samples) -> Plan:
             )
         if "risk" in data.sides and model_of(state) is not RISKS:
             raise ValueError("the state is that of a chart without risks: leave out --risk")
+        if (role := role_of(data)) and state.denominators is None:
+            raise ValueError(f"the state is that of a chart without sizes: leave out {role}")
+        request = request._replace(sides=tuple(data.sides))
         request, data = model_of(state).prepare(request, data)
+        given = len(data)
         state, data = resumed(state, data)
         offset = state.samples
     else:
         request = request._replace(components=data.components, sides=tuple(data.sides))
         request, data = model_for(request).prepare(request, data)
+        given = len(data)
     excluded = sample_numbers(request.exclude, offset + len(data) - given, given)
     jobs, phases = [], _phases(data)
     for name, begin, end in phases:

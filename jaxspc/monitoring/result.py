@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxspc.monitoring import doubts, verdict
 from jaxspc.monitoring.contributions import VectorSignal, leading
-from jaxspc.monitoring.models import model_of
+from jaxspc.monitoring.models import Standard, model_of
 from jaxspc.monitoring.outputs import Outputs
 from jaxspc.monitoring.promise import Promise, exact_ats, guaranteed_chart, promise
 from jaxspc.monitoring.samples import label_at, label_text
@@ -87,7 +87,8 @@ class Monitoring(Outputs):
         )
         self.covariance = np.array(start.sigma) if start.components else None
         self.estimated, self.guaranteed, self.phase = start.estimated, start.guaranteed, start.phase
-        self.name, self.label_name, self.labels = data.name, data.label_name, data.labels
+        self.name = self.model.quantity(start, data.name)
+        self.label_name, self.labels = data.label_name, data.labels
         self.sizes, self.subgroups = self.model.grouping(data)
         self._earlier: State | None = None
 
@@ -229,7 +230,12 @@ class Monitoring(Outputs):
     @cached_property
     def ats0(self) -> float:
         """The in-control average time to signal, were the target and sigma exact."""
-        return self.start.dynamic or exact_ats(self.chart, self.process)
+        if self.start.denominators and self.start.denominators.dispersion is None:
+            if self.chart.sampling():
+                raise ValueError("there is no exact ATS for counts with sizes")
+            return self.arl0
+        charted = self.model.charted(Standard.of(self.start))
+        return self.start.dynamic or exact_ats(self.chart, charted)
 
     def guaranteed_chart(self, probability: float = 0.9, arl0: float | None = None) -> Chart:
         """The chart with a limit that allows for the baseline's error.

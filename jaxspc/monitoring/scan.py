@@ -142,8 +142,8 @@ def _block(
     )
     # A chart takes its lanes last, after any axes of the state's own.
     states, earlier = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (states, earlier))
-    # The mean since a change is estimated only where an observation is one number.
-    level = x if x.ndim == 1 else jnp.nan
+    # The mean since a change is estimated only where an observation is, or leads with, one number.
+    level = x if x.ndim == 1 else x[:, 0] if hasattr(chart, "leads_with_level") else jnp.nan
     own = Run(first + jnp.arange(len(x)), jnp.where(present, level, 0), jnp.where(present, root, 0))
     tracks, lasts = dynamics.tracks(states, earlier_ages + 1), dynamics.tracks(earlier, 1)
     traces, runs = [], []

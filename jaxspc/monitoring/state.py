@@ -10,6 +10,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.monitoring.baseline import Baseline, single
 from jaxspc.monitoring.covariance import VectorBaseline
+from jaxspc.monitoring.denominators import Denominators
 from jaxspc.monitoring.request import Window
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.seen import Seen
@@ -31,6 +32,7 @@ class State(Record):
     is the last value and `squares` the latest spreads; `seen` recognises the rows charted so far.
     For vectors of the columns `components`, `target` is the mean and `sigma` the covariance.
     `dynamic` is the ARL for limits set sample by sample; `memory` then holds a distribution too.
+    With `denominators` the process is that of one trial, or of one unit of exposure.
     """
 
     chart: Chart
@@ -54,6 +56,7 @@ class State(Record):
     seen: Seen | None = None
     components: tuple[str, ...] = ()
     dynamic: float | None = None
+    denominators: Denominators | None = None
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
@@ -79,6 +82,8 @@ class State(Record):
                 or (not self.memory and self.phase is not None)
             ),
             "dynamic": self.dynamic is None or (type(self.dynamic) is float and self.dynamic > 1),
+            "denominators": self.denominators is None
+            or (isinstance(self.denominators, Denominators) and self.process is not None),
             "model": isinstance(self.model, str | None),
             "window": isinstance(self.window, Window | None),
             "phase": isinstance(self.phase, str | None),

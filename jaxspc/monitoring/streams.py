@@ -25,10 +25,15 @@ class FalseAlarms(NamedTuple):
 
 
 class Streams(Outputs, Mapping[Any, Monitoring]):
-    """The result for each of many streams, by its name or position."""
+    """The result for each of many streams, by its name or position.
 
-    def __init__(self, results: dict[Any, Monitoring], resting: dict[Any, State]) -> None:
-        self._results, self._resting = results, resting
+    A stream that could not be charted has no result: `refused` gives the reason by its name.
+    """
+
+    def __init__(
+        self, results: dict[Any, Monitoring], resting: dict[Any, State], refused: dict[Any, str]
+    ) -> None:
+        self._results, self._resting, self.refused = results, resting, refused
         self.notes: list[str] = []
 
     def __getitem__(self, name: Any) -> Monitoring:
@@ -52,7 +57,12 @@ class Streams(Outputs, Mapping[Any, Monitoring]):
 
     @property
     def warnings(self) -> list[str]:
-        return [f"stream {name!r}: {text}" for name, one in self.items() for text in one.warnings]
+        own = [f"stream {name!r}: {text}" for name, one in self.items() for text in one.warnings]
+        return [*self.refusals, *own]
+
+    @property
+    def refusals(self) -> list[str]:
+        return [f"not charted: {reason}" for reason in self.refused.values()]
 
     @cached_property
     def ranked(self) -> list[Any]:

@@ -13,10 +13,10 @@ from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.intake import take_samples
-from jaxspc.monitoring.models import takes_vectors
+from jaxspc.monitoring.models import takes_gaps, takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
-from jaxspc.monitoring.state import States
+from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import Streams
 from jaxspc.nouns import Domain, batch_shape, is_traced, one_of, require_complete
 from jaxspc.processes import Process
@@ -92,6 +92,15 @@ def _saved_states(state: Any) -> dict[Any, Any]:
     return {}
 
 
+def _states_in(state: Any) -> list[State]:
+    many = state.states if isinstance(state, States) else [state]
+    return [
+        one
+        for one in (state.values() if hasattr(state, "keys") else many)
+        if isinstance(one, State)
+    ]
+
+
 def _streams(request: Request, parts: dict[Any, Samples]) -> Streams:
     if not 0 < len(parts) <= MAX_STREAMS:
         count = f"at most {MAX_STREAMS:,} streams, got {len(parts):,}" if parts else ""
@@ -106,7 +115,7 @@ def _streams(request: Request, parts: dict[Any, Samples]) -> Streams:
     varying = ("target", "sigma", "baseline", "estimator", "exclude")
     is_vector = bool(parts[names[0]].components)
     columns = [_for_each(getattr(request, what), what, names, is_vector) for what in varying]
-    plans = []
+    plans, refused = {}, {}
     for name, *values in zip(names, *columns, strict=True):
         own = request._replace(
             state=saved.get(States.key(name)), **dict(zip(varying, values, strict=True))
@@ -116,14 +125,17 @@ def _streams(request: Request, parts: dict[Any, Samples]) -> Streams:
             if is_new:
                 own = jobs.inherited(own, next(iter(saved.values())), own=False)
             plan = jobs.plan(own, parts[name])
-            plans.append((plan, running.observe(plan)))
+            plans[name] = plan, running.observe(plan)
         except ValueError as error:
             new = " is not in the state, and" if is_new else ":"
-            raise ValueError(f"stream {name!r}{new} {error}") from None
+            refused[name] = f"stream {name!r}{new} {error}"
+            continue
         if is_new:
             plan.jobs[0].notes.append("not in the state, so it starts here")
-    results = dict(zip(names, running.run(plans), strict=True))
-    return Streams(results, saved)
+    if not plans:
+        raise ValueError(next(iter(refused.values())))
+    results = dict(zip(plans, running.run(list(plans.values())), strict=True))
+    return Streams(results, saved, refused)
 
 
 def monitor(
@@ -140,6 +152,8 @@ def monitor(
     process: Process | str | None = None,
     arl0: float | None = None,
     change_to: float | None = None,
+    out_of: Any = None,
+    exposure: Any = None,
     risk: Any = None,
     dynamic: bool | None = None,
     units: str = "sigma",
@@ -172,9 +186,13 @@ def monitor(
             probability, despite the baseline's error.
         process: the in-control process, where it is not normal. Counts, variances and times are
             charted as they are. A name, such as "poisson", is estimated from the baseline;
-            "empirical" takes the baseline's own values as the distribution.
+            "empirical" takes the baseline's own values as the distribution, and "ar1" charts the
+            residuals of a forecast. For gaps, `data` may be the dates of the events.
         arl0: the in-control ARL for a chart without a limit; 370 for one that is designed here.
         change_to: sets a CUSUM's k by the likelihood ratio for a change to this mean or rate.
+        out_of, exposure: each count's trials, or its exposure or expected count: a column, or the
+            name of one. `target` is then the proportion or rate, and process
+            "laney" allows for overdispersion.
         risk: each sample's predicted chance of the outcome 1, for a `RiskAdjustedCusum`: a column,
             or the name of one. A missing limit is calibrated to the baseline's mix of risks.
         dynamic: sets the limits sample by sample, so that the chance of a false alarm at each,
@@ -210,9 +228,11 @@ def monitor(
             arl0, change_to, units, guarantee, restart, count_spread, dynamic=dynamic,
         )
     )  # fmt: skip
+    events = takes_gaps(process) or any(takes_gaps(one.process) for one in _states_in(state)[:1])
     samples, notes = take_samples(
         data, value=value, subgroup=subgroup, labels=labels, by=by, streams=streams, sort=sort,
-        vector=vector, sides={"phase": phase, "risk": risk},
+        vector=vector, events=events,
+        sides={"phase": phase, "risk": risk, "out_of": out_of, "exposure": exposure},
     )  # fmt: skip
     result: Any
     if isinstance(samples, dict):

@@ -26,9 +26,10 @@ Table = dict[str, list[str]]
 def _streams_headline(streams: Streams) -> str:
     changed = sum(result.spread_changed for result in streams.values())
     spread = f" The spread has changed in {changed:,}." if changed else ""
+    refused = f" {len(streams.refused):,} more could not be charted." if streams.refused else ""
     if not any(map(len, streams.values())):
-        return f"No new samples in any of {counted(len(streams), 'stream')}."
-    return f"{len(streams.signalled)} of {len(streams)} streams signalled.{spread}"
+        return f"No new samples in any of {counted(len(streams), 'stream')}.{refused}"
+    return f"{len(streams.signalled)} of {len(streams)} streams signalled.{refused}{spread}"
 
 
 def _where(result: Monitoring, first: Any) -> str:
@@ -87,7 +88,7 @@ def remarks(result: Any, kind: str, most: int) -> list[str]:
         for name in result.ranked:  # type: ignore[attr-defined]
             for text in getattr(result[name], kind):
                 owners[text].append(label_text(name))
-        found = list(result.notes) if kind == "notes" else []  # type: ignore[attr-defined]
+        found = list(result.notes if kind == "notes" else result.refusals)  # type: ignore[attr-defined]
         for text, names in sorted(owners.items(), key=lambda item: -len(item[1])):
             more = f" and {len(names) - 3:,} more" if len(names) > 3 else ""
             everyone = len(names) == len(result) > 1

@@ -43,6 +43,7 @@ def read_samples(
     streams: str | None = None,
     wide: bool = False,
     vector: bool = False,
+    events: bool = False,
     sort: bool = False,
     dates: str | None = None,
     sheet: str | None = None,
@@ -60,6 +61,7 @@ def read_samples(
     notes: list[str] = []
     sides = {role: name for role, name in (sides or {}).items() if name is not None}
     request = Request(values, subgroup, label, by, sides, streams, wide, vector, sort, dates)
+    request = request._replace(events=events)
     named = [name for name in (*values, subgroup, label, by, *sides.values()) if name is not None]
     try:
         content = _content(path)

@@ -5,22 +5,38 @@ from __future__ import annotations
 from typing import Any
 
 from jaxspc.charts import Individuals, Joint
+from jaxspc.monitoring.models.autoregressive import Autoregressive
 from jaxspc.monitoring.models.base import Model, Standard
 from jaxspc.monitoring.models.empirical import EmpiricalValues
 from jaxspc.monitoring.models.measurements import Measurements
 from jaxspc.monitoring.models.pairs import MeansAndVariances, ValuesAndRanges
-from jaxspc.monitoring.models.rates import BinomialRate, ExponentialMean, PoissonRate
+from jaxspc.monitoring.models.rare import takes_gaps
+from jaxspc.monitoring.models.rates import (
+    BinomialRate,
+    ExponentialMean,
+    GammaMean,
+    GeometricRate,
+    NegativeBinomialMean,
+    PoissonRate,
+)
 from jaxspc.monitoring.models.risk import RiskAdjusted, has_risks
+from jaxspc.monitoring.models.sized import LANEY, Sized, has_sizes
 from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.state import State
 
+SIZED = Sized()
 # By the name that `--process` takes without numbers.
 ESTIMATED: dict[str, Model] = {
     "poisson": PoissonRate(),
     "binomial": BinomialRate(),
+    "negative-binomial": NegativeBinomialMean(),
+    LANEY: SIZED,
+    "geometric": GeometricRate(),
     "exponential": ExponentialMean(),
+    "gamma": GammaMean(),
+    "ar1": Autoregressive(),
     "empirical": EmpiricalValues(),
 }
 MEASUREMENTS, STATED, RISKS = Measurements(), Stated(), RiskAdjusted()
@@ -44,6 +60,8 @@ def model_for(request: Request) -> Model:
     """The model that a new run asks for."""
     if "risk" in request.sides or has_risks(request.chart, request.process):
         return RISKS
+    if has_sizes(request):
+        return SIZED
     if takes_vectors(request.chart, request.process) or request.components:
         return VECTORS
     if isinstance(request.chart, Joint):
@@ -60,6 +78,8 @@ def model_of(state: State) -> Model:
     """The model of a run that has begun."""
     if has_risks(state.chart, state.process):
         return RISKS
+    if state.denominators is not None:
+        return SIZED
     if state.components or isinstance(state.chart, Joint):
         return VECTORS if state.components else PAIRS
     if state.model is not None:
@@ -67,4 +87,4 @@ def model_of(state: State) -> Model:
     return STATED if state.target is None else _measurements(state.chart)
 
 
-__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of", "takes_vectors"]
+__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of", "takes_gaps", "takes_vectors"]

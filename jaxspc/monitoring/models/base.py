@@ -40,6 +40,7 @@ class Standard(NamedTuple):
     estimated: str | None = None
     model: str | None = None
     components: tuple[str, ...] = ()
+    denominators: Any = None
 
     @classmethod
     def of(cls, state: State) -> Standard:
@@ -96,6 +97,14 @@ class Model:
         """The process in control, and warnings about it. Excluded samples are missing."""
         raise NotImplementedError
 
+    def completed(self, standard: Standard, data: Samples) -> Standard:
+        """With whatever is taken from the first samples, for want of a baseline."""
+        return standard
+
+    def charted(self, standard: Standard) -> Process | None:
+        """The process of the chart's observations; None where they are standardised."""
+        return standard.process
+
     def chart(
         self, request: Request, standard: Standard, data: Samples
     ) -> tuple[Chart, tuple[str, ...]]:
@@ -112,7 +121,7 @@ class Model:
 
     def laws(self, start: State, data: Samples) -> Iterable[Law]:
         """For dynamic limits, the distribution in control of each sample's observation."""
-        return repeat(law_of(Normal() if start.process is None else start.process))
+        return repeat(law_of(self.charted(Standard.of(start)) or Normal()))
 
     def shape(self, start: State) -> tuple[int, ...]:
         """That of one observation."""
@@ -133,7 +142,19 @@ class Model:
 
     def arl0(self, start: State, data: Samples) -> float:
         """The in-control ARL that the verdict states; a ValueError says why there is none."""
-        return exact_arl(start.chart, start.process)
+        return exact_arl(start.chart, self.charted(Standard.of(start)))
+
+    def arl_basis(self, start: State) -> str:
+        """What else that ARL rests on, as a clause of the verdict."""
+        return ""
+
+    def kind(self, start: State) -> str | None:
+        """The chart's usual name on such data, such as "p"."""
+        return None
+
+    def quantity(self, start: State, name: str | None) -> str | None:
+        """What the values that are shown are, given the name of the data."""
+        return name
 
     def doubts(self, start: State, data: Samples, observations: Observations) -> list[str]:
         """Warnings that the data are not of this kind."""

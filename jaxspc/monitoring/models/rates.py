@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
-import math
 from typing import ClassVar
 
 import numpy as np
 
 from jaxspc.monitoring import units
+from jaxspc.monitoring.models import fitting
 from jaxspc.monitoring.models.base import Standard
 from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State
 from jaxspc.plots.canvas import short_name
-from jaxspc.processes import Binomial, Exponential, Poisson, Process
-
-FEW_EVENTS = 20
+from jaxspc.processes import (
+    Binomial,
+    Exponential,
+    Gamma,
+    Geometric,
+    NegativeBinomial,
+    Poisson,
+    Process,
+)
 
 
 class Rate(Stated):
-    """A process whose one unknown field follows from the baseline's mean."""
+    """A process whose shifting field follows from the baseline's mean."""
 
     # Any process of the kind.
     example: ClassVar[Process]
@@ -31,6 +37,10 @@ class Rate(Stated):
 
     def estimate(self, process: Process, mean: float) -> float:
         return mean
+
+    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
+        """With its other field estimated, unless that is `given`."""
+        return process
 
     def _template(self, text: str) -> Process:
         name, _, listed = text.partition(":")
@@ -59,15 +69,13 @@ class Rate(Stated):
                 f"every value of the baseline is {values[0]:g}, so no rate can be estimated; use a "
                 "longer baseline, or give the process's numbers"
             )
+        process = self.shaped(process, values, ":" in request.process)
         process = process.replace(
             **{process.shift_field(): self.estimate(process, float(values.mean()))}
         )
-        warnings = []
-        if events < FEW_EVENTS:
-            warnings.append(
-                f"the baseline holds too few events ({events:g}) to say much: its rate is "
-                f"uncertain by {1 / math.sqrt(events):.0%}; use a longer --baseline"
-            )
+        warnings = fitting.few_events(events)
+        if len(process.domains) > 1 + len(self.given_fields) and not warnings:
+            warnings = fitting.few_samples(len(values))
         return Standard(process, model=request.process), warnings
 
     def target(self, start: State) -> float | None:
@@ -84,10 +92,41 @@ class PoissonRate(Rate):
 
 
 class ExponentialMean(Rate):
-    example = Exponential()
+    example: ClassVar[Process] = Exponential()
 
     def events(self, process: Process, values: np.ndarray) -> float:
         return len(values)
+
+
+class GammaMean(ExponentialMean):
+    """With "gamma:2" the shape is given."""
+
+    example = Gamma(1.0)
+    given_fields = ("shape",)
+
+    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
+        return process if given else process.replace(shape=fitting.gamma_shape(values))
+
+    def estimate(self, process: Process, mean: float) -> float:
+        assert isinstance(process, Gamma)
+        return mean / float(process.shape)
+
+    def target(self, start: State) -> float | None:
+        return self.centre(start)
+
+
+class GeometricRate(ExponentialMean):
+    example = Geometric(0.5)
+
+    def estimate(self, process: Process, mean: float) -> float:
+        return 1 / (1 + mean)
+
+
+class NegativeBinomialMean(Rate):
+    example = NegativeBinomial(1.0, 1.0)
+
+    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
+        return process.replace(size=fitting.negative_binomial(values, np.ones(len(values)))[1])
 
 
 class BinomialRate(Rate):

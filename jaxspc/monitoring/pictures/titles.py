@@ -22,10 +22,17 @@ NAMES = {
     "ShewhartCusum": "Shewhart-CUSUM",
     "ShiryaevRoberts": "Shiryaev-Roberts",
 }
-SHEWHART_NAMES = {"Poisson": "c", "Binomial": "np", "SampleVariance": "Variance"}
+SHEWHART_NAMES = {
+    "Poisson": "c",
+    "NegativeBinomial": "c",
+    "Binomial": "np",
+    "SampleVariance": "Variance",
+}
 
 
 def _kind(result: Monitoring) -> str:
+    if usual := result.model.kind(result.start):
+        return usual
     chart = result.chart.chart if isinstance(result.chart, Vsi) else result.chart
     if isinstance(chart, Shewhart):
         usual = "X-bar" if result.subgroups else "Individuals"

@@ -10,14 +10,14 @@ import numpy as np
 from jaxspc.monitoring.samples import Samples, label_at, label_text
 from jaxspc.monitoring.tables.order import checked_order, time_order
 from jaxspc.monitoring.tables.table import Column, factorised
-
-# Over the rows of a subgroup these add up; of any other side column the first entry stands.
-SUMMED = ("out_of", "exposure")
+from jaxspc.monitoring.tables.totals import checked_counts, role_of, summed
 
 
 def grouped(rows: Samples, keys: Column) -> Samples:
     """Gather rows into subgroups by their keys, in the order in which those first appear."""
     codes, firsts = factorised(keys.cells)
+    if role := role_of(rows):
+        return summed(checked_counts(rows), role, codes, firsts)
     owners, order = codes if rows.owners is None else codes[rows.owners], slice(None)
     if (back := np.diff(codes) < 0).any():
         again = label_text(label_at(keys.labels, int(np.argmax(back)) + 1))
@@ -30,10 +30,7 @@ def grouped(rows: Samples, keys: Column) -> Samples:
         labels=None if rows.labels is None else rows.labels[firsts],
         rows=None if rows.rows is None else rows.rows[order],
         times=None if rows.times is None else rows.times.take(firsts),
-        sides={
-            role: np.bincount(codes, side) if role in SUMMED else side[firsts]
-            for role, side in rows.sides.items()
-        },
+        sides={role: side[firsts] for role, side in rows.sides.items()},
     )
 
 
@@ -52,6 +49,7 @@ def arranged(
         whole = rows if subgroup is None else grouped(rows, subgroup)
         index = int(np.argmax(infinite if subgroup is None else np.isinf(whole.values)))
         raise ValueError(f"{whole.place(index)} is {whole.values[index]}, not a finite number")
+    rows = checked_counts(rows)
     if by is None:
         return _stream(rows, subgroup, sort, sort_option)
     codes, firsts = factorised(by.cells)

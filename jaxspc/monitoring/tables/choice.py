@@ -38,6 +38,8 @@ class Request(NamedTuple):
     sort: bool = False
     dates: str | None = None
     ignored: Collection[Any] = ()
+    # Whether dates may stand in place of values, as those of events.
+    events: bool = False
 
 
 def find_column(table: Table, wanted: Any, role: str) -> int:
@@ -158,6 +160,20 @@ def guess_dates(table: Table, kinds: list[str], taken: Collection[Any]) -> int |
         )
         if index not in taken and may_be and times_of(_stripped(column.take(slice(12)))):
             return index
+    return None
+
+
+def guess_events(table: Table, kinds: list[str], request: Request) -> int | None:
+    """The column of dates that was named for the values, or that is all there is to chart."""
+    asked = [request.subgroup, request.by, *request.sides.values()]
+    taken = {find_column(table, one, "by") for one in asked if isinstance(one, str)}
+    if request.values:
+        named = named_values(table, request.values)
+        others = set(range(len(kinds))) - set(named)
+        return guess_dates(table, kinds, others) if len(named) == 1 else None
+    measured = (at for at, kind in enumerate(kinds) if kind in ("number", "other"))
+    if all(at in taken or names_samples(table, at) for at in measured):
+        return guess_dates(table, kinds, taken)
     return None
 
 

@@ -13,6 +13,7 @@ from jaxspc.monitoring.tables.arrange import arranged, flattened
 from jaxspc.monitoring.tables.cells import filled_down, measurements, tidied
 from jaxspc.monitoring.tables.choice import Request
 from jaxspc.monitoring.tables.dates import ORDERS, times_of, with_clock
+from jaxspc.monitoring.tables.events import as_events
 from jaxspc.monitoring.tables.table import TAIL, Body, Column, Table, folded
 from jaxspc.nouns import one_of
 
@@ -174,10 +175,40 @@ def _unasked_groups(
     ]
 
 
+def _events(table: Table, request: Request, dates: int, notes: list[str]) -> Any:
+    """A sample for each event, with its date for a value."""
+    asked = {"by": request.by, "phase": request.sides.get("phase")}
+    places: dict[str, Any] = {"label": dates, "dates": dates} | {
+        role: one if isinstance(one, Column) else choice.find_column(table, one, role)
+        for role, one in asked.items()
+        if one is not None
+    }
+    if request.subgroup is not None or set(request.sides) - {"phase"}:
+        raise ValueError("the dates of events take no subgroups, sizes or risks")
+    if (clock := choice.guess_clock(table, dates)) is not None:
+        places["clock"] = clock
+    body = table.load(sorted({at for at in places.values() if isinstance(at, int)}), 1)
+    roles = {role: tidied(body, at) if isinstance(at, int) else at for role, at in places.items()}
+    roles["dates"] = roles["label"]
+    for _, fault in body.faults:
+        raise ValueError(fault)
+    for role in {"by", "phase"} & set(roles):
+        roles[role] = filled_down(roles[role], role, body.rows, notes)
+    sides = {role: np.asarray(roles[role].labels) for role in NAMING if role in roles}
+    rows = Samples(np.zeros(len(roles["label"])), name=table.names[dates], rows=body.rows)
+    rows = described(dataclasses.replace(rows, sides=sides), roles, request.dates)
+    if rows.times is None:
+        raise ValueError(f"column {rows.name!r} must hold the date of each event")
+    sort = "--sort" if table.from_file else "sort=True"
+    return arranged(as_events(rows, rows.times), None, roles.get("by"), request.sort, sort)
+
+
 def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
     one_of(request.dates, "dates", (None, *ORDERS))
     one_of(request.streams, "streams", (None, "columns"))
     kinds = [choice.kind_of(column) for column in table.head]
+    if request.events and (dates := choice.guess_events(table, kinds, request)) is not None:
+        return Reading(_events(table, request, dates, notes), notes)
     values, places = _roles(table, request, kinds)
     columns, roles, numbers = _loaded(table, values, places, notes)
     doubts: list[str] = []

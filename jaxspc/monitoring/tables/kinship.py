@@ -120,6 +120,9 @@ def doubt(how: str, cure: str) -> str:
 def unlike(table: np.ndarray, names: Sequence[object]) -> str | None:
     """How the columns differ, if that is far more than they vary from row to row."""
     table = np.where(np.isinf(table[:5000]), np.nan, table[:5000])
+    # In this unit no sum or square overflows.
+    unit = float(np.nanmax(np.abs(table), initial=0)) or 1.0
+    table = table / unit
     steps = np.abs(np.diff(table, axis=0))
     counts = np.sum(~np.isnan(steps), axis=0)
     if len(usable := np.flatnonzero(counts >= 3)) < 2:
@@ -135,7 +138,7 @@ def unlike(table: np.ndarray, names: Sequence[object]) -> str | None:
     if not np.ptp(levels) > margin * spread:
         return None
     low, high = (
-        f"{names[usable[at]]!r} is near {levels[at]:.6g}"
+        f"{names[usable[at]]!r} is near {unit * levels[at]:.6g}"
         for at in (levels.argmin(), levels.argmax())
     )
-    return f"{low} and {high}, far apart for their spread of {spread:.3g}"
+    return f"{low} and {high}, far apart for their spread of {unit * spread:.3g}"
