@@ -84,8 +84,18 @@ class Method(NamedTuple):
     small_steps: bool = False
     # Whether `rough` may be traced, so that one program builds both chains.
     builds_either: bool = False
-    # How many finer sizes to try where the check fails, each of which is a compilation.
-    escalations: int = 4
+    # See `Solver.leaps`.
+    leaps: bool = False
+
+
+BY_SIMULATION = (
+    "use simulate(chart, process, key=0, runs=100_000), or calibrate(..., key=0) or "
+    "design(..., key=0)"
+)
+
+
+def no_exact_method(what: str) -> ValueError:
+    return ValueError(f"there is no exact method for {what}; {BY_SIMULATION}")
 
 
 class Observed(NamedTuple):

@@ -136,6 +136,10 @@ class ChainSolver(Solver):
     def usual_size(self) -> int:
         return next((size for size in self.sizes if size >= self.method.usual), self.sizes[-1])
 
+    @property
+    def leaps(self) -> bool:
+        return self.method.leaps
+
     def size_or_default(self, size: int | None) -> int:
         return size or self.nodes or self.method.default
 

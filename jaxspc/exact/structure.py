@@ -101,7 +101,7 @@ def _with_barrier(chart: Recursion, root: Node) -> Recursion | None:
         return None
     readers = [n for n in root.walk() if any(term.name == "statistic" for term in n.inputs)]
     if len(readers) == 1 and (found := _floor_of(readers[0])):
-        return replace(chart, update=root.function(readers[0]), barrier=found[0], kinks=())
+        return replace(chart, update=root.function(readers[0]), barrier=found[0])
     sign, outer = (-1.0, root.inputs[0]) if root.name == "neg" else (1.0, root)
     if not (found := _floor_of(outer, "max" if sign > 0 else "min")):
         return None
@@ -122,7 +122,6 @@ def _with_barrier(chart: Recursion, root: Node) -> Recursion | None:
         update=lambda y, z: sign * inner(y, z),
         barrier=barrier,
         start=start,
-        corners=None,
         warning_limits=warning_limits,
     )
 
@@ -234,14 +233,12 @@ def _recognised(chart: Recursion) -> Recursion:
             "of max and if"
         ) from error
     if (held := _with_barrier(chart, root)) is not None:
-        # Corners that were declared for the max are gone with it; the others are still there.
-        inner = graph_of(held.update)
-        is_plain = inner.pieces is not None and len(inner.pieces) == 1
-        chart, root = (held if is_plain else replace(held, corners=chart.corners)), inner
+        chart, root = held, graph_of(held.update)
     form, *others = root.pieces or (None,)
-    if form is None or others or is_literal(form.gain, 0) or chart.first is not None or chart.kinks:
+    if form is None or others or is_literal(form.gain, 0) or chart.first is not None:
         return _analysed(Analysed(**vars(chart)), root)
-    return _affine(Analysed(**vars(chart) | {"corners": None}, straight=True), form)
+    # Whatever was declared, as for a max that is now a barrier, it has no corner left.
+    return _affine(Analysed(**vars(chart) | {"corners": None, "kinks": ()}, straight=True), form)
 
 
 def recognised(dynamics: Any) -> Any:

@@ -13,9 +13,9 @@ from jaxspc.charts import Chart
 from jaxspc.charts.base import processes_in, require_runnable
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
+from jaxspc.exact.chain import BY_SIMULATION, no_exact_method
 from jaxspc.exact.distribution import CentralMoment, Delay
 from jaxspc.exact.measures import MOST_STEPS, Case, Measure
-from jaxspc.exact.methods import no_exact_method
 from jaxspc.exact.solvers import ChainSolver, solver_for
 from jaxspc.exact.starts import mean_from
 from jaxspc.nouns import (
@@ -44,11 +44,11 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
         problem, remedy = f"nodes={solver.nodes} is too coarse", "; raise it or omit it"
     else:
         problem = f"no resolution up to nodes={solver.sizes[-1]} gives an accurate result"
-        remedy = (
-            f" ({solver.method.advice})" * bool(solver.method.advice) + "; simulate can estimate it"
-        )
+        remedy = f" ({solver.method.advice})" * bool(solver.method.advice)
     if not is_double():
         remedy += "; float32 may be too coarse for it, so try JAX_ENABLE_X64=1"
+    if solver.nodes is None:
+        remedy += f"; {BY_SIMULATION}"
     if cause := undeclared_edge(processes_in(one.source)[0]):
         remedy = f": {cause}"
     return ElementError(problem + subject + remedy, problem + remedy, failed)
@@ -84,13 +84,14 @@ def trustworthy(case: Case) -> Value:
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
     case = padded(case) if processes_in(case.source)[0].finite else case
-    solver = solver_for(measure, case, nodes, grid)
-    sound, values = trustworthy(case), solve(solver, case)
+    solved = case if is_traced(case) else case._replace(chart=case.chart.padded())
+    solver = solver_for(measure, solved, nodes, grid)
+    sound, values = trustworthy(case), solve(solver, solved)
     if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
         error = _out_of_range(one, nodes, failed) if isinstance(one.source, Drift) else None
-        raise error or unresolved(solver.specialised(case), one, failed)
+        raise error or unresolved(solver.specialised(solved), one, failed)
     if sound is True:
         return values
     # A product, so that the derivatives are NaN too.

@@ -83,7 +83,7 @@ def simulate(
     """
     source = as_source(process)
     require_simulable(chart, source)
-    nouns = chart, with_lengths(chart, padded(source))
+    nouns = chart if is_traced(chart) else chart.padded(), with_lengths(chart, padded(source))
     runs, max_steps = run_count(runs, nouns), whole_number(max_steps, "max_steps", 1, MAX_STEPS)
     size = math.prod(batch_shape(nouns))
     in_turn = size == 1 or (0 < size < _LARGE_BATCH and jax.default_backend() == "cpu")

@@ -129,5 +129,5 @@ class Process(Source):
     def _lacks(self, method: str) -> ValueError:
         return ValueError(
             f"{type(self).__name__} defines no {method}(), which exact analysis needs; "
-            "define it, or define sample() and use simulate"
+            "define it, or define sample() and use simulate(chart, process, key=0)"
         )

@@ -111,13 +111,15 @@ class _Climb:
         """Try finer sizes for those that failed, up to a few beyond what they seemed to need."""
         solver, sizes = self.solver, self.sizes
         seemed = _tiers(solver.sizes, np.maximum(demand, sizes[0]))
-        last = np.take(solver.sizes, seemed + ESCALATIONS, mode="clip") * (demand <= sizes[-1])
+        leaps = solver.leaps and self.batch.size <= NARROW
+        last = np.take(solver.sizes, seemed + (2 if leaps else ESCALATIONS), mode="clip")
+        last = last * (demand <= sizes[-1])
         while failures:
             pending: dict[int, np.ndarray] = {}
             for tier, failed in failures.items():
                 failed = failed[last[failed] > sizes[tier]]
                 finer = _next_tier(solver, sizes, tier, len(failed))
-                wanted = np.maximum(_tiers(sizes, demand[failed]), finer)
+                wanted = np.maximum(_tiers(sizes, (last if leaps else demand)[failed]), finer)
                 for size in np.unique(wanted).tolist():
                     pending[size] = np.append(pending.get(size, failed[:0]), failed[wanted == size])
             failures = self.attempt(pending) if pending else {}

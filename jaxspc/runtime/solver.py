@@ -61,6 +61,14 @@ class Solver:
         """Small batches use no coarser size than this, which saves compilations."""
         return self.sizes[0]
 
+    @property
+    def leaps(self) -> bool:
+        """Whether a small batch that fails gets just one more try, two sizes up.
+
+        That suits a solver which is slow to compile, and is often asked what no size can answer.
+        """
+        return False
+
     def demand(self, arguments: Any) -> Value:
         """For one element, the least size worth trying; NaN where none is."""
         return 0.0

@@ -14,7 +14,7 @@ from jaxspc.charts.radial import Radial, require_vectors
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.exact.chain import Method, Problem
+from jaxspc.exact.chain import Method, Problem, no_exact_method
 from jaxspc.exact.methods import (
     adaptive,
     automaton,
@@ -38,13 +38,6 @@ from jaxspc.exact.structure import Analysed
 from jaxspc.numerics.switches import STEPPED
 from jaxspc.processes import AR1, AR1Residuals, RiskMix, TimeSeries
 from jaxspc.processes.vectors import VectorProcess
-
-
-def no_exact_method(what: str) -> ValueError:
-    return ValueError(
-        f"there is no exact method for {what}; use simulate(chart, process, key=0, runs=100_000), "
-        "or give calibrate or design a key"
-    )
 
 
 def _on_finite(dynamics: Recursion, problem: Problem) -> Method:

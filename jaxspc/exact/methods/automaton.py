@@ -12,7 +12,7 @@ from jax import Array
 from jaxspc.charts.patterns import Pattern, Sighting
 from jaxspc.charts.rule_names import rule_named
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.methods.line import no_demand
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
@@ -28,7 +28,7 @@ Watches = tuple[tuple[Pattern, int], ...]
 
 
 def _takes_simulation(why: str) -> ValueError:
-    return ValueError(f"there is no exact method for {why}; that takes simulation: use simulate")
+    return no_exact_method(f"{why}, which takes simulation")
 
 
 def _too_large() -> ValueError:

@@ -222,7 +222,7 @@ GENERAL = COLLOCATION._replace(
     tolerance=1e-6,
     advice=CORNER_ADVICE,
     usual=8 * ORDER,
-    escalations=1,
+    leaps=True,
 )
 
 

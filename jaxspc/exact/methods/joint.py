@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspc.charts.joint import split
-from jaxspc.exact.chain import Chain, Method, Problem, Step
+from jaxspc.exact.chain import Chain, Method, Problem, Step, no_exact_method
 from jaxspc.exact.structure import recognised
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense
@@ -42,9 +42,7 @@ def _own_step(chain: Chain, process: Process, sample: Value) -> Step:
         early = chain.step(process, jnp.minimum(sample, chain.settles))._replace(solve=None)
         step = jax.tree.map(lambda a, b: jnp.where(sample <= chain.settles, a, b), early, step)
     if not isinstance(step.matrix, Dense):
-        raise ValueError(
-            "there is no exact method for a Joint of a chart with two coordinates; use simulate"
-        )
+        raise no_exact_method("a Joint of a chart with two coordinates")
     entries = step.matrix.entries
     return step._replace(matrix=Dense(entries + jnp.diag(1 - step.exit - entries.sum(axis=1))))
 
