@@ -9,6 +9,7 @@ jaxspc calibrate --k 0.5 --process ar1:0.5 --arl0 370 --seed 0
 """
 
 import argparse
+import math
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,18 @@ def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Name
     if not chart.has_field("head_start") or "k" not in chart.missing():
         raise ValueError("--change-to sets the k of a CUSUM; leave out --k")
     rises = arguments.change_to > getattr(process, process.shift_field())
+    rises = rises != process.lowers_the_mean
     sided, center = arguments.sided or ("upper" if rises else "lower"), arguments.center
     if sided == ("lower" if rises else "upper"):
         raise ValueError(f"--sided {sided} looks away from --change-to {arguments.change_to:g}")
     if center is None:
         center = 0.0 if sided == "upper" else float(process.moments()[0])
     k = float(spc.likelihood_ratio_k(process, arguments.change_to, center=center))
-    # Two decimals keep the sum of counts on a lattice that every measure can handle.
-    return chart.replace(k=round(k, 2) if process.discrete else k, sided=sided, center=center)
+    if process.discrete:
+        # Few decimals keep the sum's lattice coarse; rare events need more than two.
+        distance = abs(k - abs(float(process.moments()[0]) - center))
+        k = round(k, max(2, math.ceil(-math.log10(distance / 20))))
+    return chart.replace(k=k, sided=sided, center=center)
 
 
 def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Any]:

@@ -69,8 +69,9 @@ def binomial_tail(count: Array, n: Array, p: Array, upper: bool) -> Array:
         return taken + 8, term * math.prod(ratios), total + term * series
 
     term = jnp.exp(binomial_log_pmf(count + above, n, p))
+    negligible = 1e-18 if is_double() else 1e-10
     total = lax.while_loop(
-        lambda state: jnp.any(state[1] > 1e-10 * state[2]), add_terms, (0.0, term, term)
+        lambda state: jnp.any(state[1] > negligible * state[2]), add_terms, (0.0, term, term)
     )[2]
     return jnp.where(above == upper, total, 1 - total)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import betainc
+from jax import Array
 
 from jaxspc.nouns import Value, is_double, parameter
 from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
@@ -83,12 +82,8 @@ class Binomial(Count):
 
     def _tail(self, x: Value, upper: bool) -> Array:
         count = jnp.clip(jnp.floor(x), 0.0, self.n - 1)
-        if is_double():
-            a, b = lax.stop_gradient((count + 1, self.n - count))
-            tail = betainc(a, b, self.p) if upper else betainc(b, a, 1 - self.p)
-        else:
-            n, p = (jnp.asarray(field, dtype=float) for field in (self.n, self.p))
-            tail = binomial_tail(count, n, p, upper)
+        n, p = (jnp.asarray(field, dtype=float) for field in (self.n, self.p))
+        tail = binomial_tail(count, n, p, upper)
         return jnp.where(x < 0, float(upper), jnp.where(x >= self.n, float(not upper), tail))
 
     def cdf(self, x: Value) -> Array:

@@ -128,9 +128,7 @@ def test_a_count_cusum_is_a_step_function_and_takes_any_k():
     below, irrational, above = spc.arl(spc.Cusum([4.93, 2 / np.log(1.5), 4.94], 8), spc.Poisson(4))
     assert below <= irrational <= above
     with pytest.raises(ValueError, match="round them to fewer decimals"):
-        spc.arl(
-            spc.Cusum(2 / np.log(1.5), 8), spc.Poisson(4), start="steady", in_control=spc.Poisson(4)
-        )
+        spc.arl(spc.Cusum(2 / np.log(1.5), 8), spc.Drift(0.1, spc.Poisson(4)))
 
 
 def test_a_batch_of_count_cusums_equals_the_lattice_chain_whatever_the_period_of_k():

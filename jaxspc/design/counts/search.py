@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.design.calibration import solve_field
+from jaxspc.design.counts.round_values import best_round_values
 from jaxspc.design.field_search import Goal
 from jaxspc.design.profile import Profile, Task, out_of_reach
 from jaxspc.exact.measures import Case
@@ -28,25 +29,6 @@ def calibrated_objectives(profile: Profile, task: Task, values: Value) -> tuple[
     return chart, profile.objective(task, chart)
 
 
-def candidates(profile: Profile, task: Task) -> np.ndarray:
-    """Round values of the one free field, for counts."""
-    name, (mean, sd) = profile.free[0], map(float, task.process.moments())
-    if name == "lam":
-        values = np.array(
-            [0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0]
-        )
-    elif name == "k":
-        center = getattr(task.chart.owner_of("k"), "center", 0.0)
-        means = np.append(task.process.shifted(task.shifts.values).moments()[0], mean)
-        ends, step = np.abs(means - center), max(10 ** np.floor(np.log10(sd)) / 20, 0.01)
-        step *= np.ceil(np.ptp(ends) / step / 200)
-        values = np.round(step * np.arange(ends.min() // step + 1, ends.max() // step + 2), 9)
-    else:
-        raise ValueError(f"on counts design chooses k or lam, but {name} is left as None")
-    low, high = task.bounds.get(name, (-np.inf, np.inf))
-    return np.unique(np.clip(values, low, high))
-
-
 def _ends(name: str, task: Task) -> tuple[float, float]:
     """Values of a field, neither of them 0, between which the best lies."""
     if name == "lam":
@@ -65,8 +47,8 @@ def _ends(name: str, task: Task) -> tuple[float, float]:
     return offset + min(farthest, sd) / 20, offset + farthest
 
 
-def narrowed(profile: Profile, task: Task) -> tuple[np.ndarray, int]:
-    """The best value of the free field on listed values, and how many were tried.
+def narrowed(profile: Profile, task: Task) -> tuple[np.ndarray, np.ndarray]:
+    """The best value of the free field on listed values, and all that were tried.
 
     The choice needs no check of the resolution: the chosen chart gets one.
     """
@@ -80,12 +62,22 @@ def narrowed(profile: Profile, task: Task) -> tuple[np.ndarray, int]:
     low, high = np.clip(_ends(name, task), *task.bounds.get(name, (-np.inf, np.inf)))
     # Each round halves the spacing on either side of the best so far.
     values, objectives = np.geomspace(low, high, 97), np.full(97, np.nan)
-    trying, tried = np.arange(0, 97, 16), 0
+    trying, tried = np.arange(0, 97, 16), np.zeros(97, bool)
     for spacing in (8, 4, 2, 1, 0):
         objectives[trying] = calibrated_objectives(profile, task, values[trying])[1]
-        best, tried = np.argmin(np.nan_to_num(objectives, nan=np.inf)), tried + len(trying)
+        best, tried[trying] = np.argmin(np.nan_to_num(objectives, nan=np.inf)), True
         trying = np.clip([best - spacing, best + spacing], 0, 96)
-    return values[[best]], tried
+    return values[[best]], values[tried]
+
+
+def _ranked(profile: Profile, task: Task) -> tuple[np.ndarray, np.ndarray]:
+    return (narrowed if task.process.finite else best_round_values)(profile, task)
+
+
+def candidates(profile: Profile, task: Task) -> np.ndarray:
+    """Up to 41 of the values that a design tries, and its best few."""
+    best, tried = _ranked(profile, task)
+    return np.union1d(best, tried[:: -(-len(tried) // 41)])
 
 
 def search_counts(profile: Profile, task: Task) -> tuple[list[np.ndarray], np.ndarray]:
@@ -99,14 +91,15 @@ def search_counts(profile: Profile, task: Task) -> tuple[list[np.ndarray], np.nd
     fields, counts = [np.empty(shape) for _ in names], np.zeros(shape, int)
     for index in np.ndindex(shape):
         one = element(task, index)
-        tried, passed_over = (
-            narrowed(profile, one) if one.process.finite else (candidates(profile, one), 0)
-        )
-        charts, objectives = calibrated_objectives(profile, one, tried)
-        if not np.isnan(objectives).all():
-            counts[index], best = passed_over or len(tried), np.nanargmin(objectives)
-            for values, name in zip(fields, names, strict=True):
-                values[index] = getattr(charts.owner_of(name), name)[best]
+        ranked, tried = _ranked(profile, one)
+        # The first whose limit can be settled.
+        for value in ranked:
+            chart, objective = calibrated_objectives(profile, one, np.array(value))
+            if objective < np.inf:
+                counts[index] = len(tried)
+                for values, name in zip(fields, names, strict=True):
+                    values[index] = getattr(chart.owner_of(name), name)
+                break
     if not counts.all():
         raise out_of_reach(task, counts == 0)
     return fields, counts

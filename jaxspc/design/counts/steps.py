@@ -91,7 +91,7 @@ def least_meeting(
         return xp.where(xp.isnan(value), np.nan, sign), best
 
     none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
-    close = precision(2e-10, 1e-6)
+    close = precision(2e-10, 1e-6) * xp.maximum(abs(guess) / 16, 1)
     root = illinois(verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=close)
     value, sound, miss = root.memo
     missed = xp.isnan(value) & (root.side != 0)

@@ -14,7 +14,7 @@ from jaxspc.nouns import Value
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
-LARGEST_DENOMINATOR = 1000
+LARGEST_DENOMINATOR = 4096
 
 
 def _denominator(chart: Recursion) -> Array:

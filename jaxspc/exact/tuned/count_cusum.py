@@ -1,8 +1,7 @@
 """A fast path: the zero-state ARL of a CUSUM on counts, exact for any reference value.
 
-After j samples of an excursion the sum is a whole number minus j k. So it takes one of about h
-values, however fine the lattice of k is, and excursions can be followed until they have ended.
-Where j k is whole the steps repeat, and what is left soon falls off as a geometric series.
+Excursions are followed until they have ended, a whole batch at once. Where j k is whole after j
+samples the steps repeat, and what is left soon falls off as a geometric series.
 """
 
 from __future__ import annotations
@@ -18,10 +17,24 @@ from jax import Array, lax
 
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.exact.chain import Method, Observed, Problem
+from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.methods.lattice import LATTICE
 from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.exact.tuned.count_excursions import (
+    WIDEST_SLACK,
+    Strip,
+    advancer,
+    blur_of,
+    expected_samples,
+    is_creeping,
+    is_transformed,
+    level_tilt,
+    mover,
+    near_reference,
+    sums,
+    tails_of,
+)
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
 from jaxspc.nouns import Value, batch_shape, is_double
 from jaxspc.numerics.absorbing import precision
@@ -31,8 +44,9 @@ from jaxspc.processes import Process
 from jaxspc.runtime import Result, each
 
 SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
-# Late in an excursion the slack of ties stops growing, well short of a decimal's step.
-WIDEST_SLACK = 0.02
+# These need float64: wider sums, and by size the states of one whose excursions are taken in leaps.
+WIDE = (4096, 8192, 16384, 65536)
+LEAPING = {2**17: 16, 2**18: 64, 2**19: 256}
 # Samples between two looks at what is left.
 STRIDE = 10
 
@@ -57,40 +71,21 @@ class Excursion(NamedTuple):
         return Excursion(self.mass, *totals), rest
 
 
-def expected_samples(drift: Value, sd: Value, h: Value) -> Value:
-    """In proportion to how long excursions are followed, from Brownian motion in a strip."""
-    return 1 / ((drift / sd) ** 2 + (np.pi * sd / (h + sd)) ** 2)
-
-
 def _tables(process: Process, sign: int, k: Array, size: int) -> tuple[Array, Array]:
-    """The chance of each count within `size` of floor(k), and of one above it; batch axes last."""
-
-    def table(one: tuple[Process, Array]) -> tuple[Array, Array]:
-        observed, middle = Observed(one[0], sign), jnp.floor(one[1])
-        return observed.pdf(middle + np.arange(-size, size + 2)), observed.above(middle + size + 1)
-
-    chances, beyond = each(table, (process, k))
+    """The chance of each count near floor(k), and of one above it; batch axes last."""
+    chances, beyond = each(lambda one: near_reference(one[0], sign, one[1], size), (process, k))
     chances = stored(jnp.moveaxis(chances, -1, 0))
-    return chances, lax.cumsum(jnp.concatenate([chances[1:], beyond[None]]), reverse=True)
+    return chances, tails_of(chances, beyond)
 
 
-def _mover(chances: Array, size: int) -> Callable[[Array, Array], Array]:
-    """Adds a count to each state's mass. With a carry, a move takes one count more."""
-
-    def by_slices(mass: Array, carries: Array) -> Value:
-        by_move = stored(jnp.where(carries > 0, chances[2:-1], chances[1:-2]))
-        return sum(mass[i] * by_move[size - 1 - i : 2 * size - 1 - i] for i in range(size))
-
-    if size <= 16:
-        return by_slices
-    moves = size + jnp.arange(size + 1) - jnp.arange(size)[:, None]
-    matrix = jnp.moveaxis(chances, 0, -1)[..., moves]
-
-    def by_product(mass: Array, carries: Array) -> Array:
-        moved = jnp.einsum("i...,...ij->j...", mass, matrix)
-        return jnp.where(carries > 0, moved[1:], moved[:-1])
-
-    return by_product
+def _by_leaps(
+    side: Recursion, process: Process, size: int, head_start: bool
+) -> tuple[Array, Array]:
+    """`_one_side` for one element whose excursions are long."""
+    advance, starts = advancer(side, process, size), jnp.array([0.0, side.start][: 1 + head_start])
+    totals = lax.map(lambda x: sums(Strip.of(side, process, x), advance, size, True), starts)
+    arl = totals[0, 0] / totals[0, 1]
+    return arl, jnp.where(side.start > 0, totals[-1, 0] / arl + 1 - totals[-1, 1], 1.0)
 
 
 def _one_side(
@@ -102,28 +97,28 @@ def _one_side(
     # State i holds the i-th value of the sum that is not negative.
     states = np.arange(size).reshape((-1,) + (1,) * len(shape))
     ahead = np.arange(STRIDE + 1.0).reshape((-1,) + (1,) * len(shape))
-    move = _mover(chances, size)
     # Each state's chance to pass h. The count that it takes varies by one either way.
     fraction, at_rest = k - jnp.floor(k), tie_slack(1, h)
     highest = jnp.floor(h + at_rest)
-    # Each sample adds the rounding error of k, which may come from a centre near the mean.
-    blur = tie_slack(level=jnp.maximum(abs(k), abs(process.moments()[0]))) * (fraction > 0)
+    blur = blur_of(k, process)
     places = (size - 1 + jnp.clip(highest, 0, size - 1) - states).astype(int)
     exits = [jnp.take_along_axis(tails, places + i, axis=0, mode="clip") for i in range(3)]
     exits = [stored(chance) for chance in exits]
 
-    def advance(mass: Array, sample: tuple) -> tuple[Array, Array]:
+    def advance(move: Callable, mass: Array, sample: tuple) -> tuple[Array, Array]:
         carries, bottom, top = sample
         return move(mass, carries) * ((states >= bottom) & (states <= top)), mass
 
-    def stride(now: Excursion, start: Value, samples: Array) -> Excursion:
+    def stride(move: Callable, now: Excursion, start: Value, samples: Array) -> Excursion:
         drifted = start - samples * fraction
         slack = at_rest + jnp.minimum(samples * blur, WIDEST_SLACK)
         whole = jnp.floor(drifted + slack)
         # Whether the least count that keeps a state's index is floor(k) + 1.
         carries, lowest, slack = whole[:-1] - whole[1:], (drifted - whole)[1:], slack[1:]
         top = jnp.floor(h - lowest + slack)
-        mass, masses = lax.scan(advance, now.mass, (carries, (lowest < slack) * 1.0, top))
+        mass, masses = lax.scan(
+            partial(advance, move), now.mass, (carries, (lowest < slack) * 1.0, top)
+        )
         last = stored(top + carries - highest)
         # Sums of slices, since XLA hands a reduction of this size to a slower library.
         signals = sum(
@@ -133,10 +128,12 @@ def _one_side(
         length, signal = (jnp.sum(x, axis=0) for x in (sum(masses), signals))
         return Excursion(mass, now.length + length, now.signal + signal)
 
-    def excursion(start: Value, needed: Value) -> tuple[Array, Array]:
+    def excursion(start: Value, needed: Value, tilt: Value = 0.0) -> tuple[Array, Array]:
+        move = mover(chances, size, tilt)
+
         def onward(state: tuple) -> tuple:
             samples, now, earlier, found, going = state
-            now, samples = stride(now, start, samples + ahead), samples + STRIDE
+            now, samples = stride(move, now, start, samples + ahead), samples + STRIDE
             repeats = jnp.abs(samples * fraction - jnp.round(samples * fraction)) <= samples * blur
             whole, rest = now.completed(earlier, repeats)
             earlier = jax.tree.map(partial(jnp.where, repeats), now, earlier)
@@ -149,8 +146,12 @@ def _one_side(
         state = 0.0, begun, begun, begun[1:], needed
         return lax.while_loop(lambda state: state[-1].any(), onward, state)[3]
 
-    length, signal = excursion(0.0, highest < size)
+    tilt = level_tilt(chances, fraction, size) if is_transformed(size) else 0.0
+    length, signal = excursion(0.0, highest < size, tilt)
     arl = length / signal
+    if is_transformed(size):
+        # Beyond an ARL of about 1e130 even the greatest tilt leaves the signal to rounding.
+        arl = jnp.where((signal == 0) | (signal * jnp.exp(tilt * h) > 1e-8), arl, jnp.nan)
     if not head_start:
         return arl, jnp.ones(())
     length, signal = excursion(side.start, (highest < size) & (side.start > 0))
@@ -171,17 +172,25 @@ class CountCusum(ChainSolver):
 
     @cached_property
     def method(self) -> Method:
-        advice = "on counts a two-sided chart needs head_start <= h / 2 + k"
-        return LATTICE._replace(sizes=SIZES, default=64, usual=32, advice=advice)
+        sizes = (*SIZES, *WIDE, *LEAPING) if is_double() else SIZES
+        advice = (
+            f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and a two-sided "
+            "chart needs head_start <= h / 2 + k"
+        )
+        return LATTICE._replace(sizes=sizes, default=64, usual=32, advice=advice)
 
     def demand(self, case: Case) -> Value:
-        h = _numbers(case)[0][1]
-        return h + 2 * tie_slack(1, h)
+        sides = sides_of(problem_of(case))
+        h = sides[0].upper + 2 * tie_slack(1, sides[0].upper)
+        if not is_double():
+            return h
+        creeps = is_creeping(sides[0], case.source) | is_creeping(sides[-1], case.source)
+        narrow, wide, _ = LEAPING
+        leaping = jnp.where(h + 1 < LEAPING[narrow], narrow, wide)
+        return jnp.where(creeps, leaping, jnp.where(h > WIDE[-1], jnp.inf, h))
 
     def effort(self, case: Case) -> Value:
-        mean, sd = case.source.moments()
-        sides = sides_of(problem_of(case))
-        return sum(expected_samples(s.sign * mean - s.reference, sd, s.upper) for s in sides)
+        return sum(expected_samples(side, case.source) for side in sides_of(problem_of(case)))
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
         size, shape, signs = self.size_or_default(size), batch_shape(case), []
@@ -194,17 +203,22 @@ class CountCusum(ChainSolver):
             cumulative_sum(k, h, sign, start)
             for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
         ]
-        arls, ratios = zip(
-            *(_one_side(s, case.source, shape, size, self.head_start) for s in sides), strict=True
-        )
         h, start = sides[0].upper, sides[0].start
-        fits = (h + tie_slack(1, h) < size) & (start <= h)
+        if states := LEAPING.get(size):
+
+            def leaping(one: Case) -> list[tuple[Array, Array]]:
+                own = sides_of(problem_of(one))
+                return [_by_leaps(side, one.source, states, self.head_start) for side in own]
+
+            found, size = each(leaping, case), states - 1
+        else:
+            found = [_one_side(s, case.source, shape, size, self.head_start) for s in sides]
+        arls, ratios = zip(*found, strict=True)
+        fits = (h + tie_slack(1, h) < size) & (start <= h) & ~jnp.isnan(sum(arls))
         if not is_double():
-            mean, sd = case.source.moments()
             for side in sides:
-                usual = expected_samples(side.sign * mean - side.reference, sd, side.upper)
                 # The excursions that signal are several times as long.
-                fits = fits & can_follow(4 * usual)
+                fits = fits & can_follow(4 * expected_samples(side, case.source))
         if len(sides) == 1:
             return Result(arls[0] * ratios[0], fits)
         room = h + sides[0].reference + sides[1].reference
