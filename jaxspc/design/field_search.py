@@ -172,7 +172,7 @@ class FieldSearch(Root):
         """With the check that the search left out."""
         xp, measure = array_module(goal), self.measure
         value = xp.where(found.side == 0, found.value, np.nan)
-        fine = measure.sizes[:2][-1] if goal.case.source.finite else measure.sizes[-2:][0]
+        fine = min(steps.LEDGE_SIZE, measure.sizes[-1])
         if measure.method.small_steps and size and size >= fine and self.rising:
             wider, sound = steps.onto_a_ledge(lambda x: self.gap(goal, size, x, measure), value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))

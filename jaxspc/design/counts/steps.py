@@ -25,6 +25,8 @@ Gap = Callable[[Value], Miss]
 NEVER = 2
 # By how much a limit may be widened to reach a place where its ARL can be resolved.
 WIDENINGS = np.r_[0, 1e-5, 1e-4, 3e-4, np.linspace(5e-4, 1e-2, 20)]
+# From this resolution on, a limit is widened before a finer one is tried.
+LEDGE_SIZE = 12288
 
 
 def _unit(size: Value) -> Value:

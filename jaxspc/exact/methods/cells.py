@@ -19,11 +19,19 @@ from jaxspc.numerics.absorbing import Sparse, Totals, precision
 from jaxspc.processes import Process
 
 CELLS_A_COUNT = 48
+# Many different counts leave the statistic's distribution smooth, so that few cells do. These sizes
+# stand for a number of cells and of counts.
+SMOOTH = {2**15: (2048, 256), 2**16: (2048, 1024), 2**17: (6144, 1024), 2**18: (2048, 4096)}
+MOST_ROUGH = 64
 
 
 def counts(size: int) -> int:
     """How many different counts a chain of this size tells apart."""
     return max(size // CELLS_A_COUNT, 8)
+
+
+def _shape(size: int) -> tuple[int, int]:
+    return SMOOTH.get(size, (size, counts(size)))
 
 
 def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
@@ -43,11 +51,14 @@ def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
 
 def _demand(problem: Problem) -> Value:
     first, last = _window(Line.of(problem), problem.processes)
-    return CELLS_A_COUNT * (last - first + 1)
+    width, size = last - first + 1, jnp.inf
+    for smooth, (_, most) in reversed(SMOOTH.items()):
+        size = jnp.where(width <= most, smooth, size)
+    return jnp.where(width <= MOST_ROUGH, CELLS_A_COUNT * width, size)
 
 
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
-    line, width = Line.of(problem), counts(size)
+    line, (size, width) = Line.of(problem), _shape(size)
     chart, cells = line.chart, 2 * size // 3 if rough else size
     first, last = _window(line, problem.processes)
     z = first + jnp.arange(width)
@@ -126,11 +137,11 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
 CELLS = Method(
     _chain,
     _demand,
-    (1536, 3072, 6144, 12288, 24576),
+    (1536, 3072, 6144, 12288, 24576, *SMOOTH),
     3072,
-    lambda size: 6 * size * counts(size),
+    lambda size: 6 * size * _shape(size)[1],
     tolerance=2e-4,
     small_steps=True,
     advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
-    "and span at most 512 different counts",
+    "and span at most 4,096 different counts",
 )

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+import jaxspc as spc
+
+
+def test_a_chart_for_rare_events():
+    # The least objective on a grid of k in steps of 1e-5 is 1676.
+    process = spc.Binomial(1, 0.001)
+    best = spc.design(spc.Cusum(), 20_000, [0.003], process=process)
+    assert best.objective == approx(1676, rel=0.01)
+    assert spc.arl(best.chart, process) >= 20_000
+
+
+@pytest.mark.slow
+def test_a_chart_for_a_fall_in_rare_events():
+    process, rates = spc.Poisson(0.01), [0.002, 0.005]
+    best = spc.design(spc.Cusum(sided="lower", center=0.01), 2000, rates, process=process)
+    known = spc.Cusum(0.004, 1.914, sided="lower", center=0.01)
+    assert spc.arl(best.chart, process) >= 2000
+    assert best.objective <= spc.arl(known, spc.Poisson(rates)).mean()
+
+
+@pytest.mark.slow
+def test_a_rise_in_the_chance_of_an_event_needs_a_lower_chart_of_gaps():
+    process = spc.Geometric(0.2)
+    with pytest.raises(ValueError, match="must give values of p below"):
+        spc.design(spc.Cusum(), 200, [0.4], process=process)
+    chart = spc.Cusum(sided="lower", center=4)
+    others = spc.calibrate(chart.replace(k=np.linspace(1, 2.2, 25)), 200, process=process)
+    least = spc.arl(others, spc.Geometric(0.4)).min()
+    assert spc.design(chart, 200, [0.4], process=process).objective <= 1.01 * least
+
+
+def test_a_shewhart_chart_that_could_never_signal_is_refused():
+    with pytest.raises(ValueError, match=f"largest finite in-control ARL is {np.exp(2):.6g},"):
+        spc.calibrate(spc.Shewhart(sided="lower"), 370, process=spc.Poisson(2))
+    largest = 1 / stats.binom.pmf(3, 3, 0.5)
+    with pytest.raises(ValueError, match=f"largest finite in-control ARL is {largest:.6g},"):
+        spc.calibrate(spc.Shewhart(sided="upper"), 370, process=spc.Binomial(3, 0.5))
+
+
+class OwnCusum(spc.Chart):
+    k: float = spc.parameter(at_least=0)
+    h: float = spc.parameter(above=0)
+
+    def recursion(self):
+        return spc.Recursion(lambda c, x: c + x - self.k, upper=self.h, barrier=0.0)
+
+
+@pytest.mark.slow
+def test_a_hand_written_sum_gets_what_ours_gets():
+    process, shifted = spc.Poisson(4), spc.Poisson(6)
+    for verb in (
+        lambda kind: spc.arl(kind(5.0, 8.0), process),
+        lambda kind: spc.arl(kind(5.0, 8.0), shifted, start="steady", in_control=process),
+        lambda kind: spc.delay(kind(5.0, 8.0), shifted, at=5, in_control=process),
+        lambda kind: spc.run_length(kind(5.0, 8.0), process).cdf(100),
+        lambda kind: spc.calibrate(kind(5.0), 370, process=process).h,
+        lambda kind: spc.design(kind(), 370, [6.0], process=process).objective,
+    ):
+        assert verb(OwnCusum) == approx(float(verb(spc.Cusum)), rel=1e-9)
