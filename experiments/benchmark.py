@@ -13,6 +13,7 @@ NAMES = (
     "distributions",
     "adaptive",
     "families",
+    "multivariate",
     "simulation",
     "monitoring",
 )

@@ -43,7 +43,8 @@ class Mewma(MultivariateChart):
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if name == "lam":
-            return Search(0.2, 0.01, 1.0)
+            # From a small weight a design starts at a resolution that serves all larger ones.
+            return Search(0.07, 0.01, 1.0)
         # Values that lie within the chart's memory of each other are one chance of a false alarm.
         chances = arl0 * -jnp.expm1(-4.6 * (0.2 if self.lam is None else self.lam))
         return Search(rough_chi_square(dimension_of(process), chances), 1e-9, jnp.inf)

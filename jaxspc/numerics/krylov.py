@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxspc.nouns import is_double
 
@@ -65,6 +67,28 @@ def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth
     return norm * (space.inverse @ space.rotations[:, 0]) @ space.basis
 
 
+def _in_turn(iterate: Callable[[Linear, Array], Array], linear: Linear, b: Array) -> Array:
+    """`iterate(linear, b)`, where `vmap` takes many sides of one system one after another.
+
+    Those are the directions of a derivative. Batched, every step would copy the whole basis.
+    """
+    traced = jax.make_jaxpr(linear)(b)
+
+    def plain(held: list[Array], b: Array) -> Array:
+        return iterate(lambda x: jax.core.eval_jaxpr(traced.jaxpr, held, x)[0], b)
+
+    solve = custom_vmap(plain)
+
+    @solve.def_vmap
+    def _(count: int, batched: list, held: list[Array], b: Array) -> tuple[Array, bool]:
+        if not any(batched[0]):
+            return lax.map(partial(solve, held), b), True
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        return jax.vmap(plain, axes)(held, b), True
+
+    return solve(list(traced.consts), b)
+
+
 def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1e-9) -> Array:
     """The vector x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
 
@@ -90,4 +114,5 @@ def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1
         x, _, missed, *_ = lax.while_loop(going, restart, (jnp.zeros_like(b), b, norm, 2 * norm, 0))
         return jnp.where(missed <= accepted * norm, x, jnp.nan)
 
-    return lax.custom_linear_solve(linear, b, iterate, iterate)
+    solve = partial(_in_turn, iterate)
+    return lax.custom_linear_solve(linear, b, solve, solve)

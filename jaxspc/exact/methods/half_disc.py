@@ -14,12 +14,19 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxspc.charts.radial import Radial
 from jaxspc.exact.chain import Chain, Method, Problem, Step
-from jaxspc.exact.methods.radial import LEAST_DENSITY, SIZES, is_conserved, radii, terms_for
+from jaxspc.exact.methods.radial import (
+    DEFAULT,
+    LEAST_DENSITY,
+    SIZES,
+    is_conserved,
+    radii,
+    terms_for,
+)
 from jaxspc.nouns import Value
 from jaxspc.numerics import special
 from jaxspc.numerics.absorbing import Factored
@@ -32,8 +39,8 @@ from jaxspc.numerics.quadrature import (
     to_nodal,
 )
 
-# Takes the process and 0 for the whole step, or 1 for its calm part.
-Within = Callable[[Any, int], Factored]
+# Takes the process, 0 for the whole step or 1 for its calm part, and any chance of a reset in it.
+Within = Callable[[Any, int, Any], Factored]
 
 
 def _spread(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,15 +63,21 @@ def _chain_of(
     problem: Problem, size: int, u: Array, v: Array, within: Within, tolerance: float
 ) -> Chain:
     """The next state's mean is (u + shift, v), for each pair of these."""
-    ends = radii(problem)
+    ends, k = radii(problem), problem.dynamics.allowance
+    bounds = jnp.stack([ends[0], *([] if k is None else [jnp.minimum(k, end) for end in ends])])
 
     def step(process: Any, sample: Value) -> Step:
-        dimension, matrix = process.dimension, within(process, 0)
-        rest = jnp.where(dimension > 1, v, 0.0)
-        exit = chance_beyond(dimension, ends[0], terms_for(size), u + process.shift, rest).ravel()
+        means = u + process.shift, jnp.where(process.dimension > 1, v, 0.0)
+        beyond = lax.map(
+            lambda bound: chance_beyond(process.dimension, bound, terms_for(size), *means), bounds
+        )
+        exit = beyond[0].ravel()
+        matrix, *calm = (
+            within(process, i, None if k is None else 1 - beyond[1 + i]) for i in range(len(ends))
+        )
         is_fine = _demand(problem) <= size
         resolved = is_conserved(matrix.apply(jnp.ones_like(exit)), exit, tolerance) & is_fine
-        return Step(matrix, exit, within(process, 1) if len(ends) > 1 else None, 0, resolved)
+        return Step(matrix, exit, calm[0] if calm else None, 0, resolved)
 
     return Chain(len(u) * len(v), step)
 
@@ -97,7 +110,7 @@ def _linear_chain(problem: Problem, size: int, rough: bool) -> Chain:
     along, across, on_disc, on_line = (x.copy() for x in _chords(size))
     u, v = (jnp.outer(ends, np.append(0.0, x)).ravel() for x in (along, across))
 
-    def within(process: Any, index: int) -> Factored:
+    def within(process: Any, index: int, reset: None) -> Factored:
         is_line, radius = process.dimension == 1, ends[index]
         # In one dimension there is no rest, and all mass stays where v is 0.
         disc = np.pad(on_disc, (1, 0))
@@ -138,7 +151,7 @@ def _shortened_chain(problem: Problem, size: int, rough: bool) -> Chain:
     ring, by_ring = spread_gauss_legendre(size // 2)
     angle, by_angle = (np.pi * x for x in spread_gauss_legendre(size + size // 4))
 
-    def within(process: Any, index: int) -> Factored:
+    def within(process: Any, index: int, reset: Array) -> Factored:
         dimension, is_line = process.dimension, process.dimension == 1
         width = jnp.maximum(ends[index] - k, 0.0)
         # In one dimension the sum points one way or the other.
@@ -153,7 +166,6 @@ def _shortened_chain(problem: Problem, size: int, rough: bool) -> Chain:
         along = special.normal_pdf(jnp.outer(before, cosine).ravel() - means[0][:, None])
         across = _across(dimension, means[1], jnp.outer(before, np.sin(angle)).ravel(), terms)
         across = weights * jnp.where(is_line, 1.0, across).T
-        reset = 1 - chance_beyond(dimension, jnp.minimum(k, ends[index]), terms, *means)
         factors = read_u @ to_u, read_v @ to_v, along, across, reset
         return Factored(factors, _over_rings, depth=2 * min(size, 64) - 1)
 
@@ -168,7 +180,9 @@ def _demand(problem: Problem) -> Value:
 
 
 _ADVICE = "the chart's range is too many steps wide, or its ARL is above about 1e9"
-LINEAR = Method(_linear_chain, _demand, SIZES, 80, lambda size: size**3 // 2 + 1, None, _ADVICE)
+LINEAR = Method(
+    _linear_chain, _demand, SIZES, DEFAULT, lambda size: size**3 // 2 + 1, None, _ADVICE
+)
 SHORTENED = Method(
-    _shortened_chain, _demand, SIZES, 80, lambda size: size**2 * terms_for(size), 2e-4, _ADVICE
+    _shortened_chain, _demand, SIZES, DEFAULT, lambda size: size**2 * terms_for(size), 2e-4, _ADVICE
 )

@@ -17,7 +17,9 @@ from jaxspc.numerics.noncentral import chance_beyond, chi_densities, mixture, te
 from jaxspc.numerics.quadrature import spread_gauss_legendre
 from jaxspc.processes import Process
 
-SIZES = (32, 48, 64, 80, 112, 160)
+SIZES = (32, 52, 84, 112, 160)
+# Under a trace: enough for a MEWMA of 20 variables with lam = 0.05.
+DEFAULT = 84
 # The fewest nodes that any method spends on each unit of the radius.
 LEAST_DENSITY = 2.5
 
@@ -94,6 +96,6 @@ CENTRED = Method(
     _centred_chain,
     lambda problem: LEAST_DENSITY * radii(problem)[0] + 6,
     SIZES,
-    80,
+    DEFAULT,
     squared(2),
 )
