@@ -119,7 +119,7 @@ def doubts_about(covariance: Any, names: tuple[str, ...], whose: str) -> list[st
 def fit_vectors(data: Samples, needs_covariance: bool = True) -> VectorBaseline:
     rows, count = Rows.of(data), len(data.components)
     total, samples = len(rows.values), int(np.count_nonzero(rows.sizes))
-    is_pooled = rows.sizes.max() > 1
+    is_pooled = bool(rows.sizes.max() > 1)
     degrees = total - (samples if is_pooled else 1)
     # A sample is judged against a baseline that it is part of, which takes one row more.
     lacking = count + (not is_pooled) - degrees if needs_covariance else 2 - samples

@@ -4,12 +4,15 @@ All terms are positive, so tails keep their relative accuracy, and a table over 
 lengths is a matrix product. `df` is the dimension, and `terms` the length of the mixture.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.nouns import Value, is_double
 from jaxspc.numerics import special
+from jaxspc.numerics.fusion import stored
 
 _TINY = 1e-30
 
@@ -19,21 +22,30 @@ def terms_needed(radius: Value) -> Value:
     return radius * radius / 2 + 5 * radius + 12
 
 
+def _poisson(count: Value, rate: Value) -> Array:
+    """For counts that need not be whole. They are few, so a short program beats a fast one."""
+    if not is_double():
+        return special.poisson_pmf(count, rate)
+    known = isinstance(count, np.ndarray)
+    log_factorial = np.vectorize(math.lgamma)(count + 1) if known else stored(lax.lgamma(count + 1))
+    return jnp.exp(count * stored(jnp.log(rate)) - rate - log_factorial)
+
+
 def mixture(mean: Array, terms: int) -> Array:
     """The mixture's weights along a new last axis, for means of these lengths."""
-    return special.poisson_pmf(np.arange(float(terms)), mean[..., None] ** 2 / 2 + _TINY)
+    return _poisson(np.arange(float(terms)), mean[..., None] ** 2 / 2 + _TINY)
 
 
 def chi_densities(df: Value, length: Array, terms: int) -> Array:
     """A row for each term of the mixture, and a column for each positive length."""
     shape = (df / 2 + np.arange(terms))[:, None]
-    return special.poisson_pmf(shape, length**2 / 2) * (2 * shape) / length
+    return _poisson(shape, length**2 / 2) * (2 * shape) / length
 
 
 def _tails(df: Value, radius: Value, count: int) -> Array:
     """Each term's chance of a length above `radius`."""
     half = radius**2 / 2 + _TINY
-    steps = special.poisson_pmf(df / 2 + np.arange(count - 1.0), half)
+    steps = _poisson(df / 2 + np.arange(count - 1.0), half)
     return jnp.cumsum(jnp.append(special.gamma_tail(df / 2, half, upper=True), steps))
 
 
