@@ -93,6 +93,9 @@ class Joint(TwoParts):
     def _limits(self) -> list[str]:
         return [f"{role}_{getattr(self, f'{role}_chart').limit_field()}" for role in ROLES]
 
+    def lacks_both_limits(self) -> bool:
+        return set(self._limits()) <= set(self.missing())
+
     def missing(self) -> list[str]:
         return [f"{r}_{name}" for r in ROLES for name in getattr(self, f"{r}_chart").missing()]
 
