@@ -93,9 +93,6 @@ class Joint(TwoParts):
     def _limits(self) -> list[str]:
         return [f"{role}_{getattr(self, f'{role}_chart').limit_field()}" for role in ROLES]
 
-    def lacks_both_limits(self) -> bool:
-        return set(self._limits()) <= set(self.missing())
-
     def missing(self) -> list[str]:
         return [f"{r}_{name}" for r in ROLES for name in getattr(self, f"{r}_chart").missing()]
 
@@ -125,6 +122,11 @@ class Joint(TwoParts):
         return next((name for name in self._limits() if name in self.missing()), self._limits()[0])
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
+        if set(self._limits()) <= set(self.missing()):
+            raise ValueError(
+                "a shift of the mean is found soonest if the spread's chart never signals: give "
+                f"one of the two limits of {self!r}, which calibrate can share out"
+            )
         index, chart, field = self._located(name)
         return chart.search(field, 2 * arl0, split(process)[index])
 

@@ -50,7 +50,7 @@ def test_what_does_not_fit_is_refused():
         spc.calibrate(SHEWHARTS, 370, process=FIVES, share=1)
     with pytest.raises(ValueError, match="leave out Vsi"):
         spc.ats(spc.Vsi(pair, 1.0), FIVES)
-    with pytest.raises(ValueError, match="give one of the two limits"):
+    with pytest.raises(ValueError, match="one of the two limits"):
         spc.design(spc.Joint(spc.Ewma(), spc.Shewhart(sided="upper")), 370, [1], process=FIVES)
 
 
