@@ -15,8 +15,10 @@ from jaxspc.charts.joint import Joint
 from jaxspc.charts.log_ewma import LogEwma
 from jaxspc.charts.mcusum import Mcusum
 from jaxspc.charts.mewma import Mewma
+from jaxspc.charts.randomised import Randomised
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.charts.shewhart import Shewhart
+from jaxspc.charts.shewhart_band import ShewhartBand
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.shiryaev_roberts import ShiryaevRoberts
 from jaxspc.charts.siegmund import siegmund_arl, siegmund_h
@@ -38,9 +40,11 @@ __all__ = [
     "LogEwma",
     "Mcusum",
     "Mewma",
+    "Randomised",
     "Recursion",
     "RiskAdjustedCusum",
     "Shewhart",
+    "ShewhartBand",
     "ShewhartCusum",
     "ShiryaevRoberts",
     "VectorRecursion",

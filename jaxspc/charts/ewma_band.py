@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
+from jaxspc.charts.shewhart_band import usual_band
 from jaxspc.nouns import Rule, Value, array_module, option, parameter
 from jaxspc.processes import Process
 
@@ -108,6 +109,9 @@ class EwmaBand(Chart):
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         mean, sd = process.moments()
+        if name in ("lower", "upper") and self.lower is self.upper is None and self.lam is not None:
+            lower, upper = usual_band(process, jnp.sqrt(self.lam / (2 - self.lam)))
+            return Search(lower if name == "lower" else upper, -jnp.inf, jnp.inf)
         if name == "upper":
             low = -jnp.inf if self.lower is None else self.lower + 1e-9 * sd
             return Search(mean + sd, low, jnp.inf)

@@ -5,6 +5,7 @@ given. With --arl0 it first finds the limit that reaches that ARL with --probabi
 
     jaxspc estimated --k 0.5 --h 5 --sided two --samples 25 --size 5
     jaxspc estimated --k 0.5 --sided two --samples 25 --size 5 --arl0 370 --probability 0.9
+    jaxspc estimated --k 1.4 --h 4 --process variance:4 --samples 50 --shift 1,1.5 --run-length
 """
 
 import argparse
@@ -18,9 +19,13 @@ from jaxspc.cli import options, output
 from jaxspc.design.estimated.errors import ESTIMATED
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator
 from jaxspc.monitoring.words import ESTIMATOR_NAMES
-from jaxspc.processes import Normal
+from jaxspc.processes import Normal, SampleVariance
 
 QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9}
+
+
+def _probability(text: str) -> float | str:
+    return text if text == "mean" else float(text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,18 +36,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--size", type=int, default=1, metavar="N", help="values in each (1)")
     group.add_argument("--estimator", choices=ESTIMATORS, help="of sigma (default as in monitor)")
     group.add_argument("--estimated", choices=ESTIMATED, default="both", help="what it estimates")
-    parser.add_argument("--shift", type=options.numbers, default="0", help="as in 0,0.5,1")
+    parser.add_argument("--shift", type=options.numbers, help="as in 0,0.5,1; for variances, sigma")
+    parser.add_argument("--run-length", action="store_true", help="add the run length's quantiles")
     parser.add_argument("--arl0", type=float, help="find the limit that guarantees this ARL")
-    parser.add_argument("--probability", type=float, metavar="P", help="of reaching it (0.9)")
+    parser.add_argument(
+        "--probability", type=_probability, metavar="P", help="of reaching it (0.9), or mean"
+    )
     parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
 
 
 def run(arguments: argparse.Namespace) -> None:
     chart, process = options.setting_from(arguments)
-    if not isinstance(process, Normal | None):
-        raise ValueError(f"baselines are for normal data, but the chart is for {process!r}")
+    if not isinstance(process, Normal | SampleVariance | None):
+        raise ValueError(
+            f"baselines are for normal data and their variances, but the chart is for {process!r}"
+        )
     plan = {name: getattr(arguments, name) for name in ("samples", "size", "estimated")}
-    plan["estimator"] = choose_estimator(arguments.estimator, arguments.size)
+    estimator, shifts = arguments.estimator, arguments.shift
+    if isinstance(process, SampleVariance):
+        estimator, shifts = estimator or "pooled", np.r_[process.sd] if shifts is None else shifts
+        plan["size"] = process.df + 1 if plan["size"] == 1 else plan["size"]
+        plan["estimated"] = plan["estimated"].replace("both", "sigma")
+    shifts = np.zeros(1) if shifts is None else shifts
+    plan["estimator"] = choose_estimator(estimator, plan["size"])
     guarantee = None
     if arguments.arl0 is not None:
         probability = 0.9 if arguments.probability is None else arguments.probability
@@ -52,14 +68,20 @@ def run(arguments: argparse.Namespace) -> None:
         )
     elif arguments.probability is not None or chart.missing():
         raise ValueError("give every field of the chart, or --arl0 to find a guaranteed limit")
-    spread = spc.estimated_arl(chart, arguments.shift, process=process, **plan)
+    spread = spc.estimated_arl(chart, shifts, process=process, **plan)
+    if isinstance(process, SampleVariance):
+        known = spc.arl(chart, process.replace(sd=shifts))
+    else:
+        known = spc.arl(own_units(chart, process).standardised(chart), shifts)
     table = {
-        "shift": arguments.shift,
-        "known": spc.arl(own_units(chart, process).standardised(chart), arguments.shift),
+        "shift": shifts,
+        "known": known,
         "mean": spread.mean,
         "sd": spread.sd,
         **{name: spread.quantile(p) for name, p in QUANTILES.items()},
     }
+    if arguments.run_length:
+        table |= {f"run_{name}": spread.run_length.quantile(p) for name, p in QUANTILES.items()}
     if arguments.save:
         spc.save(chart, arguments.save, process)
     if arguments.json:
@@ -68,8 +90,10 @@ def run(arguments: argparse.Namespace) -> None:
     print(output.chart_line(chart))
     sigma = f"sigma by {ESTIMATOR_NAMES[plan['estimator']]}"
     what = {"both": f"target and {sigma}", "target": "target", "sigma": sigma}[plan["estimated"]]
-    print(f"Estimated from {plan['samples']} samples of {plan['size']}: {what}")
-    if guarantee:
+    print(f"Estimated from {plan['samples']} samples of {plan['size']:g}: {what}")
+    if guarantee and probability == "mean":
+        print(f"In-control ARL {arguments.arl0:g} on average")
+    elif guarantee:
         print(f"In-control ARL at least {arguments.arl0:g} with probability {probability:g}")
     print("\nARL with known parameters, and over baselines:")
     output.print_table(table)

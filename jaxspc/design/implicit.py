@@ -5,12 +5,20 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxspc.nouns import Value, batch_shape
+from jaxspc.nouns import Value, batch_shape, is_traced
 from jaxspc.numerics.roots import implicit
 from jaxspc.runtime import Result, Solver, solve
+
+
+def frozen(tree: Any) -> Any:
+    """Without derivatives, for a search. What is then concrete goes to the host."""
+    tree = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 class Root(Solver):

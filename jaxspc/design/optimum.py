@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts import Chart
+from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import Units, own_units
 from jaxspc.design.calibration import (
     RUN_LENGTH,
@@ -25,6 +27,7 @@ from jaxspc.design.counts.search import search_counts
 from jaxspc.design.criteria import best_aats
 from jaxspc.design.descent import descend
 from jaxspc.design.false_position import false_position
+from jaxspc.design.head_start import tied, untied
 from jaxspc.design.implicit import differentiable
 from jaxspc.design.priors import PointMasses, Prior, as_prior, call_elementwise
 from jaxspc.design.profile import Found, Profile, Task, out_of_reach
@@ -154,6 +157,12 @@ def _check_direction(task: Task) -> None:
         raise ElementError(f"{reason}, got {points.min():.3g} to {points.max():.3g}", reason, blind)
 
 
+def _as_given(result: Design, units: Units, given: Chart) -> Design:
+    if (chart := untied(result.chart)) is result.chart:
+        return result._in_units(units, given)
+    return replace(result, chart=chart)._in_units(units, given.with_fields(head_start=None))
+
+
 @by_way_of_the_host
 def design(
     chart: Chart,
@@ -163,6 +172,7 @@ def design(
     *,
     process: Any = None,
     start: str = "zero",
+    head_start_share: Value = None,
     criterion: str = "mean",
     method: str | None = None,
     optimizer: Any = None,
@@ -183,6 +193,7 @@ def design(
         shifts: a prior, or a list, for the parameter of `process` that shifts.
         process: the in-control process, N(0, 1) by default.
         start: "zero", "steady" or "cyclical": the state of the chart when the shift arrives.
+        head_start_share: keeps the head start at this share of the limit, such as 0.5.
         criterion: "mean", or "iraats" to minimise `iraats`.
         method: "illinois", the default for one free field, or "optax".
         optimizer: any Optax optimiser, in place of L-BFGS. It sees the log of the objective, and
@@ -213,6 +224,9 @@ def design(
         chart, in_control = units.standardised(chart), Normal()
     if not chart.missing():
         raise ValueError(f"design chooses the fields left as None, but {chart!r} lacks none")
+    if lacks_chance(chart):
+        raise ValueError("design the plain chart, and then calibrate Randomised for its k")
+    chart = tied(chart, head_start_share)
     max_steps = whole_number(max_steps, "max_steps", 1, 10**9)
     if shift_nodes is not None:
         shift_nodes = whole_number(shift_nodes, "shift_nodes", 1, 1000)
@@ -230,7 +244,7 @@ def design(
         ranges = _checked_bounds(bounds, verbs.free_fields(chart), partial(units.reduced, chart))
         _check_direction(problem := verbs.Problem(*setting, arl0, points, ranges))  # type: ignore[arg-type]
         how = verbs.Method(start, timed, effort, optimizer, max_steps, progress)
-        return verbs.design(problem, how)._in_units(units, given)
+        return _as_given(verbs.design(problem, how), units, given)
     structure = jax.tree.structure(setting)
     profile = _profile_for(structure, start, timed, nodes, is_double(), edition(structure))
     profile = profile.specialised(Task(*setting, arl0, {}))
@@ -296,4 +310,4 @@ def design(
     objective, converged, evaluations = as_jax((objective, converged, evaluations))
     best = completed(chart, fields, in_control)
     result = Design(best, objective, converged, evaluations, method, profile.free, task, profile)
-    return result._in_units(units, given)
+    return _as_given(result, units, given)

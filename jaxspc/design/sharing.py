@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
-from jaxspc.design.implicit import Root, differentiable
+from jaxspc.design.implicit import Root, differentiable, frozen
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.verbs import measured, unresolved
 from jaxspc.nouns import Value, array_module, batch_shape, first_of, is_traced
@@ -108,11 +107,10 @@ def shared_limits(
             for _, chart, process in parts
         ),
     )
-    frozen = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, (goal, share))
-    frozen = frozen if is_traced(frozen) else jax.tree.map(np.asarray, frozen)
-    limits = sharing.limits(*frozen, solve_field)
+    fixed = frozen((goal, share))
+    limits = sharing.limits(*fixed, solve_field)
     if is_traced((goal, share)):
         limits = differentiable(sharing, (goal, share), limits, 1.0)
     elif (lost := np.isnan(limits[0])).any():
-        raise unresolved(sharing.whole.measure, first_of(frozen, lost)[0].case, lost)
+        raise unresolved(sharing.whole.measure, first_of(fixed, lost)[0].case, lost)
     return {part.field: limit for part, limit in zip(parts, limits, strict=True)}

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart
+from jaxspc.charts.randomised import Tossing
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.montecarlo.feed import Feed, is_nan
 from jaxspc.montecarlo.paths import Purpose, change_times, has_signalled, initial_state, step
@@ -72,13 +73,18 @@ def _planner(
         changes = change_times(source, seed, run) if isinstance(source, Change) else None
         due = None if changes is None else earliest(changes)
 
+        def fed(x: Any, sample: Array) -> Any:
+            if not isinstance(dynamics, Tossing):
+                return x
+            return x, seed.streams(run, Purpose.CHOICE).uniform(sample)
+
         def advance(lane: _Lane) -> tuple[_Lane, Array]:
             sample, calm = lane.sample + 1, lane.calm
             if sampling:
                 calm = calm + ((sample > 1) & dynamics.is_calm(lane.state, sampling.warning))
             shifted = due is not None and clock(chart, source, sample, calm) >= due
             memory, x = feed.draw(lane.memory, streams, sample, shifted)
-            state, lost = step(dynamics, lane.state, x, sample), is_nan(x)
+            state, lost = step(dynamics, lane.state, fed(x, sample), sample), is_nan(x)
             ends = has_signalled(dynamics, state, sample) | (sample >= max_steps) | lost
             return _Lane(state, memory, jnp.where(lost, -1, sample), calm), ~ends
 

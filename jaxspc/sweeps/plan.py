@@ -25,6 +25,7 @@ MOST_POINTS = 10**8
 # Arguments of the verbs that take a number for each point.
 NUMERIC_ARGUMENTS = (
     "arl0", "ats0", "median", "false_alarm", "horizon", "at", "samples", "probability",
+    "arl1", "head_start_share",
 )  # fmt: skip
 
 
@@ -145,7 +146,9 @@ class Plan:
         return {name: v[place] for (name, v), place in zip(self.axes.items(), places, strict=True)}
 
     def _place_of(self, name: str) -> tuple[str, str]:
-        return (name, "") if callable(self.what) else _holders(name, self.arguments)
+        # With a second target, `shift` is the argument of `calibrate` that says where it holds.
+        is_argument = name == "shift" and "arl1" in (*self.arguments, *self.axes)
+        return (name, "") if callable(self.what) or is_argument else _holders(name, self.arguments)
 
     def _fixed_values(self) -> dict[str, Value]:
         """The values of those names in `gradients` that are not axes."""
@@ -176,9 +179,10 @@ class Plan:
         if self.what not in ("calibrate", "design"):
             return {self.what: found}
         chart = found if self.what == "calibrate" else found.chart
-        solved = {
-            name: getattr(chart.owner_of(name), name) for name in arguments["chart"].missing()
-        }
+        names = arguments["chart"].missing()
+        names += ["head_start"] * ("head_start_share" in arguments and "head_start" not in names)
+        names += ["gamma_lower"] * bool("gamma" in names and arguments.get("unbiased"))
+        solved = {name: getattr(chart.owner_of(name), name) for name in names}
         if self.what == "calibrate":
             return solved
         return solved | {"objective": found.objective, "converged": found.converged}

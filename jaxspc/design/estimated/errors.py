@@ -10,8 +10,8 @@ from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.design.estimated.sigma import SigmaError, choose_estimator, sigma_error
 from jaxspc.exact import arl
-from jaxspc.nouns import Domain, checked, is_traced, one_of
-from jaxspc.processes import Normal
+from jaxspc.nouns import Domain, batch_shape, checked, is_traced, one_of, require_complete
+from jaxspc.processes import Normal, Process, SampleVariance
 
 ESTIMATED = ("both", "target", "sigma")
 AMPLE_NODES = (48, 96)
@@ -20,10 +20,12 @@ AMPLE_NODES = (48, 96)
 class Errors(NamedTuple):
     """In units of the true sigma of a sample's mean, the target is off by U / sqrt(`samples`) for
     a standard normal U, and the estimate of sigma is W. None marks a value that is known.
+    `process` is the in-control `SampleVariance` of a chart for the variance, which has no target.
     """
 
     samples: int | None
     sigma: SigmaError | None
+    process: SampleVariance | None = None
 
 
 def _count(value: Any, name: str, least: int) -> int:
@@ -33,9 +35,27 @@ def _count(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def baseline_errors(samples: Any, size: Any, estimator: str | None, estimated: str) -> Errors:
+def _of_a_variance(
+    samples: int, size: int, estimator: str | None, estimated: str, process: SampleVariance
+) -> Errors:
+    require_complete(process)
+    if is_traced(process) or batch_shape(process):
+        raise ValueError(f"process must be a single, concrete SampleVariance, got {process!r}")
+    if estimated == "target":
+        raise ValueError("a chart for the variance has no target: only sigma is estimated")
+    size = _count(process.df + 1, "the subgroups' size, df + 1,", 2) if size == 1 else size
+    return Errors(
+        None, sigma_error(samples, size, choose_estimator(estimator or "pooled", size)), process
+    )
+
+
+def baseline_errors(
+    samples: Any, size: Any, estimator: str | None, estimated: str, process: Any = None
+) -> Errors:
     one_of(estimated, "estimated", ESTIMATED)
     samples, size = _count(samples, "samples", 2), _count(size, "size", 1)
+    if isinstance(process, SampleVariance):
+        return _of_a_variance(samples, size, estimator, estimated, process)
     estimator = choose_estimator(estimator, size)
     return Errors(
         None if estimated == "sigma" else samples,
@@ -73,8 +93,17 @@ def _arls(chart: Chart, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return lengths
 
 
-def log_arl(chart: Chart, shift: float, offset: Any, w: Any) -> np.ndarray:
-    """The log ARL of a chart whose target is too high by `offset` and whose sigma is `w`."""
+def seen(process: SampleVariance | None, shift: float, offset: Any, w: Any) -> Process:
+    """What a chart is fed whose target is too high by `offset`, and whose sigma is `w`."""
+    return Normal((shift - offset) / w, 1 / w) if process is None else process.replace(sd=shift / w)
+
+
+def log_arl(
+    chart: Chart, shift: float, offset: Any, w: Any, process: SampleVariance | None = None
+) -> np.ndarray:
+    """The log ARL on what is `seen`."""
+    if process is not None:
+        return np.log(arl(chart, seen(process, shift, 0.0, w + 0 * offset)))
     mean, sd = np.broadcast_arrays((shift - offset) / w, 1 / w)
     lengths = _arls(chart, np.array(mean, ndmin=2), np.array(sd, ndmin=2))
     return np.log(lengths).reshape(mean.shape)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.charts.dynamics import Recursion
 from jaxspc.design.estimated.errors import Errors, log_arl
 
 # Halving a trapezoid rule's step squares its error, so the finer result is far better than this.
@@ -20,12 +21,28 @@ SLOPES = np.array([0.1, 0.2, 0.3, 0.45, 0.65, 1.0, 1.5, 2.5, 4.0])
 RADII = np.array([1.5, 2.0, 2.5, 3.0])
 
 
-def tail_ratio(chart: Chart, errors: Errors) -> float:
+def _variance_ratio(chart: Chart, sd: float, errors: Any) -> float:
+    """Where sigma is far too large, an upper chart waits for one variance that signals alone.
+
+    Any other chart's ARL grows more slowly, if at all, and the quadrature judges it.
+    """
+    side = chart.recursion()
+    if not (isinstance(side, Recursion) and side.affine and chart.side() == "upper"):
+        return 0.0
+    resting = 0.0 if side.memoryless else side.reflect(0.0)
+    needed = float(side.needed(resting, side.limits()[1])[0])
+    needed = needed if side.cut is None else min(needed, side.cut)
+    return float(errors.process.df * needed / (sd**2 * errors.sigma.tail))
+
+
+def tail_ratio(chart: Chart, shift: float, errors: Errors) -> float:
     """How fast the ARL grows with the errors, over how fast their density falls.
 
     Along any ray both logarithms end up quadratic, so the moment of order p is finite just if p
     times this ratio is below 1.
     """
+    if errors.process is not None:
+        return _variance_ratio(chart, shift, errors)
     offset, w = np.zeros((1, 1)), RADII[None, :]
     if errors.sigma is None:
         offset, w = np.array([[-0.8], [0.8]]) * RADII, np.ones((1, 1))
@@ -67,7 +84,7 @@ class _Axis(NamedTuple):
         )
 
 
-def _first_axes(errors: Errors) -> list[_Axis]:
+def first_axes(errors: Errors) -> list[_Axis]:
     """For U and for log W; a value that is known has a single point."""
     axes = [_Axis(0.0, 0.0, 1.0, 0.0, 0.0)] * 2
     if errors.samples is not None:
@@ -97,13 +114,15 @@ def moment(chart: Chart, shift: float, errors: Errors, power: int, ratio: float)
     """The mean ARL for `power` 1, its standard deviation for 2; NaN if too large to compute."""
     if not power * ratio < 1 - BRINK:
         return math.inf if power * ratio > 1 + BRINK else math.nan
-    axes = _first_axes(errors)
+    axes = first_axes(errors)
     while True:
         u, log_w = axes[0].points()[:, None], axes[1].points()
         if u.size * log_w.size > MAX_POINTS:
             return math.nan
         log_weights = -(u**2) / 2 + (errors.sigma.log_pdf(log_w) if errors.sigma else 0.0)
-        logs = log_arl(chart, shift, u / math.sqrt(errors.samples or 1), np.exp(log_w))
+        logs = log_arl(
+            chart, shift, u / math.sqrt(errors.samples or 1), np.exp(log_w), errors.process
+        )
         if not np.isfinite(logs).all():
             return math.nan
         terms = np.exp(log_weights + power * logs - np.max(log_weights + power * logs))

@@ -87,7 +87,7 @@ def tabulate(chart: Chart, shift: float, errors: Errors, level: int) -> np.ndarr
         offset = _target_scores(32 * 2**level + 1)[:, None] / math.sqrt(errors.samples)
     if errors.sigma is not None:
         w = errors.sigma.quantile(_sigma_scores(14 * 2**level + 1))
-    logs = log_arl(chart, shift, offset, w)
+    logs = log_arl(chart, shift, offset, w, errors.process)
     if np.isnan(logs).any():
         raise ValueError("the ARL cannot be computed at the largest errors of so short a baseline")
     return np.minimum(logs, 700.0)

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
-from jaxspc.charts.units import own_units
+from jaxspc.charts.units import Units, own_units
 from jaxspc.design.estimated import quantiles
 from jaxspc.design.estimated.errors import Errors, baseline_errors, log_arl
 from jaxspc.design.estimated.moments import moment, tail_ratio
+from jaxspc.design.estimated.run_lengths import Mixture
 from jaxspc.nouns import (
     Domain,
     Value,
@@ -24,7 +25,7 @@ from jaxspc.nouns import (
     own_axes,
     require_complete,
 )
-from jaxspc.processes import Normal
+from jaxspc.processes import Normal, SampleVariance
 
 PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
 # A guaranteed limit is sought up to this multiple of the ordinary one.
@@ -49,6 +50,40 @@ def _shaped(values: list[float], shape: tuple[int, ...]) -> Value:
     return np.reshape(values, shape) if shape else values[0]
 
 
+class EstimatedRunLength:
+    """The run length's distribution before the baseline is drawn: the mean over all baselines."""
+
+    def __init__(self, shape: tuple[int, ...], mixtures: list[Mixture]) -> None:
+        self._shape, self._mixtures = shape, mixtures
+
+    def _each(self, read: Callable[[Mixture, np.ndarray], Any], at: Value) -> Value:
+        which, at = np.broadcast_arrays(np.arange(len(self._mixtures)).reshape(self._shape), at)
+        found = np.empty(at.shape)
+        for index in np.unique(which):
+            found[which == index] = read(self._mixtures[index], at[which == index])
+        return found if found.ndim else float(found)
+
+    def _at(self, kind: str, n: Value) -> Value:
+        return self._each(lambda mixture, n: mixture.at(kind, n), checked(n, "n", Domain()))
+
+    def pmf(self, n: Value) -> Value:
+        """P(L = n)."""
+        return self._at("pmf", n)
+
+    def cdf(self, n: Value) -> Value:
+        """P(L <= n)."""
+        return self._at("cdf", n)
+
+    def sf(self, n: Value) -> Value:
+        """P(L > n)."""
+        return self._at("sf", n)
+
+    def quantile(self, p: Value) -> Value:
+        """The least n with `cdf(n) >= p`."""
+        p = checked(p, "p", PROBABILITY)
+        return self._each(lambda mixture, p: [mixture.quantile(one) for one in p], p)
+
+
 class EstimatedArl:
     """How the ARL varies from one baseline to another. Each part is computed when it is read.
 
@@ -62,7 +97,7 @@ class EstimatedArl:
 
     @cached_property
     def _ratios(self) -> list[float]:
-        return [tail_ratio(chart, self._errors) for chart, _ in self._cases]
+        return [tail_ratio(chart, shift, self._errors) for chart, shift in self._cases]
 
     @cached_property
     def _surfaces(self) -> list[quantiles.Surface]:
@@ -88,6 +123,11 @@ class EstimatedArl:
         """The standard deviation of the ARL between baselines."""
         return self._moment(2)
 
+    @cached_property
+    def run_length(self) -> EstimatedRunLength:
+        """The distribution of the run length itself, whose mean is `mean`."""
+        return EstimatedRunLength(self._shape, [Mixture(*one, self._errors) for one in self._cases])
+
     def quantile(self, p: Value) -> Value:
         """The ARL that this share of baselines falls short of."""
         p = checked(p, "p", PROBABILITY)
@@ -99,15 +139,26 @@ class EstimatedArl:
         return self._each(lambda surface, one: surface.above(math.log(one)), arl)
 
 
+def _resting(errors: Errors) -> float:
+    """The `shift` of a process that is in control."""
+    return 0.0 if errors.process is None else float(errors.process.sd)
+
+
+def _setting(chart: Chart, process: Any, errors: Errors) -> tuple[Chart, Units]:
+    if errors.process is None:
+        return chart, own_units(chart, process)
+    return chart.centred_on(process), Units()
+
+
 def estimated_arl(
     chart: Chart,
-    shift: Value = 0.0,
+    shift: Value = None,
     *,
     samples: int,
     size: int = 1,
     estimator: str | None = None,
     estimated: str = "both",
-    process: Normal | None = None,
+    process: Normal | SampleVariance | None = None,
 ) -> EstimatedArl:
     """The zero-state ARL over baselines of `samples` subgroups of `size` normal values.
 
@@ -115,12 +166,23 @@ def estimated_arl(
     the choices and defaults of `monitor`. `estimated` is "both", "target" or "sigma".
     A chart in the data's units is read by its `center` and `scale`, or by `process`, the
     in-control distribution of what it charts.
+
+    With `process=SampleVariance(df)` the chart is one for the variance. `shift` is then the true
+    standard deviation, and by default sigma is pooled over subgroups of `df + 1`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> spread = spc.estimated_arl(spc.Shewhart(3), samples=25, size=5, estimated="target")
+        >>> bool(spread.run_length.quantile(0.5) < spread.mean < 370)
+        True
     """
     require_chart(chart)
     require_complete(chart)
-    errors = baseline_errors(samples, size, estimator, estimated)
-    chart = own_units(chart, process).standardised(chart)
-    return EstimatedArl(chart, checked(shift, "shift", Domain()), errors)
+    errors = baseline_errors(samples, size, estimator, estimated, process)
+    chart, units = _setting(chart, process, errors)
+    domain = Domain() if errors.process is None else Domain(0)
+    shift = _resting(errors) if shift is None else checked(shift, "shift", domain)
+    return EstimatedArl(units.standardised(chart), shift, errors)
 
 
 def _crossing(gap: Callable[[float], float], x: float, low: float, high: float) -> float | None:
@@ -145,13 +207,18 @@ def _crossing(gap: Callable[[float], float], x: float, low: float, high: float) 
 
 
 def _guaranteed_limit(
-    chart: Chart, name: str, arl0: float, probability: float, errors: Errors
+    chart: Chart, name: str, arl0: float, probability: float | None, errors: Errors
 ) -> float:
-    guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, Normal()))
+    """Without a `probability`, the limit at which the mean ARL is `arl0`."""
+    resting, process = _resting(errors), errors.process or Normal()
+    guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, process))
     # A lower limit widens as it falls.
     probes = (guess, min(guess + 0.05 * abs(guess), high))
     # Two copies, so that this shares the batched program with the search.
-    near, far = (log_arl(chart.with_fields(**{name: x}), 0, 0, np.ones(2))[0] for x in probes)
+    near, far = (
+        log_arl(chart.with_fields(**{name: x}), resting, 0, np.ones(2), errors.process)[0]
+        for x in probes
+    )
     sign = -1.0 if far < near - 1e-9 else 1.0
     span = WIDEST * max(abs(guess), 0.1)
     low, high = sorted((sign * max(low, -span), sign * min(high, span)))
@@ -159,20 +226,23 @@ def _guaranteed_limit(
     x: float | None = sign * guess
 
     def gap(value: float) -> float:
-        tables[:] = [
-            quantiles.tabulate(chart.with_fields(**{name: sign * value}), 0.0, errors, level)
-        ]
+        trial = chart.with_fields(**{name: sign * value})
+        if probability is None:
+            mean = moment(trial, resting, errors, 1, tail_ratio(trial, resting, errors))
+            return math.log(mean / arl0) if mean < math.inf else 50.0
+        tables[:] = [quantiles.tabulate(trial, resting, errors, level)]
         return quantiles.interpolated(tables[0], errors).quantile(1 - probability) - math.log(arl0)
 
     for level in range(quantiles.LEVELS):  # noqa: B007 (`gap` reads it)
         if x is None or (x := _crossing(gap, x, low, high)) is None:
             break
-        if quantiles.is_resolved(tables[0], errors, [math.log(arl0)]):
+        if probability is None or quantiles.is_resolved(tables[0], errors, [math.log(arl0)]):
             return sign * x
     ends = sorted((sign * low, sign * high))
+    promise = "on average" if probability is None else f"with probability {probability:g}"
     raise ValueError(
-        f"no {name} from {ends[0]:.3g} to {ends[1]:.3g} guarantees an ARL of {arl0:.5g} with "
-        f"probability {probability:g}; use a longer baseline, or widen the chart's other fields"
+        f"no {name} from {ends[0]:.3g} to {ends[1]:.3g} guarantees an ARL of {arl0:.5g} "
+        f"{promise}; use a longer baseline, or widen the chart's other fields"
     )
 
 
@@ -185,10 +255,11 @@ def calibrate_guaranteed(
     size: int = 1,
     estimator: str | None = None,
     estimated: str = "both",
-    process: Normal | None = None,
+    process: Normal | SampleVariance | None = None,
 ) -> Chart:
     """The chart whose in-control ARL is at least `arl0` for this share of all baselines.
 
+    With `probability="mean"` it is the chart whose ARL is `arl0` on average over baselines.
     It solves for the field that is None, or replaces the limit of a complete chart. The baseline
     and `process` are as for `estimated_arl`.
     """
@@ -199,9 +270,13 @@ def calibrate_guaranteed(
     name = names[0] if names else chart.limit_field()
     if name == "warning":
         raise ValueError("a warning limit does not change the ARL; calibrate it first")
-    errors = baseline_errors(samples, size, estimator, estimated)
-    wanted = checked(arl0, "arl0", Domain(1)), checked(probability, "probability", PROBABILITY)
-    units = own_units(chart, process)
+    errors = baseline_errors(samples, size, estimator, estimated, process)
+    is_mean = isinstance(probability, str) and probability == "mean"
+    share = None if is_mean else checked(probability, "probability", PROBABILITY)
+    wanted, (chart, units) = (
+        (checked(arl0, "arl0", Domain(1)), share),
+        _setting(chart, process, errors),
+    )
     shape, cases = _elements((units.standardised(chart).with_fields(**{name: None}), *wanted))
     limits = [_guaranteed_limit(one, name, least, share, errors) for one, least, share in cases]
     return chart.replace(**{name: units.restored(chart, name, _shaped(limits, shape))})

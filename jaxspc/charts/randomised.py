@@ -1,0 +1,120 @@
+"""Limits on counts at which a chart signals by chance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.dynamics import Dynamics, Pair, Recursion, Track
+from jaxspc.charts.wrapping import Wrapping
+from jaxspc.nouns import Value, parameter
+from jaxspc.processes import Process
+
+# Unlike a limit on counts, these fields move a measure smoothly.
+CHANCES = ("gamma", "gamma_lower")
+NO_VERDICT = (
+    "a Randomised chart tosses a coin at its limit, which only simulate and the exact verbs do, "
+    "and on which no verdict should rest. Use the chart inside it, `.chart`, whose limits are the "
+    "same and whose false alarms are no more frequent"
+)
+
+
+def narrowed(side: Recursion, below: Value, above: Value) -> Recursion:
+    """Where `below` or `above` holds, a statistic that is on that limit is outside it."""
+
+    def moved(limit: Value, inward: Value) -> Value:
+        if limit is None:
+            return None
+        # More than a limit that was solved for may miss its step by, and less than a step.
+        hair = jnp.maximum(1e-6 * jnp.clip(abs(limit), 1, 100), 8 * side.tie_slack())
+        return limit + inward * hair
+
+    return replace(
+        side, lower=moved(side.lower, 1.0 * below), upper=moved(side.upper, -1.0 * above)
+    )
+
+
+@dataclass(frozen=True)
+class Tossing(Dynamics):
+    """It takes pairs of an observation and a uniform number, and keeps that number."""
+
+    plain: Any
+    rise: Value
+    fall: Value
+
+    def chances(self, side: Recursion) -> tuple[Value, Value]:
+        """Of a signal on the lower limit of a side that may be mirrored, and on its upper one."""
+        return (self.fall, self.rise) if side.sign > 0 else (self.rise, self.fall)
+
+    def initial(self) -> tuple[Any, Value]:
+        return self.plain.initial(), 1.0
+
+    def step(self, state: Any, x: Value, sample: Value) -> tuple[Any, Value]:
+        if not isinstance(x, tuple):
+            raise ValueError(NO_VERDICT)
+        return self.plain.step(state[0], x[0], sample), x[1]
+
+    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+        def tossed(side: Recursion) -> Recursion:
+            return narrowed(side, *(state[1] < chance for chance in self.chances(side)))
+
+        plain = self.plain
+        if isinstance(plain, Pair):
+            return Pair(tossed(plain.upper), tossed(plain.lower)).tracks(state[0], sample)
+        return tossed(plain).tracks(state[0], sample)
+
+    def is_calm(self, state: Any, warning: Value) -> Value:
+        return self.plain.is_calm(state[0], warning)
+
+
+class Randomised(Wrapping):
+    """A chart on counts that also signals exactly on a limit, with probability `gamma`.
+
+    A limit on counts moves the ARL in steps. With the limit and `gamma` both left out, `calibrate`
+    meets its target exactly. `gamma_lower`, if given, holds on the limit that detects decreases.
+    Shewhart charts and CUSUMs have exact run lengths. `monitor` refuses the chart, since its
+    verdict would rest on a coin: `.chart` has the same limits, and a longer ARL.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.calibrate(spc.Randomised(spc.Cusum(5)), 370, process=spc.Poisson(4))
+        >>> float(chart.chart.h), round(float(chart.gamma), 4)
+        (9.0, 0.2028)
+    """
+
+    gamma: Value = parameter(at_least=0, at_most=1)
+    gamma_lower: Value = parameter(at_least=0, at_most=1, optional=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.chart.sampling() is not None:
+            raise ValueError("variable intervals go outside: write Vsi(Randomised(chart))")
+
+    def recursion(self) -> Tossing:
+        plain = self.chart.recursion()
+        side = plain.upper if isinstance(plain, Pair) else plain
+        if not isinstance(side, Recursion) or side.settles is not None:
+            raise ValueError(
+                f"Randomised needs one statistic a side between fixed limits, got {self.chart!r}"
+            )
+        fall = self.gamma if self.gamma_lower is None else self.gamma_lower
+        return Tossing(plain, self.gamma, fall)
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        return Search(0.5, 0.0, 1.0) if name in CHANCES else super().search(name, arl0, process)
+
+    def check_process(self, process: Process) -> None:
+        if not process.has_atoms():
+            raise ValueError(
+                f"Randomised is for counts: on {type(process).__name__} data a statistic is never "
+                "on its limit, and the plain chart meets any ARL exactly"
+            )
+        super().check_process(process)
+
+
+def lacks_chance(chart: Chart) -> bool:
+    """Whether the chart is randomised, and its `gamma` is still to be solved for."""
+    return "gamma" in chart.missing() and isinstance(chart.owner_of("gamma"), Randomised)

@@ -1,0 +1,67 @@
+"""A Shewhart chart between limits that are given directly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.dynamics import Recursion, as_level
+from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.processes import Process
+
+
+def usual_band(process: Process, weight: Value = 1.0) -> tuple[Value, Value]:
+    """Limits from which to search, for a statistic with `weight` times the data's spread."""
+    (mean, sd), least = process.moments(), process.support()[0]
+    width = 2 * sd * weight
+    if least is None:
+        return mean - width, mean + width
+    return least + (mean - least) * jnp.exp(-width / (mean - least)), mean + width
+
+
+class ShewhartBand(Chart):
+    """Signals when one observation is strictly below `lower` or above `upper`.
+
+    The limits are in the observations' units and need not be symmetric, as for a c, np or S² chart.
+    `calibrate(..., unbiased=True)` finds both.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> round(float(spc.arl(spc.ShewhartBand(1, 11), spc.Poisson(4))), 2)
+        52.0
+    """
+
+    lower: Value = parameter()
+    upper: Value = parameter()
+
+    sided: ClassVar[str] = "two"
+
+    def rules(self) -> Iterator[Rule]:
+        if self.lower is not None and self.upper is not None:
+            yield Rule("upper", "above lower", self.lower < self.upper)
+
+    def recursion(self) -> Recursion:
+        middle = (self.lower + self.upper) / 2
+        return Recursion(
+            lambda _, x: x,
+            lower=self.lower,
+            upper=self.upper,
+            start=middle,
+            affine=True,
+            memoryless=True,
+            warning_limits=lambda w: (middle - w, middle + w),
+            display=lambda track: as_level(track, "value"),
+        )
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        (lower, upper), sd = usual_band(process), process.moments()[1]
+        if name == "upper":
+            return Search(
+                upper, -jnp.inf if self.lower is None else self.lower + 1e-9 * sd, jnp.inf
+            )
+        least = process.support()[0]
+        low = -jnp.inf if least is None else least - 0.5 * process.discrete
+        return Search(lower, low, jnp.inf if self.upper is None else self.upper - 1e-9 * sd)

@@ -1,0 +1,198 @@
+"""Two limits that meet an in-control target, and at which no shift lengthens the run.
+
+For any lower limit there is an upper one that puts the ARL's peak in control, and the peak rises
+as the lower limit widens. So one search inside another finds both, and neither can fail midway.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.randomised import CHANCES, lacks_chance
+from jaxspc.design.counts.steps import least_meeting
+from jaxspc.design.field_search import FieldSearch, Goal
+from jaxspc.design.implicit import Root, differentiable, frozen
+from jaxspc.exact.measures import Measure
+from jaxspc.nouns import ElementError, Value, array_module, batch_shape, first_of, is_traced
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.roots import illinois
+from jaxspc.processes import Process
+from jaxspc.runtime import elementwise, solve
+
+Fields = dict[str, Value]
+# From the fields that are set so far to a miss that rises as a limit widens, and all the fields.
+Gap = Callable[[Fields], tuple[Value, Fields]]
+
+
+def two_limits(chart: Chart) -> tuple[str, str]:
+    """The names of the lower and the upper limit, which the chart must lack."""
+    names = [name for name in chart.missing() if name not in (*CHANCES, "warning")]
+    found = [name for end in ("lower", "upper") for name in names if name.endswith(end)]
+    if len(names) != 2 or len(found) != 2 or chart.side() != "two":
+        raise ValueError(
+            "unbiased limits need a two-sided chart that lacks just its lower and its upper limit, "
+            f"such as ShewhartBand(), EwmaBand(0.1, start=1) or LogEwma(0.1); got {chart!r}"
+        )
+    return found[0], found[1]
+
+
+def _unit(name: str, process: Process) -> Value:
+    """A change in this field of the process that is large."""
+    if process.domains[name].low == -np.inf:
+        return process.moments()[1] if "sd" not in process.domains else process.sd  # type: ignore[attr-defined]
+    value = getattr(process, name)
+    return jnp.minimum(value, process.domains[name].high - value)
+
+
+class _Balance(Root):
+    """`moved` is the process's field in which the ARL is to peak."""
+
+    lower: FieldSearch
+    upper: FieldSearch
+    moved: str
+    randomised: bool
+
+    @property
+    def is_rough(self) -> bool:
+        return self.upper.measure.method.small_steps
+
+    def footprint(self, size: int | None, order: int) -> int:
+        return 3 * self.upper.footprint(None, order)
+
+    def misses(self, goal: Goal, fields: Fields, checked: bool = True) -> tuple[Value, Value]:
+        """The log of the ARL over its target, and the slope of that towards larger observations."""
+        xp, process = array_module((goal, fields)), goal.case.source
+        # A difference takes the programs that `arl` has, and needs no derivative of a count.
+        step = precision(1e-3 if self.is_rough else 5e-5, 5e-3)
+        offsets = np.reshape([-step, 0, step], (3,) + (1,) * len(batch_shape((goal, fields))))
+        values = getattr(process, self.moved) + offsets * elementwise(_unit, process, self.moved)
+        case = goal.case._replace(
+            chart=goal.case.chart.with_fields(**fields),
+            source=process.with_fields(**{self.moved: values}),
+        )
+        measure = self.upper.measure if checked else self.upper.measure.unchecked
+        below, level, above = xp.log(self.upper.ratio(solve(measure, case), goal))
+        return level, (above - below) / (-2 * step if process.lowers_the_mean else 2 * step)
+
+    def residuals(self, size: int | None, x: Array, goal: Goal) -> Array:
+        fields = dict(zip(self.unknowns, jnp.unstack(x, axis=-1), strict=True))
+        return jnp.stack(self.misses(goal, fields), axis=-1)
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        return CHANCES if self.randomised else (self.lower.field, self.upper.field)
+
+    def _root(
+        self, gap: Gap, fields: Fields, name: str, way: float, where: Search, close: float
+    ) -> Fields:
+        """Widen or narrow a field, from its value in `fields`; `way` is the sign of widening."""
+        xp, guess = array_module(fields), fields[name]
+        unit = abs(where.guess - (where.low if way > 0 else where.high))
+
+        def oriented(value: Value, last: Fields) -> tuple[Value, Fields]:
+            miss, found = gap(last | {name: xp.where(xp.isnan(value), last[name], value)})
+            # What cannot be resolved is too wide.
+            return way * xp.where(xp.isnan(miss), np.inf, miss), found
+
+        return illinois(
+            oriented, guess, 0.1 * unit, where.low, where.high, memo=fields, f_tolerance=close,
+            x_tolerance=unit * (1e-5 if self.is_rough else 1e-11), nearly_linear=True,
+        ).memo  # fmt: skip
+
+    def _step(self, gap: Gap, fields: Fields, name: str, way: float, where: Search) -> Fields:
+        """On counts, the narrowest limit that suffices."""
+        xp = array_module(fields)
+
+        def miss(value: Value) -> tuple[Value, Value]:
+            found = gap(fields | {name: xp.where(xp.isnan(value), fields[name], value)})[0]
+            return xp.where(xp.isnan(found), np.inf, found), xp.ones(found.shape, bool)
+
+        guess = where.guess + xp.zeros_like(fields[name])
+        return fields | {name: least_meeting(miss, way, guess, 0.25, where, False)[0]}
+
+    def limits(self, goal: Goal) -> Fields:
+        xp, has_steps = array_module(goal), goal.case.source.has_atoms() and not self.is_rough
+        lower, upper = (search.range(goal)[0] for search in (self.lower, self.upper))
+        middle, zero = (lower.guess + upper.guess) / 2, xp.zeros(batch_shape(goal))
+        lower = lower._replace(high=middle)
+        upper = upper._replace(low=middle, high=middle + 50 * (upper.guess - middle))
+
+        def side(gap: Gap, fields: Fields, way: float, close: float) -> Fields:
+            search, where = (self.upper, upper) if way > 0 else (self.lower, lower)
+            if not has_steps:
+                return self._root(gap, fields, search.field, way, where, close)
+            if not self.randomised:
+                return self._step(gap, fields, search.field, way, where)
+            chance = CHANCES[way < 0]
+            fields = self._step(gap, fields | {chance: zero}, search.field, way, where)
+            return self._root(
+                gap, fields | {chance: zero + 0.5}, chance, -1, Search(0.5, 0, 1), close
+            )
+
+        def tilt(fields: Fields) -> tuple[Value, Fields]:
+            return self.misses(goal, fields, not self.is_rough)[1], fields
+
+        def balanced(fields: Fields) -> Fields:
+            return side(tilt, fields, 1, 1e-3 if self.is_rough else precision(1e-7, 1e-3))
+
+        # On counts it is better to pass the target than to fall short of it.
+        close = 1e-4 if self.is_rough else precision(1e-8, 1e-4)
+
+        def height(fields: Fields) -> tuple[Value, Fields]:
+            fields = balanced(fields)
+            return self.misses(goal, fields, not self.is_rough)[0] - close * self.is_rough, fields
+
+        fields = {self.lower.field: lower.guess + zero, self.upper.field: upper.guess + zero}
+        fields = side(height, fields | dict.fromkeys(CHANCES * self.randomised, zero), -1, close)
+        is_stepped = has_steps and not self.randomised
+        fields = balanced(fields) if is_stepped else fields
+        level, slope = self.misses(goal, fields)
+        loose = 2e-2 if self.is_rough else precision(1e-6, 1e-3)
+        is_met = (abs(level) < loose) & (abs(slope) < 100 * loose)
+        if is_stepped:
+            # A limit that can never be passed leaves a one-sided chart, which has no peak.
+            is_met = (level > -loose) & (level < np.log(1e3))
+        return {name: xp.where(is_met, value, np.nan) for name, value in fields.items()}
+
+
+def unbiased_limits(measure: Measure, goal: Goal, moved: Any, nodes: Any) -> Fields:
+    """`moved` is True for the field of the process that shifts, or the name of another."""
+    chart, process = goal.case.chart, goal.case.source
+    moved = process.shift_field() if moved is True else moved
+    if not isinstance(moved, str) or moved not in process.domains:
+        raise ValueError(
+            f"unbiased must be True or a field of the process ({', '.join(process.domains)}), "
+            f"got {moved!r}"
+        )
+    randomised = lacks_chance(chart)
+    if randomised:
+        goal = goal._replace(case=goal.case._replace(chart=chart.with_fields(gamma_lower=0.0)))
+    if "warning" in chart.missing():
+        goal = goal._replace(
+            case=goal.case._replace(chart=goal.case.chart.with_fields(warning=0.0))
+        )
+    lower, upper = (
+        FieldSearch.of(name, measure, goal.case, nodes, None) for name in two_limits(chart)
+    )
+    balance, fixed = _Balance(lower, upper, moved, randomised), frozen(goal)
+    with np.errstate(all="ignore"):
+        fields = balance.limits(fixed)
+    if is_traced(goal):
+        known = {name: x for name, x in fields.items() if name not in balance.unknowns}
+        goal = goal._replace(case=goal.case._replace(chart=goal.case.chart.with_fields(**known)))
+        found = differentiable(balance, goal, [fields[name] for name in balance.unknowns], 1.0)
+        return known | dict(zip(balance.unknowns, found, strict=True))
+    if (failed := np.isnan(fields[upper.field])).any():
+        chart, process = first_of((chart, process, fixed.target), failed)[:2]
+        reason = "no unbiased limits meet the target"
+        cure = "; on so few counts that takes Randomised(chart)" * (
+            process.discrete and not randomised and not balance.is_rough
+        )
+        raise ElementError(f"{reason} for {chart!r} on {process!r}{cure}", reason, failed)
+    return fields
