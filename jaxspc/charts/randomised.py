@@ -17,7 +17,7 @@ from jaxspc.processes import Process
 CHANCES = ("gamma", "gamma_lower")
 NO_VERDICT = (
     "a Randomised chart tosses a coin at its limit, which only simulate and the exact verbs do, "
-    "and on which no verdict should rest. Use the chart inside it, `.chart`, whose limits are the "
+    "and on which no verdict should rest. Use the chart inside it (`.chart`), whose limits are the "
     "same and whose false alarms are no more frequent"
 )
 
@@ -115,6 +115,10 @@ class Randomised(Wrapping):
         super().check_process(process)
 
 
+def is_randomised(chart: Chart) -> bool:
+    return chart.has_field("gamma") and isinstance(chart.owner_of("gamma"), Randomised)
+
+
 def lacks_chance(chart: Chart) -> bool:
     """Whether the chart is randomised, and its `gamma` is still to be solved for."""
-    return "gamma" in chart.missing() and isinstance(chart.owner_of("gamma"), Randomised)
+    return is_randomised(chart) and "gamma" in chart.missing()

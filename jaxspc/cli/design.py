@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep a field within",
     )
     options.add_chart_arguments(parser)
+    options.add_condition_arguments(parser, unbiased=False)
     options.add_process_argument(parser)
     profiles.add_profile_arguments(parser, "the objective against the free field")
     simulating.add_arguments(parser, DEFAULT_RUNS, "search by simulation, which serves any chart")
@@ -72,6 +73,7 @@ def run(arguments: argparse.Namespace) -> int:
             options.WEIGHTS[arguments.weight],
             process=process,
             start=arguments.start,
+            head_start_share=arguments.head_start_share,
             criterion=arguments.criterion,
             method=arguments.method,
             bounds=_bounds(arguments.bounds),

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
+from jaxspc.charts.randomised import CHANCES, is_randomised
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
 from jaxspc.cli import lists, pairs
@@ -30,6 +31,8 @@ CHARTS: dict[str, type[spc.Chart]] = {
     "shiryaev-roberts": spc.ShiryaevRoberts,
     "adaptive-ewma": spc.AdaptiveEwma,
     "log-ewma": spc.LogEwma,
+    "shewhart-band": spc.ShewhartBand,
+    "ewma-band": spc.EwmaBand,
     "individuals": spc.Individuals,
     "mewma": spc.Mewma,
     "mcusum": spc.Mcusum,
@@ -74,8 +77,8 @@ NUMERIC_FIELDS = {
     "nominal_arl": "adaptive: the ARL in h(k) (default 400)",
     "huber": "adaptive: errors beyond this enter the estimate in full",
     "shewhart": "adaptive: a Shewhart limit on top",
-    "lower": "log-ewma: the lower limit or barrier, as a logarithm",
-    "upper": "log-ewma: the upper limit or barrier, as a logarithm",
+    "lower": "a band's lower limit; log-ewma: the lower limit or barrier, as a logarithm",
+    "upper": "a band's upper limit; log-ewma: the upper limit or barrier, as a logarithm",
     "moving_range": "individuals: the limit of the moving range, in standard deviations",
     "odds_ratio": "risk-adjusted: the change to look for; below 1 for improvement",
     "k1": "dual: first reference value",
@@ -85,6 +88,7 @@ NUMERIC_FIELDS = {
 }
 CHART_FIELDS = (*NUMERIC_FIELDS, "sided", "limits", "runs")
 VSI_FIELDS = ("warning", "long", "short", "first")
+CONDITIONS = ("unbiased", "head_start_share")
 MAX_LISTED = 100_000
 
 
@@ -162,12 +166,32 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
         help="Shewhart: rules to add: 2,3,4, nelson, westgard, run:7, trend:7, moving-range, ...",
     )
     pairs.add_arguments(parser)
+    group = parser.add_argument_group("randomised limits on counts")
+    group.add_argument("--randomised", action="store_true", help="the flags below imply it")
+    group.add_argument(
+        "--gamma", type=number, metavar="P", help="the chance of a signal on a limit"
+    )
+    group.add_argument("--gamma-lower", type=number, metavar="P", help="on the lower one, if other")
     group = parser.add_argument_group("variable sampling intervals")
     group.add_argument("--vsi", action="store_true", help="vary them; the flags below imply it")
     group.add_argument("--warning", type=number, metavar="X", help="the warning limit")
     group.add_argument("--long", type=number, metavar="X", help="long interval (default 1.9)")
     group.add_argument("--short", type=number, metavar="X", help="short interval (default 0.1)")
     group.add_argument("--first", choices=("short", "long"), help="interval before sample 1")
+
+
+def add_condition_arguments(group: Any, number: Any = float, unbiased: bool = True) -> None:
+    group.add_argument(
+        "--head-start-share",
+        type=number,
+        metavar="P",
+        help="keep the head start at this share of the limit",
+    )
+    if unbiased:
+        group.add_argument(
+            "--unbiased", nargs="?", const=True, metavar="FIELD",
+            help="find --lower and --upper, with the greatest ARL in control",
+        )  # fmt: skip
 
 
 def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -219,7 +243,11 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
         raise ValueError(
             f"--chart must be a file or one of {', '.join(CHARTS)}, or MODULE:CLASS; got {name!r}"
         )
-    chart = pairs.joined(chart, arguments)
+    chart, chances = pairs.joined(chart, arguments), given(arguments, CHANCES)
+    if is_randomised(chart):
+        chart = chart.replace(**chances)
+    elif chances or arguments.randomised:
+        chart = spc.Randomised(chart, **chances)
     if isinstance(chart, spc.Vsi):
         return chart.replace(**intervals)
     return spc.Vsi(chart, **intervals) if intervals or arguments.vsi else chart
@@ -261,12 +289,19 @@ def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process 
     chart = chart_from(arguments)
     process = in_control_from(arguments, chart)
     has_moments = process is not None and process.defines("moments")
+    if (
+        process
+        and has_moments
+        and arguments.chart == "ewma-band"
+        and "start" not in dict(arguments.set)
+    ):
+        chart = chart.replace(start=float(process.moments()[0]))
     return chart.centred_on(process) if process and has_moments else chart, process
 
 
 def require_flags(chart: spc.Chart) -> None:
     if names := chart.missing():
-        known = (*CHART_FIELDS, *VSI_FIELDS)
+        known = (*CHART_FIELDS, *VSI_FIELDS, *CHANCES)
         flags = [flag(name) if name in known else f"--set {name}=X" for name in names]
         raise ValueError(f"this chart needs {' and '.join(flags)}")
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import jaxspc as spc
+from jaxspc.charts.randomised import CHANCES
 from jaxspc.cli import options, output, profiles
 from jaxspc.exact.starts import STARTS
 from jaxspc.sweeps.plan import NUMERIC_ARGUMENTS, VERBS
@@ -25,6 +26,7 @@ MEANINGS = {
     "shift": "mean shifts; with --process, values of the parameter that shifts",
     "arl0": "calibrate, design: in-control ARL",
     "ats0": "calibrate: in-control ATS",
+    "arl1": "calibrate: the ARL at --shift, which sets a second field",
     "median": "calibrate: in-control median",
     "false_alarm": "calibrate: chance of a signal within --horizon",
     "horizon": "calibrate: a number of samples",
@@ -50,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group.add_argument(options.flag(name), type=options.numbers, metavar="X", help=meaning)
     options.add_prior_arguments(group, required=False)
     group.add_argument("--start", choices=STARTS, help="the chart's state at the shift")
+    options.add_condition_arguments(group, options.numbers)
     profiles.add_nodes_argument(group)
     group = parser.add_argument_group("sweep")
     named: dict[str, Any] = {"type": _named_numbers, "action": "append", "default": []}
@@ -74,7 +77,16 @@ def _split(arguments: argparse.Namespace) -> tuple[argparse.Namespace, dict[str,
         options.given(arguments, options.CHART_FIELDS)
     )
     fixed.vsi = arguments.vsi or bool(options.given(arguments, options.VSI_FIELDS))
-    names = (*options.NUMERIC_FIELDS, "warning", "long", "short", *MEANINGS)
+    fixed.randomised = arguments.randomised or bool(options.given(arguments, CHANCES))
+    names = (
+        *options.NUMERIC_FIELDS,
+        "warning",
+        "long",
+        "short",
+        *CHANCES,
+        "head_start_share",
+        *MEANINGS,
+    )
     for name, values in options.given(arguments, names).items():
         is_axis = len(values) > 1 or name == "shift"
         setattr(fixed, name, None if is_axis else float(values[0]))
@@ -99,7 +111,9 @@ def run(arguments: argparse.Namespace) -> None:
         table_format(arguments.out)
     elif points > MOST_IN_JSON and not (arguments.plot or arguments.store):
         raise ValueError(f"{points:,.0f} points are too many to print; add --out FILE")
-    passed: dict[str, Any] = options.given(fixed, (*NUMERIC_ARGUMENTS, "start", "nodes"))
+    passed: dict[str, Any] = options.given(
+        fixed, (*NUMERIC_ARGUMENTS, "start", "nodes", "unbiased")
+    )
     if arguments.shifts:
         passed["shifts"] = options.prior_from(arguments)
     if weight := options.WEIGHTS[arguments.weight]:

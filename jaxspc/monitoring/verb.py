@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.randomised import NO_VERDICT, is_randomised
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
@@ -31,6 +32,8 @@ def _checked(request: Request) -> Request:
         raise ValueError(f"process must be the in-control one, as in Poisson(4); got {process!r}")
     if chart is not None:
         require_chart(chart)
+        if is_randomised(chart):
+            raise ValueError(NO_VERDICT)
     nouns = chart, None if isinstance(process, str) else process
     if is_traced(nouns):
         raise ValueError("monitor needs a concrete chart: call it outside jit, vmap and grad")
