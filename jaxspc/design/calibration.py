@@ -11,11 +11,15 @@ import numpy as np
 from jax import lax
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import stated_process
 from jaxspc.design.counts.steps import NEVER
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
-from jaxspc.design.implicit import differentiable
+from jaxspc.design.head_start import tied, untied
+from jaxspc.design.implicit import differentiable, frozen
 from jaxspc.design.sharing import parts_to_share, shared_limits
+from jaxspc.design.two_targets import Aims, two_fields
+from jaxspc.design.unbiased import two_limits, unbiased_limits
 from jaxspc.exact.distribution import Distribution, Points
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.starts import STARTS, mean_from
@@ -131,6 +135,41 @@ def _within(horizon: Value, chance: Value, case: Case) -> tuple[Measure, Goal]:
     return Distribution("log_sf"), Goal(case._replace(query=query), -horizon / xp.log1p(-chance))
 
 
+def _has_two_conditions(
+    chart: Chart, fields: list[str], arl1: Value, shift: Value, unbiased: Any, grid: Any
+) -> bool:
+    """Whether a second condition is asked for. It must suit the `fields` that are missing."""
+    if shift is not None and arl1 is None:
+        raise ValueError("shift says where arl1 is to be met, so it needs arl1")
+    if arl1 is None and not unbiased:
+        return False
+    if grid is not None or (unbiased and arl1 is not None):
+        raise ValueError("give only one of arl1, unbiased and grid")
+    if unbiased:
+        two_limits(chart)
+    elif len(fields) != 2:
+        raise ValueError(
+            f"with arl1, calibrate solves for two fields left as None, but {chart!r} "
+            f"lacks {' and '.join(fields) or 'none'}"
+        )
+    return True
+
+
+def _with_plain_limit(
+    chart: ChartT, process: Process, targets: dict[str, Value], **options: Any
+) -> ChartT:
+    """A randomised chart with the fields that it would have if it tossed no coin."""
+    names = [name for name in chart.missing() if name not in ("gamma", "warning")]
+    unused = {name: 0.0 for name in chart.missing() if name not in names}
+    targets = {
+        name: x if is_traced(x) else np.asarray(x) for name, x in targets.items() if x is not None
+    }
+    plain, process, targets = frozen((chart.with_fields(**unused), process, targets))
+    plain = calibrate(plain, process=process, **targets, **options)
+    names += ["head_start"] * ("head_start_share" in targets)
+    return chart.with_fields(**{name: getattr(plain.owner_of(name), name) for name in names})
+
+
 def calibrate(
     chart: ChartT,
     arl0: Value = None,
@@ -140,6 +179,10 @@ def calibrate(
     median: Value = None,
     false_alarm: Value = None,
     horizon: Value = None,
+    arl1: Value = None,
+    shift: Value = None,
+    unbiased: bool | str = False,
+    head_start_share: Value = None,
     share: Value = None,
     start: str = "zero",
     nodes: int | None = None,
@@ -153,19 +196,36 @@ def calibrate(
     `false_alarm` of a signal within `horizon` samples. A `Vsi` chart's missing warning limit is
     solved as well, so that the in-control ATS is `ats0`: by default `arl0`.
 
+    A second condition solves for a second field. `arl1` is the ARL when the field of the process
+    that shifts is `shift`; where two charts meet both targets, that with the smaller field is
+    taken. Without `shift` it is the one for which the CUSUM's `k` is best: `2 k` on normal data.
+    `unbiased=True` finds a `lower` and an `upper` limit at which the ARL is greatest in control;
+    in place of True it takes the name of the process's field that is to vary, such as "sd".
+    `head_start_share=0.5` keeps the head start at half the limit.
+
     A `Joint` or `Individuals` chart may lack both limits. Its first part then gives `share` of the
     false alarms, by default half: the parts' own ARLs are as `1 / share` to `1 / (1 - share)`.
 
     `process` is the in-control process, by default N(0, 1), or `Normal(center, scale)` for a chart
     that states a scale. On counts the ARL is a step function,
     and the result is the smallest limit that meets the target; `arl` gives the value reached.
+    A `Randomised` chart meets it exactly.
     `start`, `nodes` and `grid` are as in `arl`.
 
     A `key` asks for simulation, which serves every chart and process. The target is then met to
     the standard error of `runs` runs, by default 100,000. The input must be concrete.
     """
-    require_one_route(key, runs, nodes=nodes, grid=grid)
+    require_one_route(key, runs, nodes=nodes, grid=grid, arl1=arl1, unbiased=unbiased or None)
     chart, process = in_control_setting(chart, process, simulated=key is not None)
+    if lacks_chance(chart) and not unbiased and set(chart.missing()) - {"gamma", "warning"}:
+        # The limit is the least that suffices without a coin; the coin then closes the gap.
+        first = {"arl0": arl0, "median": median, "false_alarm": false_alarm, "horizon": horizon}
+        first |= {"arl1": arl1, "shift": shift, "head_start_share": head_start_share}
+        chart = _with_plain_limit(
+            chart, process, first, start=start, nodes=nodes, key=key, runs=runs
+        )
+        arl1 = shift = head_start_share = None
+    chart = tied(chart, head_start_share)
     one_of(start, "start", STARTS)
     targets = {"arl0": arl0, "median": median, "false_alarm": false_alarm}
     named = [name for name, value in targets.items() if value is not None]
@@ -173,10 +233,15 @@ def calibrate(
     fields = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
     parts = parts_to_share(chart, process, share)
     share = _valid_or_nan(0.5 if share is None else share, "share", Domain(0, 1))
-    if (len(fields) > 1 and not parts) or not chart.missing():
+    has_two = _has_two_conditions(chart, fields, arl1, shift, unbiased, grid)
+    if (len(fields) > 1 and not parts and not has_two) or not chart.missing():
         raise ValueError(
             f"calibrate solves for one field left as None, but {chart!r} lacks "
-            + (f"{' and '.join(fields)}; design chooses several" if fields else "none")
+            + (
+                f"{' and '.join(fields)}; design chooses several, and arl1= or unbiased= sets two"
+                if fields
+                else "none"
+            )
         )
     if len(named) != 1 and (fields or named or ats0 is None):
         raise ValueError(
@@ -197,12 +262,13 @@ def calibrate(
         wanted = targets | {"horizon": horizon, "ats0": ats0}
         if parts:
             chart = verbs.with_first_limit(chart, parts[0], wanted, share, key, runs)
-        return verbs.calibrate(chart, process, wanted, start, key, runs)
+        return untied(verbs.calibrate(chart, process, wanted, start, key, runs))
 
     mean = partial(mean_from, start)
     case = Case(chart, process, None if start == "zero" else process)
     if arl0 is not None:
         arl0 = _valid_or_nan(arl0, "arl0", RUN_LENGTH)
+    solved: dict[str, Value] = {}
     if fields:
         measure: Measure
         if median is not None:
@@ -215,13 +281,21 @@ def calibrate(
             measure, goal = _within(_valid_or_nan(horizon, "horizon", SAMPLE_NUMBER), chance, case)
         else:
             measure, goal = mean(), Goal(case, arl0)
-        if parts:
+        if parts and not has_two:
             return completed(
                 chart, shared_limits(measure, goal, share, nodes, solve_field), process
             )
-        search = FieldSearch.of(fields[0], measure, goal.case, nodes, grid)
-        value = solve_field(search, goal, (named[0], targets[named[0]]))
-        case = case._replace(chart=case.chart.with_fields(**{fields[0]: value}))
+        if unbiased:
+            solved = unbiased_limits(measure, goal, unbiased, nodes)
+        elif arl1 is not None:
+            domain = process.domains[process.shift_field()]
+            shift = None if shift is None else _valid_or_nan(shift, "shift", domain)
+            aims = Aims(goal, _valid_or_nan(arl1, "arl1", RUN_LENGTH), shift)
+            solved = two_fields((measure, mean()), aims, nodes, solve_field)
+        else:
+            search = FieldSearch.of(fields[0], measure, goal.case, nodes, grid)
+            solved = {fields[0]: solve_field(search, goal, (named[0], targets[named[0]]))}
+        case = case._replace(chart=case.chart.with_fields(**solved))
     if lacks_warning:
         if ats0 is not None:
             arl0 = _valid_or_nan(ats0, "ats0", Domain(0))
@@ -234,7 +308,7 @@ def calibrate(
         value = solve_field(search, Goal(case, arl0), ("ats0", arl0))
         case = case._replace(chart=case.chart.with_fields(warning=value))
     values = {name: getattr(case.chart.owner_of(name), name) for name in chart.missing()}
-    return completed(chart, values, process)
+    return untied(completed(chart, solved | values, process))
 
 
 def completed(chart: ChartT, values: dict[str, Value], process: Process) -> ChartT:

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
+from jaxspc.charts.randomised import CHANCES
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.exact.methods import adaptive, adaptive_grid, method_for
@@ -185,7 +186,7 @@ class ChainSolver(Solver):
             index
             for index, path in enumerate(paths)
             if path[-1].name == "n"
-            or (path[0].name == "chart" and path[-1].name not in ("long", "short"))
+            or (path[0].name == "chart" and path[-1].name not in ("long", "short", *CHANCES))
         )
 
     @property

@@ -11,6 +11,7 @@ from jaxspc.charts.dynamics import Pair, Recursion
 from jaxspc.charts.individuals import MovingRange
 from jaxspc.charts.joint import Both
 from jaxspc.charts.radial import Radial, require_vectors
+from jaxspc.charts.randomised import Tossing
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.charts.vector_recursion import VectorRecursion
@@ -31,6 +32,7 @@ from jaxspc.exact.methods import (
     radial,
     series,
     splitting,
+    tossing,
     two_sided,
     vector,
 )
@@ -186,3 +188,15 @@ def _(dynamics: MovingRange, problem: Problem, head_start: bool) -> Method:
     if _on_counts(problem) or any(p.finite or isinstance(p, TimeSeries) for p in problem.processes):
         raise no_exact_method("the moving range of counts, listed values or a time series")
     return moving_range.MOVING_RANGE
+
+
+@choose.register
+def _(dynamics: Tossing, problem: Problem, head_start: bool) -> Method:
+    plain = tossing.plain_problem(problem)
+    # Refuses what the plain chart has no method for.
+    choose(plain.dynamics, plain, head_start)
+    side = plain.dynamics.upper if isinstance(plain.dynamics, Pair) else plain.dynamics
+    method = choose(side, plain._replace(dynamics=side), head_start)
+    if method not in (line.MEMORYLESS, lattice.LATTICE):
+        raise no_exact_method("randomised limits, except on Shewhart charts and CUSUMs of counts")
+    return tossing.method(method)
