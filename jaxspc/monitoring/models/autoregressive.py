@@ -134,6 +134,9 @@ class Autoregressive(Model):
     def arl_basis(self, start: State) -> str:
         return ", on the residuals"
 
+    def kind(self, start: State) -> str | None:
+        return "AR(1) forecast" if isinstance(start.chart, Shewhart) else None
+
     def doubts(self, start: State, data: Samples, observations: Observations) -> list[str]:
         known, window = ~np.isnan(observations.x), start.window
         own = known & window.mask(start.samples, len(data)) if window else known

@@ -25,11 +25,14 @@ def is_plain_shewhart(chart: Any) -> bool:
 
 
 def _observations(counting: Counting, mix: Denominators, ratio: Any, typical: float) -> Empirical:
-    """The scores for a ratio, or without one the standardised counts."""
+    """The scores for a ratio, or without one the standardised counts.
+
+    Those for a fall are mirrored, so that one compiled upper CUSUM serves both sides.
+    """
     counts, sizes, chances = counting.mixture(mix)
     if ratio is None:
         return Empirical(counting.standardised(counts, sizes), chances)
-    return Empirical(counting.score(ratio, counts, sizes, typical), chances)
+    return Empirical(np.sign(ratio - 1) * counting.score(ratio, counts, sizes, typical), chances)
 
 
 def shewhart_arl(chart: Any, counting: Counting, sizes: Any, shares: Any) -> float:
@@ -58,13 +61,16 @@ def mixed_arl(chart: Chart, counting: Counting, mix: Denominators, typical: floa
     if not isinstance(chart, Scoring):
         return exact_arl(chart, _observations(counting, mix, None, typical))
     # When one sum signals the other is all but surely 0, so their false alarms add up.
-    sides = zip(chart.sides(), chart.ratios(), strict=True)
-    return 1 / sum(1 / exact_arl(one, _observations(counting, mix, r, typical)) for one, r in sides)
+    rates = (
+        1 / exact_arl(side.replace(sided="upper"), _observations(counting, mix, ratio, typical))
+        for side, ratio in zip(chart.sides(), chart.ratios(), strict=True)
+    )
+    return 1 / sum(rates)
 
 
 def _limit(side: Cusum, ratio: float, counting: Counting, mix: Denominators, arl0: float) -> float:
     scores = _observations(counting, mix, ratio, mix.typical)
-    return float(calibrate(side.with_fields(h=None), arl0, process=scores).h)
+    return float(calibrate(side.replace(h=None, sided="upper"), arl0, process=scores).h)
 
 
 def _pair(counting: Counting, mix: Denominators, arl0: float) -> Designed:

@@ -42,10 +42,17 @@ def charts_the_values(result: Monitoring) -> bool:
     return np.allclose(first.values, result.values, rtol=0, atol=1e-12 * scale, equal_nan=True)
 
 
+def _middle(part: Monitoring) -> Any:
+    """What lies between the limits: the centre, or each sample's forecast."""
+    if isinstance(part.chart, Shewhart) and len(part):
+        return part.model.columns(part.start, part.data).get("forecast", part.centre)
+    return part.centre
+
+
 def _level_bands(result: Monitoring, ax: Axes) -> None:
     for part in result.phases:
         show = partial(facts.level, part, figures=3)
-        marks.band(result, part, ax, {"CL": part.centre}, show)
+        marks.band(result, part, ax, {"CL": _middle(part)}, show)
         for one in part.series:
             if one.kind == "level":
                 lower, upper = reachable_limits(part, one)
@@ -56,7 +63,7 @@ def _zones(result: Monitoring, ax: Axes) -> None:
     """The thirds of the way to each limit: C, B and A."""
     for part in result.phases:
         lower, upper = reachable_limits(part, part.series[0])
-        if part.centre is None:
+        if part.centre is None or np.ndim(_middle(part)):
             continue
         for limit in (lower, upper):
             if (last := facts.last_known(limit)) is None:
