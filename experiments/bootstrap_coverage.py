@@ -1,7 +1,7 @@
 """How often a guarantee by bootstrap is kept: python -m experiments.bootstrap_coverage
 
 For each of many baselines an upper CUSUM with k = 0.5 gets its limit for an ARL of 370 with
-probability 0.9. Its true ARL is then computed on the distribution that the baseline came from.
+probability 0.9. That limit is compared with the one which the true distribution needs.
 """
 
 import sys
@@ -25,15 +25,17 @@ def kept(shape: str, size: int, baselines: int) -> tuple[float, float]:
     """The share of baselines whose true ARL suffices, for the plain and the guaranteed limit."""
     random, edges = np.random.default_rng(1), special.expit(np.linspace(-18, 18, 4097))
     truth = spc.Empirical(SHAPES[shape].ppf((edges[1:] + edges[:-1]) / 2), np.diff(edges))
-    arls = []
+    suffices = []
     for _ in range(baselines):
         values = SHAPES[shape].rvs(size, random_state=random)
         mean, sd = values.mean(), values.std(ddof=1)
         standardised = (values - mean) / sd
-        plain = spc.calibrate(spc.Cusum(0.5), ARL0, process=spc.Empirical(standardised))
-        wide = bootstrapped(plain, standardised, ARL0, PROBABILITY)
-        arls.append(spc.arl(spc.Cusum(sd / 2, sd * np.r_[plain.h, wide.h], center=mean), truth))
-    return tuple(np.mean(np.array(arls) >= ARL0, axis=0))
+        needed = spc.calibrate(spc.Cusum(sd / 2, center=mean), ARL0, process=truth).h / sd
+        # The plain limit is at least that one if that one seems too narrow on the baseline.
+        plain = spc.arl(spc.Cusum(0.5, needed), spc.Empirical(standardised)) <= ARL0
+        wide = bootstrapped(spc.Cusum(0.5, 5), standardised, ARL0, PROBABILITY)
+        suffices.append((plain, wide.h >= needed))
+    return tuple(np.mean(suffices, axis=0))
 
 
 def main(baselines: int) -> None:
@@ -45,4 +47,4 @@ def main(baselines: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200)
+    main(int(sys.argv[1]) if sys.argv[1:] else 100)

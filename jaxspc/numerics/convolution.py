@@ -79,12 +79,31 @@ def product(moves: Moves, values: Array) -> Array:
 class Walk(Factored):
     """The step of a sum that is reflected at the grid's first point, which is its hub."""
 
+    def _on_a_circle(self) -> Array:
+        """The spectrum of the expected visits of the same walk on a circle: the preconditioner."""
+        free = 1 - lax.stop_gradient(self.factors.spectrum)
+        return 1 / (free + jnp.abs(free[1]) / 10 + 1e-9)
+
+    def signal_rate(self, exit: Array) -> Array:
+        """One over the mean time to absorption from the hub, from one excursion's visits."""
+        moves, inverse = self.factors, self._on_a_circle().conj()
+        inside, is_hub = moves.kept > 0, jnp.arange(len(moves.kept)) == 0
+
+        def rough(y: Array) -> Array:
+            return inside * _filtered(inverse, inside * y)
+
+        def system(y: Array) -> Array:
+            visits = rough(y)
+            arrivals = moves.kept * _filtered(moves.spectrum.conj(), visits)
+            arrivals = arrivals.at[moves.targets].add(moves.further[:, 1:] @ visits, mode="clip")
+            return jnp.where(inside, visits - jnp.where(is_hub, 0.0, arrivals), y)
+
+        visits = rough(self._solve(system, 1.0 * is_hub))
+        return jnp.abs(visits @ exit[1:]) / visits.sum()
+
     def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
-        """As for a dense matrix. The same walk on a circle is the preconditioner."""
-        moves = lax.stop_gradient(self.factors)
-        free = 1 - moves.spectrum
-        inverse = 1 / (free + jnp.abs(free[1]) / 10 + 1e-9)
-        inside = jnp.append(0.0, moves.kept > 0)
+        """As for a dense matrix."""
+        inverse, inside = self._on_a_circle(), jnp.append(0.0, self.factors.kept > 0)
         onward = jnp.arange(len(exit)) > 1
 
         def rough(y: Array) -> Array:

@@ -43,7 +43,8 @@ def _fitted_pitch(least: Array, amounts: Array, chances: Array, start: Value) ->
     gap = jnp.where(gap < jnp.inf, gap, jnp.maximum(jnp.abs(amounts[0]), least))
     most = jnp.floor(gap / least)
     pitches = gap / jnp.maximum(most - jnp.arange(PITCHES_TRIED), jnp.ceil(most / 2))
-    shares = jnp.append(amounts, start) / pitches[:, None] % 1
+    shares = jnp.append(amounts, start) / pitches[:, None]
+    shares = shares - jnp.floor(shares)
     variance = shares * (1 - shares) @ jnp.append(chances, 0.01) + (1 - chances.sum()) / 6
     return pitches[jnp.argmin((variance + 1e-8) * pitches**2)]
 

@@ -7,14 +7,29 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxspc.exact.chain import Method, Problem
-from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.measures import Case, Measure, Measured
+from jaxspc.exact.methods.splitting import SPLITTING
 from jaxspc.exact.solvers import ChainSolver, fast_path
-from jaxspc.nouns import Value, all_valid, is_traced
+from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
+from jaxspc.nouns import Value, all_valid, batch_shape, is_traced
 from jaxspc.processes.finite import LENGTHS
 from jaxspc.runtime import Result, each, solve_at
+
+
+def _from_zero(problem: Problem, size: int, rough: Value) -> Measured:
+    """The ARL of one sum or a pair, whose rates of signals add up. It takes half the solves."""
+    sides = [problem._replace(dynamics=side) for side in sides_of(problem)]
+    steps = [SPLITTING.chain(side, size, rough).step(side.processes[0], None) for side in sides]
+    walks, exits, resolved = jax.tree.map(
+        lambda *parts: jnp.stack(parts), *[(one.matrix, one.exit, one.resolved) for one in steps]
+    )
+    rates = lax.map(lambda pair: pair[0].signal_rate(pair[1]), (walks, exits))
+    return Measured(1 / rates.sum(), resolved.all())
 
 
 @fast_path
@@ -36,16 +51,28 @@ class FiniteScores(ChainSolver):
         if self.stage == "either":
             values, sound = each(lambda pair: self._one(size or 0, *pair), case)
             return Result(values, sound & all_valid(case))
-        if self.stage == "checked":
+        if self.stage == "checked" and (is_traced(case) or self.is_compiled or not self._is_mean):
             return super().block(case, size, order)
         if is_traced(case):
             values, sound = self.estimate(case, size, order)
             return Result(values, sound & all_valid(case))
-        return solve_at(replace(self, stage="either"), (case, float(self.stage == "rough")), size)
+        if self.stage != "checked":
+            return solve_at(self._either, (case, float(self.stage == "rough")), size)
+        both = np.arange(2.0).reshape(2, *(1,) * len(batch_shape(case)))
+        (fine, rough), sound = solve_at(self._either, (case, both), size)
+        return Result(fine, sound[0] & self.agrees(fine, rough))
+
+    @cached_property
+    def _either(self) -> ChainSolver:
+        return replace(self, stage="either")
 
     def _one(self, size: int, case: Case, rough: Value = None) -> Result:
         rough = self.stage == "rough" if rough is None else rough
-        value, resolved = self.measure(self.method.chain(self.problem(case), size, rough), case)
+        problem = self.problem(case)
+        if is_plain_arl(self.measure, case, problem) and is_sum(problem) and not self.head_start:
+            value, resolved = _from_zero(problem, size, rough)
+        else:
+            value, resolved = self.measure(self.method.chain(problem, size, rough), case)
         is_plausible = value.sum() > 0 if self._is_mean else (value == value).all()
         return Result(value, resolved & is_plausible)
 
