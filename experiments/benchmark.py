@@ -16,6 +16,7 @@ NAMES = (
     "multivariate",
     "simulation",
     "monitoring",
+    "risk",
 )
 
 

@@ -30,9 +30,12 @@ def kept(shape: str, size: int, baselines: int) -> tuple[float, float]:
         values = SHAPES[shape].rvs(size, random_state=random)
         mean, sd = values.mean(), values.std(ddof=1)
         standardised = (values - mean) / sd
-        needed = spc.calibrate(spc.Cusum(sd / 2, center=mean), ARL0, process=truth).h / sd
+        needed = (
+            spc.calibrate(spc.Cusum(sd / 2, center=mean), ARL0, process=truth, nodes=4096).h / sd
+        )
         # The plain limit is at least that one if that one seems too narrow on the baseline.
-        plain = spc.arl(spc.Cusum(0.5, needed), spc.Empirical(standardised)) <= ARL0
+        seems = spc.simulate(spc.Cusum(0.5, needed), spc.Empirical(standardised), key=0, runs=4000)
+        plain = seems.mean <= ARL0
         wide = bootstrapped(spc.Cusum(0.5, 5), standardised, ARL0, PROBABILITY)
         suffices.append((plain, wide.h >= needed))
     return tuple(np.mean(suffices, axis=0))

@@ -170,11 +170,3 @@ SPLITTING = Method(
     advice="on finitely many values the ARL must be below about 1e8, and it has steps: move a "
     "limit that lies on the edge of one a little",
 )
-
-
-def method(problem: Problem) -> Method:
-    # A sum is solved in few steps, and so can afford a grid that parts a dozen values' steps.
-    finest = () if problem.dynamics.reference is None else (2**20,)
-    # Of a few hundred values even pairs make steps that matter. Risks make far smaller ones.
-    usual = 2**12 if hasattr(problem.dynamics, "score") else 2**14
-    return SPLITTING._replace(sizes=SPLITTING.sizes + finest, usual=usual)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxspc.exact.methods.splitting import SPLITTING
 from jaxspc.exact.solvers import ChainSolver, fast_path
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
 from jaxspc.nouns import Value, all_valid, batch_shape, is_traced
-from jaxspc.processes.finite import LENGTHS
+from jaxspc.processes.finite import LENGTHS, RiskMix
 from jaxspc.runtime import Result, each, solve_at
 
 
@@ -32,13 +32,23 @@ def _from_zero(problem: Problem, size: int, rough: Value) -> Measured:
     return Measured(1 / rates.sum(), resolved.all())
 
 
-@fast_path
 class FiniteScores(ChainSolver):
     """At the stage "either" its arguments are a case, and whether the chain is the rough one."""
+
+    # Of a few hundred values even pairs make steps that matter.
+    usual: ClassVar[int] = 2**14
+    finer: ClassVar[tuple[int, ...]] = ()
 
     @classmethod
     def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
         return problem.processes[0].finite
+
+    @cached_property
+    def method(self) -> Method:
+        method = super().method
+        if not method.small_steps:
+            return method
+        return method._replace(usual=self.usual, sizes=method.sizes + self.finer)
 
     def demand(self, case: Any) -> Value:
         return 0.0
@@ -86,3 +96,27 @@ class FiniteScores(ChainSolver):
             path[0].name != "chart" and path[-1].name in ("weights", "odds_ratio") for path in paths
         ]
         return tuple(np.flatnonzero(np.logical_not(is_smooth)).tolist())
+
+
+class FiniteSums(FiniteScores):
+    """A sum is solved in few steps, and so can afford a grid that parts a dozen values' steps."""
+
+    finer = (2**20,)
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        return problem.processes[0].finite and is_sum(problem)
+
+
+class RiskSums(FiniteSums):
+    """It takes many outcomes to reach a limit, so the steps are small."""
+
+    usual = 2**12
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+        return isinstance(problem.processes[0], RiskMix)
+
+
+for kind in (RiskSums, FiniteSums, FiniteScores):
+    fast_path(kind)
