@@ -7,11 +7,13 @@ samples lead to states of their own and are not rounded to cells.
 from __future__ import annotations
 
 from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.methods import splitting
 from jaxspc.exact.methods.line import Line, previous
 from jaxspc.exact.structure import is_bent
 from jaxspc.nouns import Value
@@ -19,10 +21,11 @@ from jaxspc.numerics.absorbing import Sparse, Totals, precision
 from jaxspc.processes import Process
 
 CELLS_A_COUNT = 48
-# Many different counts leave the statistic's distribution smooth, so that few cells do. These sizes
-# stand for a number of cells and of counts.
-SMOOTH = {2**15: (2048, 256), 2**16: (2048, 1024), 2**17: (6144, 1024), 2**18: (2048, 4096)}
+# Many different counts leave the statistic's distribution smooth, so that they can be split between
+# the points of a grid, as listed values are. These sizes stand for so many points and counts.
+SMOOTH = {2**17: (2**12, 2**10), 2**18: (2**14, 2**13), 2**19: (2**17, 2**17)}
 MOST_ROUGH = 64
+SIZES = (1536, 3072, 6144, 12288, 24576)
 
 
 def counts(size: int) -> int:
@@ -30,8 +33,43 @@ def counts(size: int) -> int:
     return max(size // CELLS_A_COUNT, 8)
 
 
-def _shape(size: int) -> tuple[int, int]:
-    return SMOOTH.get(size, (size, counts(size)))
+class _Listed(NamedTuple):
+    values: Array
+    chances: Array
+
+    def atoms(self) -> tuple[Array, Array]:
+        return self.values, self.chances
+
+
+def _can_split(problem: Problem) -> bool:
+    chart = problem.dynamics
+    is_held_twice = chart.barrier is not None and chart.lower is not None
+    is_plain = chart.first is None and chart.cut is None and problem.warning is None
+    return chart.affine and is_plain and not is_held_twice
+
+
+def smooth_size(problem: Problem) -> Value:
+    """The first of `SMOOTH` with room for every count that occurs."""
+    reaches = (process.reach() for process in problem.processes)
+    width, size = reduce(jnp.maximum, (high - low for low, high in reaches)), jnp.array(jnp.inf)
+    for smooth, (_, most) in reversed(SMOOTH.items()):
+        size = jnp.where(width < most, smooth, size)
+    return size
+
+
+def _by_splitting(problem: Problem, size: int, rough: bool) -> Chain:
+    points, width = SMOOTH[size]
+    chain = splitting.SPLITTING.chain(problem, points, rough)
+
+    def step(process: Process, sample: Value) -> Step:
+        low, high = lax.stop_gradient(process.reach())
+        values = jnp.floor(low) + jnp.arange(width)
+        chances = process.pdf(values)
+        listed: Any = _Listed(values, chances / chances.sum())
+        found = chain.step(listed, sample)
+        return found._replace(resolved=found.resolved & (high <= values[-1]))
+
+    return chain._replace(step=step)
 
 
 def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
@@ -51,14 +89,17 @@ def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
 
 def _demand(problem: Problem) -> Value:
     first, last = _window(Line.of(problem), problem.processes)
-    width, size = last - first + 1, jnp.inf
-    for smooth, (_, most) in reversed(SMOOTH.items()):
-        size = jnp.where(width <= most, smooth, size)
-    return jnp.where(width <= MOST_ROUGH, CELLS_A_COUNT * width, size)
+    width = last - first + 1
+    if not _can_split(problem):
+        return jnp.where(width <= counts(SIZES[-1]), CELLS_A_COUNT * width, jnp.inf)
+    return jnp.where(width <= MOST_ROUGH, CELLS_A_COUNT * width, smooth_size(problem))
 
 
 def _chain(problem: Problem, size: int, rough: bool) -> Chain:
-    line, (size, width) = Line.of(problem), _shape(size)
+    if size in SMOOTH and _can_split(problem):
+        return _by_splitting(problem, size, rough)
+    size = min(size, SIZES[-1])
+    line, width = Line.of(problem), counts(size)
     chart, cells = line.chart, 2 * size // 3 if rough else size
     first, last = _window(line, problem.processes)
     z = first + jnp.arange(width)
@@ -137,11 +178,11 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
 CELLS = Method(
     _chain,
     _demand,
-    (1536, 3072, 6144, 12288, 24576, *SMOOTH),
+    (*SIZES, *SMOOTH),
     3072,
-    lambda size: 6 * size * _shape(size)[1],
+    lambda size: 6 * size * counts(size),
     tolerance=2e-4,
     small_steps=True,
     advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
-    "and span at most 4,096 different counts",
+    "and span at most 131,072 different counts, or 512 unless it is a plain EWMA",
 )

@@ -32,7 +32,8 @@ SPARE_ROWS = 3
 ROWS = (32, 64, 128, 256, 512, 1024, 2048)
 MOST_STEPS = 25_000
 ADVICE = (
-    "on counts the limits may be at most 2,045 lam apart, and a two-sided chart's ARL at most 1e10"
+    "on counts lam must be at least about 0.002, a two-sided chart's ARL at most 1e10, and where "
+    "the limits are over 2,045 lam apart any ARL at most 1e8"
 )
 
 
@@ -81,6 +82,11 @@ def rows_needed(problem: Problem) -> Value:
     # The fewer different counts occur, the rougher the statistic's distribution stays.
     for_roughness = jnp.minimum(80 / problem.processes[0].moments()[1] ** 2, 256)
     return jnp.maximum(Walk.of(Line.of(problem)).width + SPARE_ROWS, for_roughness)
+
+
+def _demand(problem: Problem) -> Value:
+    rows = rows_needed(problem)
+    return jnp.where(rows <= ROWS[-1], cells.CELLS_A_COUNT * rows, cells.smooth_size(problem))
 
 
 def _interpolation(points: Array, columns: int) -> Callable[[Array], Array]:
@@ -220,13 +226,15 @@ class CountEwma(ChainSolver):
     @cached_property
     def method(self) -> Method:
         return cells.CELLS._replace(
-            demand=lambda problem: cells.CELLS_A_COUNT * rows_needed(problem),
-            sizes=tuple(cells.CELLS_A_COUNT * rows for rows in ROWS),
+            demand=_demand,
+            sizes=(*(cells.CELLS_A_COUNT * rows for rows in ROWS), *cells.SMOOTH),
             footprint=lambda size: 16 * cells.counts(size) ** 2,
             advice=ADVICE,
         )
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        if size in cells.SMOOTH:
+            return super().estimate(case, size, order)
         rows, rough = cells.counts(self.size_or_default(size)), self.stage == "rough"
         arl, sound = each(lambda one: zero_state_arl(self.problem(one), rows, rough), case)
         return Result(arl, sound & (arl > 0))
