@@ -125,7 +125,7 @@ class Joint(TwoParts):
         if set(self._limits()) <= set(self.missing()):
             raise ValueError(
                 "a shift of the mean is found soonest if the spread's chart never signals: give "
-                f"one of the two limits of {self!r}, which calibrate can share out"
+                "one of the two limits of the Joint, which calibrate can share out"
             )
         index, chart, field = self._located(name)
         return chart.search(field, 2 * arl0, split(process)[index])

@@ -101,7 +101,7 @@ class Profile(Root):
 
     def specialised(self, arguments: Any) -> Self:
         task = arguments if isinstance(arguments, Task) else arguments[0]
-        if not self.measure.head_start:
+        if self.is_compiled and not self.measure.head_start:
             return self
         goal = Goal(Case(_filled(task.chart), task.process), task.arl0)
         searches = tuple(search.specialised(goal) for search in self.searches)

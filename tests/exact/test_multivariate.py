@@ -48,6 +48,12 @@ def test_in_one_dimension_the_mewma_is_the_ewma():
         assert found == approx(spc.arl(spc.Ewma(0.1, 2.7), shift), rel=1e-7)
 
 
+def test_in_control_a_vast_arl_keeps_its_digits():
+    process = MultivariateNormal(2)
+    assert spc.arl(spc.Mewma(1.0, 70), process) == approx(np.exp(35), rel=1e-7)
+    assert spc.calibrate(spc.Mewma(1.0), 1e13, process=process).h == approx(2 * np.log(1e13))
+
+
 def test_simulation_agrees():
     assert spc.arl(CHART, SHIFTED) == simulated(CHART, SHIFTED)
 

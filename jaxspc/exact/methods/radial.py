@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxspc.charts.radial import Radial
 from jaxspc.exact.chain import Chain, Method, Problem, Step
-from jaxspc.exact.methods.line import squared
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.noncentral import chance_beyond, chi_densities, mixture, terms_needed
@@ -61,7 +60,7 @@ MEMORYLESS = Method(
 )
 
 
-def _centred_chain(problem: Problem, size: int, rough: bool) -> Chain:
+def centred_chain(problem: Problem, size: int) -> Chain:
     """Nystrom's method on the length. State 0 also holds all that is shortened to nothing."""
     chart, terms, ends = problem.dynamics, terms_for(size), radii(problem)
     least = 0.0 if chart.allowance is None else chart.allowance
@@ -90,12 +89,3 @@ def _centred_chain(problem: Problem, size: int, rough: bool) -> Chain:
         return Step(matrix, exit, within(1) if len(ends) > 1 else None, hub, resolved)
 
     return Chain(len(means), step)
-
-
-CENTRED = Method(
-    _centred_chain,
-    lambda problem: LEAST_DENSITY * radii(problem)[0] + 6,
-    SIZES,
-    DEFAULT,
-    squared(2),
-)
