@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
@@ -22,6 +23,7 @@ from jaxspc.nouns import (
     Value,
     all_valid,
     array_module,
+    batch_shape,
     compact,
     is_double,
     is_traced,
@@ -32,6 +34,7 @@ from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Change
 from jaxspc.runtime import Result, Solver, each, solve_at, solve_together
+from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.identity import edition
 
 MOST_NODES = 4096
@@ -234,7 +237,8 @@ class ChainSolver(Solver):
         return Result(fine, resolved[0] & (fine.sum() > 0) & self.agrees(fine.sum(), rough.sum()))
 
     def _checked(self, case: Case, size: int | None, order: int) -> Result:
-        if self.method.builds_either and self._is_mean and not order:
+        is_few = math.prod(batch_shape(case)) <= NARROW
+        if self.method.builds_either and self._is_mean and is_few and not order:
             return solve_at(self._both, case, size)
         frozen = lax.stop_gradient(case) if order else case
         if self._is_mean:

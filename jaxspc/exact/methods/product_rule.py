@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.exact.chain import Observed
 from jaxspc.exact.methods import branches
@@ -33,10 +35,31 @@ def of_order(rough: Value, build: Callable[[int], np.ndarray], mode: Any = "cons
     return jnp.where(rough, np.pad(coarse, padding, mode), fine)
 
 
-def _power(x: Array, exponent: Value) -> Array:
-    """For x from 0 to 1, in operations that a CPU vectorises."""
+def _log(x: Array) -> Array:
+    """For x up to 1, in operations that a CPU vectorises."""
+    return -log1p(1 / x - 1)
+
+
+def _power(x: Value, exponent: Value, usual: float | None = None) -> Array:
+    """For x from 0 to 1. An exponent that is the `usual` one, 2 or 1/2, takes a quicker way."""
     tiny = precision(1e-300, 1e-30)
-    return jnp.exp(-exponent * log1p(1 / jnp.where(x > tiny, x, tiny) - 1))
+    x = jnp.where(x > tiny, x, tiny)
+    if usual is None:
+        return jnp.exp(exponent * _log(x))
+    return _raised(x, jnp.asarray(exponent, float), usual)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _raised(x: Array, exponent: Array, usual: float) -> Array:
+    quick = jnp.square if usual == 2 else jnp.sqrt
+    return lax.cond(exponent == usual, quick, lambda x: jnp.exp(exponent * _log(x)), x)
+
+
+@partial(_raised.defjvp, symbolic_zeros=True)
+def _raised_jvp(usual: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, exponent), value = primals, _raised(*primals, usual)
+    pairs = zip((lambda: exponent / x, lambda: _log(x)), tangents, strict=True)
+    return value, value * sum(rate() * t for rate, t in pairs if not isinstance(t, SymbolicZero))
 
 
 class _Edge(NamedTuple):
@@ -59,7 +82,8 @@ def _rough_edge(observed: Observed) -> _Edge | None:
     a = jnp.where((a > 0) & (a < 4), a, 1.0)
     # A square suits half-integers exactly. Otherwise u^(m / a) is itself rough, unless steep.
     is_half = jnp.abs(2 * a - jnp.round(2 * a)) < precision(1e-7, 1e-4)
-    return _Edge(place, side, jnp.where(is_half, jnp.round(2 * a), jnp.ceil(2.8 * a)) / a)
+    power = jnp.where(is_half, jnp.round(2 * a), jnp.ceil(2.8 * a)) / a
+    return _Edge(place, side, jnp.where(is_half, 2 + (power - lax.stop_gradient(power)), power))
 
 
 class Crowding(NamedTuple):
@@ -68,18 +92,18 @@ class Crowding(NamedTuple):
     upwards: Value
     power: Value
 
-    def _raised(self, t: Value, power: Value) -> Array:
+    def _warped(self, t: Value, power: Value, usual: float | None = None) -> Array:
         if self.upwards is None:
-            near, far = _power(t, power), _power(1 - t, power)
+            near, far = _power(jnp.stack([t, 1 - t]), power, usual)
             return near / (near + far)
-        raised = _power(jnp.where(self.upwards, 1 - t, t), power)
+        raised = _power(jnp.where(self.upwards, 1 - t, t), power, usual)
         return jnp.where(self.upwards, 1 - raised, raised)
 
     def place(self, s: Value) -> Array:
-        return self._raised(s, self.power)
+        return self._warped(s, self.power)
 
     def undone(self, place: Array) -> Array:
-        return self._raised(place, 1 / self.power)
+        return self._warped(place, 1 / self.power, 0.5)
 
 
 def crowding_for(line: Line, processes: tuple[Process, ...]) -> Crowding | None:
@@ -131,7 +155,7 @@ def _rule(
         s, weights = crowded, weights * crowding.power * crowded / s
     z, weights = start + (stop - start) * s, jnp.abs(stop - start) * weights
     if edge is not None:
-        gap = unit * _power(z, edge.power)
+        gap = unit * _power(z, edge.power, 2.0)
         z, weights = edge.place + edge.side * gap, weights * edge.power * gap / z
     elif is_open:
         grown = jnp.exp(z)
