@@ -84,6 +84,8 @@ class Method(NamedTuple):
     small_steps: bool = False
     # Whether `rough` may be traced, so that one program builds both chains.
     builds_either: bool = False
+    # Whether it does so for derivatives too: slower to run, and quicker to compile.
+    either_for_slopes: bool = False
     # See `Solver.leaps`.
     leaps: bool = False
 

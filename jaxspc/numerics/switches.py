@@ -34,7 +34,7 @@ def _dependence(equation: Any, kinds: list[int]) -> int:
     return STEPPED if name in _ROUNDING else max(worst, CURVED)
 
 
-def _follow(closed: Any, inputs: list[tuple[Any, int]], found: list[Array]) -> list[Any]:
+def _follow(closed: Any, inputs: list[tuple[Any, int]], found: list[Any]) -> list[Any]:
     """Evaluates a jaxpr on pairs of a value and its dependence, and collects its switches."""
     jaxpr = closed.jaxpr
     known = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -54,28 +54,39 @@ def _follow(closed: Any, inputs: list[tuple[Any, int]], found: list[Array]) -> l
             results = [(value, _dependence(equation, kinds)) for value in made]
         if any(kinds) and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             if name in _COMPARING:
-                found.append(values[0] - values[1])
+                found.append((name, values[0] - values[1]))
             elif name in ("abs", "sign"):
-                found.append(values[0])
+                found.append((name, values[0]))
             elif name == "clamp":
-                found += [values[1] - values[0], values[1] - values[2]]
+                found += [(name, values[1] - values[end]) for end in (0, 2)]
         known.update(zip(equation.outvars, results, strict=True))
     return [read(name) for name in jaxpr.outvars]
 
 
 def switches(function: Callable[[Array], Any], x: Array) -> list[Array]:
     """Values that change sign where an elementwise function has a corner or a jump in `x`."""
-    found: list[Array] = []
+    found: list[tuple[str, Array]] = []
     _follow(jax.make_jaxpr(lambda x: function(x))(x), [(x, AFFINE)], found)
-    return found
+    return [gap for _, gap in found]
+
+
+def _survey(function: Callable[..., Any], arguments: tuple) -> tuple[int, list[str]]:
+    """The results' dependence on the arguments, and the operations that switch with them."""
+    closed, kinds = jax.make_jaxpr(lambda *x: function(*x))(*arguments), []
+    found: list[tuple[str, Array]] = []
+
+    def look(*values: Array) -> None:
+        kinds.extend(kind for _, kind in _follow(closed, [(x, AFFINE) for x in values], found))
+
+    jax.eval_shape(look, *arguments)
+    return max(kinds), [name for name, _ in found]
+
+
+def comparisons(function: Callable[..., Any], *arguments: Value) -> int:
+    """How many of its operations could make a function jump with these arguments."""
+    return sum(name in ("lt", "le", "gt", "ge", "sign") for name in _survey(function, arguments)[1])
 
 
 def dependence(function: Callable[..., Any], *arguments: Value) -> int:
     """`CONSTANT`, `AFFINE`, `CURVED` or, for a function that rounds, `STEPPED`."""
-    closed, kinds = jax.make_jaxpr(lambda *x: function(*x))(*arguments), []
-
-    def look(*values: Array) -> None:
-        kinds.extend(kind for _, kind in _follow(closed, [(x, AFFINE) for x in values], []))
-
-    jax.eval_shape(look, *arguments)
-    return max(kinds)
+    return _survey(function, arguments)[0]

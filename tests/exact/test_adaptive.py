@@ -77,3 +77,17 @@ def test_two_dimensional_charts_reduce_to_their_simple_cases():
     two_sided = spc.Cusum(0.5, 4, sided="two")
     equal_intervals = spc.Vsi(two_sided, 0.8, long=2, short=2)
     assert spc.ats(equal_intervals, 0.5) == approx(2 * spc.arl(two_sided, 0.5), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dual", "process"),
+    [
+        (spc.DualCusum(0.25, 5, 1.0, 2), 0.3),
+        (spc.DualCusum(2.5, 2, 1.3, 5), spc.Exponential(1.2)),
+    ],
+)
+def test_a_dual_cusum_with_variable_intervals_matches_simulation(dual, process):
+    chart = spc.Vsi(dual, 0.4)
+    runs = spc.simulate(chart, process, key=0, runs=400_000)
+    assert abs(spc.ats(chart, process) - runs.mean_time) < 4 * runs.time_stderr

@@ -22,6 +22,7 @@ from jaxspc.exact.methods import (
     autoregressive,
     cells,
     collocation,
+    dual,
     half_disc,
     joint,
     lattice,
@@ -100,7 +101,8 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
         return _on_finite(dynamics, problem)
     if dynamics.memoryless:
         return series.shewhart(problem) if _on_ar1(problem) else line.MEMORYLESS
-    if _on_ar1(problem):
+    rounds = isinstance(dynamics, Analysed) and dynamics.rounds
+    if _on_ar1(problem) and not rounds:
         return autoregressive.method(problem)
     if _on_counts(problem):
         if dynamics.reference is not None:
@@ -108,7 +110,7 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
         if dynamics.affine and (dynamics.kinks or dynamics.fades is not None):
             raise no_exact_method("this chart on counts")
         return cells.CELLS
-    if isinstance(dynamics, Analysed) and dynamics.rounds:
+    if rounds:
         raise no_exact_method("an update that rounds, unless corners= or kinks= lists its jumps")
     return collocation.method(problem) or nystrom.method(problem)
 
@@ -154,7 +156,7 @@ def _(dynamics: RunsRules, problem: Problem, head_start: bool) -> Method:
 def _(dynamics: DualSums, problem: Problem, head_start: bool) -> Method:
     if _on_counts(problem):
         raise no_exact_method("the dual CUSUM on counts")
-    return paired_sums.DUAL
+    return dual.DUAL
 
 
 @choose.register

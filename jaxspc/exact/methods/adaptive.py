@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
 from jaxspc.exact.chain import Chain, Method, Problem, vector
 from jaxspc.exact.methods import plane
-from jaxspc.exact.methods.curves import Curve
+from jaxspc.exact.methods.curves import Curve, refined
 from jaxspc.exact.methods.line import no_demand
 from jaxspc.exact.methods.plane import Plane, State
 from jaxspc.nouns import Value
-from jaxspc.numerics.roots import invert
+from jaxspc.numerics.fusion import stored
 
 
 def largest_estimate(side: AdaptiveSum) -> Array:
@@ -24,8 +26,9 @@ def largest_estimate(side: AdaptiveSum) -> Array:
     d / 2 > h * h(d / 2).
     """
     chart = side.chart
-    bound = invert(lambda d: d / 2 - chart.h * side.divisor(d), 0.0, 3.0, 0.5)
-    return jnp.maximum(bound, chart.delta_0) + 1e-3
+    low, high = jnp.array(1e-3), jnp.array(64.0)
+    bound = refined(lambda d: d / 2 - chart.h * side.divisor(d), low, high, True, 20)
+    return jnp.clip(bound, chart.delta_0, high) + 1e-3
 
 
 def _plane(problem: Problem) -> Plane:
@@ -33,7 +36,7 @@ def _plane(problem: Problem) -> Plane:
     chart = side.chart
     # The solution varies fastest just above delta_min, over a distance that grows with lam.
     offset = lax.stop_gradient(jnp.minimum(1.5 * chart.lam + 0.1, chart.delta_min + 0.1))
-    top = lax.stop_gradient(largest_estimate(side))
+    top = stored(largest_estimate(replace(side, chart=lax.stop_gradient(chart))))
     length = jnp.log1p((top - chart.delta_min) / offset)
 
     def coordinates(state: State) -> State:
@@ -54,17 +57,24 @@ def _plane(problem: Problem) -> Plane:
         levels = vector([chart.h, warning, 0.0])
         flat = chart.delta_min / 2 + (levels - total) * side.divisor(chart.delta_min)
         ceiling = top / 2 + chart.h * side.divisor(chart.delta_min) + 1
-        probes = held + (jnp.maximum(ceiling, top) + 8 - held) * jnp.linspace(0, 1, 16) ** 2
+        first, reach = lax.stop_gradient((held, jnp.maximum(ceiling, top) + 8 - held))
 
-        def gap(z: Array, level: Array) -> Array:
+        def probe(index: Value) -> Array:
+            return first + reach * (index / 15) ** 2
+
+        def gap(z: Array) -> Array:
             following = jnp.maximum(side.estimate(estimate, z), chart.delta_min)
-            return z - following / 2 - (level - total) * side.divisor(following)
+            return z - following / 2 - (levels - total) * side.divisor(following)
 
-        over = gap(probes, levels[:, None]) > 0
-        changes = over[:, 1:] != over[:, :-1]
-        where = jnp.stack([14 - jnp.argmax(changes[:, ::-1], axis=1), jnp.argmax(changes, axis=1)])
-        crossings = _refine(lambda z: gap(z, levels), probes[where], probes[where + 1])
-        crossings = jnp.where(changes.any(axis=1), crossings, jnp.nan)
+        index = np.arange(16.0)[:, None]
+        over = gap(probe(index)) > 0
+        # Counted from either end, the first probe whose sign is not that end's.
+        ends, away = jnp.stack([over[-1], over[0]]), np.stack([15 - index, index])
+        steps = jnp.where(over != ends[:, None], away, 99).min(axis=1)
+        is_last = np.array([[True], [False]])
+        where = jnp.where(is_last, 15 - steps, steps - 1)
+        crossings = refined(gap, probe(where), probe(where + 1), ends == is_last, 12)
+        crossings = jnp.where(steps < 99, crossings, jnp.nan)
         high = jnp.where(flat[0] <= held, flat[0], crossings[1, 0])
         if chart.shewhart is not None:
             high = jnp.minimum(high, chart.shewhart)
@@ -82,28 +92,21 @@ def _plane(problem: Problem) -> Plane:
     )
 
 
-def _refine(gap: Value, low: Array, high: Array) -> Array:
-    """A bracketed root by bisection, then a secant step that also carries its derivative."""
-    rising = gap(high) > 0
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        past = (gap(middle) > 0) == rising
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
-
-    low, high = lax.stop_gradient(lax.fori_loop(0, 12, halve, lax.stop_gradient((low, high))))
-    return low - gap(low) * (high - low) / (gap(high) - gap(low))
-
-
-def _chain(problem: Problem, size: int, rough: bool) -> Chain:
+def _chain(problem: Problem, size: int, rough: Value) -> Chain:
     sums = max(round(math.sqrt(size * 2 / 3)), 4)
     orders = sums, max(size // sums, 4)
-    if rough:
-        orders = orders[0] - orders[0] // 5, orders[1] - orders[1] // 5
+    fewer = orders[0] // 5, orders[1] // 5
     pieces = 6 if problem.dynamics.chart.huber is None else 8
-    return plane.chain(_plane(problem), orders, pieces, sums // 4 + 5)
+    return plane.chain(_plane(problem), orders, fewer, rough, pieces, sums // 4 + 5)
 
 
 ADAPTIVE = Method(
-    _chain, no_demand, (216, 486, 1176), 216, lambda size: 4 * size**2, tolerance=1e-3
+    _chain,
+    no_demand,
+    (216, 486, 1176),
+    216,
+    lambda size: 4 * size**2,
+    tolerance=1e-3,
+    builds_either=True,
+    either_for_slopes=True,
 )

@@ -86,7 +86,7 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
     sides, warning = _sides(problem), problem.warning
     chart, (order, deviations) = sides[0], orders_of(size, 0.6, rough)
     found = _found_range(chart, problem, size)
-    reach = 3.9 * ranges.spread_at(size)
+    reach = 3.7 * ranges.spread_at(size)
     along = Axis(jnp.array([-reach, reach]), deviations, 0.95)
     is_straight = dependence(lambda z: chart.move(1.0, z, True), 0.0) <= AFFINE
     is_straight &= dependence(lambda z: chart.update(1.0, z), 0.0) <= AFFINE

@@ -6,7 +6,6 @@ The curves of many states lie along the last axis of the state, and the first of
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,17 +31,20 @@ class Curve(NamedTuple):
     floored: bool = False
 
 
-def refined(gap: Callable[[Array], Array], low: Array, high: Array, halvings: int) -> Array:
+def refined(
+    gap: Callable[[Array], Array], low: Array, high: Array, rising: Value, halvings: int
+) -> Array:
     """A bracketed root by bisection, then a secant step that also carries its derivative."""
-    rising = gap(high) > 0
+    low, width = lax.stop_gradient((low, high - low))
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        past = (gap(middle) > 0) == rising
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
+    def halve(low: Array, step: Array) -> tuple[Array, None]:
+        middle = low + step * width
+        return jnp.where((gap(middle) > 0) == rising, low, middle), None
 
-    low, high = lax.stop_gradient(lax.fori_loop(0, halvings, halve, lax.stop_gradient((low, high))))
-    return low - gap(low) * (high - low) / (gap(high) - gap(low))
+    low = lax.stop_gradient(lax.scan(halve, low, 0.5 ** np.arange(1, halvings + 1))[0])
+    width = width * 0.5**halvings
+    before, after = jax.vmap(gap)(low + width * np.arange(2).reshape(2, *(1,) * low.ndim))
+    return low - before * width / (after - before)
 
 
 def crossings(gaps: Gaps, probes: Array) -> tuple[Array, Array]:
@@ -66,7 +68,8 @@ def crossings(gaps: Gaps, probes: Array) -> tuple[Array, Array]:
     last = jnp.where(changes, index, -1).max(axis=0)
     where = jnp.stack([jnp.where(changes, index, len(probes)).min(axis=0), last])
     low, high = (probes.at[where + step].get(mode="clip") for step in (0, 1))
-    return jnp.where(last >= 0, refined(own, low, high, 16 if is_double() else 6), jnp.nan), ends
+    roots = refined(own, low, high, jnp.stack([~ends[0], ends[1]]), 16 if is_double() else 6)
+    return jnp.where(last >= 0, roots, jnp.nan), ends
 
 
 def curve_of(gaps: Gaps, limits: int, probes: Array, declared: list[Value]) -> Curve:
@@ -96,7 +99,15 @@ def gauss_rule(
 ) -> tuple[Array, Array]:
     """Nodes and weights for each curve: `points` on each of `pieces`, which end at its corners."""
     if corners.shape[1]:
-        cuts = jax.vmap(partial(panel_edges, panels=pieces))(low, high, corners)
+        ends = jnp.concatenate([low[:, None], high[:, None], corners], axis=1)
+        fixed = lax.stop_gradient(ends)
+        cuts = jax.vmap(lambda at: panel_edges(at[0], at[1], at[2:], pieces))(fixed)
+        # Only the ends and corners need move with the fields, so the loop is not differentiated.
+        moves = jnp.zeros_like(cuts)
+        for index in reversed(range(ends.shape[1])):
+            at = fixed[:, index, None]
+            moves = jnp.where(cuts == at, ends[:, index, None] - at, moves)
+        cuts = cuts + moves
     else:
         cuts = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, pieces + 1)
     (nodes, weights), widths = gauss_legendre(points), jnp.diff(cuts)[..., None]

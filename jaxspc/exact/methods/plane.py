@@ -7,12 +7,13 @@ curve has a corner. The solution is a product of piecewise polynomials in the tw
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Observed, Step
 from jaxspc.exact.methods.curves import Curve, gauss_rule
@@ -22,6 +23,28 @@ from jaxspc.numerics.quadrature import chebyshev, lobatto_nodes, to_nodal
 from jaxspc.processes import Process
 
 State = tuple[Value, Value]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def lagrange(place: Array, order: int) -> Array:
+    """The polynomials that are 1 at one Lobatto node and 0 at the others, on a new last axis."""
+    nodes = lobatto_nodes(order)
+    if order > 8:
+        return chebyshev(place, order) @ to_nodal(nodes)
+    # As one product they compile in a fraction of the time.
+    own = np.eye(order)
+    slopes = (1 - own) / (nodes - nodes[:, None] + own)
+    factors = zip(slopes, own - slopes * nodes[:, None], strict=True)
+    return reduce(lax.mul, [place[..., None] * slope + offset for slope, offset in factors])
+
+
+@lagrange.defjvp
+def _lagrange_jvp(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A polynomial's slope is interpolated from its slopes at the nodes."""
+    nodes, series = lobatto_nodes(order), np.polynomial.chebyshev
+    slopes = 2 * series.chebval(2 * nodes - 1, series.chebder(to_nodal(nodes))).T
+    weights = lagrange(primals[0], order)
+    return weights, (weights @ slopes) * tangents[0][..., None]
 
 
 class Axis(NamedTuple):
@@ -56,7 +79,7 @@ class Axis(NamedTuple):
         place = jnp.clip(place, -slack, 1 + slack)
         if self.stretch:
             place = (jnp.sin(np.arcsin(self.stretch) * (2 * place - 1)) / self.stretch + 1) / 2
-        found = chebyshev(place, self.order) @ to_nodal(lobatto_nodes(self.order))
+        found = lagrange(place, self.order)
         if panels > 1:
             found = jax.nn.one_hot(panel, panels)[..., None] * found[..., None, :]
         return found.reshape(*x.shape, -1)
@@ -113,10 +136,35 @@ class Plane(NamedTuple):
     has_warning: bool
 
 
-def chain(plane: Plane, orders: tuple[int, int], pieces: int, points: int) -> Chain:
-    """`orders` nodes in each panel of u and in v; `points` on each of a curve's `pieces`."""
-    axes = Axis(plane.edges, orders[0]), Axis(jnp.array([0.0, 1.0]), orders[1])
-    sources = states(plane.start, plane.state_at(axes[0].nodes()[:, None], axes[1].nodes()))
+def _thinned(axis: Axis, fewer: int, rough: Array) -> tuple[Array, Array]:
+    """Where `rough`, the last `fewer` nodes of one panel idle: its nodes, and a map of weights."""
+    full, kept = lobatto_nodes(axis.order), lobatto_nodes(axis.order - fewer)
+    onto = np.polynomial.chebyshev.chebvander(2 * full - 1, len(kept) - 1) @ to_nodal(kept)
+    places = jnp.where(rough, np.pad(kept, (0, fewer)), full)
+    onto = jnp.where(rough, np.pad(onto, ((0, 0), (0, fewer))), np.eye(axis.order))
+    return axis.edges[0] + (axis.edges[1] - axis.edges[0]) * places, onto
+
+
+def chain(
+    plane: Plane,
+    orders: tuple[int, int],
+    fewer: tuple[int, int],
+    rough: Value,
+    pieces: int,
+    points: int,
+) -> Chain:
+    """`orders` nodes in each panel of u and in v, and `fewer` less in a rough chain.
+
+    There are `points` on each of a curve's `pieces`. With one panel `rough` may be traced.
+    """
+    spans, onto = (plane.edges, jnp.array([0.0, 1.0])), None
+    if isinstance(rough, Array):
+        axes = [Axis(spans[i], orders[i]) for i in range(2)]
+        (u, v), onto = zip(*(_thinned(axes[i], fewer[i], rough) for i in range(2)), strict=True)
+    else:
+        axes = [Axis(spans[i], orders[i] - rough * fewer[i]) for i in range(2)]
+        u, v = (axis.nodes() for axis in axes)
+    sources = states(plane.start, plane.state_at(u[:, None], v))
     curves = jax.vmap(lambda state: plane.curve(state)[:3])(sources)
     curve = Curve(*curves, plane.curve(plane.start).floored)
 
@@ -128,7 +176,10 @@ def chain(plane: Plane, orders: tuple[int, int], pieces: int, points: int) -> Ch
         along = axes[0].weights(u), axes[1].weights(v)
 
         def matrix(mass: Array) -> Dense:
-            return Dense(jnp.pad(rows(*along, mass), ((0, 0), (1, 0))))
+            entries = rows(*along, mass)
+            if onto is not None:
+                entries = jnp.einsum("iab,ac,bd->icd", entries.reshape(-1, *orders), *onto)
+            return Dense(jnp.pad(entries.reshape(len(mass), -1), ((0, 0), (1, 0))))
 
         calm = matrix(mass * is_calm) if plane.has_warning else None
         return Step(matrix(mass), exit, calm, 1, leak < 1e-3)

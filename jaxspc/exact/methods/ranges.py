@@ -24,7 +24,7 @@ SCORES = np.linspace(-7, 7, 57)
 
 def spread_at(size: int) -> float:
     """How much wider than the real observations the swarm's are. Finer chains reach further."""
-    return 1.25 + 0.13 * max(np.log2(size / 480), 0)
+    return 1.32 + 0.11 * max(np.log2(size / 480), 0)
 
 
 @cache

@@ -16,6 +16,7 @@ from jaxspc.exact.chain import Step
 from jaxspc.exact.methods.curves import Curve, gauss_rule
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Factored
+from jaxspc.numerics.fusion import written_out
 from jaxspc.numerics.special import normal_pdf, normal_sf
 
 # Standard deviations beyond which a normal law is left out of an integral.
@@ -31,12 +32,18 @@ class Landing(NamedTuple):
     is_calm: Value
 
 
+def _expected(mass: Array, values: Array) -> Array:
+    return jnp.einsum("cjq,cq->cj", mass, values)
+
+
 def _product(factors: tuple[Array, Array, Array], values: Array) -> Array:
     mass, along_u, along_v = factors
     table = values[1:].reshape(along_u.shape[-1], along_v.shape[-1])
-    on_curves = jnp.sum(along_u * (along_v @ table.T), axis=-1)
+    terms = along_u * (along_v @ table.T)
+    # XLA takes four times as long over sums as over these products.
+    on_curves = terms @ written_out(jnp.ones(len(table)), mass)
     # The first curve is the start's, and all its rows are alike.
-    return jnp.sum(mass * on_curves[:, None], axis=-1).ravel()[mass.shape[1] - 1 :]
+    return _expected(mass, on_curves).ravel()[mass.shape[1] - 1 :]
 
 
 def step(
@@ -55,14 +62,14 @@ def step(
     mass = normal_pdf((t[:, None] - mean[..., None]) * scale[..., None])
     mass = mass * (weights * scale)[:, None]
     beyond = jnp.stack([mean - curve.low[:, None], curve.high[:, None] - mean])
-    exit = normal_sf(beyond * scale).sum(axis=0)
+    exit = jnp.add(*normal_sf(beyond * scale))
     resolved = jnp.abs(mass.sum(axis=-1) + exit - 1).max() < 1e-2
     along_u, along_v, lost, is_calm = land(t)
     if lost is not None:
-        exit, mass = exit + jnp.sum(mass * lost[:, None], axis=-1), mass * (1 - lost[:, None])
+        exit, mass = exit + _expected(mass, lost), mass * (1 - lost[:, None])
 
     def operator(mass: Array) -> Factored:
-        depth = 2 * max(along_u.shape[-1], along_v.shape[-1])
+        depth = min(along_u.shape[-1] * along_v.shape[-1] // 40 + 24, 80)
         return Factored((mass, along_u, along_v), _product, depth=depth)
 
     calm = None if is_calm is None else operator(mass * is_calm[:, None])

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.methods import plane, ranges, shared_curves
 from jaxspc.exact.methods.curves import curve_of
 from jaxspc.exact.methods.line import no_demand
 from jaxspc.exact.methods.plane import Axis, State
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Factored
-from jaxspc.numerics.switches import AFFINE, dependence, switches
+from jaxspc.numerics.switches import AFFINE, CONSTANT, comparisons, dependence, switches
 from jaxspc.processes import Normal, Process
 
-TOLERANCE = 3e-4
-ADVICE = "the update may jump with the state, or a coordinate may grow without bound"
+TOLERANCE = 4e-4
+ADVICE = "a coordinate may grow without bound, or move in very small steps"
 
 
 def _moved(chart: VectorRecursion, state: State, x: Value) -> State:
@@ -187,6 +187,7 @@ GENERAL = Method(
 LINEAR = Method(
     _linear_chain, no_demand, (480, 1200, 3000), 1200, lambda size: 200 * size, TOLERANCE, ADVICE
 )
+KINKED = LINEAR._replace(sizes=LINEAR.sizes[1:])
 
 
 def kind_of(chart: VectorRecursion) -> int:
@@ -194,6 +195,21 @@ def kind_of(chart: VectorRecursion) -> int:
     return dependence(lambda a, b, x: chart.update((a, b), x), 0.0, 0.0, 0.0)
 
 
+def _require_continuity(chart: VectorRecursion) -> None:
+    """Where the solution jumps, two chains could agree by chance."""
+    in_x = partial(_moved, chart, (1.0, 1.0))
+    if comparisons(lambda a, b, x: chart.update((a, b), x), 0.0, 0.0, 0.0) > comparisons(in_x, 0.0):
+        raise no_exact_method(
+            "an update that may jump with the state (write a mere corner with jnp.maximum, "
+            "minimum, clip or abs)"
+        )
+    if any(dependence(lambda x, i=i: in_x(x)[i], 0.0) == CONSTANT for i in chart.watched()):
+        raise no_exact_method("a limit on a coordinate that the newest observation does not move")
+
+
 def method(problem: Problem) -> Method:
+    _require_continuity(problem.dynamics)
     is_affine = kind_of(problem.dynamics) == AFFINE
-    return LINEAR if is_affine and all(type(p) is Normal for p in problem.processes) else GENERAL
+    if not is_affine or any(type(process) is not Normal for process in problem.processes):
+        return GENERAL
+    return LINEAR if len(problem.dynamics.watched()) == 1 else KINKED
