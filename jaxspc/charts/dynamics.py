@@ -109,7 +109,7 @@ class Recursion(Dynamics):
         start: the statistic before the first sample.
         barrier: a reflecting barrier from below.
         corners: a function of the statistic that gives the observations at which `update` has a
-            corner or a jump. Without it they are read from `update`, where that can be done.
+            corner, a jump or a turn. Most can be read from `update`, and need not be given.
         kinks: values of the statistic at which `update` has a corner.
         settles: the sample from which the limits no longer change.
         first: the first statistic as a function of the first observation, in place of `update`.

@@ -43,8 +43,8 @@ class Analysed(Recursion):
     # Functions like `update`, whose changes of sign are the corners and turns yet to be found.
     switches: tuple[Callable[[Value, Value], Value], ...] = ()
     may_turn: bool = False
-    # The user has given its corners.
-    is_declared: bool = False
+    # How many of its corners the user gave.
+    declared: int = 0
 
 
 def is_bent(chart: Recursion) -> TypeGuard[Analysed]:
@@ -199,25 +199,29 @@ def _analysed(chart: Analysed, root: Node) -> Recursion:
                 kinks.append(-piece.offset / piece.memory)
     moving = [node for node in nodes if "observation" in node.reads]
     may_turn = chart.may_turn or not all(map(_is_monotone, moving))
-    is_declared, declared = chart.corners is not None, chart.corners_at
-    found = turns if is_declared else turns + corners
+    # A declaration may be short of a corner, so it only adds to what can be read.
+    is_complete = not (switches or may_turn)
+    declared = () if is_complete else chart.corners_at(0.0)
+
+    def every_corner(y: Value) -> list[Value]:
+        return [*(chart.corners_at(y) if declared else ()), *(one(y) for one in turns + corners)]
+
+    has_corners = bool(declared or turns or corners)
     is_onto = all(node.name in _ONTO for node in moving) and not any(
         node.name == "div" and "observation" in node.inputs[1].reads for node in moving
     )
     return replace(
         chart,
         kinks=chart.kinks or tuple(kinks),
-        corners=(lambda y: [*declared(y), *(corner(y) for corner in found)])
-        if found
-        else chart.corners,
+        corners=every_corner if has_corners else None,
         may_fall=True,
-        bent=is_declared or may_turn or bool(found) or not is_onto,
-        straight=root.pieces is not None and chart.first is None,
-        rounds=any(node.name in _ROUNDINGS for node in nodes) and not (is_declared or chart.kinks),
+        bent=has_corners or not (is_complete and is_onto),
+        straight=is_complete and root.pieces is not None and chart.first is None,
+        rounds=any(node.name in _ROUNDINGS for node in nodes) and not (declared or chart.kinks),
         turn=turns[0] if turns else None,
-        switches=() if is_declared else tuple(switches),
+        switches=tuple(switches),
         may_turn=may_turn,
-        is_declared=is_declared,
+        declared=len(declared),
     )
 
 

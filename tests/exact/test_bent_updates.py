@@ -90,6 +90,13 @@ def test_corners_and_kinks_are_read_from_the_update():
     assert recognised(spc.Recursion(lambda y, x: abs(y - 1) / 2 + x, upper=3)).kinks == (1,)
 
 
+def test_a_corner_that_a_declaration_lacks_is_read():
+    chart = spc.Recursion(
+        lambda y, x: x - jnp.clip(x - y, -1, 1) / 2, upper=2, corners=lambda y: y + 1
+    )
+    assert set(map(float, recognised(chart).corners_at(0.5))) == {-0.5, 1.5}
+
+
 def test_an_update_that_rounds_is_refused_at_once():
     chart = chart_of(lambda a, y, x: (1 - a) * y + a * jnp.round(x))(0.1, 0.5)
     with pytest.raises(ValueError, match=r"corners= or kinks=.*simulate\(chart, process, key=0"):

@@ -94,11 +94,12 @@ def with_hidden_corners(chart: Analysed, processes: tuple[Process, ...]) -> tupl
     changes = jnp.sign(values[:, 1:]) * jnp.sign(values[:, :-1]) < 0
     passed = jnp.cumsum(changes, axis=1)[:, None]
     cell = jnp.sum(passed <= np.arange(MOST_ROOTS)[:, None, None], axis=2)
-    exists, cell = (cell < SCANNED - 1).all(axis=-1).ravel(), jnp.minimum(cell, SCANNED - 2)
+    is_met = (cell < SCANNED - 1).reshape(-1, 3)
+    cell = jnp.minimum(cell, SCANNED - 2)
     roots = crossing(each, 0.0, grid[cell], grid[cell + 1])[0].reshape(-1, 3)
-    bends = jnp.abs(roots @ np.array([1.0, -2.0, 1.0])) > precision(1e-5, 1e-3) * sd
-    is_found = (passed.max() <= MOST_ROOTS) & ~(exists & bends).any()
-    exists, lean = exists & ~bends, (roots[:, 0] - roots[:, 2]) / (y[0] - y[2])
+    is_straight = jnp.abs(roots @ np.array([1.0, -2.0, 1.0])) <= precision(1e-5, 1e-3) * sd
+    exists, lean = is_met.all(axis=1) & is_straight, (roots[:, 0] - roots[:, 2]) / (y[0] - y[2])
+    is_found = (passed.max() <= MOST_ROOTS) & (exists == is_met.any(axis=1)).all()
 
     def hidden(statistic: Value) -> list[Array]:
         return [
@@ -108,7 +109,7 @@ def with_hidden_corners(chart: Analysed, processes: tuple[Process, ...]) -> tupl
 
     turn = chart.turn or ((lambda statistic: hidden(statistic)[0]) if chart.may_turn else None)
     found = replace(chart, corners=lambda y: [*chart.corners_at(y), *hidden(y)], turn=turn)
-    return found, is_found | chart.is_declared
+    return found, is_found | (passed.max() <= chart.declared)
 
 
 def chances(observed: Observed, z: Array, is_least: Array, is_most: Array) -> Callable:
