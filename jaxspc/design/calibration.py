@@ -87,6 +87,8 @@ def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, sid
     opening = f"{request} cannot be reached by {goal.case.chart!r}"
     if side == NEVER:
         sides = [reached(last + way * 1e-4 * abs(last)) for way in (-1, 1)]
+        if min(sides) == np.inf or max(sides) == 0:
+            return f"{opening} on {goal.case.source!r}: it can never signal, at any {search.field}"
         extreme = f"least positive {what} is {max(sides):.6g}"
         if not search.is_probability:
             extreme = f"largest finite {what} is {min(sides):.6g}"

@@ -10,17 +10,15 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import Value, is_double
-from jaxspc.numerics.saddle_point import deviance, stirling_rest
+from jaxspc.numerics.saddle_point import split_log_pmf
 
 
 @partial(jax.jit, inline=True)
 def negative_binomial_pmf(count: Value, mean: Value, size: Value) -> Array:
     """For a `count` >= 0: a binomial probability of `count + size` trials, rescaled."""
     trials, p, q = count + size, mean / (mean + size), size / (mean + size)
-    excess = (count - mean) * q
-    ways = stirling_rest(trials) - stirling_rest(count) - stirling_rest(size)
-    distance = deviance(count, trials * p, excess) + deviance(size, trials * q, -excess)
-    return jnp.exp(ways - distance) * size / trials
+    log_split = split_log_pmf(count, size, trials * p, trials * q, (count - mean) * q)
+    return jnp.exp(log_split) * size / trials
 
 
 def _tail(count: Array, mean: Array, size: Array, upper: bool) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.nouns import Value, is_double
+from jaxspc.numerics.fusion import stored
 
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -31,7 +32,7 @@ def stirling_rest(n: Value) -> Array:
     return series + jnp.log(factor) + jnp.where(is_small, lowered, 0.0)
 
 
-def deviance(count: Value, mean: Value, excess: Value) -> Array:
+def _deviance(count: Value, mean: Value, excess: Value) -> Array:
     """`count log(count / mean) - excess`, where `excess` is `count - mean`."""
     v = excess / (count + mean)
     odd_powers = reduce(lambda rest, j: (rest + 1 / j) * v * v, range(15, 1, -2), 0.0)
@@ -42,15 +43,26 @@ def deviance(count: Value, mean: Value, excess: Value) -> Array:
 
 
 def poisson_log_pmf(count: Value, rate: Value) -> Array:
-    return -stirling_rest(count) - deviance(count, rate, count - rate)
+    return -stirling_rest(count) - _deviance(count, rate, count - rate)
+
+
+def split_log_pmf(one: Value, other: Value, mean: Value, other_mean: Value, excess: Value) -> Array:
+    """That trials split into these two counts, of which the first is `excess` above its mean."""
+    one, other, mean, other_mean, excess = jnp.broadcast_arrays(
+        one, other, mean, other_mean, excess
+    )
+    # Stacked, so that each function is compiled once.
+    rests = stored(stirling_rest(stored(jnp.stack([one + other, one, other]))))
+    parts = (jnp.stack(pair) for pair in ((one, other), (mean, other_mean), (excess, -excess)))
+    distances = stored(_deviance(*map(stored, parts)))
+    return rests[0] - rests[1] - rests[2] - distances[0] - distances[1]
 
 
 def binomial_log_pmf(count: Value, n: Value, p: Value) -> Array:
     """For a count from 0 to n."""
     # From the smaller of the two means, which has the smaller rounding error.
     excess = jnp.where(p <= 0.5, count - n * p, n * (1 - p) - (n - count))
-    ways = stirling_rest(n) - stirling_rest(count) - stirling_rest(n - count)
-    return ways - deviance(count, n * p, excess) - deviance(n - count, n * (1 - p), -excess)
+    return split_log_pmf(count, n - count, n * p, n * (1 - p), excess)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Value, is_double, parameter
+from jaxspc.nouns import Value, parameter
 from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
-from jaxspc.numerics.special import log_factorial, poisson_pmf, poisson_tail
+from jaxspc.numerics.special import poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
 from jaxspc.processes.count_draws import draw_counts
 
@@ -73,11 +73,7 @@ class Binomial(Count):
 
     def pdf(self, x: Value) -> Array:
         count = jnp.clip(x, 0.0, self.n)
-        if is_double():
-            ways = log_factorial(self.n) - log_factorial(count) - log_factorial(self.n - count)
-            mass = jnp.exp(ways + count * jnp.log(self.p) + (self.n - count) * jnp.log1p(-self.p))
-        else:
-            mass = jnp.exp(binomial_log_pmf(count, self.n, self.p))
+        mass = jnp.exp(binomial_log_pmf(count, self.n, self.p))
         return jnp.where((x >= 0) & (x <= self.n), mass, 0.0)
 
     def _tail(self, x: Value, upper: bool) -> Array:

@@ -42,6 +42,12 @@ def test_a_shewhart_chart_that_could_never_signal_is_refused():
         spc.calibrate(spc.Shewhart(sided="upper"), 370, process=spc.Binomial(3, 0.5))
 
 
+@pytest.mark.slow
+def test_a_sum_that_can_never_rise_is_refused():
+    with pytest.raises(ValueError, match="it can never signal, at any h"):
+        spc.calibrate(spc.Cusum(3, sided="lower", center=2), 370, process=spc.Poisson(2))
+
+
 class OwnCusum(spc.Chart):
     k: float = spc.parameter(at_least=0)
     h: float = spc.parameter(above=0)

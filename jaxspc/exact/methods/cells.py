@@ -57,7 +57,7 @@ def smooth_size(problem: Problem) -> Value:
     return size
 
 
-def _by_splitting(problem: Problem, size: int, rough: bool) -> Chain:
+def _by_splitting(problem: Problem, size: int, rough: Value) -> Chain:
     points, width = SMOOTH[size]
     chain = splitting.SPLITTING.chain(problem, points, rough)
 
@@ -95,12 +95,13 @@ def _demand(problem: Problem) -> Value:
     return jnp.where(width <= MOST_ROUGH, CELLS_A_COUNT * width, smooth_size(problem))
 
 
-def _chain(problem: Problem, size: int, rough: bool) -> Chain:
+def _chain(problem: Problem, size: int, rough: Value) -> Chain:
     if size in SMOOTH and _can_split(problem):
         return _by_splitting(problem, size, rough)
     size = min(size, SIZES[-1])
     line, width = Line.of(problem), counts(size)
-    chart, cells = line.chart, 2 * size // 3 if rough else size
+    # `rough` may be traced. The cells that it leaves out repeat the last, and are never entered.
+    chart, cells = line.chart, jnp.where(rough, 2 * size // 3, size)
     first, last = _window(line, problem.processes)
     z = first + jnp.arange(width)
     points = [jnp.array([chart.start], float), chart.move(chart.start, z, True)]
@@ -108,15 +109,17 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
         points.append(chart.move(points[1][:, None], z).ravel())
     exact = jnp.concatenate(points)
     parents, floor = len(exact) - len(points[-1]), len(exact)
-    states = floor + 1 + cells
+    states = floor + 1 + size
     row, slack = jnp.arange(states)[:, None], chart.tie_slack()
 
     def step(process: Process, sample: Value) -> Step:
         observed = Observed(process, chart.sign)
-        edges = jnp.linspace(*line.span(previous(sample)), cells + 1)
+        bottom, ceiling = line.span(previous(sample))
+        breadth = (ceiling - bottom) / cells
+        edges = bottom + breadth * jnp.minimum(jnp.arange(size), cells - 1)
         left, right = (
             chart.move(jnp.concatenate([exact, edges[:1], ends])[:, None], z, row == 0)
-            for ends in (edges[:-1], edges[1:])
+            for ends in (edges, edges + breadth)
         )
         length = right - left
 
@@ -153,13 +156,13 @@ def _chain(problem: Problem, size: int, rough: bool) -> Chain:
             start = base if calm_low is None else share_below(calm_low + slack)
             calm = between(start, share_below(calm_high - slack), 1.0)
         exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
-        contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * jnp.diff(edges[:2])))
+        contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * breadth))
         matrix = between(base, top, 1.0)
         # A drift may carry the counts past the window, where they need not all signal.
         rare = precision(1e-9, 1e-5)
         covered = (over < rare) | (chart.move(edges[0], z[-1] + 1) > high)
         if lower is not None:
-            covered = covered & ((under < rare) | (chart.move(edges[-1], z[0] - 1) < low))
+            covered = covered & ((under < rare) | (chart.move(ceiling, z[0] - 1) < low))
 
         def totals(reward: Array) -> Totals:
             # Where no cell can signal, as with a limit below 0, a run that enters one never ends.
@@ -183,6 +186,7 @@ CELLS = Method(
     lambda size: 6 * size * counts(size),
     tolerance=2e-4,
     small_steps=True,
+    builds_either=True,
     advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
     "and span at most 131,072 different counts, or 512 unless it is a plain EWMA",
 )

@@ -230,6 +230,7 @@ class CountEwma(ChainSolver):
             sizes=(*(cells.CELLS_A_COUNT * rows for rows in ROWS), *cells.SMOOTH),
             footprint=lambda size: 16 * cells.counts(size) ** 2,
             advice=ADVICE,
+            builds_either=False,
         )
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
