@@ -12,6 +12,7 @@ NAMES = (
     "device",
     "distributions",
     "adaptive",
+    "two_coordinates",
     "families",
     "multivariate",
     "simulation",

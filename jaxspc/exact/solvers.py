@@ -238,8 +238,9 @@ class ChainSolver(Solver):
 
     def _checked(self, case: Case, size: int | None, order: int) -> Result:
         is_few = math.prod(batch_shape(case)) <= NARROW
-        if self.method.builds_either and self._is_mean and is_few and not order:
-            return solve_at(self._both, case, size)
+        is_joined = self.method.either_for_slopes if order else self.method.builds_either
+        if is_joined and self._is_mean and is_few:
+            return solve_at(self._both, case, size, order)
         frozen = lax.stop_gradient(case) if order else case
         if self._is_mean:
             fine, rough = solve_together(
