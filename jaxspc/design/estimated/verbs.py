@@ -206,12 +206,18 @@ def _crossing(gap: Callable[[float], float], x: float, low: float, high: float) 
     return None
 
 
+def _search(name: str, wanted: tuple[Chart, float, Any]) -> Any:
+    chart, arl0, process = wanted
+    return chart.search(name, arl0, process)
+
+
 def _guaranteed_limit(
     chart: Chart, name: str, arl0: float, probability: float | None, errors: Errors
 ) -> float:
     """Without a `probability`, the limit at which the mean ARL is `arl0`."""
     resting, process = _resting(errors), errors.process or Normal()
-    guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, process))
+    wanted = chart.with_fields(**{name: None}), arl0, process
+    guess, low, high = map(float, elementwise(_search, wanted, name))
     # A lower limit widens as it falls.
     probes = (guess, min(guess + 0.05 * abs(guess), high))
     # Two copies, so that this shares the batched program with the search.
