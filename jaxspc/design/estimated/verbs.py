@@ -26,6 +26,7 @@ from jaxspc.nouns import (
     require_complete,
 )
 from jaxspc.processes import Normal, SampleVariance
+from jaxspc.runtime import elementwise
 
 PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
 # A guaranteed limit is sought up to this multiple of the ordinary one.
