@@ -261,6 +261,8 @@ class Sized(Model):
         counting, mix = _parts(start)
         if _shows_each_value(start.chart):
             return 0.0, 1.0 if counting.among else None
+        if start.chart.has_field("k"):
+            return None, None
         # An average weighs a large sample's rate by more than 1, and so may pass either end.
         largest = np.max(data.sides[mix.role][data.present], initial=mix.typical)
         weight = counting.sd(mix.typical) / mix.typical * largest / counting.sd(largest)
