@@ -64,5 +64,8 @@ class Vsi(Chart):
     def centred_on(self, process: Process) -> Self:
         return self.with_fields(chart=self.chart.centred_on(process))
 
+    def padded(self) -> Chart:
+        return self.with_fields(chart=self.chart.padded())
+
     def check_process(self, process: Process) -> None:
         self.chart.check_process(process)

@@ -136,7 +136,8 @@ def _nodes(closed: Any, inputs: list[Node]) -> list[Node]:
     def read(name: Any) -> Node:
         if not isinstance(name, Literal):
             return nodes[name]
-        is_number = not name.aval.shape and name.aval.dtype.kind in "fi"
+        kind: Any = name.aval
+        is_number = not kind.shape and kind.dtype.kind in "fi"
         return Node("constant", value=float(name.val) if is_number else name.val)
 
     for equation in jaxpr.eqns:

@@ -146,16 +146,21 @@ def _affine(chart: Analysed, form: Piece) -> Recursion:
     )
 
 
-def _is_square(node: Node) -> bool:
+def _turning(node: Node) -> Node | None:
+    """The input at whose zero a power or a quotient may turn, or have a pole."""
     if node.name == "integer_pow":
-        return node.equation.params["y"] % 2 == 0
-    return node.name == "square" or (node.name == "mul" and node.inputs[0] is node.inputs[1])
+        is_power = node.equation.params["y"] % 2 == 0 or node.equation.params["y"] < 0
+    else:
+        is_product = node.name == "mul" and node.inputs[0] is node.inputs[1]
+        is_power = is_product or node.name in ("square", "pow", "div")
+    term = node.inputs[node.name == "div"] if is_power else None
+    return term if term is not None and "observation" in term.reads else None
 
 
 def _comparisons(node: Node) -> Iterator[tuple[Node, Node]]:
     """The node changes its formula, or its direction, where such a pair is equal."""
-    if node.name in ("abs", "sign") or (_is_square(node) and "observation" in node.reads):
-        yield node.inputs[0], _ZERO
+    if node.name in ("abs", "sign") or _turning(node):
+        yield _turning(node) or node.inputs[0], _ZERO
     elif node.name in ("max", "min", "lt", "le", "gt", "ge", "clamp"):
         yield from itertools.pairwise(node.inputs)
 
@@ -181,24 +186,25 @@ def _root_in_z(piece: Piece) -> Callable[[Value], Value]:
 
 def _analysed(chart: Analysed, root: Node) -> Recursion:
     nodes = list(root.walk())
-    kinks, corners, turns, switches, seen = [], [], [], [], set()
+    corners: list[Callable[[Value], Value]] = []
+    turns: list[Callable[[Value], Value]] = []
+    kinks, switches, seen, may_turn = [], [], set(), False
     for node, (first, second) in ((n, pair) for n in nodes for pair in _comparisons(n)):
         if (first, second) in seen:
             continue
         seen.add((first, second))
         if first.pieces is None or second.pieces is None:
-            if "observation" in node.reads and not _is_square(node):
+            if "observation" in node.reads:
                 switches.append(_difference(first, second))
-            elif "observation" in node.reads:
-                chart = replace(chart, may_turn=True)
+                may_turn = may_turn or _turning(node) is not None
             continue
         for piece in itertools.starmap(Piece.minus, itertools.product(first.pieces, second.pieces)):
             if not is_literal(piece.gain, 0):
-                (turns if _is_square(node) else corners).append(_root_in_z(piece))
+                (turns if _turning(node) else corners).append(_root_in_z(piece))
             elif not piece.is_constant:
                 kinks.append(-piece.offset / piece.memory)
     moving = [node for node in nodes if "observation" in node.reads]
-    may_turn = chart.may_turn or not all(map(_is_monotone, moving))
+    may_turn = may_turn or not all(map(_is_monotone, moving))
     # A declaration may be short of a corner, so it only adds to what can be read.
     is_complete = not (switches or may_turn)
     declared = () if is_complete else chart.corners_at(0.0)
@@ -207,9 +213,7 @@ def _analysed(chart: Analysed, root: Node) -> Recursion:
         return [*(chart.corners_at(y) if declared else ()), *(one(y) for one in turns + corners)]
 
     has_corners = bool(declared or turns or corners)
-    is_onto = all(node.name in _ONTO for node in moving) and not any(
-        node.name == "div" and "observation" in node.inputs[1].reads for node in moving
-    )
+    is_onto = all(node.name in _ONTO for node in moving)
     return replace(
         chart,
         kinks=chart.kinks or tuple(kinks),
@@ -242,7 +246,7 @@ def _recognised(chart: Recursion) -> Recursion:
     if form is None or others or is_literal(form.gain, 0) or chart.first is not None:
         return _analysed(Analysed(**vars(chart)), root)
     # Whatever was declared, as for a max that is now a barrier, it has no corner left.
-    return _affine(Analysed(**vars(chart) | {"corners": None, "kinks": ()}, straight=True), form)
+    return _affine(Analysed(**vars(replace(chart, corners=None, kinks=())), straight=True), form)
 
 
 def recognised(dynamics: Any) -> Any:

@@ -97,6 +97,12 @@ def test_a_corner_that_a_declaration_lacks_is_read():
     assert set(map(float, recognised(chart).corners_at(0.5))) == {-0.5, 1.5}
 
 
+@pytest.mark.parametrize("score", [jnp.square, lambda e: e * e, lambda e: e**2.0, lambda e: 1 / e])
+def test_turns_and_poles_are_read(score):
+    chart = recognised(spc.Recursion(lambda y, x: y / 2 + score(x - 3), upper=2))
+    assert list(map(float, chart.corners_at(0.5))) == [3]
+
+
 def test_an_update_that_rounds_is_refused_at_once():
     chart = chart_of(lambda a, y, x: (1 - a) * y + a * jnp.round(x))(0.1, 0.5)
     with pytest.raises(ValueError, match=r"corners= or kinks=.*simulate\(chart, process, key=0"):

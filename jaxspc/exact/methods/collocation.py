@@ -71,7 +71,7 @@ def _bent_step(grid: Grid, process: Process, states: Array, sample: Value) -> St
         shape = jnp.where(is_met, moments / jnp.where(is_met, moments[0], 1.0), middle)
         return shape * chance, sign * jnp.stack([exit, between(count, 0), calm], axis=1)
 
-    def add(total: tuple[Array, ...], ends: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+    def add(total: tuple, ends: tuple[Array, Array]) -> tuple[tuple, None]:
         return tuple(map(jnp.add, total, branch(ends))), None
 
     nothing = jnp.zeros((grid.order, len(sources), count - 1)), jnp.zeros((len(sources), 3))
