@@ -1,4 +1,4 @@
-"""CUSUMs on counts at the extremes of scale, against sparse lattice chains built here."""
+"""Charts on counts at the extremes of scale, against sparse lattice chains built here."""
 
 import jax
 import numpy as np
@@ -119,3 +119,11 @@ def test_a_wide_sum_keeps_the_digits_of_a_rare_signal():
 
     p = [0.005, 0.02, 0.1]
     assert spc.arl(spc.Cusum(70, 400), spc.Geometric(p)).tolist() == approx(list(map(page, p)))
+
+
+@pytest.mark.slow
+def test_an_ewma_of_many_different_counts_agrees_with_the_chain_on_cells():
+    # That chain gives 15.654319 on 2,048 cells or more.
+    chart = spc.Ewma(0.1, 2.7, center=200, scale=200**0.5)
+    found = spc.arl(chart, spc.Poisson(210), start="steady", in_control=spc.Poisson(200))
+    assert found == approx(15.654319, rel=1e-4)
