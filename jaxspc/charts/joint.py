@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 from jaxspc.charts.base import Chart, Search
-from jaxspc.charts.dynamics import Dynamics, Track
+from jaxspc.charts.dynamics import Dynamics, Pair, Track
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.nouns import Value, part
 from jaxspc.processes import MeanAndVariance, Process
@@ -21,6 +21,11 @@ class Both(Dynamics):
 
     mean: Any
     spread: Any
+
+    @property
+    def start(self) -> Value:
+        """The mean chart's. A head start changes no method for variances."""
+        return getattr(self.mean.upper if isinstance(self.mean, Pair) else self.mean, "start", 0.0)
 
     def initial(self) -> tuple[Any, Any]:
         return self.mean.initial(), self.spread.initial()

@@ -155,7 +155,7 @@ class Monitoring(Outputs):
             return dict(self.phases[0].start.labels).get(sample)
         return None if self.labels is None else label_at(self.labels, sample - self.offset - 1)
 
-    def some_signals(self, which: Any) -> list[Signal]:
+    def some_signals(self, which: Any) -> list[Any]:
         """The signals at these positions, without building the others."""
         rows = zip(*(column[which].tolist() for column in self.found), strict=True)
         signals: list[Any] = [
@@ -175,7 +175,7 @@ class Monitoring(Outputs):
         if self.contributions is None:
             return signals
         shares = (leading(self.contributions, one.sample - self.offset - 1) for one in signals)
-        return [VectorSignal(*one, *own) for one, own in zip(signals, shares, strict=True)]  # type: ignore[misc]
+        return [VectorSignal._make(one + own) for one, own in zip(signals, shares, strict=True)]
 
     @cached_property
     def signals(self) -> list[Signal]:

@@ -180,7 +180,7 @@ def _(dynamics: Both, problem: Problem, head_start: bool) -> Method:
     if problem.warning is not None:
         dynamics.is_calm(None, problem.warning)
     parts = joint.parts_of(problem)
-    return joint.method(*(choose(part.dynamics, part, True) for part in parts))
+    return joint.method(*(choose(part.dynamics, part, head_start) for part in parts))
 
 
 @choose.register

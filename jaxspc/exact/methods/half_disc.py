@@ -108,7 +108,7 @@ def _linear_chain(problem: Problem, size: int, rough: bool) -> Chain:
     """The MEWMA. A warning limit has a grid of its own, which only the calm part reaches."""
     memory, ends = problem.dynamics.memory, jnp.maximum(jnp.stack(radii(problem)), 1e-6)
     along, across, on_disc, on_line = (x.copy() for x in _chords(size))
-    u, v = (jnp.outer(ends, np.append(0.0, x)).ravel() for x in (along, across))
+    u, v = ((ends[:, None] * np.append(0.0, x)).ravel() for x in (along, across))
 
     def within(process: Any, index: int, reset: None) -> Factored:
         is_line, radius = process.dimension == 1, ends[index]

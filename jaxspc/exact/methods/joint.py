@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def method(mean: Method, spread: Method) -> Method:
         def step(process: Process, sample: Value) -> Step:
             a, b = (_own_step(*pair, sample) for pair in zip(chains, split(process), strict=True))
             exit = a.exit[:, None] + (1 - a.exit[:, None]) * b.exit
-            matrix = Independent(a.matrix, b.matrix)  # type: ignore[arg-type]
+            matrix: Any = Independent(a.matrix, b.matrix)  # type: ignore[arg-type]
             return Step(matrix, exit.ravel(), None, 0, a.resolved & b.resolved)
 
         settles = [own.settles for own in chains if own.settles is not None]

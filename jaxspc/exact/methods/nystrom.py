@@ -52,7 +52,7 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: V
     z, slope = line.needed(sources[:, None], nodes)
     inner = Observed(process, line.chart.sign).pdf(z) * (slope * weights)
     step = line.step(process, sources, inner, nodes, sample)
-    leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()
+    leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()  # type: ignore[union-attr]
     rises = jnp.all(slope >= 0) if may_fall(line.chart) else True
     return step._replace(
         resolved=(leak < precision(5e-9, 1e-4)) & (_needs(line, process, sample) <= size) & rises

@@ -109,7 +109,7 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last:
 
     def along() -> tuple[Array, Array]:
         step = nystrom.step_from(after, size, x, process, None)
-        return jnp.pad(step.matrix.entries, ((0, 0), (0, size))), step.exit
+        return jnp.pad(step.matrix.entries, ((0, 0), (0, size))), step.exit  # type: ignore[union-attr]
 
     def leave() -> tuple[Array, Array]:
         up, down = (
@@ -117,7 +117,7 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last:
             for side, sources in zip(_sides(problem), (x, total - x), strict=True)
         )
         step = _join(up, down, np.arange(size + 2), np.arange(size + 2))
-        return step.matrix.entries, step.exit
+        return step.matrix.entries, step.exit  # type: ignore[union-attr]
 
     matrix, exit = lax.cond(sample < last, along, leave)
     return Step(Dense(jnp.pad(matrix, ((0, size), (0, 0)))), jnp.pad(exit, (0, size)), None, 1)
