@@ -108,7 +108,7 @@ def shared_limits(
         ),
     )
     fixed = frozen((goal, share))
-    limits = sharing.limits(*fixed, solve_field)
+    limits = sharing.limits(fixed[0], fixed[1], solve_field)
     if is_traced((goal, share)):
         limits = differentiable(sharing, (goal, share), limits, 1.0)
     elif (lost := np.isnan(limits[0])).any():

@@ -16,13 +16,13 @@ MOST_RESTARTS = 40
 
 
 class _Space(NamedTuple):
-    """A Krylov space of `count` vectors, and the QR factors of its Hessenberg matrix.
+    """A Krylov space of `steps` vectors, and the QR factors of its Hessenberg matrix.
 
     Q is kept as the product of its rotations and R as its inverse, so that a step has no inner
     loop. The first column of `rotations` is the rotated right-hand side.
     """
 
-    count: Array
+    steps: Array
     basis: Array
     rotations: Array
     inverse: Array
@@ -60,7 +60,7 @@ def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth
     basis = jnp.zeros((depth + 1, len(residual)), residual.dtype).at[0].set(residual / norm)
     identity = jnp.eye(depth + 1, dtype=residual.dtype)
     space = lax.while_loop(
-        lambda s: (s.count < depth) & (norm * abs(_row(s.rotations, s.count)[0]) > goal),
+        lambda s: (s.steps < depth) & (norm * abs(_row(s.rotations, s.steps)[0]) > goal),
         partial(_grown, linear),
         _Space(jnp.zeros((), int), basis, identity, 0 * identity),
     )
