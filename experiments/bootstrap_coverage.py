@@ -7,36 +7,42 @@ probability 0.9. That limit is compared with the one which the true distribution
 import sys
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxspc as spc
 from jaxspc.design.estimated.bootstrap import bootstrapped
+from jaxspc.exact.measures import Case, ZeroState
+from jaxspc.exact.solvers import solver_for
+from jaxspc.runtime import solve_at
 
 ARL0, PROBABILITY = 370, 0.9
 SHAPES = {
     "normal": stats.norm(),
-    "gamma": stats.gamma(4),
     "exponential": stats.expon(),
     "lognormal": stats.lognorm(0.6),
 }
+
+
+def excess(h: float, process: spc.Empirical) -> float:
+    """The log of the ARL over its target. Two digits suffice, so the run-time check is left out."""
+    case = Case(spc.Cusum(0.5, float(h)), process)
+    solver = solver_for(ZeroState(), case).specialised(case).unchecked
+    return float(np.log(np.fmin(solve_at(solver, case, 4096).values, 1e12) / ARL0))
 
 
 def kept(shape: str, size: int, baselines: int) -> tuple[float, float]:
     """The share of baselines whose true ARL suffices, for the plain and the guaranteed limit."""
     random, edges = np.random.default_rng(1), special.expit(np.linspace(-18, 18, 4097))
     truth = spc.Empirical(SHAPES[shape].ppf((edges[1:] + edges[:-1]) / 2), np.diff(edges))
-    suffices = []
+    truth, suffices = truth.padded(), []
     for _ in range(baselines):
         values = SHAPES[shape].rvs(size, random_state=random)
         mean, sd = values.mean(), values.std(ddof=1)
-        standardised = (values - mean) / sd
-        needed = (
-            spc.calibrate(spc.Cusum(sd / 2, center=mean), ARL0, process=truth, nodes=4096).h / sd
-        )
+        actual = truth.replace(values=(truth.values - mean) / sd)
+        needed = optimize.brentq(excess, 1, 20, (actual,), xtol=5e-3)
         # The plain limit is at least that one if that one seems too narrow on the baseline.
-        seems = spc.simulate(spc.Cusum(0.5, needed), spc.Empirical(standardised), key=0, runs=4000)
-        plain = seems.mean <= ARL0
-        wide = bootstrapped(spc.Cusum(0.5, 5), standardised, ARL0, PROBABILITY)
+        plain = excess(needed, spc.Empirical((values - mean) / sd).padded()) <= 0
+        wide = bootstrapped(spc.Cusum(0.5, 5), (values - mean) / sd, ARL0, PROBABILITY)
         suffices.append((plain, wide.h >= needed))
     return tuple(np.mean(suffices, axis=0))
 

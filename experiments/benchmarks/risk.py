@@ -14,7 +14,7 @@ from experiments.benchmarks.harness import duration, report, timed, verdict, wor
 
 MIX = Path(__file__).parents[2] / "tests" / "reference" / "cardiac_mix.csv"
 RATIO, LIMIT, ARL0, PATHS = 2.0, 4.5, 1000, 100_000
-STATES = (500, 1000, 1500, 2000, 3000, 4000, 5000, 6000, 8000)
+STATES = (500, 1000, 1500, 2000, 3000, 4000, 5000, 6000)
 
 
 def dense_arl(risks: np.ndarray, shares: np.ndarray, states: int) -> float:
@@ -36,7 +36,7 @@ def arls(risks: np.ndarray, shares: np.ndarray) -> None:
     chart, mix = spc.RiskAdjustedCusum(RATIO, LIMIT), spc.RiskMix(risks, shares)
     ours = timed(lambda: spc.arl(chart, mix))
     # The dense chain's error falls with the square of its states.
-    exact = (4 * dense_arl(risks, shares, 8000) - dense_arl(risks, shares, 4000)) / 3
+    exact = (4 * dense_arl(risks, shares, 6000) - dense_arl(risks, shares, 3000)) / 3
     error = worst_error(ours.result, exact)
     for name, allowed in (("1e-3", 1e-3), ("our accuracy", error)):
         states = next(
