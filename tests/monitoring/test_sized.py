@@ -1,12 +1,14 @@
 """Counts with trials or an exposure."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxspc as spc
+from jaxspc.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHEWHART = spc.Shewhart(3)
@@ -156,3 +158,16 @@ def test_a_sample_without_trials_is_missing():
     assert any("too few events" in text for text in found.warnings)
     summed = spc.monitor(SHEWHART, [1, None, 3, 2], out_of=[10] * 4, subgroup=[1, 1, 2, 2])
     assert summed.values.tolist() == [0.1, 0.25]
+
+
+def test_the_command_takes_sizes_and_names_a_bad_row(tmp_path, capsys):
+    rows = [f"{events},{trials}" for events, trials in zip(EVENTS, TRIALS, strict=True)]
+    (path := tmp_path / "falls.csv").write_text("\n".join(["events,patients", *rows]))
+    command = ["monitor", str(path), "--out-of", "patients", "--chart", "shewhart", "--limit", "3"]
+    assert main([*command, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["target"] == pytest.approx(EVENTS.sum() / TRIALS.sum())
+    assert found["limits"]["value"]["varies"]
+    path.write_text("\n".join(["events,patients", *rows, "7,5"]))
+    assert main(command) == 2
+    assert "row 42: there are more events than trials" in capsys.readouterr().err
