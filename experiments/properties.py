@@ -1,0 +1,81 @@
+"""Runs the laws of tests/properties on a draw of any size, and prints each case that breaks one.
+
+python -m experiments.properties --structures 200 --seed 1
+python -m experiments.properties "ewma upper gamma steady" --laws units,jit
+"""
+
+import argparse
+import time
+import traceback
+import warnings
+
+import numpy as np
+
+from tests.properties.laws import LAWS, Study
+from tests.properties.questions import QUESTIONS
+from tests.properties.subjects import CHARTS, DATA
+
+# The charts that have data of their own, and those that have no centre to put on other data.
+OWN_DATA = {
+    "joint": ["mean-and-variance"],
+    "risk-adjusted": ["risks"],
+    "log-ewma": ["variance", "gamma", "weibull", "log-normal"],
+    **{chart: ["vectors"] for chart in ("hotelling", "mewma", "mcusum")},
+    **{
+        chart: ["normal", "t"]
+        for chart in ("shewhart-cusum", "dual", "roberts", "adaptive-cusum", "double-ewma")
+    },
+}
+NUMBERS = [data for data in DATA if data not in ("mean-and-variance", "risks", "vectors")]
+ONE_SIDED = ("ewma-barrier", "own-sum", "dual", "roberts", "adaptive-cusum", "risk-adjusted")
+
+
+def titles(count, random):
+    for chart in np.resize(random.permutation(list(CHARTS)), count):
+        sides = ["upper", "lower", "two"][: 1 if chart == "own-sum" else 3 - (chart in ONE_SIDED)]
+        question = "ats" if "vsi" in chart else random.choice(list(QUESTIONS))
+        if question == "design" and chart not in ("cusum", "ewma", "crosier", "mewma"):
+            question = "calibrate"
+        data = random.choice(OWN_DATA.get(chart, NUMBERS))
+        yield f"{chart} {random.choice(sides)} {data} {question}"
+
+
+def examine(title, laws, numbers, seed):
+    """The count of faults."""
+    study, faults, spent = Study(title, numbers, seed), 0, []
+    for name in laws:
+        began = time.process_time()
+        try:
+            broken = list(LAWS[name](study))
+        except Exception:
+            broken = [traceback.format_exc(limit=-4)]
+        if any("no exact method" in reason for reason in study.refusals.values()):
+            print(f"{title}: has no exact method")
+            return 0
+        for line in broken[:3]:
+            print(f"  FAULT {title}, {name} ({len(broken)}): {line}")
+        faults += len(broken)
+        spent.append(f"{name} {time.process_time() - began:.1f}")
+        if not study.answered:
+            break
+    print(f"{title}: {len(study.answered)} of {numbers} answered; CPU s:", *spent, flush=True)
+    return faults
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("titles", nargs="*", help="a chart, a side, the data and a question")
+    parser.add_argument("--structures", type=int, default=100, help="drawn if no title is given")
+    parser.add_argument("--numbers", type=int, default=24, help="cases of each structure")
+    parser.add_argument("--laws", default=",".join(LAWS))
+    parser.add_argument("--seed", type=int, default=1)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    chosen = given.titles or titles(given.structures, np.random.default_rng(given.seed))
+    laws = given.laws.split(",")
+    faults = sum(examine(title, laws, given.numbers, given.seed) for title in chosen)
+    raise SystemExit(f"{faults} faults" if faults else 0)
+
+
+if __name__ == "__main__":
+    main()
