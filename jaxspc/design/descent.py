@@ -100,7 +100,8 @@ def _step(rules: _Rules, task: Task, ends: tuple, state: _State, row: Array) -> 
     count = state.evaluations + 1
     flat = jnp.abs(slope).max() <= rules.flat_enough
     onward = _State(z, row, jnp.clip(z + update, *ends), inner, count, flat)
-    stuck = jnp.abs(z - state.z).max() < rules.flat_enough / 100
+    # An invalid element, whose place is NaN, must not keep its batch going.
+    stuck = ~(jnp.abs(z - state.z).max() >= rules.flat_enough / 100)
     back = state._replace(trial=(z + state.z) / 2, evaluations=count, done=stuck)
     moved = jax.tree.map(partial(jnp.where, accepted), onward, back)
     return _firm(jax.tree.map(partial(jnp.where, state.done), state, moved))

@@ -1,8 +1,8 @@
 """A dense batch holds far less information than it has points: solve on nodes, and interpolate.
 
 Lines through the batch's box show how many Chebyshev nodes each axis needs. The interpolant stands
-only if its coefficients have died away, and it meets direct solves on those lines and at some of
-the batch's own points. Otherwise the caller solves them all.
+only if its coefficients have died away, and it meets direct solves on those lines, at the box's
+corners and at some of the batch's own points. Otherwise the caller solves them all.
 Nothing is kept from one call to the next.
 """
 
@@ -114,7 +114,12 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
     count = math.prod(shape)
     # The golden ratio spreads the checks evenly, whatever the batch's own pattern.
     places = np.unravel_index((np.arange(CHECKS) * 0.6180339887 % 1 * count).astype(int), shape)
-    points = [np.broadcast_to(column, shape)[places] for column in columns]
+    # The nodes stop just short of the box's ends, where a field may be invalid or a formula change.
+    corners = zip(*itertools.product(*((axis.low, axis.high) for axis in axes)), strict=True)
+    points = [
+        np.concatenate([np.broadcast_to(column, shape)[places], ends])
+        for column, ends in zip(columns, corners, strict=True)
+    ]
     lines = sum(axis.values is None for axis in axes) * (2 ** (len(axes) - 1) + (len(axes) > 1))
     digits = round(-math.log10(tolerance))
     length = min(count // (24 * max(lines, 1)), max(digits * (6 if len(axes) < 3 else 3), 12))
@@ -127,7 +132,8 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
     allowed = _allowed(found, tolerance)
     counts = [len(axis.values) if axis.values is not None else 0 for axis in axes]
     share = 1 / max(len(pilot), 1)
-    for along, rows in zip(pilot, np.split(found[CHECKS:], len(pilot) or 1), strict=False):
+    on_lines = np.split(found[len(points[0]) :], len(pilot) or 1)
+    for along, rows in zip(pilot, on_lines, strict=False):
         series = coefficients(rows.reshape(-1, length, rows.shape[1]) / allowed, [1])
         counts[along] = tail(series, 1).needed(share)
     budget, cost = count / 2, box.cost(points)
@@ -143,7 +149,10 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
         short = [along for along, one in tails.items() if one.error > share]
         if sum(one.error for one in tails.values()) <= 2:
             whole, reached = evaluate(series, axes, columns, probes)
-            if (np.abs(reached - found) <= 2 * allowed).all():
+            misses = np.abs(reached - found) / allowed
+            # At a corner every term errs in full.
+            misses[CHECKS : len(points[0])] *= 2 * SHARE
+            if (misses <= 2).all():
                 return whole
             short = list(tails)
         for along in short:

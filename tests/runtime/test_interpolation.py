@@ -94,6 +94,16 @@ def test_what_is_not_smooth_is_solved_directly(name, solved):
         assert (sum(solved) < len(x)) == (name == "smooth")
 
 
+def test_the_very_end_of_a_range_is_not_taken_on_trust():
+    with pytest.raises(ValueError, match="cannot be reached"):
+        spc.calibrate(spc.Cusum(np.linspace(0.5, 2.78185, 4096)), 370)
+    x = np.linspace(0, 0.90001, 8000)
+    np.testing.assert_allclose(solve(Formula("hole"), (x, 1.0)), SHAPES["hole"](x, 1.0), rtol=1e-9)
+    x = np.linspace(-10, 0.101, 8000)
+    found = solve(Formula("corner"), (x, 0.0))
+    np.testing.assert_allclose(found, SHAPES["corner"](x, 0.0), rtol=1e-9)
+
+
 def test_counts_are_never_interpolated(solved):
     spc.arl(spc.Cusum(5, RANDOM.uniform(4, 7, 2500)), spc.Poisson(6))
     assert sum(solved) == 2500
