@@ -215,9 +215,12 @@ def _mapped(function: Callable[..., Any], static: tuple, arguments: Any) -> Any:
 
 def _compiled(function: Callable[..., Any], static: tuple, arguments: Any) -> Any:
     batch, shape = Batch.of(arguments)
+    if not batch.size:
+        one = _traced(function, static, batch.layout, is_double())[1]
+        return jax.tree.map(lambda x: np.zeros(shape, x.dtype), one)
     lanes = 16 if batch.size <= 128 else 1024
     parts = []
-    for start in range(0, max(batch.size, 1), lanes):
+    for start in range(0, batch.size, lanes):
         some = batch.take(np.minimum(np.arange(start, start + lanes), batch.size - 1))
         pairs = zip(some.leaves, some.layout.own_shapes, strict=True)
         leaves = [leaf if own else np.broadcast_to(leaf, lanes) for leaf, own in pairs]

@@ -160,7 +160,9 @@ def _in_blocks(solver: Solver, layout: Layout, size: int | None, leaves: tuple) 
 
 def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Array) -> Array:
     shape = layout.batch_shape(leaves)
-    count = math.prod(shape)
+    if not (count := math.prod(shape)):
+        one = jax.eval_shape(partial(_on_one_device, solver, layout, size), *layout.abstract())
+        return jnp.zeros(shape + one.shape, one.dtype)
     size = FEW if size is None and count <= 2 * NARROW else size
     varying = {
         index: jnp.broadcast_to(leaf, shape + own).reshape(count, *own)
