@@ -40,11 +40,22 @@ def titles(count, random):
         yield f"{chart} {random.choice(sides)} {data} {question}"
 
 
-def examine(title, laws, numbers, seed):
+class Limited(Study):
+    """A law draws cases for so many `seconds` of CPU after its first, which compiles."""
+
+    seconds, began = np.inf, ()
+
+    def is_over(self):
+        self.began = (*self.began[:2], time.process_time())
+        return self.began[-1] - self.began[:2][-1] > self.seconds
+
+
+def examine(title, laws, given):
     """The count of faults."""
-    study, faults, spent = Study(title, numbers, seed), 0, []
+    study, faults, spent = Limited(title, given.numbers, given.seed), 0, []
     for name in laws:
         began = time.process_time()
+        study.seconds, study.began = given.seconds, ()
         try:
             broken = list(LAWS[name](study))
         except Exception:
@@ -58,7 +69,7 @@ def examine(title, laws, numbers, seed):
         spent.append(f"{name} {time.process_time() - began:.1f}")
         if not study.answered:
             break
-    print(f"{title}: {len(study.answered)} of {numbers} answered; CPU s:", *spent, flush=True)
+    print(f"{title}: {len(study.answered)} of {len(study.answers)} answered; CPU s:", *spent)
     return faults
 
 
@@ -68,12 +79,13 @@ def main():
     parser.add_argument("--structures", type=int, default=100, help="drawn if no title is given")
     parser.add_argument("--numbers", type=int, default=24, help="cases of each structure")
     parser.add_argument("--laws", default=",".join(LAWS))
+    parser.add_argument("--seconds", type=float, default=30, help="of CPU, for a law's cases")
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     chosen = given.titles or titles(given.structures, np.random.default_rng(given.seed))
     laws = given.laws.split(",")
-    faults = sum(examine(title, laws, given.numbers, given.seed) for title in chosen)
+    faults = sum(examine(title, laws, given) for title in chosen)
     raise SystemExit(f"{faults} faults" if faults else 0)
 
 

@@ -1,9 +1,10 @@
 """Laws that every answer obeys. Each yields a line for each case that breaks it.
 
-Compiling is the cost, so a study fixes one structure and draws many numbers for it. Its first
-half is ordinary and must be answered. The rest is extreme, and may be refused, but not wrong.
+Compiling is the cost, so a study fixes one structure and draws many numbers for it. Ordinary
+cases must be answered. Every other one is extreme, and may be refused, but not wrong.
 """
 
+import itertools
 import re
 from functools import cached_property
 
@@ -25,15 +26,20 @@ def stacked(trials):
 
 
 class Study:
-    def __init__(self, title, count=12, seed=0):
+    def __init__(self, title, count=12, seed=0, extremes=True):
         self.chart, self.side, self.data, question = title.split()
         self.question, self.seeds = QUESTIONS[question], [(seed, i) for i in range(count)]
+        self.extremes = extremes
         self.follows = set(CHARTS[self.chart].follows) & set(DATA[self.data].follows)
         self.trials = [self.trial(index, Frame()) for index in range(count)]
         self.refusals = {}
 
     def is_extreme(self, index):
-        return index >= len(self.seeds) / 2
+        return self.extremes and index % 2 == 1
+
+    def is_over(self):
+        """Whether to draw no more cases. In a test the answer never depends on the clock."""
+        return False
 
     def trial(self, index, frame):
         structure = self.chart, self.side, self.data
@@ -51,6 +57,8 @@ class Study:
     def answers(self):
         found = np.empty(len(self.trials))
         for index, one in enumerate(self.trials):
+            if self.is_over():
+                return found[:index]
             self.reason = "NaN, without a reason"
             found[index] = self.answer(one)
             if np.isnan(found[index]):
@@ -60,6 +68,9 @@ class Study:
     @cached_property
     def answered(self):
         return np.flatnonzero(~np.isnan(self.answers)).tolist()
+
+    def cases(self):
+        return itertools.takewhile(lambda _: not self.is_over(), self.answered)
 
     @cached_property
     def accuracy(self):
@@ -90,7 +101,7 @@ def ordinary_cases_are_answered(study):
 
 def other_means_agree(study):
     """Simulation; for a slope, differences; for a limit or a design, the ARLs that it gives."""
-    for index in study.answered:
+    for index in study.cases():
         one, answer = study.trials[index], study.answers[index]
         try:
             bounds = np.isfinite(answer) and study.question.bounds(one, answer, study.accuracy)
@@ -103,7 +114,7 @@ def other_means_agree(study):
 
 def units_change_nothing(study):
     """The origin and the unit of the data, and the unit of time."""
-    for index in study.answered:
+    for index in study.cases():
         dice = Dice((*study.seeds[index], 1), True)
         unit = dice(1e-3, 1e3, (1e-12, 1e12)) if "unit" in study.follows else 1.0
         origin = dice.either(1, -1) * dice(1, 1e4) * unit * ("origin" in study.follows)
@@ -112,7 +123,7 @@ def units_change_nothing(study):
 
 
 def mirroring_changes_nothing(study):
-    for index in study.answered if "sign" in study.follows else ():
+    for index in study.cases() if "sign" in study.follows else ():
         found = study.answer(study.trial(index, Frame(sign=-1.0)))
         yield from study.compared(index, found, "in the mirror")
 
@@ -157,30 +168,30 @@ def jit_changes_nothing(study):
 
 def float32_is_right_or_refused(study):
     accuracy, given = max(1e-3, 2 * study.accuracy) * study.question.looseness**0.5, 0
-    for index in study.answered:
+    for index in study.cases():
         if abs(study.answers[index]) < 1e37:
             with jax.enable_x64(False):
                 found = study.answer(study.trials[index])
             given += not np.isnan(found)
             yield from study.compared(index, found, "in float32", accuracy, may_refuse=True)
-    if not given:
+    if not given and not study.is_over():
         yield f"float32 refuses every case: {study.reason}"
 
 
 def a_dense_batch_is_its_elements(study):
     """Points between two ordinary cases, scattered or on a grid, are many enough to interpolate."""
-    for index in range(0, len(study.seeds) // 2 - 1, 2):
+    for turn, index in enumerate(range(0, len(study.seeds) - 2, 4)):
         random = np.random.default_rng((*study.seeds[index], 2))
         (leaves, structure), others = (
             jax.tree.flatten(study.trials[index]),
-            jax.tree.leaves(study.trials[index + 1]),
+            jax.tree.leaves(study.trials[index + 2]),
         )
         # A whole number is a size or a sample's number, and stays.
         free = [i for i, x in enumerate(leaves[:-1]) if np.all(x != others[i]) and np.all(x % 1)]
-        moving = random.permutation(free)[: 2 + index // 2 % 2]
+        moving = random.permutation(free)[: 2 + turn // 2 % 2]
         for axis, place in enumerate(moving):
             share = random.random(DENSE)
-            if index % 4:
+            if turn % 2:
                 share = np.linspace(0, 1, round(DENSE ** (1 / len(moving))))
                 share = share.reshape(-1, *(1,) * axis)
             leaves[place] = leaves[place] + share * (others[place] - leaves[place])

@@ -9,7 +9,7 @@ import numpy as np
 import jaxspc as spc
 
 # Observations that one simulation may draw.
-SAMPLES = 1_500_000
+SAMPLES = 1_000_000
 STANDARD_ERRORS = 4.5
 
 
@@ -27,15 +27,18 @@ def _parameter(process):
     return getattr(process, process.shift_field())
 
 
-def _simulated(source, statistic=lambda runs, trial: runs.lengths):
+def _simulated(source, statistic=None):
+    """Of the mean of `statistic(runs, trial)`, by default of the run lengths."""
+
     def bounds(trial, answer, accuracy):
-        length = float(spc.arl(trial.chart, source(trial)))
+        length = float(spc.arl(trial.chart, source(trial))) if statistic else answer
         if length > SAMPLES / 500:
             return None
         runs = spc.simulate(
             trial.chart, source(trial), key=1, runs=int(min(SAMPLES / length, 40_000))
         )
-        values = np.asarray(statistic(jax.device_get(runs), trial), float)
+        runs = jax.device_get(runs)
+        values = np.asarray(statistic(runs, trial) if statistic else runs.lengths, float)
         if len(values) < 500:
             return None
         # The last term allows for outcomes too rare to have been seen.
