@@ -80,6 +80,11 @@ def test_charts_and_processes_are_saved(tmp_path):
         assert spc.load(tmp_path / "noun.json") == noun
 
 
+def test_in_control_the_mcusum_matches_a_long_simulation():
+    assert spc.arl(spc.Mcusum(0.5, 5.5), MultivariateNormal(2)) == approx(201.481, abs=3 * 0.16)
+
+
+@pytest.mark.slow
 def test_the_mcusum_matches_long_simulations(reference):
     names = "k", "h", "dimension", "shift", "arl", "stderr"
     k, h, p, shift, value, error = columns(reference("mcusum.csv")[:2], *names)
