@@ -16,6 +16,7 @@ import jaxspc as spc
 from experiments.huang import PUBLISHED
 from experiments.own_charts import DoubleEwma
 from jaxspc.cli.output import print_table
+from jaxspc.design.result import Design
 
 # Each chart with its fields left open, and its in-control ARL.
 CHARTS = {
@@ -26,7 +27,7 @@ CHARTS = {
     "adaptive CUSUM": (spc.AdaptiveCusum(), 400),
 }
 SHIFTS = np.linspace(0.5, 4, 22)
-Designs = dict[str, dict[str, spc.Design]]
+Designs = dict[str, dict[str, Design]]
 
 
 def designed(quick: bool) -> Designs:
@@ -44,7 +45,7 @@ def designed(quick: bool) -> Designs:
     return found
 
 
-def fields_of(best: spc.Design) -> str:
+def fields_of(best: Design) -> str:
     names = *best.free, best.chart.limit_field()
     return ", ".join(f"{name}={getattr(best.chart, name):.3f}" for name in names)
 

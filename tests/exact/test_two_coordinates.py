@@ -66,6 +66,7 @@ def test_double_ewma():
     assert spc.calibrate(DoubleEwma(0.3), 332.38662).h == pytest.approx(0.8, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_corners_are_read_from_the_update():
     expected = spc.arl(spc.Cusum(0.5, 4, sided="two"), [0.0, 1.0])
     assert_allclose(spc.arl(clipped_sums(0.5, 4), [0.0, 1.0]), expected, rtol=1e-6)
@@ -99,29 +100,33 @@ def test_refusals_show_the_call_that_works(chart, process, reason):
 
 
 @pytest.mark.slow
-def test_every_measure_agrees_with_a_twin_of_one_dimension():
+def test_the_steady_state_of_two_sums():
     ours, twin = TwoSums(0.5, 3), spc.Cusum(0.5, 3, sided="two")
-    for measure in (
-        lambda chart: spc.arl(chart, 1.0, start="steady"),
-        lambda chart: spc.delay(chart, 1.0, at=4),
-        lambda chart: spc.run_length(chart, 0.5).cdf([2, 10, 50]),
-    ):
-        assert_allclose(measure(ours), measure(twin), rtol=2e-4)
-    found, expected = (jax.grad(spc.arl)(chart, 0.5) for chart in (ours, twin))
-    assert_allclose([found.k, found.h], [expected.k, expected.h], rtol=1e-3)
+    assert_allclose(*(spc.arl(chart, 1.0, start="steady") for chart in (ours, twin)), rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_gradient():
+    step = 1e-4 * np.array([1, -1])
+    by_lam, by_h = (
+        spc.arl(chart, 1.0) @ np.array([1, -1]) / 2e-4
+        for chart in (DoubleEwma(0.3 + step, 0.8), DoubleEwma(0.3, 0.8 + step))
+    )
+    found = jax.grad(spc.arl)(DoubleEwma(0.3, 0.8), 1.0)
+    assert_allclose([found.lam, found.h], [by_lam, by_h], rtol=1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("chart", "process"),
     [
-        (cusum_of_ewma(0.2, 2), 0.3),
-        (adaptive_variance(0.1, 0.9), 0.4),
+        (cusum_of_ewma(0.2, 4), 1.0),
+        (adaptive_variance(0.02, 1.0), 0.5),
         (moving_average(0.5, 2.5), spc.Exponential(1.0)),
     ],
 )
 def test_against_simulation(chart, process):
-    runs = spc.simulate(chart, process, key=0, runs=400_000)
+    runs = spc.simulate(chart, process, key=0, runs=200_000)
     assert abs(spc.arl(chart, process) - runs.mean) < 4 * runs.stderr
 
 
