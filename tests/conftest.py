@@ -13,7 +13,7 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # The tests' processes share one cache of compiled programs, which is not the user's.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["XDG_CACHE_HOME"] = CACHE.name
+    os.environ["XDG_CACHE_HOME"] = os.environ.get("JAXSPC_TEST_CACHE", CACHE.name)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -18,7 +18,8 @@ def test_every_name_keeps_its_arguments_and_needs_no_new_one():
         now = names[name]
         for argument, (place, default) in before.items():
             assert place in (None, now[argument][0]), (name, argument)
-            assert default in ("required", now[argument][1]), (name, argument)
+            # None stands for a default that now depends on the other arguments.
+            assert default == "required" or now[argument][1] in (default, "None"), (name, argument)
         assert [new for new in now.keys() - before if now[new][1] == "required"] == [], name
 
 
