@@ -3,6 +3,9 @@
 jaxspc calibrate --k 0.5 --arl0 370 --sided two
 jaxspc calibrate --lam 0.1 --median 250
 jaxspc calibrate --k 0.5 --false-alarm 0.05 --horizon 100
+jaxspc calibrate --arl0 500 --arl1 7 --head-start-share 0.5
+jaxspc calibrate --chart ewma-band --lam 0.1 --process variance:4 --arl0 500 --unbiased
+jaxspc calibrate --k 5 --process poisson:4 --arl0 370 --randomised
 jaxspc calibrate --k 1 --vsi --arl0 400
 jaxspc calibrate --process poisson:4 --change-to 6 --arl0 370
 jaxspc calibrate --k 0.5 --process ar1:0.5 --arl0 370 --seed 0
@@ -17,6 +20,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
 from jaxspc.design.simulated.calibration import DEFAULT_RUNS
+from jaxspc.exact.starts import STARTS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     targets.add_argument(
         "--share", type=float, metavar="P", help="the mean's share of a pair's false alarms (0.5)"
     )
+    targets.add_argument(
+        "--arl1", type=float, metavar="X", help="the ARL at --shift: sets two fields"
+    )
+    targets.add_argument(
+        "--shift", type=float, metavar="X", help="(default: the best for a CUSUM's k)"
+    )
+    targets.add_argument("--start", choices=STARTS, default="zero", help="the state for the ARLs")
+    options.add_condition_arguments(targets)
     options.add_chart_arguments(parser)
     options.add_process_argument(parser)
     parser.add_argument(
@@ -65,9 +77,12 @@ def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Name
 
 def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Any]:
     nodes = arguments.nodes
-    reached: dict[str, Any] = {"arl0": spc.arl(chart, base, nodes=nodes)}
+    how = {"nodes": nodes, "start": arguments.start, "in_control": base}
+    reached: dict[str, Any] = {"arl0": spc.arl(chart, base, **how)}
+    if arguments.shift is not None:
+        reached["arl1"] = spc.arl(chart, base.shifted(arguments.shift), **how)
     if chart.sampling():
-        reached["ats0"] = spc.ats(chart, base, nodes=nodes)
+        reached["ats0"] = spc.ats(chart, base, **how)
     if arguments.median is not None:
         reached["median"] = spc.run_length(chart, base, nodes=nodes).quantile(0.5)
     if arguments.horizon is not None:
@@ -80,6 +95,11 @@ def _simulated(
 ) -> dict[str, Any]:
     """What the chart reaches on random numbers that had no part in the search."""
     draws = simulating.fresh_draws(simulating.settings_from(arguments), arguments.arl0 or 0)
+    if arguments.start != "zero":
+        rows = simulating.profile(
+            chart, base, np.r_[getattr(base, base.shift_field())], arguments.start, draws
+        )
+        return {f"{name[:3]}0{name[3:]}": row[0] for name, row in rows.items() if name != "shift"}
     if arguments.horizon is not None:
         # The whole runs of a chart for a small chance could be far longer than the search was.
         chance = 1 - draws.of(chart, base, arguments.horizon).censored.mean()
@@ -103,7 +123,19 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.change_to is not None:
         chart = _for_change(chart, base, arguments)
     targets = options.given(
-        arguments, ("arl0", "median", "false_alarm", "horizon", "ats0", "share")
+        arguments,
+        (
+            "arl0",
+            "median",
+            "false_alarm",
+            "horizon",
+            "ats0",
+            "share",
+            "arl1",
+            "shift",
+            "start",
+            *options.CONDITIONS,
+        ),
     )
     simulation: dict[str, Any] = simulating.settings_from(arguments)
     with output.progress_bar(2, "stage") as advance:
@@ -118,6 +150,7 @@ def run(arguments: argparse.Namespace) -> None:
     names = {
         "arl0": "ARL",
         "ats0": "ATS",
+        "arl1": f"and at {arguments.shift} ARL",
         "median": "median",
         "false_alarm": f"chance of a signal within {arguments.horizon} samples",
     }

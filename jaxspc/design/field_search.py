@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Search, unit_of
+from jaxspc.charts.randomised import CHANCES
 from jaxspc.design.counts import steps
 from jaxspc.design.implicit import Root
 from jaxspc.exact.distribution import Distribution
@@ -150,7 +151,7 @@ class FieldSearch(Root):
             direction = xp.where(above < below, -1.0, 1.0)
         if self.measure.method.small_steps:
             return Solution(*steps.among_small_steps(gap, direction, guess, step, search))
-        if goal.case.source.has_atoms():
+        if goal.case.source.has_atoms() and self.field not in CHANCES:
             # Limits are met with equality, warning limits only strictly.
             strict = self.field == "warning"
             return Solution(*steps.least_meeting(gap, direction, guess, step, search, strict))
