@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.randomised import CHANCES, lacks_chance
+from jaxspc.charts.shewhart_band import ShewhartBand
 from jaxspc.design.counts.steps import least_meeting
 from jaxspc.design.field_search import FieldSearch, Goal
 from jaxspc.design.implicit import Root, differentiable, frozen
@@ -57,6 +58,8 @@ class _Balance(Root):
     upper: FieldSearch
     moved: str
     randomised: bool
+    # Whether the steps lie at whole numbers, which spares searching between those.
+    is_whole: bool
 
     @property
     def is_rough(self) -> bool:
@@ -102,7 +105,7 @@ class _Balance(Root):
 
         return illinois(
             oriented, guess, 0.1 * unit, where.low, where.high, memo=fields, f_tolerance=close,
-            x_tolerance=unit * (1e-5 if self.is_rough else 1e-11), nearly_linear=True,
+            x_tolerance=unit * (1e-5 if self.is_rough else 1e-13), nearly_linear=True,
         ).memo  # fmt: skip
 
     def _step(self, gap: Gap, fields: Fields, name: str, way: float, where: Search) -> Fields:
@@ -114,14 +117,25 @@ class _Balance(Root):
             return xp.where(xp.isnan(found), np.inf, found), xp.ones(found.shape, bool)
 
         guess = where.guess + xp.zeros_like(fields[name])
-        return fields | {name: least_meeting(miss, way, guess, 0.25, where, False)[0]}
+        if not self.is_whole:
+            return fields | {name: least_meeting(miss, way, guess, 0.25, where, False)[0]}
+
+        def verdict(value: Value, met: Value) -> tuple[Value, Value]:
+            suffices = miss(xp.round(value))[0] >= 0
+            sign = xp.where(suffices, way * np.inf, -way * np.inf)
+            return sign, xp.where(suffices, xp.round(value) + 0.0, met)
+
+        widest = xp.round(where.high if way > 0 else where.low) + 0 * guess
+        root = illinois(verdict, guess, 2.0, where.low, where.high, memo=widest, x_tolerance=1.0)
+        return fields | {name: root.memo}
 
     def limits(self, goal: Goal) -> Fields:
         xp, has_steps = array_module(goal), goal.case.source.has_atoms() and not self.is_rough
         lower, upper = (search.range(goal)[0] for search in (self.lower, self.upper))
         middle, zero = (lower.guess + upper.guess) / 2, xp.zeros(batch_shape(goal))
-        lower = lower._replace(high=middle)
-        upper = upper._replace(low=middle, high=middle + 50 * (upper.guess - middle))
+        ends = (xp.floor(middle), xp.floor(middle) + 1) if self.is_whole else (middle, middle)
+        lower = lower._replace(high=ends[0])
+        upper = upper._replace(low=ends[1], high=middle + 50 * (upper.guess - middle))
 
         def side(gap: Gap, fields: Fields, way: float, close: float) -> Fields:
             search, where = (self.upper, upper) if way > 0 else (self.lower, lower)
@@ -180,7 +194,8 @@ def unbiased_limits(measure: Measure, goal: Goal, moved: Any, nodes: Any) -> Fie
     lower, upper = (
         FieldSearch.of(name, measure, goal.case, nodes, None) for name in two_limits(chart)
     )
-    balance, fixed = _Balance(lower, upper, moved, randomised), frozen(goal)
+    is_whole = process.discrete and isinstance(chart.owner_of(upper.field), ShewhartBand)
+    balance, fixed = _Balance(lower, upper, moved, randomised, is_whole), frozen(goal)
     with np.errstate(all="ignore"):
         fields = balance.limits(fixed)
     if is_traced(goal):

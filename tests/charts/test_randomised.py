@@ -10,16 +10,17 @@ import jaxspc as spc
 COUNTS = spc.Poisson(4)
 
 
-def test_an_unbiased_c_chart():
+@pytest.mark.parametrize("mean", [0.3, 8])
+def test_an_unbiased_c_chart(mean):
     chart = spc.calibrate(
-        spc.Randomised(spc.ShewhartBand()), 370, process=spc.Poisson(8), unbiased=True
+        spc.Randomised(spc.ShewhartBand()), 370, process=spc.Poisson(mean), unbiased=True
     )
     x, band = np.arange(80), chart.chart
     signals = (x < band.lower) + chart.gamma_lower * (x == band.lower)
     signals = signals + (x > band.upper) + chart.gamma * (x == band.upper)
     # The unbiased test: its size is 1 / 370, and its power has slope 0.
-    chances = stats.poisson.pmf(x, 8) * np.asarray(signals) * 370
-    assert (chances.sum(), chances @ x) == pytest.approx((1, 8), rel=1e-6)
+    chances = stats.poisson.pmf(x, mean) * np.asarray(signals) * 370
+    assert (chances.sum(), chances @ x) == pytest.approx((1, mean), rel=1e-6)
 
 
 def test_a_cusum_meets_its_target_and_is_saved(tmp_path):
