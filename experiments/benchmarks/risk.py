@@ -61,6 +61,17 @@ def simulated_limits(risks: np.ndarray) -> np.ndarray:
     return limits
 
 
+def simulated_chance(risks: np.ndarray, limits: np.ndarray, paths: int = 20_000) -> float:
+    """The mean chance of a false alarm at a sample, given none before, under these limits."""
+    random, sums, signals = np.random.default_rng(1), np.zeros(paths), 0
+    for risk, limit in zip(risks, limits, strict=True):
+        sums += (random.random(paths) < risk) * np.log(RATIO) - np.log1p((RATIO - 1) * risk)
+        kept = np.maximum(sums[sums <= limit], 0)
+        signals += paths - len(kept)
+        sums = np.r_[kept, random.choice(kept, paths - len(kept))]
+    return signals / paths / len(risks)
+
+
 def dynamic_limits(risks: np.ndarray) -> None:
     def limits(risks: np.ndarray) -> np.ndarray:
         result = spc.monitor(None, np.zeros(len(risks)), risk=risks, arl0=ARL0, dynamic=True)
@@ -69,8 +80,12 @@ def dynamic_limits(risks: np.ndarray) -> None:
     ours, start = timed(lambda: limits(risks)), time.perf_counter()
     simulated = simulated_limits(risks)
     theirs = time.perf_counter() - start
-    error = worst_error(ours.result.mean(), simulated.mean())
-    report(f"dynamic limits for {len(risks):,} patients", ours, theirs, 20, error, 1e-2)
+    # Outcomes of 0 and 1 cannot use the whole chance, and our limits err on the cautious side.
+    used = simulated_chance(risks, ours.result) * ARL0
+    excess = ours.result.mean() / simulated.mean() - 1
+    print(f"our limits use {used:.1%} of the chance allowed, and are {excess:+.1%} from simulated")
+    unused = 1 - used if used <= 1 else np.inf
+    report(f"dynamic limits for {len(risks):,} patients", ours, theirs, 20, unused, 0.1)
     longer = timed(lambda: limits(np.tile(risks, 4))).warm
     ratio = longer / ours.warm
     print(f"4 times as many: {duration(longer)}, {ratio:.1f}x (linear, {verdict(ratio < 4.4)})")

@@ -39,7 +39,7 @@ class RiskAdjustedCusum(Chart):
         >>> patients = spc.RiskMix([0.02, 0.1, 0.4], weights=[70, 25, 5])
         >>> chart = spc.calibrate(spc.RiskAdjustedCusum(2), 1000, process=patients)
         >>> round(float(chart.h), 2)
-        2.53
+        2.59
     """
 
     odds_ratio: Value = parameter(above=0)

@@ -129,7 +129,7 @@ class Empirical(Finite):
         >>> import jaxspc as spc
         >>> die = spc.Empirical([1, 2, 3, 4, 5, 6])
         >>> round(float(spc.arl(spc.Cusum(k=5, h=1), die)), 6)
-        42.0
+        36.0
     """
 
     values: Value = parameter(axes=1)

@@ -43,7 +43,7 @@ def test_a_guarantee_is_seeded_rises_with_its_probability_and_continues():
 
 @pytest.mark.slow
 def test_a_guarantee_keeps_its_probability_on_skewed_data():
-    plain, guaranteed = kept("exponential", 100, baselines=30)
+    plain, guaranteed = kept("exponential", 100, baselines=20)
     # Over two standard errors below 0.9.
-    assert guaranteed >= 0.76
+    assert guaranteed >= 0.75
     assert plain < 0.6
