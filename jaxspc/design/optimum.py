@@ -260,6 +260,7 @@ def design(
     counts: tuple[int, ...] = SHIFT_NODES if tolerance < 1e-5 else COARSE_SHIFT_NODES
     if shift_nodes is not None or is_traced((setting, arl0, ranges, prior)):
         counts = (shift_nodes or 2 * counts[0],)
+    search: Callable[[Profile, Task], Found]
     search = partial(descend, optimiser=optimizer, max_steps=max_steps, progress=progress)
     weighted = partial(
         _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
@@ -274,6 +275,8 @@ def design(
             found = _searched(profile, frozen, search, strict)
             best = profile.chart_at(frozen, found.x)
         else:
+            values: list[Value]
+            tried: Value
             if method == "grid":
                 values, tried = search_counts(profile, task)
                 best = chart.with_fields(**dict(zip(chart.missing(), values, strict=True)))

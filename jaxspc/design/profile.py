@@ -263,7 +263,7 @@ class Profile(Root):
         return jnp.stack(jnp.broadcast_arrays(*found, least), axis=-1)
 
 
-def out_of_reach(task: Task, failed: np.ndarray) -> ElementError:
+def out_of_reach(task: Task, failed: np.ndarray | np.bool_) -> ElementError:
     one = first_of(task, failed)
     reason = f"cannot be reached by any {one.chart!r}" + f" within {one.bounds}" * bool(one.bounds)
     return ElementError(f"arl0={one.arl0:g} {reason}", "arl0 cannot be reached", failed)

@@ -188,7 +188,8 @@ def two_fields(
     if aims.shift is None:
         _require_matching(case, free)
     search = _TwoTargets(
-        *(FieldSearch.of(name, measures[0], case, nodes, None) for name in (free, limit)),
+        free=FieldSearch.of(free, measures[0], case, nodes, None),
+        limit=FieldSearch.of(limit, measures[0], case, nodes, None),
         after=FieldSearch.of(limit, measures[1], case._replace(query=None), nodes, None),
     )
     fixed = frozen(aims)

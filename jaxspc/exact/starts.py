@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -120,4 +121,9 @@ class Cyclical:
 def mean_from(start: str, timed: bool = False) -> Measure:
     """The measure of the mean run length, or time, for a `start` that a user names."""
     one_of(start, "start", STARTS)
-    return {"zero": ZeroState, "steady": SteadyState, "cyclical": Cyclical}[start](timed)
+    kinds: dict[str, Callable[[bool], Measure]] = {
+        "zero": ZeroState,
+        "steady": SteadyState,
+        "cyclical": Cyclical,
+    }
+    return kinds[start](timed)

@@ -54,7 +54,8 @@ class Denominators(Record):
 
     @classmethod
     def of(cls, role: str, sizes: np.ndarray) -> Denominators:
-        return cls(role, *(tuple(one.tolist()) for one in merged_sizes(sizes, role == "out_of")))
+        kinds, shares = merged_sizes(sizes, role == "out_of")
+        return cls(role, tuple(kinds.tolist()), tuple(shares.tolist()))
 
     @property
     def typical(self) -> float:
@@ -106,7 +107,8 @@ class Counting(NamedTuple):
         edges = np.arange(low, high + 1.0) if high - low < most else np.empty(0)
         if not edges.size:
             # Closest about the mean, or near 0 where the counts are very skewed.
-            near = np.linspace(*np.arcsinh((np.array([low, high]) - mean) / sd), most * 3 // 4)
+            first, last = np.arcsinh((np.array([low, high]) - mean) / sd)
+            near = np.linspace(first, last, most * 3 // 4)
             edges = np.r_[mean + sd * np.sinh(near), np.geomspace(low + 1, high, most // 4) - 1]
             edges = np.unique(np.rint(edges))
         chances = np.diff(np.r_[0.0, self.cdf(edges[:-1], size), 1.0])

@@ -43,7 +43,7 @@ def _checked(request: Request) -> Request:
         require_complete(process)
     aimed = request.arl0 is not None or request.change_to is not None or isinstance(process, str)
     aimed = aimed or request.dynamic or isinstance(chart, RiskAdjustedCusum)
-    aimed = aimed or getattr(request.state, "dynamic", None)
+    aimed = aimed or bool(getattr(request.state, "dynamic", None))
     if chart is not None and not aimed and chart.missing() != ["warning"]:
         require_complete(chart)
     one_of(request.units, "units", ("sigma", "data"))

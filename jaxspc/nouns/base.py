@@ -331,6 +331,6 @@ def element(tree: Any, index: tuple[Any, ...]) -> Any:
     return jax.tree.unflatten(structure, [x if x.ndim else float(x) for x in picked])
 
 
-def first_of(tree: Any, marked: np.ndarray) -> Any:
+def first_of(tree: Any, marked: np.ndarray | np.bool_) -> Any:
     """The first marked element of a concrete batch."""
     return element(tree, np.unravel_index(np.argmax(marked), marked.shape))

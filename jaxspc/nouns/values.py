@@ -70,7 +70,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def _is_resident(array: jax.Array) -> bool:
-    devices = array.sharding.device_set
+    devices: set[Any] = array.sharding.device_set
     if next(iter(devices)).platform == "cpu":
         return len(devices) > 1 or next(iter(devices)).id > 0
     return array.committed or array.size > MOST_FETCHED

@@ -20,7 +20,7 @@ from jaxspc.numerics.absorbing import Factored, Totals
 class Split(NamedTuple):
     """A place on a grid: the point at or below it, and the share that goes to the next."""
 
-    index: Array
+    below: Array
     share: Array
 
     @classmethod
@@ -34,12 +34,12 @@ class Split(NamedTuple):
 
     def read(self, values: Array) -> Array:
         left, right = (
-            values.at[self.index + step].get(mode="promise_in_bounds") for step in (0, 1)
+            values.at[self.below + step].get(mode="promise_in_bounds") for step in (0, 1)
         )
         return (1 - self.share) * left + self.share * right
 
     def binned(self, mass: Array, length: int) -> Array:
-        index = jnp.concatenate([self.index, self.index + 1])
+        index = jnp.concatenate([self.below, self.below + 1])
         parts = jnp.concatenate([(1 - self.share) * mass, self.share * mass])
         return jnp.zeros(length).at[index].add(parts, mode="promise_in_bounds")
 

@@ -47,7 +47,7 @@ def repeat(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: An
 
 
 def illinois(
-    function: Callable[[Array, Any], tuple[Array, Any]],
+    function: Callable[[Value, Any], tuple[Array, Any]],
     guess: Array,
     step: Value,
     low: Value = -jnp.inf,
@@ -139,7 +139,8 @@ def _implicit_jvp(
     moving = {index: change for index, change in changes if not isinstance(change, SymbolicZero)}
 
     def of_moving(x: Array, values: dict[int, Array]) -> Array:
-        return residual(x, structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+        moved = [values.get(*pair) for pair in enumerate(leaves)]
+        return residual(x, jax.tree.unflatten(structure, moved))
 
     # One linearisation serves both the Jacobian and the push, so the residual is compiled once.
     at = {index: leaves[index] for index in moving}

@@ -72,7 +72,8 @@ def switches(function: Callable[[Array], Any], x: Array) -> list[Array]:
 
 def _survey(function: Callable[..., Any], arguments: tuple) -> tuple[int, list[str]]:
     """The results' dependence on the arguments, and the operations that switch with them."""
-    closed, kinds = jax.make_jaxpr(lambda *x: function(*x))(*arguments), []
+    closed = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+    kinds: list[int] = []
     found: list[tuple[str, Array]] = []
 
     def look(*values: Array) -> None:

@@ -98,13 +98,14 @@ def flattened(arguments: Any) -> Any:
         jax.tree.flatten(arguments),
     )
     pairs = zip(leaves, Layout.of(leaves, structure).own_shapes, strict=True)
-    return structure.unflatten(
+    return jax.tree.unflatten(
+        structure,
         [
             xp.broadcast_to(xp.asarray(leaf, float_type()), shape + own).reshape(
                 math.prod(shape), *own
             )
             for leaf, own in pairs
-        ]
+        ],
     )
 
 

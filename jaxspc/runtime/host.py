@@ -40,7 +40,13 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lgamma": lambda x: import_module("scipy.special").gammaln(x),
 }
 _COPIES = ("stop_gradient", "copy", "convert_element_type")
-_REDUCTIONS = {"sum": np.sum, "max": np.max, "min": np.min, "and": np.all, "or": np.any}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {
+    "sum": np.sum,
+    "max": np.max,
+    "min": np.min,
+    "and": np.all,
+    "or": np.any,
+}
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
@@ -48,12 +54,16 @@ class _UnusualError(Exception):
     """The function does something that is not replayed here."""
 
 
+def _selected(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> Any:
+    return np.where(which, yes, no)[()]
+
+
 def _elementwise(equation: Any) -> Callable[..., Any] | None:
     name, settings, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name == "div" and result.dtype.kind == "f":
         return operator.truediv
     if name == "select_n" and equation.invars[0].aval.dtype == bool:
-        return lambda which, no, yes: np.where(which, yes, no)[()]
+        return _selected
     if name == "integer_pow":
         return lambda x: x ** settings["y"]
     if name == "convert_element_type":

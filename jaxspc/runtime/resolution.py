@@ -177,7 +177,7 @@ def _rates(solver: Slopes, arguments: Any) -> list[list[Value]]:
 
     def along(index: int) -> list[Value]:
         def fewer(leaf: Value) -> list[Value]:
-            moved = structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+            moved = jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
             return [jnp.asarray(x, float) for x in solver.inner.simplify(moved)[0]]
 
         return jax.jvp(fewer, (leaves[index],), (jnp.ones_like(leaves[index]),))[1]

@@ -79,14 +79,15 @@ def as_jax(results: Any) -> Any:
     """NumPy results as JAX arrays. For numbers a compiled identity is the quickest way."""
     leaves, structure = jax.tree.flatten(results)
     if not all(isinstance(x, np.ndarray | np.generic) and not x.ndim for x in leaves):
-        return structure.unflatten([jax.device_put(x) if is_on_host(x) else x for x in leaves])
+        placed = [jax.device_put(x) if is_on_host(x) else x for x in leaves]
+        return jax.tree.unflatten(structure, placed)
     types = tuple(leaf.dtype for leaf in leaves)
 
     def inputs() -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(one)) for one in types]
 
     future = start_compiling((_unchanged, types), _unchanged, inputs, (), default_device())
-    return structure.unflatten(finished(future)(*leaves))
+    return jax.tree.unflatten(structure, finished(future)(*leaves))
 
 
 def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:

@@ -127,7 +127,8 @@ class EstimatedArl:
     @cached_property
     def run_length(self) -> EstimatedRunLength:
         """The distribution of the run length itself, whose mean is `mean`."""
-        return EstimatedRunLength(self._shape, [Mixture(*one, self._errors) for one in self._cases])
+        mixtures = [Mixture(chart, shift, self._errors) for chart, shift in self._cases]
+        return EstimatedRunLength(self._shape, mixtures)
 
     def quantile(self, p: Value) -> Value:
         """The ARL that this share of baselines falls short of."""

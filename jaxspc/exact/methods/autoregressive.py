@@ -8,7 +8,7 @@ V(x, y, d) = V(x, 0, d) + V(0, y, d) - V(0, 0, d). Its states have one of the su
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from jaxspc.exact.methods.vector import TOLERANCE, orders_of
 from jaxspc.nouns import Value
 from jaxspc.numerics.quadrature import panel_edges
 from jaxspc.numerics.switches import AFFINE, dependence, switches
+from jaxspc.processes import AR1
 
 SIZES = (480, 1200, 3000)
 
@@ -165,7 +166,7 @@ def _splits(sides: tuple[Recursion, ...]) -> Value:
 
 def _demand(problem: Problem) -> Value:
     """The deviation's nodes must resolve one step of it, or two chains could agree by chance."""
-    phi = reduce(jnp.maximum, [abs(process.phi) for process in problem.processes])
+    phi = reduce(jnp.maximum, [abs(cast(AR1, process).phi) for process in problem.processes])
     needed = jnp.minimum(190 * phi**2 / (1 - phi**2), jnp.where(phi < 0.985, SIZES[-1], jnp.inf))
     return jnp.where(_splits(_sides(problem)), needed, jnp.inf)
 

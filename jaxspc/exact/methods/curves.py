@@ -37,7 +37,7 @@ def refined(
     """A bracketed root by bisection, then a secant step that also carries its derivative."""
     low, width = lax.stop_gradient((low, high - low))
 
-    def halve(low: Array, step: Array) -> tuple[Array, None]:
+    def halve(low: Array, step: Value) -> tuple[Array, None]:
         middle = low + step * width
         return jnp.where((gap(middle) > 0) == rising, low, middle), None
 

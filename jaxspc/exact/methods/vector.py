@@ -30,7 +30,7 @@ def _moved(chart: VectorRecursion, state: State, x: Value) -> State:
     return replace(chart, barrier=None).step(state, x, None)  # type: ignore[return-value]
 
 
-def _limit_gaps(chart: VectorRecursion, state: State) -> list[Array]:
+def _limit_gaps(chart: VectorRecursion, state: State | Array) -> list[Array]:
     """Positive where the chart signals."""
     gaps = [x - high for x, high in zip(state, chart.upper, strict=True) if high is not None]
     for x, low, barrier in zip(state, chart.lower, chart.barrier, strict=True):
@@ -39,7 +39,7 @@ def _limit_gaps(chart: VectorRecursion, state: State) -> list[Array]:
     return gaps
 
 
-def _corner_gaps(problem: Problem, state: State) -> list[Array]:
+def _corner_gaps(problem: Problem, state: State | Array) -> list[Array]:
     chart, warning = problem.dynamics, problem.warning
     gaps = [x - low for x, low in zip(state, chart.barrier, strict=True) if low is not None]
     for limits, side in ((chart.upper, 1), (chart.lower, -1)) if warning is not None else ():

@@ -193,7 +193,8 @@ class CountCusum(ChainSolver):
         return sum(expected_samples(side, case.source) for side in sides_of(problem_of(case)))
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        size, shape, signs = self.size_or_default(size), batch_shape(case), []
+        size, shape = self.size_or_default(size), batch_shape(case)
+        signs: list[int] = []
 
         def numbers(one: Case) -> list[tuple[Value, Value, Value]]:
             signs.extend(side.sign for side in sides_of(problem_of(one)))

@@ -160,7 +160,8 @@ def _arl_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]
 def side_arls(drifts: Array, h: Array, start: Array | None, nodes: int) -> tuple[Array, Value]:
     """Each side's ARL from 0, and its ARL from the start as a multiple of that. No derivatives."""
     nodes, ahead = 2 * math.ceil(nodes / 2), () if start is None else (start,)
-    arls, ratios = (*_sides(nodes, False, drifts, h, *ahead), 1.0)[:2]
+    found: tuple[Value, ...] = (*_sides(nodes, False, drifts, h, *ahead), 1.0)
+    arls, ratios = found[:2]
     if nodes < MOST_NODES:
         return arls, ratios
     is_straight, straight = abs(drifts) * h > STRAIGHT, _straight(drifts, h)

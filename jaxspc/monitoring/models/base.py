@@ -85,7 +85,7 @@ class Model:
     # Whether a chart that was designed for one baseline suits another, but for its limit.
     is_unitless: ClassVar[bool] = False
     # Widens a limit by a means of the model's own: takes a state, an ARL and a probability.
-    widened: ClassVar[Callable[[State, float, float], Chart] | None] = None
+    widened: Callable[[State, float, float], Chart] | None = None
     # What `dynamic=True` runs where no chart is given.
     dynamic_chart: ClassVar[Chart] = Ewma()
 

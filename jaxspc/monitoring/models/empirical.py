@@ -67,7 +67,8 @@ class EmpiricalValues(Measurements):
         self, request: Request, standard: Standard, data: Samples
     ) -> tuple[Chart, tuple[str, ...]]:
         """The chart for normal data, with a limit for these."""
-        chart, arl0, notes = request.chart, request.arl0, ()
+        chart, arl0 = request.chart, request.arl0
+        notes: tuple[str, ...] = ()
         if chart is None:
             chart = Cusum(sided="two" if request.change_to is None else "upper")
         if request.change_to is None:
