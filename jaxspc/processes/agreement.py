@@ -16,7 +16,7 @@ from jaxspc.runtime import each
 from jaxspc.runtime.programs import program
 
 # In standard deviations, and off the round numbers at which a density may have a corner.
-PROBES = np.linspace(-3.9871, 4.0213, 48)
+PROBES = (-3.9871, 4.0213, 48)
 FAR = 1e4
 
 _FAULTS = (
@@ -41,14 +41,16 @@ def _findings(process: Process) -> Array:
     tolerance, half = (1e-5, 1e-4 * sd) if is_double() else (5e-3, 2e-2 * sd)
     bottom = mean - FAR * sd if low is None else low
     top = mean + FAR * sd if high is None else high
-    x = mean + sd * PROBES
+    # Made anew, since JAX remembers an array's precision even across a switch of float64.
+    probes = np.linspace(*PROBES)
+    x = mean + sd * probes
     if process.discrete:
         bottom, top = jnp.ceil(bottom) - 1, jnp.floor(top)
         x = jnp.clip(jnp.round(jnp.append(x, mean + np.arange(-2, 3))), bottom, top)
         left, right, width = x - 1, x, 1.0
     else:
         first, last = jnp.maximum(x[0], bottom), jnp.minimum(x[-1], top)
-        x = first + (last - first) * (PROBES + 4.1) / 8.2
+        x = first + (last - first) * (probes + 4.1) / 8.2
         left, right, width = x - half, x + half, 2 * half
     cdf = process.cdf(jnp.concatenate([jnp.array([bottom, top], float), x, left, right]))
     ends, (at, before, after) = cdf[:2], cdf[2:].reshape(3, -1)

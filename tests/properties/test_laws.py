@@ -19,8 +19,8 @@ USUAL = [
 ]
 WIDER = [
     ("ewma-barrier lower normal steady", False, "mirror dense"),
-    ("own-average two logistic arl", False, "jit float32"),
-    ("cusum lower binomial cdf", False, "mirror"),
+    ("own-average two logistic arl", False, "float32"),
+    ("shewhart lower binomial cdf", False, "mirror"),
     ("shewhart two negative-binomial arl", True, "jit float32"),
     ("shewhart upper listed arl", True, "mirror float32"),
     ("hotelling two vectors arl", True, "jit float32 dense"),

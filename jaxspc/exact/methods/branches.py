@@ -57,7 +57,8 @@ def resting_floor(chart: Analysed, processes: tuple[Process, ...]) -> Array:
     start = start if chart.first is None else jnp.minimum(start, chart.first(usual).min())
     start = jnp.minimum(start, upper)
     span = jnp.maximum(jnp.abs(upper), upper - start)
-    y = jnp.concatenate([start - span * DEPTHS, jnp.minimum(start, np.zeros(1))])
+    # A copy, since JAX remembers an array's precision even across a switch of float64.
+    y = jnp.concatenate([start - span * DEPTHS.copy(), jnp.minimum(start, np.zeros(1))])
     bends = jnp.clip(either_side(corners(chart, y, least, most), sd), least, most)
     lowest = chart.update(y, jnp.concatenate([usual[:, None] + 0 * y, bends])).min(axis=0)
     # Where the start is below, the floor is the least that it moves to.
