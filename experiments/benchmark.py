@@ -8,12 +8,15 @@ import sys
 
 NAMES = (
     "core",
+    "first_calls",
+    "sweeps",
     "scale",
     "device",
     "distributions",
     "adaptive",
     "two_coordinates",
     "families",
+    "counts",
     "multivariate",
     "simulation",
     "monitoring",
