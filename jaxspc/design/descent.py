@@ -119,7 +119,7 @@ def _begin(rules: _Rules, start: Array) -> Any:
 
 @program("rules", settings=_QUICK)
 def _advance(rules: _Rules, task: Any, ends: tuple, state: _State, row: Array) -> _State:
-    if len(row) > 1:
+    if len(row) != 1:
         return jax.vmap(partial(_step, rules))(task, ends, state, row)
     one = jax.tree.map(lambda x: x[0], (task, ends, state, row))
     return jax.tree.map(lambda x: x[None], _step(rules, *one))

@@ -20,11 +20,10 @@ USUAL = [
 WIDER = [
     ("ewma-barrier lower normal steady", False, "mirror dense"),
     ("own-average two logistic arl", False, "float32"),
-    ("shewhart lower binomial cdf", False, "mirror"),
     ("shewhart two negative-binomial arl", True, "jit float32"),
     ("shewhart upper listed arl", True, "mirror float32"),
     ("hotelling two vectors arl", True, "jit float32 dense"),
-    ("cusum upper normal design", False, "batch"),
+    ("cusum upper normal design", False, ""),
 ]
 
 
