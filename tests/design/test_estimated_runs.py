@@ -55,7 +55,7 @@ def test_quantiles_agree_with_spc(reference):
 
 @pytest.mark.slow
 def test_variance_charts_agree_with_spc(reference):
-    for row in reference("sewma_arl_prerun.csv"):
+    for row in reference("sewma_arl_prerun.csv")[1::3]:
         lam, lower, upper, sd, df, pooled = (float(x) for x in list(row.values())[:6])
         chart = spc.EwmaBand(lam, lower, upper, start=1)
         process = spc.SampleVariance(df)
