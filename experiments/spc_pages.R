@@ -41,7 +41,7 @@ add("xewma.q", "run_length(Ewma(0.2, 3.081)).quantile(0.5)", "xewma.q(0.2, 3.081
 add("xewma.sf", "run_length(Ewma(0.2, 3.081)).sf(1000)", "xewma.sf(0.2, 3.081, 0, 1000, sided='two')[1000]")
 add("xDewma.arl", "arl(Ewma(0.242, 2.994), Drift({d}))",
     "xDewma.arl(0.242, 2.994, {d}, sided='two', mode='Knoth')", d = c(0.01, 1))
-add("xsresewma.arl", "arl(Ewma(0.1, 3.0578), {mu} * (0.7 / 1.3) ** 0.5 * (1 + 0.3 / 5))",
+add("xsresewma.arl", "arl(Ewma(0.1, 3.0578), {mu} * (1 + 5 * (0.7 / 1.3) ** 0.5) / 6)",
     "x.res.ewma.arl(0.1, 3.0578, {mu}, alpha=0.3, n=5)", mu = c(0.5, 1))
 
 family <- "estimated"
