@@ -19,7 +19,8 @@ def test_a_drift_towards_a_far_limit_gets_there():
 def test_only_a_drift_away_from_the_limit_is_endless():
     drift = spc.Drift(np.array([0.01, -0.01]), spc.Normal(-5, 0.1))
     towards, away = spc.arl(spc.Cusum(0.5, 4), drift)
-    assert float(towards) == approx(577.76, abs=0.04) and away == np.inf
+    # 600,000 runs in NumPy give 577.7311 with a standard error of 0.0024.
+    assert float(towards) == approx(577.7311, abs=0.008) and away == np.inf
 
 
 def test_a_drift_that_starts_late():
