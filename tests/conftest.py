@@ -1,4 +1,5 @@
 import csv
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -17,6 +18,13 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX keeps every trace, and the collector would walk them all again and again."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture
