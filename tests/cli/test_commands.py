@@ -81,7 +81,7 @@ def test_sweep_prints_its_table(report):
         ("arl --k 0.5", "needs --h"),
         ("arl --k 0.5 --h -4", "h must be a finite number above 0, got -4"),
         ("arl --k x --h 4", "invalid float value"),
-        ("arl --k1 1 --lam 0.1", "no chart takes all of --k1, --lam"),
+        ("arl --k1 1 --lam 0.1", "no chart takes all of --lam, --k1"),
         ("arl --k 5 --h 4 --process binomial:10,2", "Binomial.p must be"),
         ("arl --k 0.5 --h 4 --plot a.txt", "must end in"),
         ("design --arl0 400 --shifts uniform:1", "takes uniform:LOW,HIGH"),
