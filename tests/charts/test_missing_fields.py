@@ -49,6 +49,7 @@ def test_a_centre_or_a_start_is_solved_for(chart, arl0):
     assert float(spc.arl(spc.calibrate(chart, arl0))) == approx(arl0, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_exact_limits_have_a_hessian_at_the_shewhart_chart():
     def arl(x):
         return spc.arl(spc.Ewma(x[0], x[1], limits="exact"), x[2])

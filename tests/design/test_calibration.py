@@ -39,6 +39,7 @@ def test_an_unreachable_target_gives_the_range():
         spc.calibrate(spc.Vsi(spc.Shewhart(3)), 1e5)
 
 
+@pytest.mark.slow
 def test_under_a_trace_it_is_nan_and_derivatives_are_implicit():
     def h_for(k):
         return spc.calibrate(spc.Cusum(k), 100).h
@@ -98,6 +99,7 @@ def test_the_process_centres_a_chart():
     assert chart.center + chart.limit * chart.scale == approx(stats.chi2.isf(1 / 200, 4) / 4)
 
 
+@pytest.mark.slow
 def test_limit_and_warning_of_an_adaptive_chart():
     chart = spc.guideline_design(0.5, 4)
     assert (chart.chart.delta_min, chart.chart.delta_0) == (0.5, 2.25)

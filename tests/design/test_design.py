@@ -74,6 +74,7 @@ def test_a_steady_state_ewma_is_a_minimum_of_its_profile():
     assert objectives.argmin() == 1
 
 
+@pytest.mark.slow
 def test_the_optimum_batches_and_is_differentiable():
     def best_k(x):
         return spc.design(spc.Cusum(), x[0], spc.Uniform(x[1], 4), quadratic).chart.k

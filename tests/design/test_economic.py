@@ -109,6 +109,7 @@ def test_exact_and_simulated_costs_agree_when_restarts_are_frequent(chart):
     assert abs(found.total - exact.total) < 4 * found.stderr < 0.015 * exact.total
 
 
+@pytest.mark.slow
 def test_the_two_routes_agree_on_a_cusum_with_a_floor():
     chart, floor = spc.Cusum(), 300
     change = spc.Change(0.0, 1.0, spc.Exponential(20))
@@ -122,6 +123,7 @@ def test_the_two_routes_agree_on_a_cusum_with_a_floor():
     assert spc.arl(found.chart) == pytest.approx(floor, rel=0.04)
 
 
+@pytest.mark.slow
 def test_simulated_design_for_exponential_units_and_a_weibull_time():
     def cost(size, interval, limit):
         total, time = size + limit * size**0.5, stats.weibull_min(2, scale=20)

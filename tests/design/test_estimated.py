@@ -56,6 +56,7 @@ def test_the_distribution_of_sigma_matches_simulation(plan):
 
 
 @pytest.mark.parametrize("plan", [(30, 4, "range"), (120, 1, "moving-range"), (30, 4, "pooled")])
+@pytest.mark.slow
 def test_moments_quantiles_and_guarantee_match_simulated_baselines(plan):
     count, keywords = 20_000, dict(zip(("samples", "size", "estimator"), plan, strict=True))
     target, sigma = draw_baselines(count, *plan)

@@ -17,6 +17,7 @@ def test_the_default_matches_long_simulations(reference):
             assert verb(PAPER, float(row["shift"])) == approx(mean, abs=1e-3 * mean + 3 * error)
 
 
+@pytest.mark.slow
 def test_gradients_are_the_charts_and_not_a_grids():
     names = ("h", "warning", "lam", "delta_min", "delta_0")
     for shift in (0.0, 0.75):
@@ -72,6 +73,7 @@ def test_the_combined_charts_match_the_corrected_table():
     )
 
 
+@pytest.mark.slow
 def test_two_dimensional_charts_reduce_to_their_simple_cases():
     assert spc.arl(spc.DualCusum(0.5, 4, 1, 4)) == approx(335.3675776, rel=1e-5)
     two_sided = spc.Cusum(0.5, 4, sided="two")

@@ -87,6 +87,7 @@ def test_a_slow_ewma_matches_a_plain_solve_with_many_nodes():
         assert spc.arl(spc.Ewma(lam, limit), shift) == approx(exact, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_two_sided_steady_state_and_its_delay():
     chart = spc.Cusum(0.5, 4, sided="two")
     assert spc.arl(chart, 1.0, start="steady") == approx(7.712680, abs=5e-7)
@@ -156,6 +157,7 @@ def merged_atoms_arl(lam, lower, upper, start, law):
 @pytest.mark.parametrize(
     ("lam", "limit", "rate"), [(0.2, 3, 7), (0.13, 2.7, 6.5), (0.35, 2.5, 1.2)]
 )
+@pytest.mark.slow
 def test_an_ewma_on_counts_follows_its_possible_values(lam, limit, rate):
     """The first has limits of exactly 2 and 6, which the average can equal."""
     width = 2 * limit * np.sqrt(lam / (2 - lam))
@@ -166,6 +168,7 @@ def test_an_ewma_on_counts_follows_its_possible_values(lam, limit, rate):
     assert chain == approx(expected, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_one_sided_ewma_on_counts_keeps_its_digits_at_a_huge_arl():
     upper = spc.Ewma(1, 10.25, sided="upper", center=4, scale=2)
     assert spc.arl(upper, spc.Poisson(2)) == approx(1 / stats.poisson.sf(24, 2), rel=1e-9)

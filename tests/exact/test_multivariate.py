@@ -19,6 +19,7 @@ def simulated(chart, process, what="lengths"):
     return approx(values.mean(), abs=3.5 * values.std() / len(values) ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_mewma_matches_spc_in_and_out_of_control(reference):
     lam, h, p, square, value = columns(reference("mewma_arl.csv"), "l", "cE", "p", "delta", "value")
     for some in (square == 0, square > 0):

@@ -9,6 +9,7 @@ import jaxspc as spc
 from tests.closeness import approx
 
 
+@pytest.mark.slow
 def test_exact_values_for_chong_and_poois_figures():
     exponential = spc.Cusum(0.8386, 1.2437, sided="two", center=1)
     assert spc.arl(exponential, spc.Exponential(1)) == approx(19.96325, abs=5e-6)

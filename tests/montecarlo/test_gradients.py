@@ -46,6 +46,7 @@ def test_the_chart_on_which_the_papers_left_hand_estimator_is_biased():
 
 @pytest.mark.parametrize("coupling", ["one-to-one", "cut-and-paste"])
 @pytest.mark.parametrize("side", ["right", "left"])
+@pytest.mark.slow
 def test_every_field_under_a_weibull_change_with_limits_that_vary(side, coupling):
     chart = spc.EwmaBand(0.4, -0.7, 1.1, from_first=True, early_upper=[1.4, 1.0], early_lower=[-1])
     sharp = False
@@ -102,6 +103,7 @@ class Logistic(spc.Process):
     ],
     ids=lambda value: value if isinstance(value, str) else type(value).__name__,
 )
+@pytest.mark.slow
 def test_other_charts_and_processes(chart, process, side):
     estimate = spc.estimate_gradient(chart, process, key=KEY, runs=RUNS, side=side)
     assert_unbiased(estimate, exact_gradient(chart, process))
@@ -131,6 +133,7 @@ def test_time_to_signal_of_a_shewhart_chart_under_an_exponential_change():
     ("measure", "sizes", "side"),
     [("ats", {}, "right"), ("anos", {"sample_size": 2, "alert_size": 7}, "left")],
 )
+@pytest.mark.slow
 def test_variable_intervals(measure, sizes, side):
     chart = spc.Vsi(spc.Cusum(0.5, 2, head_start=1), 0.3)
     estimate = spc.estimate_gradient(

@@ -20,6 +20,7 @@ def lattice_arl(tenths_k, tenths_h, law):
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_a_grid_of_decimals_on_counts(double):
     k, h = np.meshgrid(np.arange(41, 71, 2), np.arange(11, 61, 3))
     expected = np.vectorize(lambda k, h: lattice_arl(k, h, stats.poisson(4)))(k, h)
@@ -31,6 +32,7 @@ def test_a_grid_of_decimals_on_counts(double):
         np.testing.assert_allclose(found, expected, rtol=1e-9 if double else 1e-4)
 
 
+@pytest.mark.slow
 def test_simulation_keeps_ties_in_float32():
     with jax.enable_x64(False):
         runs = spc.simulate(spc.Cusum(5.7, 2.3), spc.Poisson(4), key=jax.random.key(0), runs=4000)

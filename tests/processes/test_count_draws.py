@@ -13,6 +13,7 @@ draw = jax.jit(lambda process: process.sample(jax.random.key(1), (100_000,)))
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_counts_of_any_size_follow_their_distribution(double):
     for process, law in CASES:
         with jax.enable_x64(double):

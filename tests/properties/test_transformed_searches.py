@@ -76,6 +76,7 @@ def test_derivatives_are_differences_and_an_invalid_element_stays_alone(function
 
 
 @pytest.mark.parametrize("function", [cusum_limit, ewma_limit, by_false_position, by_optax])
+@pytest.mark.slow
 def test_an_empty_batch_gives_an_empty_answer(function):
     assert function(np.zeros(0)).shape == (0,)
     assert jax.eval_shape(function, np.zeros(0)).shape == (0,)
