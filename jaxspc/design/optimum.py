@@ -266,6 +266,12 @@ def design(
         _weighted_shifts, prior, weight=weight, relative_to=(chart, arl0) if relative else None
     )
     search = false_position if method == "illinois" else search
+    measure: Callable[..., Value] = _strictly
+    if in_control.finite and not prior.is_finite:
+        # Some of a prior's shifts fall on steps that only the finest grids settle. The two rules
+        # below bound what the steps do to the mean.
+        profile = replace(profile, measure=profile.measure.fixed_at(profile.measure.usual_size))
+        measure = solve
     for count in counts:
         task = Task(*setting, arl0, ranges, weighted(count))
         finer = task if prior.is_finite else task._replace(shifts=weighted(8 * count // 5))
@@ -282,9 +288,9 @@ def design(
                 best = chart.with_fields(**dict(zip(chart.missing(), values, strict=True)))
             else:
                 best, tried = calibrate(chart, arl0, process=in_control, nodes=nodes), 1
-            found = Found([], profile.objective(frozen, _frozen(best), _strictly), True, tried, 0)
+            found = Found([], profile.objective(frozen, _frozen(best), measure), True, tried, 0)
         # This is also the check of the resolution that a search leaves out.
-        objective = profile.objective(_frozen(finer), _frozen(best), _strictly if strict else solve)
+        objective = profile.objective(_frozen(finer), _frozen(best), measure if strict else solve)
         error = 0 * objective if prior.is_finite else abs(found.objective / objective - 1)
         if not strict or (error <= tolerance).all():
             break

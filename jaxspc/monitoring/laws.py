@@ -32,7 +32,8 @@ def law_of(process: Any) -> Law:
         return Law(values[order], chances[order])
     (mean, sd), (low, high) = map(float, process.moments()), process.support()
     near_end = mean + sd * FROM_END if low is None else float(low) + sd * FROM_END
-    edges = np.sort(np.clip(np.r_[mean + sd * FROM_MEAN, near_end], low, high))
+    ends = -np.inf if low is None else low, np.inf if high is None else high
+    edges = np.sort(np.clip(np.r_[mean + sd * FROM_MEAN, near_end], *ends))
     edges = np.floor(edges) if process.discrete else edges
     below = np.asarray(_cdf(process, edges), float)
     chances = np.diff(np.r_[0.0, below[:-1], 1.0])
