@@ -45,6 +45,7 @@ def simulated_variance_arl(center, sd):
 @pytest.mark.parametrize(
     "measure", [one_sided_ewma, warning_limit, best_k, variance_arl, simulated_variance_arl]
 )
+@pytest.mark.slow
 def test_tiny_units_and_a_far_origin_change_nothing(measure):
     found = np.array([measure(center, sd) for center, sd in [(0.0, 1e-7), (1e5, 2.0)]])
     assert found == approx(np.full(2, measure(0.0, 1.0)), rel=1e-7)
@@ -72,6 +73,7 @@ def test_a_cusum_in_the_datas_units_needs_their_sigma():
     assert spc.iraats(CUSUM, [1.0], process=RESTING) == approx(spc.iraats(spc.Cusum(0.5, 4), [1.0]))
 
 
+@pytest.mark.slow
 def test_costs_are_the_same_in_any_units():
     own = spc.Change(RESTING, spc.Normal(12.0, 2.0), spc.Exponential(50))
     standard = spc.Change(0.0, 1.0, spc.Exponential(50))

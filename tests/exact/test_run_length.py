@@ -33,6 +33,7 @@ def test_shewhart_is_geometric_in_both_tails():
 
 
 @given(st.floats(0.1, 1), st.floats(0.5, 5), st.floats(0.7, 3), st.floats(0.01, 1))
+@pytest.mark.slow
 def test_the_pmf_sums_to_one_and_gives_the_moments(k, h, shift, share):
     # The head start is often so large that the sums begin on a line.
     chart = spc.Cusum(k, h, sided="two", head_start=share * h)

@@ -139,6 +139,7 @@ print(sharded)
 """
 
 
+@pytest.mark.slow
 def test_all_local_devices_share_sizes_that_do_not_divide():
     done = subprocess.run(
         [sys.executable, "-c", SHARDED],
@@ -150,6 +151,7 @@ def test_all_local_devices_share_sizes_that_do_not_divide():
     assert done.stdout == "3\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
     distributed = pytest.importorskip("distributed")
     marker = tmp_path / "killed"
