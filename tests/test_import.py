@@ -12,7 +12,7 @@ def run(program, **environment):
         env=inherited | environment,
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=900,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.split()

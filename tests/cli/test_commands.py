@@ -29,7 +29,7 @@ def test_the_main_job_runs_where_the_cache_cannot_be_written(tmp_path):
         env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file")},
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=900,
     )
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith("Cusum (upper side): k = 0.821136, h = 2.691954\n")

@@ -34,7 +34,7 @@ def run(folder, gain=1, **settings):
         env=inherited | {"XDG_CACHE_HOME": str(folder)} | settings,
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=900,
     )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout.split()

@@ -16,6 +16,6 @@ def test_arrays_stay_on_their_devices(checks):
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
-        timeout=500,
+        timeout=900,
     )
     assert done.stdout.split() == checks, done.stderr

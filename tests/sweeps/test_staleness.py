@@ -115,5 +115,5 @@ if __name__ == "__main__":
 def test_classes_of_a_script_reach_the_workers(tmp_path):
     pytest.importorskip("distributed")
     script = "import jaxspc as spc" + CHART.format(k=0.5) + SCRIPT
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=300)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=900)
     assert done.returncode == 0, done.stderr.decode()

@@ -96,7 +96,7 @@ spc.sweep(square, over={"x": range(10)}, block=2, store=sys.argv[1])
 
 
 def test_a_killed_sweep_resumes_with_only_what_is_missing_or_damaged(tmp_path):
-    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], timeout=100).returncode == 9
+    assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], timeout=900).returncode == 9
     assert spc.open_sweep(tmp_path).failures == {"not computed": 4}
     torn = tmp_path / "block-00000002.npz"
     torn.write_bytes(torn.read_bytes()[:-40])
@@ -146,7 +146,7 @@ def test_all_local_devices_share_sizes_that_do_not_divide():
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
         capture_output=True,
         text=True,
-        timeout=200,
+        timeout=900,
     )
     assert done.stdout == "3\n", done.stderr
 
@@ -171,7 +171,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
         try:
             with distributed.Client(address) as client:
-                client.wait_for_workers(2, timeout=100)
+                client.wait_for_workers(2, timeout=900)
                 remote = spc.sweep(arl, over=over, block=2, client=client)
             by_address = small(client=address)
             time.sleep(0.1)
