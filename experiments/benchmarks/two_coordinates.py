@@ -42,7 +42,7 @@ def compare(work: str, chart: spc.Chart, process: spc.Process, advance: Advance)
     ours = timed(lambda: spc.arl(chart, process))
     error = worst_error(ours.result, spc.arl(chart, process, nodes=3000))
     # Each shift gets just the runs that its own spread asks for.
-    needed = np.asarray(spc.run_length(chart, process).var() / (1e-3 * ours.result) ** 2)
+    needed = np.asarray(spc.run_length(chart, process).var / (1e-3 * ours.result) ** 2)
     first_sd, began = float(isinstance(process, spc.AR1)), time.process_time()
     means = [
         simulated(advance, first_sd, shift, int(runs * SHARE))
