@@ -74,7 +74,7 @@ if _typing.TYPE_CHECKING:
     from jaxspc.storage import load, save
     from jaxspc.sweeps import open_sweep, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
