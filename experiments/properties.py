@@ -15,16 +15,18 @@ from tests.properties.laws import LAWS, Study
 from tests.properties.questions import QUESTIONS
 from tests.properties.subjects import CHARTS, DATA
 
+COUNTS = ["poisson", "binomial", "negative-binomial", "geometric"]
+# These laws need no programs but those that give the answers, or few.
+CHEAP = ["answered", "reference", "units", "mirror"]
 # The charts that have data of their own, and those that have no centre to put on other data.
 OWN_DATA = {
     "joint": ["mean-and-variance"],
     "risk-adjusted": ["risks"],
     "log-ewma": ["variance", "gamma", "weibull", "log-normal"],
     **{chart: ["vectors"] for chart in ("hotelling", "mewma", "mcusum")},
-    **{
-        chart: ["normal", "t"]
-        for chart in ("shewhart-cusum", "dual", "roberts", "adaptive-cusum", "double-ewma")
-    },
+    **{chart: COUNTS for chart in ("randomised", "randomised-band")},
+    **{chart: ["normal", "t"] for chart in ("shewhart-cusum", "dual", "roberts", "adaptive-cusum")},
+    **{chart: ["normal", "t"] for chart in ("double-ewma", "two-sums")},
 }
 NUMBERS = [data for data in DATA if data not in ("mean-and-variance", "risks", "vectors")]
 ONE_SIDED = ("ewma-barrier", "own-sum", "dual", "roberts", "adaptive-cusum", "risk-adjusted")
@@ -51,11 +53,11 @@ class Limited(Study):
 
 
 def examine(title, laws, given):
-    """The count of faults."""
+    """The count of faults. The line that it prints gives each law's cases and seconds of CPU."""
     study, faults, spent = Limited(title, given.numbers, given.seed), 0, []
     for name in laws:
         began = time.process_time()
-        study.seconds, study.began = given.seconds, ()
+        study.seconds, study.began, study.checks = given.seconds, (), 0
         try:
             broken = list(LAWS[name](study))
         except Exception:
@@ -66,10 +68,10 @@ def examine(title, laws, given):
         for line in broken[:3]:
             print(f"  FAULT {title}, {name} ({len(broken)}): {line}")
         faults += len(broken)
-        spent.append(f"{name} {time.process_time() - began:.1f}")
+        spent.append(f"{name} {study.checks} in {time.process_time() - began:.1f} s")
         if not study.answered:
             break
-    print(f"{title}: {len(study.answered)} of {len(study.answers)} answered; CPU s:", *spent)
+    print(f"{title}: {len(study.answered)} of {len(study.answers)} answered", *spent, sep="; ")
     return faults
 
 
@@ -79,13 +81,15 @@ def main():
     parser.add_argument("--structures", type=int, default=100, help="drawn if no title is given")
     parser.add_argument("--numbers", type=int, default=24, help="cases of each structure")
     parser.add_argument("--laws", default=",".join(LAWS))
+    parser.add_argument("--costly", type=int, help="draw only so many of the laws that compile")
     parser.add_argument("--seconds", type=float, default=30, help="of CPU, for a law's cases")
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    chosen = given.titles or titles(given.structures, np.random.default_rng(given.seed))
-    laws = given.laws.split(",")
-    faults = sum(examine(title, laws, given) for title in chosen)
+    random, named, faults = np.random.default_rng(given.seed), given.laws.split(","), 0
+    for title in given.titles or list(titles(given.structures, random)):
+        costly = random.permutation([law for law in named if law not in CHEAP])[: given.costly]
+        faults += examine(title, [law for law in named if law in CHEAP or law in costly], given)
     raise SystemExit(f"{faults} faults" if faults else 0)
 
 

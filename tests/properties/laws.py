@@ -32,7 +32,7 @@ class Study:
         self.extremes = extremes
         self.follows = set(CHARTS[self.chart].follows) & set(DATA[self.data].follows)
         self.trials = [self.trial(index, Frame()) for index in range(count)]
-        self.refusals = {}
+        self.refusals, self.checks = {}, 0
 
     def is_extreme(self, index):
         return self.extremes and index % 2 == 1
@@ -85,6 +85,7 @@ class Study:
 
     def compared(self, index, found, note="", accuracy=None, may_refuse=False):
         expected = self.answers[index]
+        self.checks += not np.isnan(found)
         if np.isnan(found):
             if not (may_refuse or self.is_extreme(index)):
                 yield f"refused {note}: {self.trials[index]}: {self.reason}"
@@ -108,6 +109,7 @@ def other_means_agree(study):
         except ValueError:
             continue
         slack = study.slack(answer)
+        study.checks += bool(bounds)
         if bounds and not bounds[0] - slack <= answer <= bounds[1] + slack:
             yield f"{answer:.9g} is not within {bounds[0]:.9g} to {bounds[1]:.9g}: {one}"
 
@@ -203,6 +205,7 @@ def a_dense_batch_is_its_elements(study):
         for place in moving:
             leaves[place] = np.broadcast_to(leaves[place], shape).ravel()[picks]
         direct = study.answer(structure.unflatten(leaves))
+        study.checks += len(picks)
         if not (excess := np.abs(found[picks] - direct) / study.slack(direct)).max() <= 1:
             yield f"{excess.max():.3g} times the error allowed, from {study.trials[index]}"
 

@@ -87,6 +87,24 @@ def _late_delay(trial, answer, accuracy):
     return late - abs(early - late), late + abs(early - late)
 
 
+def _cyclical(trial):
+    return spc.arl(trial.chart, trial.shifted, start="cyclical", in_control=trial.resting)
+
+
+def _restarted(trial, answer, accuracy):
+    """The change falls on a sample of an in-control run, each of which is as likely."""
+    if float(spc.arl(trial.chart, trial.resting)) + answer > SAMPLES / 500:
+        return None
+    law = spc.run_length(trial.chart, trial.resting)
+    before = np.arange(float(law.quantile(1 - 1e-6)))
+    weights = np.asarray(law.sf(before)) / float(law.mean)
+    early = np.arange(1.0, min(len(before), 200) + 1)
+    delays = np.asarray(_delay(trial._replace(sample=early)))
+    rest, late = 1 - weights[: len(early)].sum(), (delays[-1], float(_steady(trial)))
+    ends = [weights[: len(early)] @ delays + rest * delay for delay in late]
+    return min(ends) * (1 - 1e-5), max(ends) * (1 + 1e-5)
+
+
 def _time(trial):
     unit = trial.hour if isinstance(trial.chart, spc.Vsi) else 1.0
     return spc.ats(trial.chart, trial.shifted) / unit
@@ -175,6 +193,7 @@ QUESTIONS = {
     "random-change": _mean_under(_random_change),
     "delay": Question(_delay, _simulated(_change, _delays)),
     "steady": Question(_steady, _late_delay),
+    "cyclical": Question(_cyclical, _restarted),
     "ats": Question(_time, _simulated(_shifted, lambda runs, trial: runs.times)),
     "cdf": Question(
         lambda trial: spc.run_length(trial.chart, trial.shifted).cdf(trial.sample),

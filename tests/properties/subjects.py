@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxspc as spc
-from tests.own_charts import DoubleEwma
+from tests.own_charts import DoubleEwma, TwoSums
 
 OTHER_SIDE = {"upper": "lower", "lower": "upper", "two": "two"}
 EVERY_CHANGE = ("origin", "unit", "sign")
@@ -240,6 +240,27 @@ def _band(dice, side, mean, sd, process):
     return spc.EwmaBand(lam, mean - width, mean + width, start=mean)
 
 
+def _both(dice, *setting):
+    """The head start must leave the first limit above 0."""
+    chart = _ewma().make(dice, *setting)
+    room = chart.limit * (chart.lam * (2 - chart.lam)) ** 0.5
+    return chart.replace(limits="both", head_start=dice(0.0, 0.7) * room)
+
+
+def _shewhart_band(dice, side, mean, sd, process):
+    return spc.ShewhartBand(mean - _limit(dice) * sd, mean + _limit(dice) * sd)
+
+
+def _randomised(dice, *setting):
+    return spc.Randomised(_cusum(dice, *setting), dice(0.0, 1.0))
+
+
+def _randomised_band(dice, side, mean, sd, process):
+    lower, upper = np.floor(mean - _limit(dice) * sd), np.ceil(mean + _limit(dice) * sd)
+    band = spc.ShewhartBand(max(lower, 0.0), upper)
+    return spc.Randomised(band, dice(0.0, 1.0), gamma_lower=dice(0.0, 1.0))
+
+
 def _shewhart(runs):
     def make(dice, side, mean, sd, process):
         return spc.Shewhart(_limit(dice), sided=side, runs=runs, center=mean, scale=sd)
@@ -321,12 +342,17 @@ CHARTS = {
     "ewma-barrier": _ewma(barrier=-1),
     "ewma-exact": _ewma(limits="exact"),
     "ewma-fir": _ewma(limits="fir", head_start=0.6),
+    "ewma-both": Kind(_both, EVERY_CHANGE),
     "ewma-steiner": _ewma(limits="steiner"),
     "ewma-stationary": _ewma(limits="stationary"),
     "ewma-vsi": _vsi(_ewma().make),
     "band": Kind(_band, EVERY_CHANGE),
     "shewhart": _shewhart(()),
     "shewhart-rules": _shewhart((2, 4)),
+    "shewhart-zones": _shewhart((3,)),
+    "shewhart-band": Kind(_shewhart_band, ("origin", "unit")),
+    "randomised": Kind(_randomised, EVERY_CHANGE),
+    "randomised-band": Kind(_randomised_band),
     "shewhart-vsi": _vsi(_shewhart(()).make),
     "crosier": Kind(
         lambda dice, side, mean, sd, _: spc.CrosierCusum(_k(dice) * sd, _h(dice) * sd, center=mean),
@@ -348,6 +374,9 @@ CHARTS = {
     ),
     "own-average": Kind(_own_average, ("origin", "unit")),
     "double-ewma": Kind(_double_ewma, ("unit", "sign")),
+    "two-sums": Kind(
+        lambda dice, side, mean, sd, _: TwoSums(_k(dice) * sd, _h(dice) * sd), ("unit", "sign")
+    ),
     "joint": Kind(_joint, ("sign",)),
     "risk-adjusted": Kind(_risk_adjusted),
     "hotelling": Kind(lambda dice, *rest: spc.Hotelling(_squared_distance(dice, rest[-1]))),
