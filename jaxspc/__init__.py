@@ -40,6 +40,7 @@ from jaxspc.design.optimum import design
 from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
 from jaxspc.exact import arl, ats, delay, run_length
 from jaxspc.nouns import parameter
+from jaxspc.nouns import suggestion as _suggestion
 from jaxspc.processes import (
     AR1,
     Binomial,
@@ -97,7 +98,9 @@ def __getattr__(name: str) -> _typing.Any:
         if name in names:
             globals()[name] = getattr(_importlib.import_module(module), name)
             return globals()[name]
-    raise AttributeError(f"module 'jaxspc' has no attribute {name!r}")
+    hint = "" if name.startswith("_") else _suggestion(name, __all__)
+    # With a name, Python's own traceback would add a second suggestion.
+    raise AttributeError(f"module 'jaxspc' has no attribute {name!r}{hint}", name=None)
 
 
 def __dir__() -> list[str]:

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, TypeAlias
 import jax
 import numpy as np
 
-from jaxspc.nouns import Noun, is_traced
+from jaxspc.nouns import Noun, is_traced, suggestion
 from jaxspc.processes import Process
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -88,7 +88,10 @@ def _class_named(name: Any) -> type:
         short = str(name).rpartition(".")[2]
         found = [kind for kind in known if kind.__name__ == short and not _is_ours(kind)]
     if len(set(map(_stored_name, found))) != 1:
-        raise ValueError(f"its type {name!r} is unknown; define or import your own class first")
+        hint = suggestion(name, map(_stored_name, known))
+        raise ValueError(
+            f"its type {name!r} is unknown{hint}; define or import your own class first"
+        )
     return found[-1]
 
 
@@ -118,8 +121,10 @@ def _decode(stored: Any) -> Any:
     if set(stored) != {"type", "fields"} or not isinstance(stored["fields"], dict):
         raise ValueError('each object needs just a "type" and its "fields"')
     kind = _class_named(stored["type"])
-    if foreign := set(stored["fields"]) - {field.name for field in dataclasses.fields(kind)}:
-        raise ValueError(f"{kind.__name__} has no field {min(foreign)!r}")
+    names = [field.name for field in dataclasses.fields(kind)]
+    if foreign := [name for name in stored["fields"] if name not in names]:
+        hint = suggestion(foreign[0], names)
+        raise ValueError(f"{kind.__name__} has no field {foreign[0]!r}{hint}")
     return kind(**{name: _decode(value) for name, value in stored["fields"].items()})
 
 

@@ -19,6 +19,7 @@ from jaxspc.charts.patterns import (
     Window,
     Zigzag,
 )
+from jaxspc.nouns import suggestion
 
 LONGEST_RUN, LONGEST_WINDOW = 10**6, 30
 # D4 d2 for two values: the upper limit of the moving-range chart.
@@ -78,7 +79,11 @@ def rule_named(name: int | str) -> NamedRule:
     if match := re.fullmatch(r"moving-range(?::(\d+(?:\.\d+)?))?", name):
         title = f"moving range {match[1]}" if match[1] else "moving range"
         return NamedRule(title, Jump(float(match[1] or MOVING_RANGE)))
-    raise ValueError("there is no such rule")
+    # A streak is offered at the length that was asked for.
+    length = "".join(re.findall(r"\d+$", name)) or "7"
+    known = [*SETS, *SETS["nelson"], *SETS["westgard"], "moving-range"]
+    known += [f"{streak}:{length}" for streak in STREAKS]
+    raise ValueError(f"there is no such rule{suggestion(name, known)}")
 
 
 def _spelt(given: Any) -> str:

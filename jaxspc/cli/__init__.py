@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import itertools
 import os
 import re
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxspc
+from jaxspc.nouns import suggestion
 
 COMMANDS = {
     "design": "find the chart that detects a range of shifts soonest",
@@ -26,7 +28,19 @@ COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if wrong := re.fullmatch(r"(.*invalid choice: '(.*?)').* \(choose from (.*)\)", message):
+            choices = wrong[3].replace("'", "").split(", ")
+            message = f"{wrong[1]}{suggestion(wrong[2], choices)}; choose from {', '.join(choices)}"
         self.exit(2, f"{self.prog}: error: {message}\n")
+
+    def require_known_flags(self, words: Sequence[str]) -> None:
+        """Before parsing, which would rather complain that the flag which was meant is missing."""
+        known = self._option_string_actions
+        for word in itertools.takewhile(lambda word: word not in ("--", "-h", "--help"), words):
+            flag = word.partition("=")[0]
+            if re.fullmatch(r"--?[^\W\d][\w-]*", flag) and flag not in known and " " not in word:
+                hint = suggestion(flag, (name for name in known if name != "-h"))
+                self.error(f"unrecognized arguments: {flag}{hint}")
 
 
 def _attach_negative_values(words: Sequence[str]) -> list[str]:
@@ -52,7 +66,7 @@ def _name_run_counts(words: list[str]) -> list[str]:
     ]
 
 
-def _parser(chosen: str | None) -> argparse.ArgumentParser:
+def _parsed(words: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="jaxspc", description=jaxspc.__doc__)
     parser.add_argument("--version", action="version", version=f"jaxspc {jaxspc.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -63,13 +77,14 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        if name == chosen:
+        if words[:1] == [name]:
             module = importlib.import_module(f"jaxspc.cli.{name.replace('-', '_')}")
             command.description = module.__doc__
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print one JSON object")
             command.set_defaults(run=module.run)
-    return parser
+            command.require_known_flags(words[1:])
+    return parser.parse_args(words)
 
 
 def _in_flags(error: Exception, command: str) -> str:
@@ -86,7 +101,7 @@ def _in_flags(error: Exception, command: str) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for input that was refused."""
     words = _name_run_counts(_attach_negative_values(sys.argv[1:] if argv is None else argv))
-    arguments = _parser(words[0] if words else None).parse_args(words)
+    arguments = _parsed(words)
     if argv is None:
         # What has been imported stays to the end, so the collector need not keep walking it.
         gc.freeze()

@@ -36,6 +36,7 @@ from jaxspc.monitoring.models import ESTIMATED, takes_gaps, takes_vectors
 from jaxspc.monitoring.request import ALL, SPAN
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.tables.events import EVENT
+from jaxspc.nouns import suggestion
 from jaxspc.plots import check_plot_path, save_plot
 from jaxspc.processes.vectors import VectorProcess
 from jaxspc.storage import load_process
@@ -197,7 +198,10 @@ def _read(arguments: argparse.Namespace, vector: bool, events: bool) -> Reading:
     delimiter = DELIMITERS.get(arguments.delimiter, arguments.delimiter)
     delimiter = "\t" if delimiter == r"\t" else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"--delimiter must be one of {', '.join(DELIMITERS)}, or one character")
+        raise ValueError(
+            f"--delimiter must be one of {', '.join(DELIMITERS)}, or one character; "
+            f"got {delimiter!r}{suggestion(delimiter, DELIMITERS)}"
+        )
     columns = ("subgroup", "label", "wide", "by", "streams", "sort")
     return read_samples(
         arguments.file or "-",
@@ -231,7 +235,7 @@ def _process(arguments: argparse.Namespace, state: State | None) -> spc.Process 
     else:
         name, _, numbers = (text := arguments.process.lower()).partition(":")
         try:
-            process = options.process_from(arguments)
+            process = options.process_from(arguments, ESTIMATED)
         except ValueError:
             if (
                 name not in ESTIMATED

@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
 from jaxspc.cli import lists, pairs
 from jaxspc.cli.own_classes import assignment, imported, own_class
-from jaxspc.nouns import Noun
+from jaxspc.nouns import Noun, suggestion
 from jaxspc.processes import AR1Residuals
 from jaxspc.storage import load_process
 
@@ -124,12 +125,13 @@ def forms(kinds: dict[str, Any]) -> str:
     return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
 
 
-def noun_from(text: str, kinds: dict[str, Any], option: str) -> Any:
-    """Build the noun that `NAME:A,B` describes."""
+def noun_from(text: str, kinds: dict[str, Any], option: str, others: Iterable[str] = ()) -> Any:
+    """Build the noun that `NAME:A,B` describes. The flag also takes the names in `others`."""
     name, _, listed = text.partition(":")
     kind: type[Noun] | None = kinds.get(name.lower())
     if kind is None:
-        raise ValueError(f"{option} must be one of {forms(kinds)}; got {text!r}")
+        hint = suggestion(name, [*kinds, *others])
+        raise ValueError(f"{option} must be one of {forms(kinds)}; got {text!r}{hint}")
     try:
         values = [float(word) for word in listed.split(",")] if listed else []
     except ValueError:
@@ -201,7 +203,11 @@ def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, An
 def fitting_chart(fields: dict[str, Any]) -> str:
     fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
     if not fitting:
-        raise ValueError(f"no chart takes all of {', '.join(map(flag, fields))}")
+        unknown = next((name for name in fields if name not in CHART_FIELDS), None)
+        raise ValueError(
+            f"no chart takes all of {', '.join(map(flag, fields))}"
+            + suggestion(unknown, CHART_FIELDS)
+        )
     return "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
 
 
@@ -211,7 +217,10 @@ def _new_chart(name: str, kind: Any, fields: dict[str, Any], sided: str | None) 
     elif fields.get("sided") == "two":
         del fields["sided"]
     if foreign := [field for field in fields if field not in kind.defaults]:
-        raise ValueError(f"the {name} chart does not take {', '.join(map(flag, foreign))}")
+        raise ValueError(
+            f"the {name} chart does not take {', '.join(map(flag, foreign))}"
+            + suggestion(foreign[-1], kind.defaults)
+        )
     return kind(**fields)
 
 
@@ -242,6 +251,7 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
     else:
         raise ValueError(
             f"--chart must be a file or one of {', '.join(CHARTS)}, or MODULE:CLASS; got {name!r}"
+            + suggestion(name, [*CHARTS, "joint"])
         )
     chart, chances = pairs.joined(chart, arguments), given(arguments, CHANCES)
     if is_randomised(chart):
@@ -263,8 +273,8 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def process_from(arguments: argparse.Namespace) -> spc.Process | None:
-    """The in-control process, or None where the flag was not given."""
+def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> spc.Process | None:
+    """The in-control process; None where the flag was not given. `others` is for `noun_from`."""
     if arguments.process is None:
         return None
     text = arguments.process
@@ -273,7 +283,7 @@ def process_from(arguments: argparse.Namespace) -> spc.Process | None:
     if text.partition(":")[0].lower() not in PROCESSES and (own := own_class(text, spc.Process)):
         name = own[0].__name__.lower()
         return noun_from(f"{name}:{own[1]}", {name: own[0]}, "--process")
-    return noun_from(text, PROCESSES, "--process")
+    return noun_from(text, PROCESSES, "--process", [*lists.PROCESSES, *others])
 
 
 def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:

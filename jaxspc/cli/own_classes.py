@@ -8,6 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from jaxspc.nouns import suggestion
+
 _NAMED = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d]\w*)(:(?P<numbers>.*))?")
 
 
@@ -35,10 +37,13 @@ def own_class(text: str, base: type) -> tuple[Any, str] | None:
     """The class that `MODULE:CLASS` names, and what follows it; None for other text."""
     if (named := _NAMED.fullmatch(text)) is None:
         return None
-    kind = getattr(imported(named["module"]), named["name"], None)
+    module = imported(named["module"])
+    kind = getattr(module, named["name"], None)
     if not (isinstance(kind, type) and issubclass(kind, base)):
+        kinds = [n for n, x in vars(module).items() if isinstance(x, type) and issubclass(x, base)]
         raise ValueError(
             f"{named['module']} has no subclass of jaxspc.{base.__name__} called {named['name']}"
+            + suggestion(named["name"], kinds)
         )
     return kind, named["numbers"] or ""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
+from jaxspc.nouns import suggestion
 
 # Each is a chart of S², whose mean in control is 1.
 KINDS: dict[str, Any] = {
@@ -40,5 +41,6 @@ def joined(chart: spc.Chart, arguments: argparse.Namespace) -> spc.Chart:
         values = [float(word) for word in listed.split(",")] if listed else []
         fields = dict(zip(names[: len(values)], values, strict=True))
     except (KeyError, ValueError):
-        raise ValueError(f"--spread must be one of {FORMS}; got {text!r}") from None
+        hint = "" if name in KINDS else suggestion(name, KINDS)
+        raise ValueError(f"--spread must be one of {FORMS}; got {text!r}{hint}") from None
     return spc.Joint(chart, kind(sided=arguments.spread_sided or "upper", **usual, **fields))

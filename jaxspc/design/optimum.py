@@ -49,6 +49,7 @@ from jaxspc.nouns import (
     own_axes,
     require,
     require_complete,
+    suggestion,
     whole_number,
 )
 from jaxspc.numerics.absorbing import precision
@@ -107,7 +108,10 @@ def _checked_bounds(
     result = {}
     for name, ends in (bounds or {}).items():
         if name not in free:
-            raise ValueError(f"bounds must name free fields ({', '.join(free)}), got {name!r}")
+            raise ValueError(
+                f"bounds must name free fields ({', '.join(free)}), got {name!r}"
+                + suggestion(name, free)
+            )
         if not isinstance(ends, tuple | list) or len(ends) != 2:
             raise ValueError(f"bounds[{name!r}] must be (low, high), got {ends!r}")
         low, high = (

@@ -11,6 +11,7 @@ from jaxspc.monitoring.outputs import Outputs
 from jaxspc.monitoring.promise import promise
 from jaxspc.monitoring.result import Monitoring
 from jaxspc.monitoring.state import State, States
+from jaxspc.nouns import suggestion
 
 
 class FalseAlarms(NamedTuple):
@@ -37,7 +38,14 @@ class Streams(Outputs, Mapping[Any, Monitoring]):
         self.notes: list[str] = []
 
     def __getitem__(self, name: Any) -> Monitoring:
+        if name in self.refused:
+            raise KeyError(f"not charted: {self.refused[name]}")
+        if name not in self._results:
+            raise KeyError(f"there is no stream {name!r}{suggestion(name, self)}")
         return self._results[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._results
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._results)

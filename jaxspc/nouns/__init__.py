@@ -13,6 +13,7 @@ from jaxspc.nouns.base import (
     require_complete,
     whole_leaves,
 )
+from jaxspc.nouns.spelling import suggestion
 from jaxspc.nouns.values import (
     Domain,
     ElementError,
@@ -56,6 +57,7 @@ __all__ = [
     "part",
     "require",
     "require_complete",
+    "suggestion",
     "whole_leaves",
     "whole_number",
 ]

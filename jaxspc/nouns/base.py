@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspc.nouns.spelling import suggestion
 from jaxspc.nouns.values import (
     Domain,
     Rule,
@@ -63,6 +64,23 @@ def _is_named(field: dataclasses.Field) -> bool:
     return field.kw_only is True
 
 
+def _naming_typos(build: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(build)
+    def __init__(self: Noun, /, *values: Any, **named: Any) -> None:
+        try:
+            build(self, *values, **named)
+        except TypeError as error:
+            unknown = [name for name in named if f"keyword argument {name!r}" in str(error)]
+            if not unknown:
+                raise
+            raise TypeError(
+                f"{type(self).__name__} has no field {unknown[0]!r}"
+                f"{suggestion(unknown[0], self.defaults)}; it takes {', '.join(self.defaults)}"
+            ) from None
+
+    return __init__
+
+
 @dataclass_transform(frozen_default=True)
 class Noun:
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
@@ -78,6 +96,7 @@ class Noun:
 
     def __init_subclass__(cls) -> None:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
+        cls.__init__ = _naming_typos(cls.__init__)  # type: ignore[method-assign]
         cls.domains, cls.options, cls.parts = {}, {}, ()
         cls.defaults = {field.name: field.default for field in sorted(fields, key=_is_named)}
         for field in fields:
@@ -199,7 +218,15 @@ class Noun:
             inner = getattr(self, holder)
             if isinstance(inner, Noun) and inner.has_field(name):
                 return inner.owner_of(name)
-        raise ValueError(f"{type(self).__name__} has no field {name!r}")
+        raise ValueError(
+            f"{type(self).__name__} has no field {name!r}{suggestion(name, self._field_names())}"
+        )
+
+    def _field_names(self) -> list[str]:
+        """Every name that `has_field`."""
+        inner = (getattr(self, holder) for holder in self.parts)
+        held = (name for noun in inner if isinstance(noun, Noun) for name in noun._field_names())
+        return [*self.defaults, *held]
 
     def has_field(self, name: str) -> bool:
         inner = (getattr(self, holder) for holder in self.parts)

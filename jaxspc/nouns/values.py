@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspc.nouns.spelling import suggestion
+
 # A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
 Value: TypeAlias = Any
 _PLAIN = (float, np.ndarray, np.float64)
@@ -158,7 +160,10 @@ def whole_number(value: Any, name: str, least: int, most: int) -> int:
 def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str | int | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}"
+            + suggestion(value, choices)
+        )
 
 
 def compact(value: Value) -> Value:

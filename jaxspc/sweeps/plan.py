@@ -18,7 +18,16 @@ from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import iraats
 from jaxspc.design.optimum import design
 from jaxspc.exact import arl, ats, delay, run_length
-from jaxspc.nouns import Noun, Value, as_value, batch_shape, is_double, one_of, whole_number
+from jaxspc.nouns import (
+    Noun,
+    Value,
+    as_value,
+    batch_shape,
+    is_double,
+    one_of,
+    suggestion,
+    whole_number,
+)
 from jaxspc.processes import Normal, Process, as_source
 
 MOST_POINTS = 10**8
@@ -71,7 +80,8 @@ def _holders(name: str, arguments: Mapping[str, Any]) -> tuple[str, str]:
     ]
     if not owners:
         known = sorted({field for noun in nouns.values() for field in _numeric_fields(noun)})
-        raise ValueError(f"cannot sweep {name!r}: the fields here are {', '.join(known)}")
+        hint = "" if field in known else suggestion(field, [*known, "shift", *NUMERIC_ARGUMENTS])
+        raise ValueError(f"cannot sweep {name!r}{hint}: the fields here are {', '.join(known)}")
     if len(owners) > 1:
         raise ValueError(
             f"{name!r} is ambiguous: write {' or '.join(f'{o}.{name}' for o in owners)}"

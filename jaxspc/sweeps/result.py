@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxspc.nouns import suggestion
 from jaxspc.plots.heat_map import plot_heat_map
 from jaxspc.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
@@ -68,7 +69,10 @@ class Sweep:
         import xarray
 
         if name not in (*self._columns, "error"):
-            raise KeyError(f"{name!r} is not among the results: {', '.join(self._columns)}, error")
+            raise KeyError(
+                f"{name!r} is not among the results{suggestion(name, (*self._columns, 'error'))}: "
+                f"{', '.join(self._columns)}, error"
+            )
         values = (
             np.array(self._reasons, object)[self._codes] if name == "error" else self._columns[name]
         )
@@ -118,7 +122,8 @@ class Sweep:
             raise ValueError("there is nothing to draw: every point failed")
         name, at = name or self.names[0], at or {}
         if name not in self._columns:
-            raise ValueError(f"name must be one of {', '.join(self._columns)}, got {name!r}")
+            hint = suggestion(name, self._columns)
+            raise ValueError(f"name must be one of {', '.join(self._columns)}, got {name!r}{hint}")
         varying = heat_map_axes(self.axes, at)
         nearest = {
             axis: int(np.argmin(np.abs(values - at.get(axis, 0))))
@@ -139,8 +144,9 @@ class Sweep:
 
 def heat_map_axes(axes: dict[str, np.ndarray], at: dict[str, float]) -> list[str]:
     """The two axes that a heat map spans."""
-    if unknown := set(at) - set(axes):
-        raise ValueError(f"{', '.join(sorted(unknown))} is not an axis; they are {', '.join(axes)}")
+    if unknown := [name for name in at if name not in axes]:
+        hint = suggestion(unknown[0], axes)
+        raise ValueError(f"{unknown[0]} is not an axis{hint}; they are {', '.join(axes)}")
     varying = [name for name, values in axes.items() if name not in at and len(values) > 1]
     if len(varying) != 2:
         hint = "; fix the others with at" if len(varying) > 2 else ""

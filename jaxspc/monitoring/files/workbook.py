@@ -15,6 +15,7 @@ from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first
 from jaxspc.monitoring.files.sheet import Sheet, in_batches
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.tables.table import folded
+from jaxspc.nouns import suggestion
 
 
 def _damaged(error: Exception) -> ValueError:
@@ -91,7 +92,8 @@ def workbook_sheet(
     else:
         candidates = [one for one in sheets if folded(one.title) == folded(sheet)]
     if not candidates:
-        raise ValueError(f"it has no sheet {sheet!r}; --sheet takes one of {titles}")
+        hint = suggestion(sheet, (one.title for one in sheets))
+        raise ValueError(f"it has no sheet {sheet!r}{hint}; --sheet takes one of {titles}")
     tables = []
     for candidate in candidates:
         rows = _rows(candidate, decimal)

@@ -25,6 +25,7 @@ from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.state import State
+from jaxspc.nouns import suggestion
 
 SIZED = Sized()
 # By the name that `--process` takes without numbers.
@@ -47,7 +48,7 @@ def _named(name: Any) -> Model:
     if name not in ESTIMATED:
         raise ValueError(
             "process must be the in-control one, as in Poisson(4), or the name of one to estimate "
-            f"from the baseline: {', '.join(ESTIMATED)}; got {name!r}"
+            f"from the baseline: {', '.join(ESTIMATED)}; got {name!r}{suggestion(name, ESTIMATED)}"
         )
     return ESTIMATED[name]
 

@@ -36,7 +36,7 @@ from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State
 from jaxspc.monitoring.units import Observations
-from jaxspc.nouns import Domain
+from jaxspc.nouns import Domain, suggestion
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Binomial, NegativeBinomial, Normal, Poisson, Process
 
@@ -97,7 +97,8 @@ class Sized(Model):
         is_named = isinstance(process, str)
         if not (process in NAMES[role] if is_named else isinstance(process, KINDS[role] | None)):
             raise ValueError(
-                f"with {_flag(role)} the process is {' or '.join(NAMES[role])}, got {process!r}; "
+                f"with {_flag(role)} the process is {' or '.join(NAMES[role])}, got {process!r}"
+                f"{suggestion(process, NAMES[role])}; "
                 f"--target gives the {'proportion' if role == 'out_of' else 'rate'}"
             )
         if (request.sigma, request.estimator) != (None, None) or request.units == "data":

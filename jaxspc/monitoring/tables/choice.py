@@ -13,6 +13,7 @@ from jaxspc.monitoring.tables import numbers
 from jaxspc.monitoring.tables.dates import times_of
 from jaxspc.monitoring.tables.kinship import first_numbers, stem
 from jaxspc.monitoring.tables.table import Column, Table, folded
+from jaxspc.nouns import suggestion
 
 GROUPING = re.compile(r"(sample|sub-?group|group|batch|lot)[ _]?(no\.?|nr\.?|number|id|#)?")
 LABELLING = re.compile(
@@ -56,7 +57,8 @@ def find_column(table: Table, wanted: Any, role: str) -> int:
         return int(text) - 1
     if not found:
         listed = ", ".join(map(repr, names[table.margin :][:30]))
-        raise ValueError(f"{option}: there is no column {text!r}; the columns are {listed}")
+        hint = suggestion(text, names[table.margin :])
+        raise ValueError(f"{option}: there is no column {text!r}{hint}; the columns are {listed}")
     return found[0]
 
 

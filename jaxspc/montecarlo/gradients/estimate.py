@@ -26,7 +26,7 @@ from jaxspc.montecarlo.random import Seed, as_key, seed_from
 from jaxspc.montecarlo.runs import clock, long_intervals
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS, require_simulable
 from jaxspc.montecarlo.vectors import with_lengths
-from jaxspc.nouns import Value, all_valid, is_traced, one_of, whole_number
+from jaxspc.nouns import Value, all_valid, is_traced, one_of, suggestion, whole_number
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime.programs import program
 
@@ -74,7 +74,8 @@ def _chosen_leaves(nouns: tuple[Chart, Source], fields: Any, smooth: bool) -> tu
         named = [why for path, why in zip(paths, reasons, strict=True) if path.endswith(f".{name}")]
         if not named:
             known = ", ".join(path[1:] for path in paths)
-            raise ValueError(f"fields must name some of {known}; got {name!r}")
+            hint = suggestion(name, (path[1:] for path in paths))
+            raise ValueError(f"fields must name some of {known}; got {name!r}{hint}")
         if all(named):
             raise ValueError(
                 f"there is no simulated gradient in {name}: {named[0]}. Take differences of "
