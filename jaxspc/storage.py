@@ -131,7 +131,15 @@ def _decode(stored: Any) -> Any:
 def save(obj: Any, path: PathLike, process: Process | None = None) -> None:
     """Write a chart, process, prior, baseline or monitoring state as JSON, atomically.
 
-    With a chart, `process` records the in-control process that it was designed for.
+    With a chart, `process` records the in-control process that it was designed for, which
+    `jaxspc monitor --chart FILE` then uses.
+
+    Source:
+        The format is jaxspc's own: see docs/files.md.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> spc.save(spc.Cusum(k=5, h=8), "counts.json", process=spc.Poisson(4))
     """
     if not isinstance(obj, Noun | Record):
         raise ValueError(
@@ -177,7 +185,19 @@ def _read(path: PathLike, entry: str) -> Any:
 
 
 def load(path: PathLike) -> Any:
-    """Read what `save` wrote. Its fields are checked as if it were built by hand."""
+    """Read what `save` wrote. Its fields are checked as if it were built by hand.
+
+    A chart comes back alone; `jaxspc.storage.load_process` returns a process saved with it.
+
+    Source:
+        The format is jaxspc's own: see docs/files.md.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> spc.save(spc.Cusum(k=0.5, h=4), "chart.json")
+        >>> spc.load("chart.json")
+        Cusum(k=0.5, h=4.0)
+    """
     return _read(path, "object")
 
 

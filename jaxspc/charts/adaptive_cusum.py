@@ -70,16 +70,31 @@ class AdaptiveSum(Dynamics):
 
 
 class AdaptiveCusum(Chart):
-    """The adaptive CUSUM of Sparks (2000), as Luo, Li and Wang (2009) state it.
+    """A CUSUM whose reference value follows an estimate of the shift.
 
-    The estimate is `d = max(delta_min, (1 - lam) d + lam x)` from `d = delta_0`. With the new
-    `k = d / 2` the sum is `max(0, C) + (x - k) / h(k)`, and it signals above `h`, which is near 1.
-    `h(k)` is Shu and Jiang's approximate limit for `nominal_arl`. With `huber`, the part of a
-    prediction error beyond it enters the estimate in full. An observation beyond `shewhart`
-    signals by itself. A lower chart is the mirror image: its deltas are positive too.
+    Definition:
+        d_n = max(delta_min, (1 - lam) d_(n-1) + lam x_n),  d_0 = delta_0
+        C_n = max(0, C_(n-1)) + (x_n - k_n) / g(k_n),  k_n = d_n / 2
+        g(k) = ln(1 + 2 k^2 nominal_arl + 2.332 k) / (2 k) - 1.166
 
-    `h(k)` must be positive at `delta_min` and `delta_0`. An observation that carries the estimate
-    to where it is not signals, as the sum grows without bound on the way there.
+    The sum starts at 0 and signals above `h`, which is near 1, since g is a plain CUSUM's
+    approximate limit. A lower chart is the mirror image: its deltas are positive too.
+
+    With `huber`, the part of a prediction error beyond it enters the estimate in full; the estimate
+    is still held at `delta_min`. An observation beyond `shewhart` signals by itself.
+
+    g falls to 0 near an estimate of 8.1 for `nominal_arl=400`. A `delta_min` or `delta_0` beyond
+    that is refused. An observation that carries the estimate there signals, as the sum grows
+    without bound on the way.
+
+    Source:
+        Sparks (2000), as Luo, Li and Wang (2009) state it, with the g of Shu and Jiang (2006).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.AdaptiveCusum(lam=0.1, delta_min=0.5, delta_0=2.25, h=1.1681)
+        >>> print(f"{spc.arl(chart):.1f}")
+        395.5
     """
 
     lam: Value = parameter(above=0, at_most=1)

@@ -13,11 +13,18 @@ from jaxspc.processes import Process
 
 
 class AdaptiveEwma(Standardising):
-    """An EWMA that takes large errors in full (Capizzi and Masarotto, 2003).
+    """An EWMA that takes large errors in full.
 
-    From 0, with the error `e = x - Z`, the statistic becomes `Z + e - (1 - lam) clip(e, -k, k)`,
-    and signals when `|Z| > h`. Here x is `(observation - center) / scale`, so `k` and `h` count
-    standard deviations of one observation. A large `k` gives the EWMA, and 0 the Shewhart chart.
+    Definition:
+        e_n = (x_n - center) / scale - Z_(n-1)
+        Z_n = Z_(n-1) + e_n - (1 - lam) clip(e_n, -k, k),  Z_0 = 0
+        signal if abs(Z_n) > h
+
+    `k` and `h` count standard deviations of one observation. A large `k` gives the EWMA, and 0 the
+    Shewhart chart.
+
+    Source:
+        Capizzi and Masarotto (2003).
 
     Example:
         >>> import jaxspc as spc

@@ -14,7 +14,21 @@ from jaxspc.processes import Process
 
 
 class CrosierCusum(Chart):
-    """`S + (x - center)`, shrunk towards 0 by `k`; signals when `|S| > h` (Crosier, 1986)."""
+    """One sum that looks both ways.
+
+    Definition:
+        T_n = S_(n-1) + x_n - center,  S_0 = 0
+        S_n = sign(T_n) max(0, abs(T_n) - k)
+        signal if abs(S_n) > h
+
+    Source:
+        Crosier (1986).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.CrosierCusum(k=0.5, h=4), [0, 1]).round(2))
+        [222.87   8.45]
+    """
 
     k: Value = parameter(at_least=0)
     h: Value = parameter(above=0)

@@ -45,10 +45,22 @@ def search_center(sided: str, process: Process) -> Search:
 
 
 class Cusum(Chart):
-    """The tabular CUSUM (Page, 1954).
+    """The tabular CUSUM: the quickest chart for a shift of `2 k`.
 
-    The upper sum is `max(0, C + (x - center) - k)` and the lower `max(0, C - (x - center) - k)`.
-    Both start at `head_start`, and the chart signals when one is strictly above `h`.
+    Definition:
+        U_n = max(0, U_(n-1) + (x_n - center) - k)
+        D_n = max(0, D_(n-1) - (x_n - center) - k)
+
+    Both sums start at `head_start`. An "upper" chart signals when U is above `h`, a "lower" one
+    when D is, and a "two"-sided one when either is. All fields are in the observations' units.
+
+    Source:
+        Page (1954); the head start is from Lucas and Crosier (1982).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.Cusum(k=0.5, h=4), [0, 0.5, 1]).round(2))
+        [335.37  26.68   8.38]
     """
 
     k: Value = parameter(at_least=0)

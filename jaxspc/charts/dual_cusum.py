@@ -36,7 +36,23 @@ class DualSums(Dynamics):
 
 
 class DualCusum(Chart):
-    """Signals when `Cusum(k1, h1)` or `Cusum(k2, h2)` does (Zhao, Tsung and Wang, 2005)."""
+    """Two CUSUMs at once, for shifts of two sizes.
+
+    Definition:
+        A_n = max(0, A_(n-1) + x_n - k_1),  A_0 = 0
+        B_n = max(0, B_(n-1) + x_n - k_2),  B_0 = 0
+        signal if A_n > h_1 or B_n > h_2
+
+    A lower chart is the mirror image. Under `Vsi` the first sum sets the interval.
+
+    Source:
+        Zhao, Tsung and Wang (2005).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.DualCusum(k1=0.25, h1=8, k2=1, h2=2.6), [0, 0.5, 2]).round(1))
+        [467.8  27.    3.3]
+    """
 
     k1: Value = parameter(at_least=0)
     h1: Value = parameter(above=0)

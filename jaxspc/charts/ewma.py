@@ -20,24 +20,31 @@ DIGITS = 27.0
 
 
 class Ewma(Standardising):
-    """The EWMA chart (Roberts, 1959): `Y = (1 - lam) Y + lam x`, starting at the centre.
+    """The exponentially weighted moving average.
 
-    `limit`, `head_start` and `barrier` count asymptotic standard deviations,
-    `scale * sqrt(lam / (2 - lam))`, from the centre; a lower chart mirrors an upper one.
-    A one-sided chart reflects at `barrier` (0 is the centre).
+    Definition:
+        Y_n = (1 - lam) Y_(n-1) + lam (x_n - center)
+        signal if abs(Y_n) > limit * scale * sqrt(lam / (2 - lam))
 
-    `limits` chooses how the first samples are treated (Knoth, 2005). With `m = (1 - lam)^n`, the
-    limit at sample n is:
+    `limit`, `head_start` and `barrier` count asymptotic standard deviations of Y, which starts at
+    the head start. A lower chart mirrors an upper one. A one-sided chart reflects at any `barrier`
+    (0 is the centre).
+
+    `limits` chooses how the first samples are treated. With `m = (1 - lam)^n`, the limit at
+    sample n is:
 
     - "asymptotic": `limit`.
     - "exact": `limit * sqrt(1 - m^2)`.
-    - "fir": `limit - head_start * m`, from the centre: a head start towards both limits at once
-      (Lucas and Saccucci, 1990). Half the limit is usual.
+    - "fir": `limit - head_start * m`, from the centre: a head start towards both limits at once.
+      Half the limit is usual.
     - "both": the exact limit, less `head_start * m`.
-    - "steiner": the exact limit times `1 - 0.5^(1 + a (n - 1))`, which is 0.99 at sample 20
-      (Steiner, 1999).
+    - "steiner": the exact limit times `1 - 0.5^(1 + a (n - 1))`, which is 0.99 at sample 20.
     - "stationary": `limit`. The first observation has the weight `sqrt(lam / (2 - lam))`, which
       gives the statistic its asymptotic variance at once.
+
+    Source:
+        Roberts (1959). Knoth (2005) compares the early limits, among them those of
+        Lucas and Saccucci (1990) and Steiner (1999).
 
     Example:
         >>> import jaxspc as spc

@@ -33,11 +33,22 @@ def _schedule(early: Value, count: Value, settled: Value) -> Value:
 
 
 class EwmaBand(Chart):
-    """The chart of Fu and Hu (1997): `Y = (1 - lam) Y + lam x` between `lower` and `upper`.
+    """An EWMA between limits in the observations' units, which need not be symmetric.
 
-    The limits are in the observations' units and need not be symmetric; `lam=1` is a Shewhart
-    chart. `early_lower` and `early_upper` list other limits for the first samples. The average
-    starts at `start`, or with `from_first=True` at the first observation, `Y_1 = X_1`.
+    Definition:
+        Y_n = (1 - lam) Y_(n-1) + lam x_n,  Y_0 = start
+        signal if Y_n < lower or Y_n > upper
+
+    With `from_first=True` the average starts at the first observation, `Y_1 = x_1`. `early_lower`
+    and `early_upper` list other limits for the first samples. `lam=1` is a Shewhart chart.
+
+    Source:
+        Fu and Hu (1997).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.arl(spc.EwmaBand(lam=0.2, lower=-0.8, upper=0.8)):.1f}")
+        110.2
     """
 
     lam: Value = parameter(above=0, at_most=1)

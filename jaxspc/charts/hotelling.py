@@ -17,7 +17,13 @@ from jaxspc.processes import Process
 
 
 class Hotelling(MultivariateChart):
-    """Hotelling's (1947) T² chart of standardised vectors: it signals when `x'x > h`.
+    """The T² chart of standardised vectors, for large shifts.
+
+    Definition:
+        signal if x_n' x_n > h
+
+    Source:
+        Hotelling (1947).
 
     Example:
         >>> import jaxspc as spc

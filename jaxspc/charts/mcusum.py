@@ -17,10 +17,17 @@ from jaxspc.processes import Process
 
 
 class Mcusum(MultivariateChart):
-    """Crosier's (1988) multivariate CUSUM, of standardised vectors.
+    """The multivariate CUSUM of standardised vectors, for small shifts.
 
-    From 0, the next sum is `S + x` shortened by `k`, or 0 if it is no longer than that. The chart
-    signals when the sum's length is above `h`. A `k` of half the distance to be found is usual.
+    Definition:
+        T_n = S_(n-1) + x_n,  S_0 = 0
+        S_n = T_n max(0, 1 - k / norm(T_n))
+        signal if norm(S_n) > h
+
+    A `k` of half the distance to be found is usual.
+
+    Source:
+        Crosier (1988).
 
     Example:
         >>> import jaxspc as spc

@@ -17,9 +17,14 @@ from jaxspc.processes import Process
 
 
 class Mewma(MultivariateChart):
-    """The multivariate EWMA (Lowry, Woodall, Champ and Rigdon, 1992), of standardised vectors.
+    """The multivariate EWMA of standardised vectors, for small shifts.
 
-    `Z = (1 - lam) Z + lam x` starts at 0, and the chart signals when `(2 - lam) / lam * Z'Z > h`.
+    Definition:
+        Z_n = (1 - lam) Z_(n-1) + lam x_n,  Z_0 = 0
+        signal if (2 - lam) / lam Z_n' Z_n > h
+
+    Source:
+        Lowry, Woodall, Champ and Rigdon (1992).
 
     Example:
         >>> import jaxspc as spc

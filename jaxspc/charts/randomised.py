@@ -71,12 +71,18 @@ class Tossing(Dynamics):
 
 
 class Randomised(Wrapping):
-    """A chart on counts that also signals exactly on a limit, with probability `gamma`.
+    """A chart on counts that also signals exactly on a limit, by chance.
+
+    Definition:
+        P(signal | statistic = limit) = gamma
 
     A limit on counts moves the ARL in steps. With the limit and `gamma` both left out, `calibrate`
     meets its target exactly. `gamma_lower`, if given, holds on the limit that detects decreases.
-    Shewhart charts and CUSUMs have exact run lengths. `monitor` refuses the chart, since its
-    verdict would rest on a coin: `.chart` has the same limits, and a longer ARL.
+    `monitor` refuses the chart, since its verdict would rest on a coin: `.chart` has the same
+    limits, and a longer ARL.
+
+    Source:
+        The randomised test, as in Lehmann (1959).
 
     Example:
         >>> import jaxspc as spc

@@ -28,11 +28,18 @@ class Scored(Recursion):
 
 
 class RiskAdjustedCusum(Chart):
-    """The CUSUM of Steiner, Cook, Farewell and Treasure (2000), for outcomes of unequal risk.
+    """A CUSUM for outcomes of unequal risk.
 
-    For a risk p and an outcome y of 0 or 1 the sum becomes
-    `max(0, S + y log(odds_ratio) - log(1 + (odds_ratio - 1) p))`, and signals strictly above `h`.
-    A ratio below 1 looks for improvement. Its process is a `RiskMix`.
+    Definition:
+        W_n = y_n ln(odds_ratio) - ln(1 + (odds_ratio - 1) p_n)
+        S_n = max(0, S_(n-1) + W_n),  S_0 = head_start
+        signal if S_n > h
+
+    p is a case's predicted risk, and y its outcome, 0 or 1. A ratio below 1 looks for improvement.
+    The chart's process is a `RiskMix`.
+
+    Source:
+        Steiner, Cook, Farewell and Treasure (2000).
 
     Example:
         >>> import jaxspc as spc

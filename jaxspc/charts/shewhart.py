@@ -13,14 +13,21 @@ from jaxspc.processes import Process
 
 
 class Shewhart(Standardising):
-    """Signals when one observation is more than `limit` times `scale` from the centre.
+    """The chart of single observations, with or without runs rules.
+
+    Definition:
+        signal if abs(x_n - center) > limit * scale
 
     `runs` adds rules, whose "sigma" is a third of the limit. By number they are Western Electric's:
     (2) two of three beyond 2 sigma on one side, (3) four of five beyond 1 sigma, (4) eight in a row
-    on one side. By name they are "nelson" or one of "nelson-2" to "nelson-8" (Nelson, 1984);
-    "westgard" or one of "2-2s", "r-4s", "4-1s", "10x" and their like (Westgard and others, 1981);
-    "run:7" and "trend:7" of any length; and "moving-range". Rules that compare a point with the one
-    before have no exact ARL: use `simulate`.
+    on one side. By name they are "nelson" or one of "nelson-2" to "nelson-8"; "westgard" or one of
+    "2-2s", "r-4s", "4-1s", "10x" and their like; "run:7" and "trend:7" of any length; and
+    "moving-range". Rules that compare a point with the one before have no exact ARL: use
+    `simulate`.
+
+    Source:
+        Shewhart (1931). The rules are those of Western Electric (1956), Nelson (1984) and
+        Westgard, Barry, Hunt and Groth (1981), and their ARLs follow Champ and Woodall (1987).
 
     Example:
         >>> import jaxspc as spc

@@ -23,10 +23,15 @@ def usual_band(process: Process, weight: Value = 1.0) -> tuple[Value, Value]:
 
 
 class ShewhartBand(Chart):
-    """Signals when one observation is strictly below `lower` or above `upper`.
+    """Single observations between limits in their own units, as in a c, np or S² chart.
 
-    The limits are in the observations' units and need not be symmetric, as for a c, np or S² chart.
-    `calibrate(..., unbiased=True)` finds both.
+    Definition:
+        signal if x_n < lower or x_n > upper
+
+    The limits need not be symmetric. `calibrate(..., unbiased=True)` finds both.
+
+    Source:
+        Shewhart (1931).
 
     Example:
         >>> import jaxspc as spc

@@ -12,7 +12,22 @@ from jaxspc.processes import Process
 
 
 class ShewhartCusum(Chart):
-    """A CUSUM that also signals on one observation beyond `limit` (Lucas, 1982)."""
+    """A CUSUM that also signals on one gross observation.
+
+    Definition:
+        C_n = max(0, C_(n-1) + x_n - k),  C_0 = 0
+        signal if C_n > h or x_n > limit
+
+    A lower chart is the mirror image.
+
+    Source:
+        Lucas (1982).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.ShewhartCusum(k=0.5, h=5, limit=3.5), [0, 4]).round(2))
+        [795.69   1.37]
+    """
 
     k: Value = parameter(at_least=0)
     h: Value = parameter(above=0)

@@ -23,7 +23,22 @@ def _one_sided(drift: Array, b: Value) -> Array:
 
 
 def siegmund_arl(k: Value, h: Value, shift: Value = 0.0, *, sided: str = "upper") -> Array:
-    """`(exp(-2 D b) + 2 D b - 1) / (2 D^2)`, with `D = shift - k` and `b = h + 1.166`."""
+    """An approximation to the ARL of a CUSUM on N(`shift`, 1) data.
+
+    Definition:
+        ARL = (exp(-2 D b) + 2 D b - 1) / (2 D^2)
+        D = shift - k,  b = h + 1.166
+
+    For two sides the reciprocals add.
+
+    Source:
+        Siegmund (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.siegmund_arl(k=0.5, h=4):.1f}")  # exactly, 335.4
+        338.1
+    """
     one_of(sided, "sided", SIDES)
     k, h = checked(k, "k", NON_NEGATIVE), checked(h, "h", NON_NEGATIVE)
     shift = jnp.asarray(checked(shift, "shift", Domain()))
@@ -48,7 +63,21 @@ def approximate_h(k: Value, arl0: Value, steps: int) -> Array:
 
 
 def siegmund_h(k: Value, arl0: Value, *, sided: str = "upper") -> Array:
-    """The h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative."""
+    """The h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative.
+
+    Definition:
+        exp(2 k b) - 2 k b - 1 = 2 k^2 arl0,  h = b - 1.166
+
+    For two sides `arl0` is doubled.
+
+    Source:
+        Siegmund (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.siegmund_h(k=0.5, arl0=370):.3f}")  # exactly, 4.095
+        4.088
+    """
     one_of(sided, "sided", SIDES)
     k, arl0 = checked(k, "k", NON_NEGATIVE), checked(arl0, "arl0", Domain(1))
     h = approximate_h(k, 2 * arl0 if sided == "two" else arl0, steps=5)

@@ -21,7 +21,11 @@ def _entries(value: Any, name: str) -> tuple[Value, ...]:
 
 @dataclass(frozen=True)
 class VectorRecursion(Dynamics):
-    """A chart with a state of any length, `Y = update(max(Y, barrier), x)`.
+    """What a chart with a state of any length does with an observation.
+
+    Definition:
+        Y_n = update(max(Y_(n-1), barrier), x_n),  Y_0 = start
+        signal if Y_(n,j) < lower_j or Y_(n,j) > upper_j for some j
 
     Args:
         update: the next state from the last, a tuple, and an observation. It works elementwise.
@@ -30,6 +34,9 @@ class VectorRecursion(Dynamics):
             one entry a coordinate, None for none.
         barrier: likewise; a coordinate is raised to it before each update.
         corners: from the state, the observations at which `update` has a corner.
+
+    Source:
+        The general form of Fu and Hu (1997), for several coordinates.
 
     Example:
         A double EWMA, which signals on its second coordinate.

@@ -14,10 +14,25 @@ from jaxspc.processes import Process
 
 
 class Vsi(Chart):
-    """Waits `long` after a statistic strictly inside `warning`, else `short` (Reynolds, 1988).
+    """Any chart with variable sampling intervals.
 
-    `warning` is in the units of the chart's limit. For a CUSUM it may be negative: it is compared
-    with the sum before that is reset to 0. `first` names the interval before the first sample.
+    Definition:
+        t_n = long if Y_n < warning
+        t_n = short otherwise
+
+    t is the interval after sample n, and Y the chart's statistic; a two-sided chart waits long if
+    both sides are inside. `warning` is in the units of the chart's limit. For a CUSUM it is often
+    negative: it is compared with the sum before that is reset to 0. `first` names the interval
+    before the first sample.
+
+    Source:
+        Reynolds, Amin, Arnold and Nachlas (1988).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.calibrate(spc.Vsi(spc.Cusum(k=1)), 400)
+        >>> print(f"{chart.chart.h:.4f} {chart.warning:.4f}")
+        2.2137 -0.9014
     """
 
     chart: Any = part()

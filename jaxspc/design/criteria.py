@@ -47,10 +47,22 @@ def iraats(
 ) -> Array:
     """The chart's adjusted ATS relative to that of the best CUSUM for each shift, averaged.
 
-    `shifts` is a prior (Eq. 12), or a list of equally likely mean shifts of N(0, 1) (Eq. 13). Each
-    reference CUSUM has k = shift / 2, the chart's sampling intervals, and ARL = ATS = `arl0`.
-    For a chart in the data's units the shifts count standard deviations: its own `scale`, or
-    that of the in-control `process`.
+    Definition:
+        IRAATS = E[ATS(delta) / ATS_best(delta)]
+
+    1 is about the best possible. `shifts` is a prior, or a list of equally likely mean shifts of
+    N(0, 1). Each best CUSUM has k = shift / 2, the chart's sampling intervals, and ARL = ATS =
+    `arl0`. For a chart in the data's units the shifts count standard deviations: its own `scale`,
+    or that of the in-control `process`.
+
+    Source:
+        Luo, Li and Wang (2009), Eqs. (12) and (13).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.calibrate(spc.Cusum(k=0.5), 400)
+        >>> print(f"{spc.iraats(chart, [0.5, 1, 2]):.3f}")
+        1.132
     """
     prior, arl0 = as_prior(shifts), checked(arl0, "arl0", RUN_LENGTH)
     require_runnable(chart, Normal())
@@ -72,9 +84,21 @@ def guideline_design(
     long: Value = 1.9,
     short: Value = 0.1,
 ) -> Vsi:
-    """The paper's VSI adaptive CUSUM for upward shifts from `low` to `high`.
+    """A rule of thumb's `Vsi` adaptive CUSUM for upward shifts from `low` to `high`.
 
-    `delta_min` is `low`, `delta_0` is the middle of the range, and ARL = ATS = `arl0` in control.
+    Definition:
+        delta_min = low,  delta_0 = (low + high) / 2
+
+    Its limits make both the ARL and the ATS `arl0` in control.
+
+    Source:
+        Luo, Li and Wang (2009).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.guideline_design(0.5, 4)
+        >>> print(f"{chart.chart.h:.3f} {chart.warning:.3f}")
+        1.172 0.110
     """
     low, high = checked(low, "low", Domain(0)), checked(high, "high", Domain(0))
     require(high >= low, "high", "at least low", high)

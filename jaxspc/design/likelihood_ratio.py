@@ -12,9 +12,21 @@ from jaxspc.processes import as_process
 def likelihood_ratio_k(in_control: Any, shifted: Any, *, center: Value = 0.0) -> Array:
     """The `k` of the CUSUM that is best for a change from `in_control` to `shifted`.
 
-    `shifted` is a process of the same kind, or the new value of the parameter that shifts. An
-    increase needs an upper chart and a decrease a lower one. `k` is measured from the chart's
-    `center`, so for a decrease in counts or variances give the in-control mean as `center`.
+    Definition:
+        k = abs((A_1 - A_0) / (theta_1 - theta_0) - center)
+
+    The density is in proportion to `exp(theta x - A)`, as for every built-in distribution but
+    `StudentT`, `LogNormal` and `Weibull`. `shifted` is a process of the same kind, or the new value
+    of the parameter that shifts. An increase needs an upper chart and a decrease a lower one. For a
+    decrease in counts or variances give the in-control mean as `center`.
+
+    Source:
+        Hawkins and Olwell (1998).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.likelihood_ratio_k(spc.Poisson(4), 6):.4f}")
+        4.9326
     """
     before, center = as_process(in_control, "in_control"), checked(center, "center", Domain())
     name = before.shift_field()

@@ -188,27 +188,48 @@ def design(
     key: Any = None,
     runs: int | None = None,
 ) -> Design:
-    """Minimise E[weight(shift) ARL(shift)] over the missing fields, at zero-state ARL `arl0`.
+    """The missing fields that detect a range of shifts soonest, at an in-control ARL of `arl0`.
 
-    For a `Vsi` chart the ATS is minimised, and a missing warning limit keeps the in-control ATS at
-    `arl0`. The result is batched by broadcasting or `vmap`, and differentiable.
+    Definition:
+        minimise E[weight(delta) ARL(delta)] with ARL_0 = arl0
+
+    The mean is over the prior of the shift. For a `Vsi` chart the ATS is minimised, and a missing
+    warning limit keeps the in-control ATS at `arl0`. The minimum is a local one. The result is
+    batched by broadcasting or `vmap`, and differentiable.
 
     Args:
         shifts: a prior, or a list, for the parameter of `process` that shifts.
         process: the in-control process, N(0, 1) by default.
         start: "zero", "steady" or "cyclical": the state of the chart when the shift arrives.
+            `arl0` is always the zero-state ARL.
         head_start_share: keeps the head start at this share of the limit, such as 0.5.
         criterion: "mean", or "iraats" to minimise `iraats`.
         method: "illinois", the default for one free field, or "optax".
-        optimizer: any Optax optimiser, in place of L-BFGS. It sees the log of the objective, and
-            each field scaled to a range of about 1. It takes at most `max_steps` steps.
-        bounds: `(low, high)` for free fields, by name.
+        optimizer, max_steps: any Optax optimiser, in place of L-BFGS. It sees the log of the
+            objective, and each field scaled to a range of about 1.
+        bounds: `(low, high)` for free fields, by name. An EWMA's `lam` is at least 0.002.
         nodes: as in `arl`.
-        shift_nodes: quadrature points on each piece of the prior; chosen for concrete input.
+        shift_nodes: quadrature points on each piece of the prior: chosen for concrete input, and
+            40 under a trace.
         progress: called after each Optax step on concrete input.
         key, runs: a key asks for simulation, which serves every chart and process. Each chart
             that is tried is calibrated on `runs` runs, by default 20,000. The input must be
-            concrete, and the result's `stderr` is the standard error of its objective.
+            concrete.
+
+    Result:
+        chart, objective, stderr: the best chart, its objective, and the standard error of that,
+            which is 0 without simulation.
+        converged, method, evaluations, free: how it was found, and the fields that were optimised.
+        profile(values): the objective along the first free field, with the limit calibrated anew.
+
+    Source:
+        Huang, Shu and Jiang.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> best = spc.design(spc.Cusum(), 400, spc.Uniform(0.5, 4), weight=lambda d: 1 + d**2)
+        >>> print(f"{best.chart.k:.4f} {best.chart.h:.4f} {best.objective:.2f}")
+        0.8211 2.6920 19.38
     """
     require_one_route(key, runs, nodes=nodes, illinois=method == "illinois" or None)
     chart, in_control = in_control_setting(chart, process, simulated=key is not None)

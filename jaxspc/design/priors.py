@@ -71,7 +71,20 @@ class Prior(Noun):
 
 
 class Uniform(Prior):
-    """Every shift between `low` and `high` is equally likely."""
+    """A prior on which every shift between `low` and `high` is equally likely.
+
+    Definition:
+        f(delta) = 1 / (high - low)
+
+    Source:
+        Huang, Shu and Jiang, Table 1.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> best = spc.design(spc.Cusum(), 400, spc.Uniform(0.5, 4), lambda d: 1 + d**2)
+        >>> print(f"{best.chart.k:.4f}")
+        0.8211
+    """
 
     low: Value = parameter()
     high: Value = parameter()
@@ -81,7 +94,22 @@ class Uniform(Prior):
 
 
 class Triangular(Prior):
-    """A density that rises from `low` to `mode`, and falls to `high`."""
+    """A prior whose density rises from `low` to `mode`, and falls to `high`.
+
+    Definition:
+        f(delta) = c min((delta - low) / (mode - low), (high - delta) / (high - mode))
+
+    c makes its integral 1.
+
+    Source:
+        Huang, Shu and Jiang, Table 1.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> best = spc.design(spc.Cusum(), 400, spc.Triangular(0.5, 1.5, 4), lambda d: 1 + d**2)
+        >>> print(f"{best.chart.k:.4f}")
+        0.8439
+    """
 
     low: Value = parameter()
     mode: Value = parameter()
@@ -100,7 +128,22 @@ class Triangular(Prior):
 
 
 class TruncatedNormal(Prior):
-    """A normal density with this `mean` and `sd`, kept between `low` and `high`."""
+    """A normal prior, kept between `low` and `high`.
+
+    Definition:
+        f(delta) = c exp(-(delta - mean)^2 / (2 sd^2))
+
+    c makes its integral 1.
+
+    Source:
+        Huang, Shu and Jiang, Table 1, who state the variance where this takes `sd`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> prior = spc.TruncatedNormal(2.25, 0.5**0.5, 0.5, 4)
+        >>> print(f"{spc.design(spc.Cusum(), 400, prior, lambda d: 1 + d**2).chart.k:.4f}")
+        0.9771
+    """
 
     mean: Value = parameter()
     sd: Value = parameter(above=0)
@@ -120,7 +163,20 @@ class TruncatedNormal(Prior):
 
 
 class PointMasses(Prior):
-    """A list of shifts, equally likely unless `weights` says otherwise."""
+    """A prior on listed shifts. Verbs take a plain list for equally likely ones.
+
+    Definition:
+        P(delta = values_i) = weights_i / (sum_j weights_j)
+
+    Source:
+        Luo, Li and Wang (2009), Eq. (13).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> prior = spc.PointMasses([0.5, 2], weights=[1, 9])
+        >>> print(f"{spc.design(spc.Cusum(), 400, prior).chart.k:.3f}")
+        0.460
+    """
 
     values: Value = parameter(axes=1)
     weights: Value = parameter(at_least=0, optional=True, axes=1)
@@ -150,7 +206,22 @@ class PointMasses(Prior):
 
 
 class Density(Prior):
-    """A user's density on [low, high], up to a factor. List its corners in `breaks`."""
+    """A prior of your own between `low` and `high`. List its corners in `breaks`.
+
+    Definition:
+        f(delta) = c * density(delta)
+
+    c makes its integral 1. `density` is written with `jax.numpy`.
+
+    Source:
+        The general prior of Huang, Shu and Jiang.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> prior = spc.Density(lambda d: 1 / d, 0.5, 3)
+        >>> print(f"{spc.design(spc.Cusum(), 400, prior).chart.k:.3f}")
+        0.408
+    """
 
     density: Any = option(default=None, kw_only=False)
     low: Value = parameter()

@@ -23,11 +23,25 @@ def anos(
     in_control: Any = None,
     nodes: int | None = None,
 ) -> Array:
-    """The average number of units measured up to the first signal (Fu and Hu, 1997).
+    """The average number of observations to signal.
 
-    With a `Vsi` chart, a sample that follows a short interval may have `alert_size` units.
-    `process` is the distribution of the charted value whatever the sample's size. The other
-    arguments are those of `arl`.
+    Definition:
+        ANOS = E[n_1 + n_2 + ... + n_L]
+
+    L is the run length, and each n is `sample_size`. With a `Vsi` chart, a sample that follows a
+    short interval may have `alert_size` units instead. The other arguments are those of `arl`.
+
+    Sizes only weight the count: `process` is the distribution of the charted value whatever the
+    sample's size. For a standardised mean with two sizes that holds in control, but not after a
+    shift, which a larger sample magnifies.
+
+    Source:
+        Fu and Hu (1997), section 5.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.anos(spc.Cusum(k=0.5, h=4), 1.0, sample_size=5):.1f}")
+        41.9
     """
     require_chart(chart)
     sizes = sample_sizes(sample_size, alert_size, chart.sampling() is not None)

@@ -154,7 +154,14 @@ def arl(
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
 ) -> Array:
-    """The average run length: the expected number of samples up to the first signal.
+    """The average run length: the expected number L of samples up to the first signal.
+
+    Definition:
+        ARL_zero = E[L]
+        ARL_steady = lim_(n -> inf) D_n
+        ARL_cyclical = (sum_n P_0(L >= n) D_n) / (sum_n P_0(L >= n))
+
+    D is the `delay` of a shift at sample n, and P₀ the probability in control.
 
     Args:
         chart: any chart; its numeric fields broadcast against those of the process.
@@ -162,11 +169,23 @@ def arl(
         start: "zero" for a fresh chart; "steady" for one that has run in control for a long time
             without a false alarm; or "cyclical" for one that each false alarm in that time has
             restarted, with its head start and early limits (and a time series with it).
-        in_control: the process during that time; by default the standard form of `process`, at
-            the chart's centre and scale, or the process from which a `Drift` sets out.
+        in_control: the process during that time. By default it is the standard form of `process`,
+            such as N(0, 1) or a mean of 1, at the chart's centre and scale, or the process from
+            which a `Drift` sets out. Counts have no standard form.
         nodes: the resolution. It is chosen for concrete input; under `jit` the default covers
             ordinary charts, and an element that it does not cover is NaN.
-        grid: the cells of Luo, Li and Wang's Markov chain, for an `AdaptiveCusum`.
+        grid: for an `AdaptiveCusum`, the Markov chain of Luo, Li and Wang (2009) in place of the
+            default method, such as `(30, 30, 40)`: cells of the sum below and above the warning
+            limit, and of the estimate. It may have six million matrix entries.
+
+    Source:
+        Page (1954); the two steady states are those of Crosier (1986).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.Cusum(k=0.5, h=4)
+        >>> print(f"{spc.arl(chart, 1.0):.2f} {spc.arl(chart, 1.0, start='steady'):.2f}")
+        8.38 7.72
     """
     return _mean(*mean_case(chart, process, start, in_control, False), nodes, grid)
 
@@ -180,10 +199,25 @@ def ats(
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
 ) -> Array:
-    """The average time to signal. Without `Vsi` the sampling interval is 1.
+    """The average time to signal.
 
-    From a steady state it is the adjusted ATS: the time from a shift that falls anywhere between
-    two samples. The arguments are those of `arl`.
+    Definition:
+        ATS_zero = E[t_0 + t_1 + ... + t_(L-1)]
+        ATS_steady = E[t (t / 2 + R)] / E[t]
+
+    L is the run length, and t the interval that follows a sample: 1 without `Vsi`. The second is
+    the adjusted ATS, from a shift that falls anywhere between two samples. There t is an interval
+    in the in-control steady state, and R the time from the next sample to the signal. Without `Vsi`
+    it is the steady-state ARL less 1/2. The arguments are those of `arl`.
+
+    Source:
+        Reynolds, Amin, Arnold and Nachlas (1988).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.Vsi(spc.Cusum(k=1, h=2.2137), warning=-0.9014)
+        >>> print(spc.ats(chart, [0, 1]).round(1))
+        [400.    3.4]
     """
     return _mean(*mean_case(chart, process, start, in_control, True), nodes, grid)
 
@@ -191,10 +225,21 @@ def ats(
 def delay(
     chart: Chart, process: Any, *, at: Value, in_control: Any = None, nodes: int | None = None
 ) -> Array:
-    """`E[L - at + 1 | L >= at]`, where sample `at` is the first to come from `process`.
+    """The mean delay in detecting a shift, where sample `at` is the first to come from `process`.
 
-    It is the zero-state ARL at 1, and tends to the steady-state ARL. Under a `Drift`, sample
-    `at` has moved by one slope. `in_control` is as in `arl`.
+    Definition:
+        D = E[L - at + 1 | L >= at]
+
+    L is the run length. The delay is the zero-state ARL at 1, and tends to the steady-state ARL.
+    Under a `Drift`, sample `at` has moved by one slope. `in_control` is as in `arl`.
+
+    Source:
+        Pollak (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.delay(spc.Cusum(k=0.5, h=4), 1.0, at=[1, 50]).round(2))
+        [8.38 7.72]
     """
     process, at = as_source(process), checked(at, "at", SAMPLE_NUMBER)
     require_runnable(chart, process)

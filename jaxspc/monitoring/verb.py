@@ -173,6 +173,11 @@ def monitor(
 ) -> Any:
     """Run a chart over data, and return its statistics, signals, verdict and picture.
 
+    Definition:
+        x_n = (mean_n - target) / (sigma / sqrt(size_n))
+
+    That is what the chart takes of each sample of measurements. Samples count from 1.
+
     Args:
         chart: any chart. None designs a CUSUM that suits the process, or takes the state's.
         data: single values, or a row of values for each subgroup: lists, an array, or a pandas,
@@ -211,6 +216,23 @@ def monitor(
         sort: puts the rows in the order of their dates.
         restart: starts the chart afresh after each signal. Off by default.
         state: the `.state` of an earlier result, to continue from it with its settings.
+
+    Result:
+        signals, in_control: a list, with one signal for each sample and side; whether it is empty.
+        values, sizes, labels, samples: each sample's mean, size, label and number.
+        statistics, limits: by the statistic's name, its values and its `(lower, upper)` limits.
+        target, sigma, baseline, chart: what the run used.
+        arl0, ats0: the chart's exact in-control ARL and ATS, were the target and sigma exact.
+        next_interval, intervals, times: for `Vsi`, when to sample next, and the schedule so far.
+        spread, phases: the chart of the spread, and each phase's result.
+        excluded, missing: the samples left out of the baseline, and those with a missing value.
+        warnings, notes: every warning, and what was decided on the way.
+        state: what is needed to continue.
+        summary(), plot(ax), report(path): the verdict as text, as a picture, as one HTML page.
+        table(), export(path): a row for each sample: as a dict of columns, as .csv or .xlsx.
+
+    Source:
+        Montgomery (1996), and each chart's own.
 
     Example:
         >>> import jaxspc as spc

@@ -72,8 +72,26 @@ def simulate(
 ) -> Simulation:
     """Run a chart `runs` times until it signals, or for `max_steps` samples at most.
 
-    `process` is a mean shift of N(0, 1), a `Process`, a `Change` or a `Drift`. Run i depends on
-    `key` and i alone, so charts that are given one key see the same random numbers.
+    Definition:
+        mean = 1 / runs sum_i L_i,  stderr = sd(L) / sqrt(runs)
+
+    `process` is a mean shift of N(0, 1), a `Process`, a `Change` or a `Drift`. `key` is a JAX key
+    or a whole number. Run i depends on the key and on i alone. Fields broadcast as in `arl`, and
+    the runs are the last axis.
+
+    Result:
+        lengths, mean, stderr: the run lengths L, and the estimate of the ARL.
+        times, mean_time, time_stderr: the times of the signals, and the estimate of the ATS.
+        long_intervals: with `Vsi`, the number of long intervals in each run.
+        observations(sample_size, alert_size): the units measured in each run.
+        change_times, false_alarms: with a `Change`, when it came, and which runs signalled before.
+        delays, mean_delay, delay_stderr: with a `Change`, the time from it to the signal.
+        censored, cut_off: which runs were stopped at `max_steps`, and how many. If any was, there
+            is a warning, and the means are NaN.
+        truncated_mean: counts those runs at `max_steps`, so it estimates a lower bound.
+
+    Source:
+        The random numbers are SplitMix64, of Steele, Lea and Flood (2014).
 
     Example:
         >>> import jaxspc as spc

@@ -60,6 +60,15 @@ def plot_arl(
     `charts` is one chart, a list, or a dict from label to chart. With an in-control `process`,
     `shifts` are values of its parameter that shifts, such as a Poisson rate. Without one they
     count standard deviations, from the centre of a chart that states its `center` and `scale`.
+    It returns the Matplotlib `Axes`.
+
+    Source:
+        The values are those of `arl` and `ats`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> ax = spc.plot_arl([spc.Cusum(0.5, 4), spc.Cusum(1, 2.1)], [0, 0.5, 1, 2, 3])
+        >>> ax.figure.savefig("profiles.png")
     """
     named = _labelled(charts)
     shifts = np.sort(np.ravel(checked(shifts, "shifts", Domain())))

@@ -13,7 +13,18 @@ if TYPE_CHECKING:
 
 
 def plot_design(best: Any, ax: Axes | None = None) -> Axes:
-    """Draw the objective against the design's first free field, with the limit recalibrated."""
+    """Draw the objective against a design's first free field, with the limit recalibrated.
+
+    It returns the Matplotlib `Axes`.
+
+    Source:
+        The values are the `profile` of the result of `design`.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> ax = spc.plot_design(spc.design(spc.Cusum(), 400, spc.Uniform(0.5, 4)))
+        >>> ax.figure.savefig("objective.png")
+    """
     require_single(best.objective, "the design")
     if not best.free:
         raise ValueError("the design has no free field to draw the objective against")

@@ -53,6 +53,15 @@ def plot_run_length(
 
     `exact` comes from `run_length` and `simulated` from `simulate`. `fitted` is anything with a
     `pmf(n)`, or a dict from label to such. Wide bars show the mean probability of their lengths.
+    It returns the Matplotlib `Axes`.
+
+    Source:
+        After the figures of Chong and Pooi (2005).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> ax = spc.plot_run_length(spc.run_length(spc.Cusum(k=0.5, h=4), 1.0))
+        >>> ax.figure.savefig("run-length.png")
     """
     fits = fitted if isinstance(fitted, Mapping) else {} if fitted is None else {"fitted": fitted}
     if exact is None and simulated is None and not fits:

@@ -18,11 +18,29 @@ class Source(Noun):
 
 
 class Process(Source):
-    """Independent observations from one distribution.
+    """The base of every distribution of independent observations.
+
+    Definition:
+        cdf(x) = P(X <= x),  sf(x) = P(X > x)
 
     A subclass declares its fields and gives `pdf`, `cdf` and `moments` for exact analysis, or
     just `sample` for simulation. Its first field is the one that shifts, unless `shifts` names
     another.
+
+    Source:
+        The methods are named as in `scipy.stats`.
+
+    Example:
+        >>> import jax
+        >>> import jaxspc as spc
+        >>> class Flat(spc.Process):
+        ...     low: float = spc.parameter(default=0.0)
+        ...
+        ...     def sample(self, key, shape):
+        ...         return self.low + jax.random.uniform(key, shape)
+        >>> runs = spc.simulate(spc.ShewhartBand(0, 0.9), Flat(), key=0, runs=10_000)
+        >>> round(float(runs.mean))
+        10
     """
 
     shifts: ClassVar[str | None] = None

@@ -28,10 +28,23 @@ def as_process(process: Any, name: str = "process") -> Process:
 
 
 class Change(Source):
-    """`before` until `time`, then `after`.
+    """One process until a given or a random time, and then another.
 
-    Sample i is taken at `i * interval`, and comes from `after` if that is at or past `time`.
-    `time` is a number or a distribution, such as `Exponential(100)` or `Weibull(2, 100)`.
+    Definition:
+        x_n ~ before if n * interval < time
+        x_n ~ after otherwise
+
+    `time` is a number or a distribution, such as `Exponential(100)` or `Weibull(2, 100)`. A false
+    alarm ends the run too. With `Vsi`, `interval` multiplies both sampling intervals.
+
+    Source:
+        Fu and Hu (1997), section 4.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> change = spc.Change(0.0, 1.0, spc.Exponential(100))
+        >>> print(f"{spc.arl(spc.Cusum(0.5, 4), change):.2f}")
+        83.48
     """
 
     before: Any = part()
@@ -61,7 +74,19 @@ class Change(Source):
 
 
 class Drift(Source):
-    """A linear drift: at sample i the parameter that shifts has moved by `i * slope`."""
+    """A linear drift in the parameter of `process` that shifts.
+
+    Definition:
+        theta_n = theta_0 + n * slope
+
+    Source:
+        Gan (1992).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.Cusum(0.5, 4), spc.Drift([0.01, 0.1])).round(2))
+        [47.83 11.98]
+    """
 
     slope: Value = parameter()
     process: Any = part(default=0.0)

@@ -15,7 +15,19 @@ from jaxspc.processes.base import Process
 
 
 class Normal(Process):
-    """Normal observations. Verbs take a bare number or array as `Normal(mean=...)`."""
+    """Normal observations. Verbs take a bare number or array as `Normal(mean=...)`.
+
+    Definition:
+        f(x) = 1 / (sd sqrt(2 pi)) exp(-(x - mean)^2 / (2 sd^2))
+
+    Source:
+        Johnson, Kotz and Balakrishnan (1994).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.Shewhart(3), spc.Normal(sd=[1, 1.5])).round(1))
+        [370.4  22. ]
+    """
 
     mean: Value = parameter(default=0.0)
     sd: Value = parameter(default=1.0, above=0)
@@ -52,7 +64,22 @@ class Normal(Process):
 
 
 class StudentT(Process):
-    """`loc + scale * T` for Student's T; its variance is `scale**2 * df / (df - 2)`."""
+    """Observations with heavy tails. `loc` shifts.
+
+    Definition:
+        X = loc + scale * T,  Var(X) = scale^2 df / (df - 2)
+
+    T has Student's distribution with `df` degrees of freedom. Charts take `loc` and `scale` for the
+    mean and the standard deviation.
+
+    Source:
+        Student (1908).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.arl(spc.Cusum(0.5, 4), spc.StudentT(df=5, loc=1)):.4f}")
+        8.0363
+    """
 
     df: Value = parameter(above=0)
     loc: Value = parameter(default=0.0)
@@ -103,7 +130,19 @@ class Positive(Process):
 
 
 class Exponential(Positive):
-    """Exponential observations, such as times between events. In control the mean is 1."""
+    """Exponential observations, such as times between events. In control the mean is 1.
+
+    Definition:
+        P(X > x) = exp(-x / mean)
+
+    Source:
+        Johnson, Kotz and Balakrishnan (1994); for their CUSUM, Vardeman and Ray (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.Exponential(mean=30).sf(90):.4f}")
+        0.0498
+    """
 
     mean: Value = parameter(default=1.0, above=0)
 
@@ -135,7 +174,19 @@ class Exponential(Positive):
 
 
 class SampleVariance(Positive):
-    """The variance S^2 of `df + 1` normal values with standard deviation `sd`."""
+    """The variance S² of `df + 1` normal values. Their standard deviation `sd` shifts.
+
+    Definition:
+        S^2 ~ sd^2 / df chi_df^2
+
+    Source:
+        Johnson, Kotz and Balakrishnan (1994).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.ShewhartBand(0, 4), spc.SampleVariance(4, sd=[1, 2])).round(2))
+        [331.22   2.46]
+    """
 
     df: Value = parameter(at_least=1)
     sd: Value = parameter(default=1.0, above=0)
@@ -173,7 +224,19 @@ class SampleVariance(Positive):
 
 
 class Weibull(Positive):
-    """P(X > x) = exp(-(x / scale)^shape): the usual model of the time until a process shifts."""
+    """The usual model of the time until a process shifts. Its own `scale` shifts.
+
+    Definition:
+        P(X > x) = exp(-(x / scale)^shape)
+
+    Source:
+        Weibull (1951).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.Weibull(shape=2, scale=100).sf(50):.4f}")
+        0.7788
+    """
 
     shape: Value = parameter(above=0)
     scale: Value = parameter(default=1.0, above=0)

@@ -32,7 +32,19 @@ class Count(Process):
 
 
 class Poisson(Count):
-    """Counts of events, `rate` a sample on average."""
+    """Counts of events, `rate` a sample on average.
+
+    Definition:
+        P(X = x) = rate^x / (x!) exp(-rate)
+
+    Source:
+        Johnson, Kemp and Kotz (2005); for their CUSUM, Lucas (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.Cusum(k=5, h=8), spc.Poisson([4, 6])).round(2))
+        [270.01   8.74]
+    """
 
     rate: Value = parameter(above=0)
 
@@ -64,7 +76,19 @@ class Poisson(Count):
 
 
 class Binomial(Count):
-    """The number of nonconforming units among `n`, each so with probability `p`."""
+    """The number of nonconforming units among `n`: a count, not a proportion. `p` shifts.
+
+    Definition:
+        P(X = x) = (n!) / (x! (n - x)!) p^x (1 - p)^(n - x)
+
+    Source:
+        Johnson, Kemp and Kotz (2005); for their CUSUM, Reynolds and Stoumbos (1999).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.Cusum(k=7, h=5), spc.Binomial(50, [0.1, 0.2])).round(2))
+        [299.13   2.6 ]
+    """
 
     n: Value = parameter(at_least=1, integer=True)
     p: Value = parameter(above=0, below=1)

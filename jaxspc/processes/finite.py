@@ -120,10 +120,17 @@ def _beside_list(value: Value) -> Value:
 
 
 class Empirical(Finite):
-    """One of the `values`, plus `shift`. They are equally likely, or in proportion to `weights`.
+    """One of the listed `values`, plus `shift`.
 
-    It takes a million values. With few or tied ones the ARL moves in steps with the chart's fields
-    and the shift, so that its derivatives in them are NaN unless over 4,096 values differ.
+    Definition:
+        P(X = values_i + shift) = weights_i / (sum_j weights_j)
+
+    Without `weights` the values are equally likely. There may be 1,048,576 of them. With few or
+    tied ones the ARL moves in steps with the chart's fields and the shift, so that its derivatives
+    in them are NaN unless over 4,096 values differ.
+
+    Source:
+        The resampling distribution of Efron (1979).
 
     Example:
         >>> import jaxspc as spc
@@ -179,10 +186,15 @@ class Empirical(Finite):
 
 
 class RiskMix(Finite):
-    """A pair: a risk drawn from the mix, and an outcome of 0 or 1.
+    """A pair: a risk p drawn from the mix, and an outcome y of 0 or 1. `odds_ratio` shifts.
 
-    The outcome's odds are `odds_ratio` times those of the risk. The `risks` are equally likely, or
-    in proportion to `weights`. Its `moments` are the outcome's.
+    Definition:
+        P(y = 1 | p) = (odds_ratio p) / (1 + (odds_ratio - 1) p)
+
+    The `risks` are equally likely, or in proportion to `weights`. `moments` are the outcome's.
+
+    Source:
+        Steiner, Cook, Farewell and Treasure (2000).
 
     Example:
         >>> import jaxspc as spc

@@ -15,10 +15,17 @@ from jaxspc.processes.counts import Count, Poisson
 
 
 class NegativeBinomial(Count):
-    """Counts of variance `mean + mean**2 / size`, as in Höhle and Paul (2008).
+    """Counts that vary more than Poisson's. `mean` shifts.
+
+    Definition:
+        q = mean / (mean + size),  Var(X) = mean + mean^2 / size
+        P(X = x) = Gamma(x + size) / (x! Gamma(size)) q^x (1 - q)^size
 
     They are Poisson counts whose rate is drawn from a gamma distribution of shape `size`, and
     tend to `Poisson(mean)` as `size` grows.
+
+    Source:
+        Höhle and Paul (2008).
 
     Example:
         >>> import jaxspc as spc
@@ -61,10 +68,15 @@ class NegativeBinomial(Count):
 
 
 class Geometric(Count):
-    """The cases before the next event, from 0, where each is an event with probability `p`.
+    """The cases before the next event, from 0: the model of the g chart.
 
-    It is the model of the g chart (Benneyan, 2001). A rise in `p` shortens the counts, so it is a
-    lower chart that finds one.
+    Definition:
+        P(X = x) = p (1 - p)^x
+
+    A rise in `p` shortens the counts, so it is a lower chart that finds one.
+
+    Source:
+        Benneyan (2001).
 
     Example:
         >>> import jaxspc as spc

@@ -14,12 +14,23 @@ from jaxspc.processes.continuous import Normal
 
 
 class TimeSeries(Process):
-    """A process with a state of its own, such as an ARMA or an INAR process.
+    """The base of processes with a state of their own, such as ARMA or INAR.
 
-    A subclass defines `initial` and `step`, each for a single run. In place of `step` it may
-    define `given` and `after`, which are quicker to simulate and which `estimate_gradient` needs.
-    `moments`, the marginal ones, centre a chart. A `Change` between two series of one class hands
-    the state on, so keep it free of the field that shifts.
+    Definition:
+        x_n ~ given(s_(n-1)),  s_n = after(s_(n-1), x_n)
+
+    A subclass defines `initial(key)`, the state s before the first sample of one run: numbers, or
+    tuples of them. `given(state)` is the distribution of the next observation, and
+    `after(state, x)` the state after it; both work elementwise. In place of those two,
+    `step(state, key)` may return the next state and observation of one run. That is slower, and
+    `estimate_gradient` cannot use it.
+
+    `moments`, the marginal ones, are optional: they centre a chart and start its searches. A
+    `Change` between two series of one class hands the state on, so keep it free of the field that
+    shifts. Otherwise the second series starts at the change.
+
+    Source:
+        The observation-driven models of Cox (1981).
 
     Example:
         Counts, each of which survives to the next sample with probability `alpha`.
@@ -79,11 +90,21 @@ class TimeSeries(Process):
 
 
 class AR1(TimeSeries):
-    """Normal observations with correlation `phi` between neighbours (Box and Jenkins, 1970).
+    """Normal observations with correlation `phi` between neighbours. `mean` shifts.
 
-    `x = mean + sd * d`, with `d = phi * d + sqrt(1 - phi**2) * e` for independent N(0, 1) errors.
+    Definition:
+        x_n = mean + sd * d_n
+        d_n = phi d_(n-1) + sqrt(1 - phi^2) e_n,  e_n ~ Normal(0, 1)
+
     It is stationary from the first sample, so `sd` is the marginal standard deviation. The state
-    is `d`: a shift of the mean arrives in full at once.
+    is d: a shift of the mean arrives in full at once.
+
+    `residuals(target=0, sigma=1)` is the process of the standardised errors of forecasting it by
+    `AR1(phi, target, sigma)`. A shift of one sigma gives them a mean of `1 / sqrt(1 - phi^2)` at
+    its first sample, and `1 - phi` times that afterwards.
+
+    Source:
+        Box and Jenkins (1970); for charts of residuals, Alwan and Roberts (1988).
 
     Example:
         >>> import jaxspc as spc

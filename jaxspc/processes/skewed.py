@@ -15,9 +15,13 @@ from jaxspc.processes.continuous import Positive
 
 
 class Gamma(Positive):
-    """A density in proportion to `x**(shape - 1) exp(-x / scale)`. In control the scale is 1.
+    """Positive values, such as the time until `shape` events. `scale` shifts, from 1 in control.
 
-    With a whole `shape` it is the time until so many events (Hawkins and Olwell, 1998).
+    Definition:
+        f(x) = (x^(shape - 1) exp(-x / scale)) / (Gamma(shape) scale^shape)
+
+    Source:
+        Hawkins and Olwell (1998).
 
     Example:
         >>> import jaxspc as spc
@@ -64,9 +68,14 @@ class _AboveZero(Positive):
 
 
 class LogNormal(_AboveZero):
-    """Values whose logarithm is `Normal(mean, sd)` (Aitchison and Brown, 1957).
+    """Values whose logarithm is normal. `mean` shifts, from 0 in control.
 
-    In control the `mean` is 0.
+    Definition:
+        ln(X) ~ Normal(mean, sd)
+        E[X] = exp(mean + sd^2 / 2),  Var(X) = E[X]^2 (exp(sd^2) - 1)
+
+    Source:
+        Aitchison and Brown (1957).
 
     Example:
         >>> import jaxspc as spc
@@ -111,9 +120,14 @@ class LogNormal(_AboveZero):
 
 
 class InverseGaussian(_AboveZero):
-    """The time that a Brownian motion with drift takes to a level (Chhikara and Folks, 1989).
+    """The time that a Brownian motion with drift takes to a level. `mean` shifts.
 
-    Its variance is `mean**3 / shape`.
+    Definition:
+        f(x) = sqrt(shape / (2 pi x^3)) exp(-(shape (x - mean)^2) / (2 mean^2 x))
+        Var(X) = mean^3 / shape
+
+    Source:
+        Chhikara and Folks (1989).
 
     Example:
         >>> import jaxspc as spc

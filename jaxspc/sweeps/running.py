@@ -39,12 +39,28 @@ def sweep(
             or a function that takes an array for each name in `over`, and returns one or a dict.
         over: values by name. A name is a field of the chart, the process or the prior, "shift",
             or a numeric argument such as "arl0". Write "process.scale" where two share a name.
-        gradients: names in which to differentiate each result.
-        block: how many points are computed together.
+        gradients: names in which to differentiate each result, for columns such as "darl_dk".
+        block: how many points are computed together: by default 131,072, or 16,384 calibrations,
+            or 1,024 designs; on resuming, as stored.
         store: a folder that keeps each finished block. The same call resumes from it.
         client: a Dask `Client` or a scheduler's address. By default all local devices are used.
         progress: whether to show a bar; by default, on a terminal.
-        arguments: passed on to the verb.
+        arguments: passed on to the verb, such as `start="steady"` or `arl0=400`.
+
+    Result:
+        result[name]: an xarray `DataArray`. A point that failed is NaN, and "error" says why.
+        failures: how many points failed, by reason.
+        to_xarray(), to_frame(), save(path): all results; the file is .parquet or .csv.
+        plot(name, at): a heat map over two axes. `at` fixes the others, by name.
+
+    Source:
+        The store's format is jaxspc's own: see docs/sweeps.md.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> result = spc.sweep("arl", spc.Cusum(), over={"k": [0.5, 1], "h": [3, 4, 5]})
+        >>> print(f"{result['arl'].sel(k=0.5, h=4):.2f}")
+        335.37
     """
     from tqdm import tqdm
 
@@ -88,7 +104,17 @@ def sweep(
 
 
 def open_sweep(store: PathLike) -> Sweep:
-    """Read a stored sweep. Points whose block is not finished are marked "not computed"."""
+    """Read a stored `sweep`. Points whose block is not finished are marked "not computed".
+
+    Source:
+        The store's format is jaxspc's own: see docs/sweeps.md.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> _ = spc.sweep("arl", spc.Cusum(), over={"k": [0.5, 1], "h": [3, 4, 5]}, store="blocks")
+        >>> spc.open_sweep("blocks")
+        Sweep(arl over 2 k x 3 h; 0 failed)
+    """
     folder = Store(store)
     settings = folder.settings()
     result = Sweep({name: np.array(values) for name, values in settings["over"]})
