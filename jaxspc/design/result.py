@@ -17,12 +17,14 @@ from jaxspc.nouns import (
     Domain,
     Value,
     checked,
+    shown_nouns,
 )
+from jaxspc.nouns.display import Table, Tabulated, WithError
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Design:
+class Design(Tabulated):
     """The best chart, its objective, and how it was found.
 
     `free` names the fields that were optimised, `method` is "illinois", "optax", "grid" or
@@ -45,6 +47,14 @@ class Design:
     def stderr(self) -> Array:
         """The standard error of `objective`: 0 unless the design was found by simulation."""
         return 0 * self.objective if self._stderr is None else self._stderr
+
+    def _table(self) -> Table:
+        found = {
+            "objective": WithError(self.objective, self.stderr),
+            "converged": self.converged,
+            "method": self.method,
+        }
+        return Table("Design", shown_nouns(chart=self.chart) | found, np.shape(self.objective))
 
     def _in_units(self, units: Units, given: Chart) -> Design:
         if units.is_standard():

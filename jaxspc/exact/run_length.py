@@ -17,12 +17,24 @@ from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, Points
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import solver_for
 from jaxspc.exact.verbs import arl, measured
-from jaxspc.nouns import Domain, Value, array_module, batch_shape, checked, is_traced, own_axes
+from jaxspc.nouns import (
+    Domain,
+    Value,
+    array_module,
+    batch_shape,
+    checked,
+    element,
+    is_traced,
+    own_axes,
+    shown_nouns,
+)
+from jaxspc.nouns.display import Table, Tabulated, first_places
 from jaxspc.processes import Process, as_process
 from jaxspc.runtime import as_jax
 from jaxspc.runtime.blocks import NARROW
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
+SHOWN_QUANTILES = {"5% quantile": 0.05, "median": 0.5, "95% quantile": 0.95}
 
 
 @jax.custom_jvp
@@ -63,7 +75,7 @@ def _in_one_walk(kind: str, case: Case, points: Value, nodes: int | None) -> Val
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class RunLength:
+class RunLength(Tabulated):
     """The distribution of a run length. Arguments broadcast against the chart and the process."""
 
     chart: Chart
@@ -143,6 +155,15 @@ class RunLength:
     def third_moment(self) -> Array:
         """The third central moment."""
         return as_jax(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
+
+    def _table(self) -> Table:
+        shape = batch_shape(self)
+        first = element(self, first_places(shape))
+        found = {"ARL": first.mean, "standard deviation": np.sqrt(first.var)}
+        found |= {name: first.quantile(p) for name, p in SHOWN_QUANTILES.items()}
+        return Table(
+            "Run length", shown_nouns(chart=self.chart, process=self.process) | found, shape
+        )
 
 
 def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:

@@ -15,6 +15,7 @@ from jaxspc.monitoring.covariance import doubts_about, fit_vectors
 from jaxspc.monitoring.intake import as_samples
 from jaxspc.monitoring.samples import Samples
 from jaxspc.nouns import Domain, checked, one_of
+from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.storage import Record
 
 SHORT = 20
@@ -30,7 +31,7 @@ def single(value: Any, name: str, domain: Domain) -> float:
 
 
 @dataclasses.dataclass(frozen=True)
-class Baseline(Record):
+class Baseline(Record, Tabulated):
     """Estimates from `values` values in `samples` samples, most of them of `size`.
 
     `sigma` is the standard deviation of one value, not that of a subgroup's mean.
@@ -55,6 +56,11 @@ class Baseline(Record):
         """Its arguments for `estimated_arl`; unequal subgroups count as equal ones of `size`."""
         samples = max(self.values // self.size, 1)
         return {"samples": samples, "size": self.size, "estimator": self.estimator}
+
+    def _table(self) -> Table:
+        found = dict(vars(self))
+        found |= {f"warning {n}": text for n, text in enumerate(found.pop("warnings"), 1)}
+        return Table("Baseline", found)
 
 
 def _sigma(samples: Samples, estimator: str) -> float:

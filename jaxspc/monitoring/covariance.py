@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.monitoring.samples import Samples, listed
+from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.storage import Record
 
 MOST_VARIABLES = 200
@@ -44,7 +45,7 @@ def as_tuples(array: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class VectorBaseline(Record):
+class VectorBaseline(Record, Tabulated):
     """Estimates for the variables `names`, from `rows` rows in `samples` samples, most of `size`.
 
     `covariance` is that of one row and has `degrees` degrees of freedom. It is the "sample"
@@ -69,6 +70,11 @@ class VectorBaseline(Record):
 
     def plan(self) -> dict[str, Any]:
         return {"samples": self.samples, "size": self.size, "estimator": self.estimator}
+
+    def _table(self) -> Table:
+        sigmas = np.sqrt(np.diag(self.covariance))
+        found = {"variable": self.names, "target": self.target, "sigma": sigmas}
+        return Table("Baseline", self.plan() | found, sigmas.shape)
 
 
 def _columns(names: tuple[str, ...], marked: np.ndarray) -> str:

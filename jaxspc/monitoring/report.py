@@ -6,13 +6,14 @@ import base64
 import datetime
 import io
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from html import escape
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from jaxspc.monitoring import facts, pictures, verdict
 from jaxspc.monitoring.samples import label_text
+from jaxspc.nouns.display import AS_WRITTEN, table_row, tagged
 from jaxspc.plots.canvas import render
 from jaxspc.storage import PathLike, atomic_write
 
@@ -49,30 +50,21 @@ STYLE = """
 """.replace("&", ".jaxspc")
 
 
-def _element(tag: str, text: str, style: str = "") -> str:
-    """The one way in which text enters the page."""
-    return f"<{tag}{f' class={style!r}' if style else ''}>{escape(text)}</{tag}>"
-
-
 def _sentence(tag: str, text: str, style: str = "") -> str:
     """An element in which no line breaks inside a flag."""
     return re.sub(
-        r"(?<=[ (])--[a-z][a-z0-9-]{1,20}", r"<code>\g<0></code>", _element(tag, text, style)
+        r"(?<=[ (])--[a-z][a-z0-9-]{1,20}", r"<code>\g<0></code>", tagged(tag, text, style)
     )
-
-
-def _row(tag: str, cells: Iterable[str]) -> str:
-    return f"<tr>{''.join(_element(tag, cell) for cell in cells)}</tr>"
 
 
 def _table(heading: str, table: verdict.Table, remark: str) -> list[str]:
     if not table:
         return []
     return [
-        _element("h2", heading) if heading else "",
-        _element("p", remark) if remark else "",
-        f'<div class="wide"><table>\n<thead>{_row("th", table)}</thead>\n<tbody>',
-        *(_row("td", cells) for cells in zip(*table.values(), strict=True)),
+        tagged("h2", heading) if heading else "",
+        tagged("p", remark) if remark else "",
+        f'<div class="wide"><table>\n<thead>{table_row("th", table)}</thead>\n<tbody>',
+        *(table_row("td", cells) for cells in zip(*table.values(), strict=True)),
         "</tbody>\n</table></div>",
     ]
 
@@ -98,12 +90,12 @@ def _section(result: Any, lines: facts.Lines, for_phones: bool) -> list[str]:
     mood = "alarm" if not result.in_control else "doubt" if warnings else "calm"
     lines = lines + [("Note", note) for note in verdict.remarks(result, "notes", 20)]
     return [
-        _element("p", verdict.headline(result), f"verdict {mood}"),
+        tagged("p", verdict.headline(result), f"verdict {mood}"),
         *boxes[:WARNINGS_ON_TOP],
         _picture(result, for_phones),
         *boxes[WARNINGS_ON_TOP:],
         "<dl>",
-        *(_element("dt", name) + _sentence("dd", text) for name, text in lines),
+        *(tagged("dt", name) + _sentence("dd", text) for name, text in lines),
         "</dl>",
     ]
 
@@ -120,7 +112,7 @@ def _body(result: Any, option: str, whole: bool) -> list[str]:
     for name in streams.ranked[: DETAILED_STREAMS * whole]:
         if not (one := streams[name]).in_control or one.spread_changed:
             parts += [
-                _element("h2", label_text(name)),
+                tagged("h2", label_text(name)),
                 *_section(one, facts.facts(one, offered=False), whole),
             ]
             parts += _table("", *verdict.signal_table(one, 5 * LISTED_IN_NOTEBOOK))
@@ -130,7 +122,7 @@ def _body(result: Any, option: str, whole: bool) -> list[str]:
 def fragment(result: Any) -> str:
     """For a notebook."""
     body = "\n".join(_body(result, "guarantee=", whole=False))
-    return f'<style>{STYLE}</style>\n<div class="jaxspc">\n{body}\n</div>'
+    return f'<style>{STYLE}</style>\n<div class="jaxspc {AS_WRITTEN}">\n{body}\n</div>'
 
 
 def _origin(source: str | None) -> str:
@@ -150,10 +142,10 @@ def write_report(
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
-        _element("title", title),
+        tagged("title", title),
         f'<style>{PAGE_STYLE}{STYLE}</style>\n</head>\n<body>\n<main class="jaxspc">',
-        _element("h1", title),
-        _element("p", _origin(source), "origin"),
+        tagged("h1", title),
+        tagged("p", _origin(source), "origin"),
         *_body(result, option, whole=True),
         "</main>\n</body>\n</html>\n",
     ]

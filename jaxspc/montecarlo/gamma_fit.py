@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxspc.montecarlo.batches import MAX_STEPS
 from jaxspc.nouns import Value, is_traced, one_of, whole_number
+from jaxspc.nouns.display import Table, Tabulated
 
 # The search is over the log of the shape, and over `cut`: where the fitted tail begins, in
 # standard deviations from the whole gamma's mean. Outside these bounds the family has reached
@@ -26,7 +27,7 @@ _MAX_CELLS = 2_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GammaFit:
+class GammaFit(Tabulated):
     """A smoothed run-length distribution.
 
     From `tail_from` on, length n has the mass of `origin + Gamma(shape, rate)` between n - 1/2 and
@@ -65,6 +66,11 @@ class GammaFit:
     def pmf(self, n: Value) -> np.ndarray:
         n = np.asarray(n, float)
         return (self.sf(n - 1) - self.sf(n)) * (n == np.floor(n))
+
+    def _table(self) -> Table:
+        names = ("shape", "rate", "origin", "tail_from", "converged")
+        fields = {name: getattr(self, name) for name in names}
+        return Table("Translated gamma fit", fields, np.shape(self.shape))
 
 
 def _threshold(log_shape: float, cut: float) -> tuple[float, float]:

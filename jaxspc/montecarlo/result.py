@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxspc.charts.sample_sizes import sample_sizes
 from jaxspc.nouns import Value, array_module, is_traced
+from jaxspc.nouns.display import Table, Tabulated, WithError
 from jaxspc.numerics.ties import earliest
 
 
@@ -46,7 +47,7 @@ def mean_and_error(values: Any, counted: Value = True, spoilt: Value = False) ->
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Simulation:
+class Simulation(Tabulated):
     """Simulated runs. The runs are the last axis, after any batch axes.
 
     Attributes:
@@ -146,6 +147,17 @@ class Simulation:
 
     def _average(self, values: Array, counted: Value = True) -> tuple[Array, Array]:
         return mean_and_error(values, counted, self._spoilt())
+
+    def _table(self) -> Table:
+        found: dict[str, Any] = {"runs": self.runs, "ARL": WithError(self.mean, self.stderr)}
+        if not np.array_equal(self.times, self.lengths):
+            found["time to signal"] = WithError(self.mean_time, self.time_stderr)
+        if self.change_times is not None:
+            found["false alarms"] = np.asarray(self.false_alarms).sum(axis=-1)
+            found["delay"] = WithError(self.mean_delay, self.delay_stderr)
+        if np.any(self.censored):
+            found |= {"cut off": self.cut_off, "ARL at least": self.truncated_mean}
+        return Table("Simulation", found, self.lengths.shape[:-1])
 
     def __repr__(self) -> str:
         if is_traced(self):

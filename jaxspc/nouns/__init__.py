@@ -11,6 +11,7 @@ from jaxspc.nouns.base import (
     parameter,
     part,
     require_complete,
+    shown_nouns,
     whole_leaves,
 )
 from jaxspc.nouns.spelling import suggestion
@@ -57,6 +58,7 @@ __all__ = [
     "part",
     "require",
     "require_complete",
+    "shown_nouns",
     "suggestion",
     "whole_leaves",
     "whole_number",

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspc.nouns.display import Table, Tabulated, as_text
 from jaxspc.nouns.spelling import suggestion
 from jaxspc.nouns.values import (
     Domain,
@@ -82,7 +83,7 @@ def _naming_typos(build: Callable[..., None]) -> Callable[..., None]:
 
 
 @dataclass_transform(frozen_default=True)
-class Noun:
+class Noun(Tabulated):
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
 
     # Set on a complete noun of plain numbers once it has been validated: it cannot change.
@@ -267,16 +268,23 @@ class Noun:
             and value.flat[0] == self.defaults[name]
         )
 
-    def __repr__(self) -> str:
-        shown = []
+    def _stated(self) -> Iterator[tuple[str, Any]]:
+        """The fields that differ from their defaults."""
         for name, default in self.defaults.items():
             value = getattr(self, name)
             if isinstance(value, jax.Array | np.ndarray) and not (is_traced(value) or value.ndim):
                 value = value.item()
             plain = isinstance(value, str | float | bool | tuple | None)
             if not ((plain and value == default) or self._is_spread_default(name, value)):
-                shown.append(f"{name}={value!r}")
+                yield name, value
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in self._stated())
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _table(self) -> Table:
+        unsolved = dict.fromkeys(self.missing(), "to be solved for")
+        return Table(type(self).__name__, _shown_fields(self) | unsolved, batch_shape(self))
 
     def __eq__(self, other: object) -> bool:
         mine, structure = jax.tree.flatten(self)
@@ -285,6 +293,37 @@ class Noun:
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
+
+
+def _shown_fields(noun: Noun, prefix: str = "") -> dict[str, Any]:
+    """The stated fields of a noun and of those inside it, as the values of a `Table`."""
+    fields: dict[str, Any] = {}
+    for name, value in noun._stated():
+        if isinstance(value, Noun):
+            fields[prefix + name] = type(value).__name__
+            is_alone = len(noun.parts) == 1 and value.defaults.keys().isdisjoint(noun.domains)
+            fields |= _shown_fields(value, prefix if is_alone else f"{prefix}{name}.")
+        elif value is None:
+            continue
+        elif name not in noun.domains:
+            is_list = isinstance(value, tuple | list)
+            fields[prefix + name] = ", ".join(map(as_text, value)) if is_list else as_text(value)
+        elif noun.domains[name].axes:
+            listed = np.asarray(value)
+            is_short = listed.ndim == 1 and listed.size <= 8
+            text = ", ".join(map(as_text, listed)) if is_short else f"{listed.shape[-1]:,} values"
+            fields[prefix + name] = text
+        else:
+            fields[prefix + name] = value
+    return fields
+
+
+def shown_nouns(**nouns: Noun) -> dict[str, Any]:
+    """Each noun's type by its role, and then its fields; after the first, under the role's name."""
+    fields: dict[str, Any] = {}
+    for role, noun in nouns.items():
+        fields |= {role: type(noun).__name__} | _shown_fields(noun, f"{role}." if fields else "")
+    return fields
 
 
 def own_axes(tree: Any) -> tuple[int, ...]:

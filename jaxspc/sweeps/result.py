@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxspc.nouns import suggestion
+from jaxspc.nouns.display import MOST_ROWS, Table, Tabulated, as_text
 from jaxspc.plots.heat_map import plot_heat_map
 from jaxspc.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
@@ -29,8 +30,13 @@ def table_format(path: PathLike) -> str:
     return kind
 
 
+def _extent(values: np.ndarray) -> str:
+    ends = dict.fromkeys(as_text(end.reduce(values)) for end in (np.fmin, np.fmax))
+    return " to ".join(ends)
+
+
 @dataclass(repr=False, eq=False)
-class Sweep:
+class Sweep(Tabulated):
     """`result["arl"]` is an xarray `DataArray`. `result["error"]` says why a point failed."""
 
     axes: dict[str, np.ndarray]
@@ -134,6 +140,15 @@ class Sweep:
         fixed = {axis: self.axes[axis][place] for axis, place in nearest.items()}
         values = self._columns[name].reshape(self.shape)[index]
         return plot_heat_map({axis: self.axes[axis] for axis in varying}, values, name, fixed, ax)
+
+    def _table(self) -> Table:
+        found = {f"over {name}": f"{_extent(v)} ({len(v):,})" for name, v in self.axes.items()}
+        found |= {name: _extent(values) for name, values in self._columns.items()}
+        if failures := self.failures:
+            found["failed"] = as_text(sum(failures.values()))
+        commonest = sorted(failures, key=failures.__getitem__, reverse=True)[:MOST_ROWS]
+        found |= {f"reason {n}": f"{why} ({failures[why]:,})" for n, why in enumerate(commonest, 1)}
+        return Table(f"Sweep of {len(self._codes):,} points", found)
 
     def __repr__(self) -> str:
         grid = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())

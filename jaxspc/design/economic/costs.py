@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxspc.nouns import Noun, Value, option, parameter
+from jaxspc.nouns.display import Table, Tabulated, WithError
 
 
 def _amount() -> Value:
@@ -56,7 +58,7 @@ class Cycle(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class HourlyCost:
+class HourlyCost(Tabulated):
     """The long-run cost an hour, and the six parts that add up to it.
 
     Attributes:
@@ -77,6 +79,12 @@ class HourlyCost:
     cycle_time: Value
     delay: Value
     false_alarms_per_cycle: Value
+
+    def _table(self) -> Table:
+        found = {"cost an hour": WithError(self.total, self.stderr)}
+        found |= {f"of which {name.replace('_', ' ')}": getattr(self, name) for name in PARTS}
+        found |= {"hours in a cycle": self.cycle_time, "hours to detect": self.delay}
+        return Table("Hourly cost", found, np.shape(self.total))
 
 
 PARTS = ("sampling", "false_alarms", "repairs", "in_control", "out_of_control", "stopped")

@@ -31,8 +31,10 @@ from jaxspc.nouns import (
     is_traced,
     one_of,
     require_complete,
+    shown_nouns,
     whole_number,
 )
+from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.processes import Change, Process
 from jaxspc.runtime.programs import program
 
@@ -43,7 +45,7 @@ _SIZE, _POSITIVE = Domain(1, low_included=True), Domain(0)
 
 
 @dataclasses.dataclass(frozen=True)
-class EconomicDesign:
+class EconomicDesign(Tabulated):
     """The cheapest way found to run a chart.
 
     Attributes:
@@ -60,6 +62,16 @@ class EconomicDesign:
     arl0: float
     converged: bool
     tried: dict[int, float]
+
+    def _table(self) -> Table:
+        found = {
+            "sample size": self.sample_size,
+            "interval": self.interval,
+            "in-control ARL": self.arl0,
+            **self.cost._table().values,
+            "converged": self.converged,
+        }
+        return Table("Economic design", shown_nouns(chart=self.chart) | found)
 
 
 def _require_method(chart: Chart, change: Change, method: str, key: Any) -> None:

@@ -27,6 +27,7 @@ from jaxspc.montecarlo.runs import clock, long_intervals
 from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS, require_simulable
 from jaxspc.montecarlo.vectors import with_lengths
 from jaxspc.nouns import Value, all_valid, is_traced, one_of, suggestion, whole_number
+from jaxspc.nouns.display import Table, Tabulated, WithError
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime.programs import program
 
@@ -35,7 +36,7 @@ MEASURES = ("arl", "ats", "anos")
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class GradientEstimate:
+class GradientEstimate(Tabulated):
     """An estimate of `jax.grad(measure, (0, 1))(chart, process)`.
 
     Attributes:
@@ -50,6 +51,19 @@ class GradientEstimate:
     mean: Array
     mean_stderr: Array
     cut_off: Array
+
+    def _table(self) -> Table:
+        found: dict[str, Any] = {"estimate": WithError(self.mean, self.mean_stderr)}
+        slopes = jax.tree_util.tree_leaves_with_path(self.value)
+        for (path, value), stderr in zip(slopes, jax.tree.leaves(self.stderr), strict=True):
+            field = jax.tree_util.keystr(path[1:])
+            name = ("chart", "process")[path[0].idx] + field if field else "shift"
+            is_list = np.ndim(value) > np.ndim(self.mean)
+            slope = f"{np.shape(value)[-1]:,} values" if is_list else WithError(value, stderr)
+            found[f"slope in {name}"] = slope
+        if np.any(self.cut_off):
+            found["cut off"] = self.cut_off
+        return Table("Simulated gradient", found, np.shape(self.mean))
 
 
 def _time_to_signal(walker: Walker, totals: Totals) -> Array:
