@@ -1,19 +1,9 @@
 """Charts as a user would write them, which several test files share."""
 
 import jaxspc as spc
+from experiments.own_charts import DoubleEwma
 
-
-class DoubleEwma(spc.Chart):
-    lam: float = spc.parameter(above=0, at_most=1)
-    h: float = spc.parameter(above=0)
-
-    def recursion(self):
-        def update(state, x):
-            once = (1 - self.lam) * state[0] + self.lam * x
-            return once, (1 - self.lam) * state[1] + self.lam * once
-
-        limits = {"lower": (None, -self.h), "upper": (None, self.h)}
-        return spc.VectorRecursion(update, start=(0.0, 0.0), **limits)
+__all__ = ["DoubleEwma", "TwoSums"]
 
 
 class TwoSums(spc.Chart):

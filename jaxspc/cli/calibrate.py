@@ -21,6 +21,7 @@ import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
 from jaxspc.design.simulated.calibration import DEFAULT_RUNS
 from jaxspc.exact.starts import STARTS
+from jaxspc.runtime.progress import Activity
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -138,9 +139,8 @@ def run(arguments: argparse.Namespace) -> None:
         ),
     )
     simulation: dict[str, Any] = simulating.settings_from(arguments)
-    with output.progress_bar(2, "stage") as advance:
+    with Activity("calibrating"):
         chart = spc.calibrate(chart, process=process, nodes=nodes, **targets, **simulation)
-        advance(1)
         reached = (_simulated if simulation else _exact)(chart, base, arguments)
     if arguments.save:
         spc.save(chart, arguments.save, process)

@@ -13,6 +13,7 @@ from typing import Any
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
 from jaxspc.design.simulated.optimum import DEFAULT_RUNS, free_fields
+from jaxspc.runtime.progress import Activity
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     simulation: dict[str, Any] = simulating.settings_from(arguments)
     if simulation and arguments.plot and not free_fields(chart):
         raise ValueError("by simulation --plot draws the objective, which needs a free field")
-    with output.progress_bar(None, "step") as advance:
+    with Activity("designing"):
         best = spc.design(
             chart,
             arguments.arl0,
@@ -78,7 +79,6 @@ def run(arguments: argparse.Namespace) -> int:
             method=arguments.method,
             bounds=_bounds(arguments.bounds),
             nodes=arguments.nodes,
-            progress=lambda: advance(1),
             **simulation,
         )
     converged = bool(best.converged)

@@ -3,10 +3,7 @@
 import argparse
 import json
 import math
-import sys
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -103,28 +100,3 @@ def check_files(arguments: argparse.Namespace) -> None:
     for name in filter(None, (plot, *others)):
         if not Path(name).parent.is_dir():
             raise ValueError(f"cannot write {name}: there is no folder {Path(name).parent}")
-
-
-@contextmanager
-def progress_bar(total: int | None, unit: str) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that advances a bar, which appears on a terminal once the work is long."""
-    if not sys.stderr.isatty():
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    finished = threading.Event()
-    with tqdm(total=total, unit=unit, delay=2, miniters=0, leave=False) as bar:
-
-        def tick() -> None:
-            # Compiling takes no steps, but the clock should be seen to run.
-            while not finished.wait(1):
-                bar.update(0)
-
-        clock = threading.Thread(target=tick, daemon=True)
-        clock.start()
-        try:
-            yield bar.update
-        finally:
-            finished.set()
-            clock.join()

@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli.options import numbers
-from jaxspc.cli.output import progress_bar
 from jaxspc.exact.starts import STARTS
+from jaxspc.runtime.progress import Activity
 
 USUAL_SHIFTS = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4])
 
@@ -62,14 +62,14 @@ def profile(
     measures = {"arl": spc.arl} | ({"ats": spc.ats} if chart.sampling() else {})
     pieces = np.array_split(shifts, -(-len(shifts) // 64))
     columns: dict[str, Any] = {"shift": shifts}
-    with progress_bar(len(measures) * len(shifts), "shift") as advance:
+    with Activity("shifts", len(measures) * len(shifts)) as activity:
         for name, measure in measures.items():
             values = []
             for piece in pieces:
                 values.append(
                     measure(chart, base.replace(**{base.shift_field(): piece}), **options)
                 )
-                advance(len(piece))
+                activity.done += len(piece)
             columns[name] = np.concatenate(values)
     return columns
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxspc.charts.base import Search, unit_of
 from jaxspc.charts.randomised import CHANCES
 from jaxspc.design.counts import steps
-from jaxspc.design.implicit import Root
+from jaxspc.design.implicit import RootOfMeasure
 from jaxspc.exact.distribution import Distribution
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.solvers import ChainSolver, solver_for
@@ -50,7 +50,7 @@ def _range(field: str, goal: Goal) -> tuple[Search, Value]:
     return search, unit_of(*search)
 
 
-class FieldSearch(Root):
+class FieldSearch(RootOfMeasure):
     """Gives the field's value, its `Solution.side`, and the size that found it."""
 
     field: str
@@ -67,14 +67,6 @@ class FieldSearch(Root):
     def specialised(self, goal: Goal) -> FieldSearch:
         measure = self.measure.specialised(with_field(goal.case, self.field, 1.0))
         return self if measure is self.measure else replace(self, measure=measure)
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.measure.is_quick
-
-    @property
-    def foresees(self) -> bool:
-        return not self.is_compiled
 
     @property
     def sizes(self) -> tuple[int, ...]:

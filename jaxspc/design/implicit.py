@@ -32,6 +32,18 @@ class Root(Solver):
         return x
 
 
+class RootOfMeasure(Root):
+    """A search over its field `measure`: compiled whole if that is quick, else led by the host."""
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.measure.is_quick  # type: ignore[attr-defined]
+
+    @property
+    def foresees(self) -> bool:
+        return not self.is_compiled
+
+
 class _AtRoot(Solver):
     """As a solver it is one program for each order of derivative, and no eager operation."""
 

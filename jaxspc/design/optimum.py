@@ -33,7 +33,7 @@ from jaxspc.design.priors import PointMasses, Prior, as_prior, call_elementwise
 from jaxspc.design.profile import Found, Profile, Task, out_of_reach
 from jaxspc.design.result import Design
 from jaxspc.exact.measures import Case
-from jaxspc.exact.solvers import MOST_NODES, ChainSolver
+from jaxspc.exact.solvers import MOST_NODES, ChainSolver, no_resolution
 from jaxspc.exact.starts import STARTS
 from jaxspc.exact.verbs import measured
 from jaxspc.nouns import (
@@ -79,7 +79,7 @@ def _require_found(profile: Profile, task: Task, found: Found) -> None:
     if (unreachable := np.isinf(found.x).any(axis=0)).any():
         raise out_of_reach(task, unreachable)
     lost = np.isnan(found.x).any(axis=0)
-    reason = f"no resolution up to nodes={profile.sizes[-1]} finds the best"
+    reason = f"{no_resolution(profile.sizes)} finds the best"
     message = f"{reason} {first_of(task, lost).chart!r}; narrow the search with bounds="
     raise ElementError(message, f"{reason} chart", lost)
 

@@ -15,7 +15,7 @@ from jax import Array
 from jaxspc.charts import Chart
 from jaxspc.design.box import box_of, fields_and_slopes, free_fields
 from jaxspc.design.field_search import FieldSearch, Goal
-from jaxspc.design.implicit import Root
+from jaxspc.design.implicit import RootOfMeasure
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import ChainSolver, solver_for
 from jaxspc.exact.starts import mean_from
@@ -77,7 +77,7 @@ def _filled(chart: Chart) -> Chart:
     return chart.with_fields(**dict.fromkeys(chart.missing(), 1.0))
 
 
-class Profile(Root):
+class Profile(RootOfMeasure):
     """As a solver it maps a task and a place to a flattened `Height`, and then the size used."""
 
     free: tuple[str, ...]
@@ -106,14 +106,6 @@ class Profile(Root):
         goal = Goal(Case(_filled(task.chart), task.process), task.arl0)
         searches = tuple(search.specialised(goal) for search in self.searches)
         return replace(self, searches=searches, measure=self.measure.specialised(goal.case))
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.measure.is_quick
-
-    @property
-    def foresees(self) -> bool:
-        return not self.is_compiled
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:

@@ -29,25 +29,17 @@ from jaxspc.nouns import (
     shown_nouns,
 )
 from jaxspc.nouns.display import Table, Tabulated, first_places
+from jaxspc.numerics.steps import without_derivative
 from jaxspc.processes import Process, as_process
 from jaxspc.runtime import as_jax
 from jaxspc.runtime.blocks import NARROW
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
 SHOWN_QUANTILES = {"5% quantile": 0.05, "median": 0.5, "95% quantile": 0.95}
-
-
-@jax.custom_jvp
-def _in_whole_steps(value: Value) -> Value:
-    return value
-
-
-@_in_whole_steps.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise ValueError(
-        "the derivative of a run-length quantile would be 0, as it moves in whole samples: "
-        "differentiate cdf or sf, or wrap the quantile's arguments in jax.lax.stop_gradient"
-    )
+_IN_STEPS = (
+    "the derivative of a run-length quantile would be 0, as it moves in whole samples: "
+    "differentiate cdf or sf, or wrap the quantile's arguments in jax.lax.stop_gradient"
+)
 
 
 def _in_one_walk(kind: str, case: Case, points: Value, nodes: int | None) -> Value:
@@ -138,7 +130,9 @@ class RunLength(Tabulated):
         if not is_traced((self, p)):
             return as_jax(self._ask("quantile", p))
         # Concrete fields stay so, since the choice of a method reads them.
-        law, p = jax.tree.map(lambda x: _in_whole_steps(x) if is_traced(x) else x, (self, p))
+        law, p = jax.tree.map(
+            lambda x: without_derivative(x, _IN_STEPS) if is_traced(x) else x, (self, p)
+        )
         valid = PROBABILITY.contains(p)
         safe = jnp.where(valid, p, 0.5) if is_traced(p) else p
         return jnp.where(valid, law._ask("quantile", safe), jnp.nan)

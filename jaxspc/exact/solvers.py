@@ -259,6 +259,11 @@ class ChainSolver(Solver):
         return Result(found.values, array_module(case).logical_and(found.sound, sound))
 
 
+def no_resolution(sizes: tuple[int, ...]) -> str:
+    """How a refusal begins. A size that `nodes=` would not take means nothing to the user."""
+    return f"no resolution up to nodes={sizes[-1]}" if sizes[-1] <= MOST_NODES else "no resolution"
+
+
 _FAST_PATHS: list[type[ChainSolver]] = []
 Kind = TypeVar("Kind", bound=type[ChainSolver])
 

@@ -16,7 +16,7 @@ from jaxspc.charts.units import in_control_for
 from jaxspc.exact.chain import BY_SIMULATION, no_exact_method
 from jaxspc.exact.distribution import CentralMoment, Delay
 from jaxspc.exact.measures import MOST_STEPS, Case, Measure
-from jaxspc.exact.solvers import ChainSolver, solver_for
+from jaxspc.exact.solvers import ChainSolver, no_resolution, solver_for
 from jaxspc.exact.starts import mean_from
 from jaxspc.nouns import (
     Domain,
@@ -43,7 +43,7 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
     if solver.nodes is not None:
         problem, remedy = f"nodes={solver.nodes} is too coarse", "; raise it or omit it"
     else:
-        problem = f"no resolution up to nodes={solver.sizes[-1]} gives an accurate result"
+        problem = f"{no_resolution(solver.sizes)} gives an accurate result"
         remedy = f" ({solver.method.advice})" * bool(solver.method.advice)
     if not is_double():
         remedy += "; float32 may be too coarse for it, so try JAX_ENABLE_X64=1"

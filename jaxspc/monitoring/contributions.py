@@ -7,32 +7,24 @@ MCUSUM. Correlated variables can explain the same part, so shares need not add u
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 
 from jaxspc.monitoring.covariance import whitening
+from jaxspc.monitoring.signals import Signal
 
 MOST_NAMED = 3
 
 
-class VectorSignal(NamedTuple):
+class VectorSignal(namedtuple("VectorSignal", (*Signal._fields, "variables", "contributions"))):  # type: ignore[misc]
     """A `Signal` that names the `variables` that contribute most, the first most of all.
 
     `contributions` has their shares, negative for one that is low given the other variables.
     """
 
-    sample: int
-    label: Any
-    side: str
-    statistic: str
-    value: float
-    limit: float
-    change_start: int | None
-    change_label: Any
-    estimated_mean: float | None
-    variables: tuple[str, ...]
-    contributions: tuple[float, ...]
+    __slots__ = ()
 
 
 def signed_shares(vectors: np.ndarray, covariance: Any) -> np.ndarray:

@@ -12,9 +12,14 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxspc.nouns import batch_shape, own_axes, whole_number
+from jaxspc.numerics.steps import without_derivative
 
 MAX_RUNS = 10**9
 MAX_STEPS = 2 * 10**9
+_IN_STEPS = (
+    "autodiff through a simulation would give 0, as run lengths move in steps: "
+    "use estimate_gradient, or differentiate the exact arl"
+)
 
 
 def run_count(runs: Any, nouns: Any, least: int = 1) -> int:
@@ -25,19 +30,6 @@ def run_count(runs: Any, nouns: Any, least: int = 1) -> int:
             f"{size:,} charts"
         )
     return runs
-
-
-@jax.custom_jvp
-def _not_differentiable(nouns: Any) -> Any:
-    return nouns
-
-
-@_not_differentiable.defjvp
-def _refuse_derivative(primals: tuple, tangents: tuple) -> Any:
-    raise ValueError(
-        "autodiff through a simulation would give 0, as run lengths move in steps: "
-        "use estimate_gradient, or differentiate the exact arl"
-    )
 
 
 def _in_turns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -64,7 +56,7 @@ def _in_turns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def for_each(function: Callable[[Any, Any], Any], nouns: Any, shared: Any) -> Any:
     """Map `function(nouns, shared)` over the nouns' batch axes, which lead in the result."""
     shape, one = batch_shape(nouns), _in_turns(jax.jit(lambda pair: function(*pair)))
-    leaves, structure = jax.tree.flatten(_not_differentiable(nouns))
+    leaves, structure = jax.tree.flatten(without_derivative(nouns, _IN_STEPS))
     flat = []
     for leaf, axes in zip(leaves, own_axes(nouns), strict=True):
         own = jnp.shape(leaf)[jnp.ndim(leaf) - axes :]

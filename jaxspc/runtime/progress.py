@@ -27,13 +27,23 @@ def _draw(line: str) -> None:
             _shown = line
 
 
+def _refresh() -> None:
+    with _drawing:
+        if not _under_way or any(one.shown is False for one in _under_way):
+            return
+        whole = _under_way[0]
+        if (spent := time.monotonic() - whole.start) > PATIENCE or whole.shown:
+            clock = f"{spent:.0f} s"
+            if whole.total and whole.done:
+                clock += f", about {spent * (whole.total / whole.done - 1):.0f} s left"
+            doing = dict.fromkeys(map(str, _under_way))
+            _draw(f"jaxspc: {', '.join(doing)} ({clock})"[:79])
+
+
 def _watch() -> None:
     while True:
         time.sleep(0.25)
-        with _drawing:
-            if _under_way and (spent := time.monotonic() - _under_way[0].start) > PATIENCE:
-                doing = dict.fromkeys(map(str, _under_way))
-                _draw(f"jaxspc: {', '.join(doing)} ({spent:.0f} s)"[:79])
+        _refresh()
 
 
 @cache
@@ -42,10 +52,13 @@ def _start_watching() -> None:
 
 
 class Activity:
-    """A context for work that may be long. Add to `done` as it goes, of a `total` if known."""
+    """A context for work that may be long. Add to `done` as it goes, of a `total` if known.
 
-    def __init__(self, name: str, total: int | None = None) -> None:
-        self.name, self.total, self.done, self.start = name, total, 0, 0.0
+    With `shown` true it appears at once, watched or not; false hides it and all that is inside it.
+    """
+
+    def __init__(self, name: str, total: int | None = None, shown: bool | None = None) -> None:
+        self.name, self.total, self.shown, self.done, self.start = name, total, shown, 0, 0.0
 
     def __str__(self) -> str:
         if self.total:
@@ -53,10 +66,12 @@ class Activity:
         return f"{self.name}, step {self.done}" if self.done else self.name
 
     def __enter__(self) -> Self:
-        if _under_way or _is_watched():
+        if _under_way or self.shown or _is_watched():
             _start_watching()
             self.start = time.monotonic()
             _under_way.append(self)
+            if self.shown:
+                _refresh()
         return self
 
     def __exit__(self, *_: Any) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.runtime.progress import Activity
 from jaxspc.storage import PathLike
 from jaxspc.sweeps.blocks import Block, compute_block
 from jaxspc.sweeps.cluster import on_cluster
@@ -44,7 +45,7 @@ def sweep(
             or 1,024 designs; on resuming, as stored.
         store: a folder that keeps each finished block. The same call resumes from it.
         client: a Dask `Client` or a scheduler's address. By default all local devices are used.
-        progress: whether to show a bar; by default, on a terminal.
+        progress: whether to show a line of progress; by default, on a terminal or in a notebook.
         arguments: passed on to the verb, such as `start="steady"` or `arl0=400`.
 
     Result:
@@ -62,8 +63,6 @@ def sweep(
         >>> print(f"{result['arl'].sel(k=0.5, h=4):.2f}")
         335.37
     """
-    from tqdm import tqdm
-
     nouns = {
         name: noun for name, noun in (("chart", chart), ("process", process)) if noun is not None
     }
@@ -72,7 +71,6 @@ def sweep(
         block = folder.settings()["block"]
     plan = Plan.of(what, nouns | arguments, over, gradients, block)
     result = Sweep(plan.axes)
-    todo, hidden = [], None if progress is None else not progress
     if folder is not None and folder.manifest.exists():
         folder.begin(plan)
     elif folder is not None:
@@ -81,17 +79,14 @@ def sweep(
     code = None if folder is None else code_of(plan)
     if folder is not None:
         folder.clear_scratch()
-    with tqdm(total=plan.points, unit="point", unit_scale=True, disable=hidden, leave=False) as bar:
-
-        def keep(index: int, found: Block) -> None:
-            result._put(plan.span(index).start, found)
-            bar.update(len(found.codes))
-
-        for index in range(-(-plan.points // plan.block)):
-            if folder and (stored := folder.read(index, len(plan.span(index)))):
-                keep(index, stored)
-            else:
-                todo.append(index)
+    todo = []
+    for index in range(-(-plan.points // plan.block)):
+        if folder and (stored := folder.read(index, len(plan.span(index)))):
+            result._put(plan.span(index).start, stored)
+        else:
+            todo.append(index)
+    points = sum(len(plan.span(index)) for index in todo)
+    with Activity("sweeping", points, None if progress is None else bool(progress)) as activity:
         local = ((index, compute_block(plan, index)) for index in todo)
         for index, found in local if client is None or not todo else on_cluster(plan, todo, client):
             if folder is not None:
@@ -99,7 +94,8 @@ def sweep(
                 if not folder.manifest.exists():
                     folder.begin(plan, code)
                 folder.write(index, found)
-            keep(index, found)
+            result._put(plan.span(index).start, found)
+            activity.done += len(found.codes)
     return result
 
 

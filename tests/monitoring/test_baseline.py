@@ -6,7 +6,7 @@ import pytest
 import jaxspc as spc
 
 CUSUM = spc.Cusum(0.5, 5, sided="two")
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "released"
 NOISE = np.random.default_rng(4).normal(size=100)
 quiet = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -65,11 +65,11 @@ def test_the_offered_limit_is_the_one_that_guarantee_applies():
 
 
 def test_version_1_files_still_load():
-    chart = spc.load(FIXTURES / "chart_v1.json")
+    chart = spc.load(RELEASED / "vsi_cusum.json")
     assert chart == spc.Vsi(CUSUM, 1.0)
-    baseline = spc.load(FIXTURES / "baseline_v1.json")
+    baseline = spc.load(RELEASED / "baseline.json")
     assert (baseline.target, baseline.samples) == (10, 20)
     # The state follows ten pairs of 9 and 11, and then 14 and 15.
-    [signal] = spc.monitor(chart, [16], state=spc.load(FIXTURES / "state_v1.json")).signals
+    [signal] = spc.monitor(chart, [16], state=spc.load(RELEASED / "state.json")).signals
     assert (signal.sample, signal.change_start, signal.change_label) == (23, 20, "lot 20")
     assert signal.estimated_mean == pytest.approx(14)

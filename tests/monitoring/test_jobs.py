@@ -14,7 +14,7 @@ from jaxspc.monitoring.scan import Stream, scan
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 CUSUM = spc.Cusum(0.5, 5, sided="two")
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "released"
 WEIGHTS = np.loadtxt(
     Path(__file__).parents[2] / "docs/sample.csv", delimiter=",", skiprows=1, usecols=1
 )
@@ -85,7 +85,7 @@ def test_streams_named_by_dates_can_be_saved(tmp_path):
 
 
 def test_a_guaranteed_state_of_version_1_accepts_the_chart_that_made_it():
-    state = spc.load(FIXTURES / "state_guaranteed_v1.json")
+    state = spc.load(RELEASED / "state_guaranteed.json")
     for chart in (CUSUM, state.chart, None):
         first = spc.monitor(chart, WEIGHTS[45:], state=state).signals[0]
         assert (first.sample, first.value) == (56, approx(22.208148871332313))
@@ -96,7 +96,7 @@ def test_a_guaranteed_state_of_version_1_accepts_the_chart_that_made_it():
 
 def test_streams_of_version_1_continue():
     data = {"a": WEIGHTS[45:], "b": 1000 - WEIGHTS[45:]}
-    later = spc.monitor(CUSUM, data, state=spc.load(FIXTURES / "states_v1.json"))
+    later = spc.monitor(CUSUM, data, state=spc.load(RELEASED / "states.json"))
     firsts = [(one.signals[0].sample, one.signals[0].side) for one in later.values()]
     assert firsts == [(51, "upper"), (51, "lower")]
 

@@ -61,3 +61,18 @@ def test_long_work_shows_on_a_terminal_only(is_terminal, capsys, monkeypatch):
                 break
     assert ("jaxspc: solving 25%" in shown) == is_terminal
     assert capsys.readouterr().err.strip() == ""
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_a_sweep_shows_or_hides_its_progress_as_it_is_told(wanted, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: not wanted, raising=False)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+
+    def work(x):
+        with progress.Activity("solving"):
+            progress._refresh()
+        return x
+
+    spc.sweep(work, over={"x": [1, 2]}, block=1, progress=wanted)
+    shown = capsys.readouterr().err
+    assert "jaxspc: sweeping 50%, solving" in shown if wanted else shown == ""

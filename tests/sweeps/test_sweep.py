@@ -110,7 +110,7 @@ def test_a_killed_sweep_resumes_with_only_what_is_missing_or_damaged(tmp_path):
 
 
 def test_a_version_1_store_opens_and_resumes_but_other_settings_are_refused(tmp_path):
-    store = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "sweep_v1", tmp_path / "old")
+    store = shutil.copytree(Path(__file__).parents[1] / "fixtures/released/sweep", tmp_path / "old")
     opened = spc.open_sweep(store)
     assert opened["arl"].sel(k=0.5, h=4, shift=0) == approx(335.3675776)
     assert small(store=store).to_xarray().equals(opened.to_xarray())
