@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,6 +11,21 @@ import numpy as np
 
 # Longer than any series that is worth its solves.
 ENDLESS = 10**6
+# OpenBLAS keeps a product of up to this many terms on the caller's thread.
+ONE_THREAD = 2**18
+
+
+def product(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`matrix @ columns`, in strips that leave BLAS's threads asleep: they would fight ours."""
+    width = max(ONE_THREAD // matrix.size // 8 * 8, 8)
+    whole, found = columns.shape[1] // width * width, np.empty((len(matrix), columns.shape[1]))
+
+    def strips(rows: np.ndarray) -> np.ndarray:
+        return rows[:, :whole].reshape(len(rows), -1, width).swapaxes(0, 1)
+
+    np.matmul(matrix, strips(columns), out=strips(found))
+    found[:, whole:] = matrix @ columns[:, whole:]
+    return found
 
 
 def _angles(count: int) -> np.ndarray:
@@ -17,12 +33,17 @@ def _angles(count: int) -> np.ndarray:
 
 
 class Axis(NamedTuple):
-    """A range, or with `values` those alone."""
+    """A range, or with `values` those alone.
+
+    With `terms` too it is the range again: their rows are series, each of which is 1 at one of the
+    values and 0 at the others.
+    """
 
     low: Any
     high: Any
     values: np.ndarray | None = None
     is_logarithmic: bool = False
+    terms: np.ndarray | None = None
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Onto [-1, 1]."""
@@ -45,6 +66,9 @@ class Axis(NamedTuple):
 
     def basis(self, x: np.ndarray, count: int) -> np.ndarray:
         """A row for each term of the series, and a column for each number."""
+        if self.terms is not None:
+            rows = polynomials(self.scaled(x.astype(float)), self.terms.shape[1])
+            return product(self.terms, rows)
         if self.values is not None:
             return (self.values[:, None] == x).astype(float)
         return polynomials(self.scaled(x.astype(float)), count)
@@ -74,9 +98,9 @@ def _transform(count: int) -> np.ndarray:
 def coefficients(values: np.ndarray, axes: list[int]) -> np.ndarray:
     """The series along these axes, from values at their `nodes`."""
     for axis in axes:
-        values = np.moveaxis(
-            np.tensordot(_transform(values.shape[axis]), values, (1, axis)), 0, axis
-        )
+        rows = values.swapaxes(0, axis)
+        series = product(_transform(len(rows)), rows.reshape(len(rows), -1))
+        values = series.reshape(rows.shape).swapaxes(0, axis)
     return values
 
 
@@ -102,10 +126,14 @@ class Tail(NamedTuple):
         return len(self.left) + math.ceil(math.log(allowed / self.error) / math.log(self.ratio))
 
 
-def tail(series: np.ndarray, axis: int) -> Tail:
-    """Of the worst curve on the last axis, with all other terms' errors adding up in square."""
-    others = tuple(other for other in range(series.ndim - 1) if other != axis)
-    sizes = np.sqrt((series**2).sum(axis=others)).max(axis=-1) + 1e-300
+def tail(series: np.ndarray, axis: int, apart: Sequence[int] = ()) -> Tail:
+    """Of the worst curve on the last axis and on those `apart`.
+
+    The errors of all other terms add up in square.
+    """
+    others = tuple(other for other in range(series.ndim - 1) if other not in (axis, *apart))
+    squares = np.moveaxis((series**2).sum(axis=others, keepdims=True), axis, 0)
+    sizes = np.sqrt(squares.reshape(len(squares), -1).max(axis=1)) + 1e-300
     # Terms come in odd and even, and swing, so only their envelope decays.
     envelope = np.maximum.accumulate(sizes[::-1])[::-1]
     last, span = max(len(sizes) - 2, 0), max(len(sizes) // 3, 1)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import Value, is_double
-from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.fusion import in_one_kernel, stored
 from jaxspc.numerics.saddle_point import poisson_log_pmf, stirling_rest
 
 
@@ -220,6 +220,18 @@ def student_pdf(df: Value, t: Value) -> Array:
     return jnp.exp(stored(log_peak) - stored((df + 1) / 2) * log1p(t * t * (1 / df)))
 
 
+@in_one_kernel
+def _beta_fraction(a: Array, b: Array, x: Array) -> Array:
+    def deepen(done: Array, rest: Array) -> Array:
+        m = 30 - done
+        # One odd and one even term, over a single division.
+        odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
+        top = a + 2 * m
+        return 1 + odd * rest * top / ((top - 2) * (rest * (top - 1) * top + even))
+
+    return lax.fori_loop(0, 30, deepen, jnp.ones_like(x))
+
+
 def student_sf(df: Value, t: Value) -> Array:
     """P(T > t), from the incomplete beta function's continued fraction.
 
@@ -230,14 +242,5 @@ def student_sf(df: Value, t: Value) -> Array:
     a, b = jnp.where(far, df / 2, 0.5), jnp.where(far, 0.5, df / 2)
     x = jnp.where(far, df, t * t) / (df + t * t)
 
-    a, b, x = map(stored, (a, b, x))
-
-    def deepen(done: Array, rest: Array) -> Array:
-        m = 30 - done
-        # One odd and one even term, over a single division.
-        odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
-        top = a + 2 * m
-        return 1 + odd * rest * top / ((top - 2) * (rest * (top - 1) * top + even))
-
-    mass = t * student_pdf(df, t) / lax.fori_loop(0, 30, deepen, jnp.ones_like(x))
+    mass = t * student_pdf(df, t) / _beta_fraction(*map(stored, (a, b, x)))
     return jnp.where(far, (t < 0) + mass / df, 0.5 - mass)

@@ -7,9 +7,12 @@ work of the inverse that the chain forms. It gives values only, no derivatives.
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from jaxspc.numerics.fusion import in_one_kernel, stored
 
 # States removed before the table is cut down to those that are left.
 STAGE = 8
@@ -19,17 +22,19 @@ MOST_STATES = 100
 
 def _remove(table: Array, count: int) -> Array:
     """Rows are states, the start last; columns are states, then the signal and the reward."""
-    columns = np.arange(table.shape[1]).reshape((-1,) + (1,) * (table.ndim - 2))
+    pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def remove(j: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
-        leaving = jnp.where((columns > j) & (columns < len(columns) - 1), row, 0.0).sum(axis=0)
-        return table + column * (row * (1 / leaving))
+        row, column = stored(pick(table, j, 0)), stored(pick(table, j, 1))
+        leaving = lax.fori_loop(
+            j + 1, len(row) - 1, lambda i, total: total + pick(row, i), jnp.zeros_like(row[0])
+        )
+        return table + column[:, None] * stored(row / leaving)
 
     return lax.fori_loop(0, count, remove, table)[count:, count:]
 
 
+@in_one_kernel
 def reduced_arl(table: Array) -> Array:
     """The ARL from the last state of a table laid out as for `_remove`."""
     while len(table) > 1:

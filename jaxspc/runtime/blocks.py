@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -33,11 +34,16 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 NARROW = 128
 # A call has room for this many blocks, and skips the unused ones.
 BLOCKS_PER_CALL = 64
-# Floats in a block's largest array: one that stays in a core's cache, and one that fills a GPU.
+# Elements in a block, if their footprint is small. LLVM unrolls a shorter loop, and then fails to
+# vectorise it, which costs more than the cache that a smaller block would gain.
+LANES, SMALL = 64, 2**12
+# Floats in any other block's largest array: for a core's cache, and for a GPU.
 CPU_BLOCK = 2**15
 ACCELERATOR_BLOCK = 2**24
 # Work, in floats of footprint, that is done sooner than another thread could start on it.
 SLIGHT = 2**16
+# Seconds for which a result is watched, since going to sleep would take longer than most do.
+WATCH = 3e-4
 _devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
 
 
@@ -89,7 +95,7 @@ def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) ->
     """Elements in a wide block: a power of two."""
     floats = solver.footprint(size, 0)
     if on_cpu:
-        return 2 ** min(max(int(math.log2(CPU_BLOCK / floats)), 0), 6)
+        return LANES if floats <= SMALL else 2 ** max(int(math.log2(CPU_BLOCK / floats)), 0)
     while isinstance(solver, Slopes):
         floats, solver = floats * (1 + sum(layout.widths(solver.indices))), solver.inner
     return 2 ** max(int(math.log2(ACCELERATOR_BLOCK / floats)), 0)
@@ -167,9 +173,17 @@ def _program(form: _Form, device: Any) -> Future:
         shapes = [columns, *(form.layout.own_shapes[index] for index in form.shared)]
         return [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
 
-    light = (programs.LIGHT_OPTIMISATION,) * (form.lanes == 1)
-    settings = (programs.WIDE_VECTORS, programs.OLDER_GENERATOR, *light)
+    settings = [programs.WIDE_VECTORS, programs.OLDER_GENERATOR]
+    settings += {1: [programs.LIGHT_OPTIMISATION], LANES: [programs.ONE_CORE]}.get(form.lanes, [])
     return programs.start_compiling(form, form.run, inputs, settings, device)
+
+
+def _watched(results: tuple[Array, Array]) -> tuple[Array, Array]:
+    if CORES > 1:
+        is_ready, until = results[0].is_ready, time.perf_counter() + WATCH
+        while not is_ready() and time.perf_counter() < until:
+            pass
+    return results
 
 
 @lru_cache(maxsize=4096)
@@ -185,7 +199,7 @@ def one_by_one(
     def call(leaves: Any) -> tuple[Array, Array]:
         columns = np.empty(shape, dtype)
         columns[:, 0] = (1, *leaves)
-        return programs.finished(future)(columns)
+        return _watched(programs.finished(future)(columns))
 
     return call
 
@@ -202,6 +216,8 @@ def _call(form: _Form, run: Callable[..., Any], batch: Batch, members: slice) ->
         row += len(rows)
     columns[1:, count:used] = columns[1:, :1]
     first, table = run(columns, *(batch.leaves[index] for index in form.shared))
+    if form.lanes == 1 and count * form.solver.footprint(form.size, 0) < SLIGHT // 4:
+        _watched((first, table))
     table = np.asarray(table)[:count]
     return Result(table[:, :-1].reshape(count, *first.shape), table[:, -1] > 0)
 

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 
 from jaxspc.nouns import is_double
-from jaxspc.numerics.chebyshev import Axis, polynomials
+from jaxspc.numerics.chebyshev import Axis, polynomials, product
 from jaxspc.runtime.blocks import on_all_cores
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
 
 # Floats in the largest array of one piece of the work: it should stay in a core's cache.
-PIECE = 2**16
+PIECE = 2**18
 
 
 # A table is this many times finer than its series, and is read through this many points an axis.
@@ -48,7 +48,10 @@ def flops_a_point(counts: list[int], axes: list[Axis], columns: list[np.ndarray]
     """What `evaluate` costs for each curve, in operations of a matrix product."""
     if _is_grid(columns):
         return 2.0 * max(counts)
-    return 800.0 if _suits_a_table(counts, axes) else 2.0 * math.prod(counts) + 60 * sum(counts)
+    if _suits_a_table(counts, axes):
+        return 800.0
+    narrowing = sum(axis.terms.size for axis in axes if axis.terms is not None)
+    return 2.0 * (math.prod(counts) + narrowing) + 60 * sum(counts)
 
 
 def _on_a_grid(series: np.ndarray, axes: list[Axis], columns: list[np.ndarray]) -> np.ndarray:
@@ -69,7 +72,7 @@ def _summed(series: np.ndarray, axes: list[Axis]) -> Piece:
 
     def piece(columns: list[np.ndarray]) -> np.ndarray:
         bases = [axes[i].basis(columns[i], n) for i, n in zip(order, series.shape, strict=False)]
-        found = matrix @ bases[0]
+        found = product(matrix, bases[0])
         for basis in bases[1:]:
             found = np.einsum("irn,in->rn", found.reshape(len(basis), -1, found.shape[1]), basis)
         return found

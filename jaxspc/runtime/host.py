@@ -39,6 +39,11 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "is_finite": np.isfinite,
     "lgamma": lambda x: import_module("scipy.special").gammaln(x),
 }
+# What Python's floats and truth values do as NumPy's.
+_PYTHON_KNOWS = {operator.truediv} | {
+    _ARITHMETIC[name]
+    for name in ("add", "sub", "mul", "neg", "abs", "eq", "ne", "lt", "le", "gt", "ge", "and", "or")
+}
 _COPIES = ("stop_gradient", "copy", "convert_element_type")
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
@@ -58,6 +63,10 @@ def _selected(which: np.ndarray, no: np.ndarray, yes: np.ndarray) -> Any:
     return np.where(which, yes, no)[()]
 
 
+def _converted(dtype: np.dtype, x: np.ndarray) -> Any:
+    return x.astype(dtype, copy=False)
+
+
 def _elementwise(equation: Any) -> Callable[..., Any] | None:
     name, settings, result = equation.primitive.name, equation.params, equation.outvars[0].aval
     if name == "div" and result.dtype.kind == "f":
@@ -67,7 +76,7 @@ def _elementwise(equation: Any) -> Callable[..., Any] | None:
     if name == "integer_pow":
         return lambda x: x ** settings["y"]
     if name == "convert_element_type":
-        return lambda x: x.astype(result.dtype, copy=False)
+        return partial(_converted, result.dtype)
     if name == "round" and settings["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint
     return _ARITHMETIC.get(name)
@@ -210,12 +219,37 @@ def _replay(script: _Script, leaves: list[Any], is_batch: bool = False) -> list[
     return [slots[index] for index in script.results]
 
 
+def _in_python(script: _Script) -> _Script | None:
+    """The script on Python's own floats, which are three times as quick, if it is that simple."""
+    slots = [x.item() if isinstance(x, np.generic) else x for x in script.slots]
+    steps = []
+    for output, operation, inputs, spent in script.steps:
+        if getattr(operation, "func", None) is _converted and operation.args == (np.float64,):  # type: ignore[attr-defined]
+            operation = float
+        elif operation not in _PYTHON_KNOWS:
+            return None
+        steps.append((output, operation, inputs, spent))
+    return script._replace(slots=slots, steps=steps) if script.widest == 1 else None
+
+
 def on_numbers(
     function: Callable[..., Any], layout: Layout, *static: Any
 ) -> Callable[[list[float]], list[Any]] | None:
     """From one element's plain leaves to the result's, if that takes no compilation."""
     script, dtype = _script(function, static, layout, is_double(), 0), float_type()
-    return None if script is None else lambda leaves: _replay(script, list(map(dtype, leaves)))
+    if script is None:
+        return None
+    simple = _in_python(script) if is_double() else None
+
+    def replay(leaves: list[float]) -> list[Any]:
+        try:
+            if simple:
+                return _replay.__wrapped__(simple, leaves)  # type: ignore[attr-defined]
+        except ZeroDivisionError:
+            pass
+        return _replay(script, list(map(dtype, leaves)))
+
+    return replay
 
 
 @program("function", "static", settings=(OLDER_GENERATOR, LIGHT_OPTIMISATION))

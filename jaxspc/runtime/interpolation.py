@@ -22,6 +22,7 @@ from jaxspc.numerics.chebyshev import Axis, coefficients, tail
 from jaxspc.runtime.batch import Batch, Layout, float_type
 from jaxspc.runtime.evaluation import evaluate, flops_a_point
 from jaxspc.runtime.host import elementwise
+from jaxspc.runtime.narrowing import candidates, narrowed
 from jaxspc.runtime.solver import Solver
 
 FEWEST_POINTS = 2048
@@ -32,7 +33,7 @@ CHECKS = 64
 # The interpolant's share of the error that a solver allows itself.
 SHARE = 0.25
 # A solve takes about as long as this many operations of a matrix product, a float of footprint.
-FLOPS_A_FLOAT = 80
+FLOPS_A_FLOAT = 240
 
 # Solves every element of a batch.
 Direct = Callable[[Solver, Any], np.ndarray]
@@ -120,9 +121,9 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
         np.concatenate([np.broadcast_to(column, shape)[places], ends])
         for column, ends in zip(columns, corners, strict=True)
     ]
-    lines = sum(axis.values is None for axis in axes) * (2 ** (len(axes) - 1) + (len(axes) > 1))
+    edges = sum(axis.values is None for axis in axes) * (2 ** (len(axes) - 1) + (len(axes) > 1))
     digits = round(-math.log10(tolerance))
-    length = min(count // (24 * max(lines, 1)), max(digits * (6 if len(axes) < 3 else 3), 12))
+    length = min(count // (24 * max(edges, 1)), max(digits * (6 if len(axes) < 3 else 3), 12))
     if length < 12:
         return None
     pilot = _lines(axes, length)
@@ -136,25 +137,49 @@ def _fitted(box: _Box, columns: list[np.ndarray], tolerance: float) -> Any:
     for along, rows in zip(pilot, on_lines, strict=False):
         series = coefficients(rows.reshape(-1, length, rows.shape[1]) / allowed, [1])
         counts[along] = tail(series, 1).needed(share)
-    budget, cost = count / 2, box.cost(points)
-    for _ in range(3):
-        budget -= math.prod(counts)
-        if budget * cost < count * len(allowed) * flops_a_point(counts, axes, columns):
+    budget, cost, plain = count / 2, box.cost(points), axes
+
+    def pays(solves: float, counts: list[int]) -> bool:
+        return (budget - solves) * cost > count * len(allowed) * flops_a_point(
+            counts, axes, columns
+        )
+
+    def in_errors(points: list[np.ndarray]) -> np.ndarray | None:
+        curves = box.curves(points)
+        return None if curves is None else curves / allowed
+
+    if lines := candidates(axes, counts):
+        # At best each axis keeps half its nodes.
+        fewest = [n // 2 if along in lines else n for along, n in enumerate(counts)]
+        if not pays(sum(lines.values()) + math.prod(fewest), fewest):
             return None
+        if (fewer := narrowed(in_errors, axes, counts, share, budget)) is None:
+            return None
+        axes, counts, budget = fewer
+    for _ in range(3):
+        lengths = [
+            n if a.values is None else len(a.values) for a, n in zip(axes, counts, strict=True)
+        ]
+        if not pays(math.prod(lengths), lengths):
+            return None
+        budget -= math.prod(lengths)
         grid = np.meshgrid(*map(Axis.nodes, axes, counts), indexing="ij")
         if (curves := box.curves([values.ravel() for values in grid])) is None:
             return None
-        series = coefficients(curves.reshape(*counts, -1), list(pilot))
-        tails = {along: tail(series / allowed, along) for along in pilot}
+        whole_axes = [along for along in pilot if axes[along].terms is None]
+        series = coefficients(curves.reshape(*lengths, -1), whole_axes)
+        narrow = [along for along in pilot if along not in whole_axes]
+        tails = {along: tail(series / allowed, along, narrow) for along in whole_axes}
         short = [along for along, one in tails.items() if one.error > share]
         if sum(one.error for one in tails.values()) <= 2:
             whole, reached = evaluate(series, axes, columns, probes)
             misses = np.abs(reached - found) / allowed
             # At a corner every term errs in full.
             misses[CHECKS : len(points[0])] *= 2 * SHARE
-            if (misses <= 2).all():
+            # What narrowing loses is uneven, and may be a few times what the probes see.
+            if (misses <= (0.7 if narrow else 2)).all():
                 return whole
-            short = list(tails)
+            short, axes = list(tails), plain
         for along in short:
             counts[along] = max(tails[along].needed(share), 5 * counts[along] // 4 + 1)
     return None

@@ -28,6 +28,8 @@ WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 OLDER_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # Where nothing runs across a batch this level compiles a third sooner, and is nearly as fast.
 LIGHT_OPTIMISATION = ("xla_backend_optimization_level", 1)
+# For programs that run side by side, each of which has a core already.
+ONE_CORE = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 # XLA's 32 pieces cost a small program more than they save.
 FEW_PIECES = ("xla_cpu_parallel_codegen_split_count", 4)
 # JAX's settings that change what a program computes.

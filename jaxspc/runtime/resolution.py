@@ -25,6 +25,7 @@ from jaxspc.runtime.solver import Slopes, Solver
 
 # How many sizes beyond the one that it seemed to need an element may go.
 ESCALATIONS = 4
+STRAGGLERS = 16
 # Work, in floats of footprint, that takes about a millisecond: far less than a compilation.
 AFFORDABLE = 2**19
 
@@ -91,10 +92,14 @@ class _Climb:
         self.sizes = _milestones(solver) if batch.size <= NARROW else solver.sizes
         self.values: Any = None
 
+    def among(self, members: np.ndarray) -> int:
+        """A wide batch keeps to its wide programs, except for a few stragglers."""
+        return len(members) if len(members) <= STRAGGLERS else self.batch.size
+
     def attempt(self, by_tier: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         """Returns the members that failed."""
         orders = [
-            Order(self.solver, self.batch.take(members), self.sizes[tier], len(members))
+            Order(self.solver, self.batch.take(members), self.sizes[tier], self.among(members))
             for tier, members in by_tier.items()
         ]
         failures = {}

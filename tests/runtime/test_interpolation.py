@@ -6,7 +6,7 @@ import pytest
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
 from experiments.page_equations import page_arl
-from jaxspc.runtime import Result, Solver, blocks, solve
+from jaxspc.runtime import Result, Solver, blocks, interpolation, solve
 
 RANDOM = np.random.default_rng(0)
 K, H, SHIFT = RANDOM.uniform([0.25, 1, 0], [1.5, 8, 3], (65_536, 3)).T
@@ -82,7 +82,7 @@ class Formula(Solver):
         return 1e-9
 
     def block(self, arguments, size, order):
-        values = SHAPES[self.name](*arguments)
+        values = (SHAPES | SOLIDS)[self.name](*arguments)
         return Result(values, ~jnp.isnan(values))
 
 
@@ -92,6 +92,39 @@ def test_what_is_not_smooth_is_solved_directly(name, solved):
     np.testing.assert_allclose(solve(Formula(name), (x, y)), SHAPES[name](x, y), rtol=1e-9)
     if name != "island":
         assert (sum(solved) < len(x)) == (name == "smooth")
+
+
+SOLIDS = {
+    "ridge": lambda x, y, z: 2 + jnp.sin(20 * x + y) * jnp.exp(z) / 9 + 1 / (1.3 - y * z),
+    "slab": lambda x, y, z: SOLIDS["ridge"](x, y, z) + 1e-7 * (x + y - z > 0.8),
+    "bump": lambda x, y, z: (
+        SOLIDS["ridge"](x, y, z)
+        + 1e-7 * jnp.exp(-30 * ((x - 0.3) ** 2 + (y - 0.7) ** 2 + (z - 0.3) ** 2))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLIDS)
+def test_three_axes_need_no_full_grid(name, solved, monkeypatch):
+    points = tuple(np.random.default_rng(1).uniform(0, 1, (3, 60_000)))
+    np.testing.assert_allclose(solve(Formula(name), points), SOLIDS[name](*points), rtol=1e-9)
+    if name == "ridge":
+        narrowed = sum(solved)
+        monkeypatch.setattr(interpolation, "candidates", lambda axes, counts: {})
+        solve(Formula(name), points)
+        assert narrowed < (sum(solved) - narrowed) / 2
+
+
+@pytest.mark.slow
+def test_every_interpolated_ewma_is_as_accurate_as_a_direct_solve(solved):
+    lam, limit, shift = (
+        np.random.default_rng(1).uniform([0.05, 2.5, 0], [0.5, 3.2, 3], (65_536, 3)).T
+    )
+    found = spc.arl(spc.Ewma(lam, limit), shift)
+    assert sum(solved) < len(lam) / 3
+    pieces = zip(*(x.reshape(-1, 1024) for x in (lam, limit, shift)), strict=True)
+    direct = np.concatenate([spc.arl(spc.Ewma(a, b), c) for a, b, c in pieces])
+    np.testing.assert_allclose(found, direct, rtol=1e-9)
 
 
 def test_the_very_end_of_a_range_is_not_taken_on_trust():

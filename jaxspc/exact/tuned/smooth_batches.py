@@ -20,7 +20,7 @@ from jaxspc.exact.structure import may_fall
 from jaxspc.exact.tuned.structures import is_affine, is_plain_arl, on_a_cpu
 from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.fusion import row_sums, stored
 from jaxspc.numerics.quadrature import spread_gauss_legendre
 from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
 from jaxspc.processes import Process
@@ -58,7 +58,7 @@ def _nystrom_arl(chart: Recursion, process: Process, edges: Array, size: int) ->
         to_lump = stored(below(lump[1]) - below(lump[0]))
         table = table + (place == -1) * 1.0 * to_lump[:, None]
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
-    sums_to_one = jnp.abs(table.sum(axis=1) - 2).max(axis=0) < precision(5e-9, 1e-4)
+    sums_to_one = jnp.abs(row_sums(table) - 2).max(axis=0) < precision(5e-9, 1e-4)
     return Result(reduced_arl(table), sums_to_one)
 
 
