@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxspc.charts import Chart
 from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import Units, own_units
+from jaxspc.design import implicit
 from jaxspc.design.calibration import (
     RUN_LENGTH,
     calibrate,
@@ -95,11 +95,8 @@ def _searched(profile: Profile, task: Task, search: Callable, strict: bool) -> F
 
 
 def _frozen(tree: Any) -> Any:
-    """Without derivatives. What is then concrete goes to the host, to spare eager operations."""
-    if not is_traced(tree):
-        return tree
-    tree = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    """Concrete input stays on its device."""
+    return implicit.frozen(tree) if is_traced(tree) else tree
 
 
 def _checked_bounds(

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspc.monitoring.samples import Samples, listed
+from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.words import listed
 from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.storage import Record
 

@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-LISTED = 10
-
 
 class Times(NamedTuple):
     """When each sample was taken, as datetime64[us], with NaT where that is not known.
@@ -148,13 +146,6 @@ class Reading(NamedTuple):
 
     samples: Any
     notes: list[str]
-
-
-def listed(noun: str, items: Any) -> str:
-    """As in "rows 3, 7 and 12 more"."""
-    shown = ", ".join(map(str, items[:LISTED]))
-    more = f" and {len(items) - LISTED:,} more" if len(items) > LISTED else ""
-    return f"{noun}{'s' if len(items) > 1 else ''} {shown}{more}"
 
 
 def label_at(labels: Any, index: int) -> Any:

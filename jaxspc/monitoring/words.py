@@ -26,6 +26,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(noun: str, items: Any) -> str:
+    """As in "rows 3, 7 and 12 more"."""
+    shown = ", ".join(map(str, items[:LISTED]))
+    more = f" and {len(items) - LISTED:,} more" if len(items) > LISTED else ""
+    return f"{noun}{'s' if len(items) > 1 else ''} {shown}{more}"
+
+
 def numbered(noun: str, numbers: Any) -> str:
     """As in "rows 3, 7, 9 to 14 and 12 more", for whole numbers in order."""
     numbers = np.asarray(numbers)

@@ -119,3 +119,11 @@ def test_the_estimated_command(run):
     assert spc.load("wide.json").h == found["chart"]["h"]
     assert "this is infinite" in run(*flags, "--h=5")
     assert "--arl0" in run(*flags, status=2)
+
+
+def test_a_stream_that_cannot_be_charted_fails_only_a_run_that_asks_for_a_status(run):
+    rows = [f"A,{500 + (-1) ** n}" for n in range(30)] + ["B,500"] * 30
+    Path("wards.csv").write_text("\n".join(["ward,weight", *rows]))
+    words = "monitor", "wards.csv", "--by=ward", "--k=0.5", "--h=5", "--baseline=20"
+    assert "0 of 1 streams signalled. 1 more could not be charted." in run(*words)
+    run(*words, "--fail-on-signal", status=2)

@@ -60,6 +60,31 @@ def test_the_arl_of_a_p_chart_is_that_of_its_sizes():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("role", ["out_of", "exposure"])
+def test_a_cusum_with_k_and_h_sums_counts_standardised_by_their_sizes(role):
+    variance, random = 0.09 if role == "out_of" else 0.1, np.random.default_rng(0)
+
+    def step(total, counts, sizes):
+        return np.maximum(total + (counts - 0.1 * sizes) / np.sqrt(variance * sizes) - 0.5, 0)
+
+    found = spc.monitor(spc.Cusum(0.5, 3), EVENTS, target=0.1, **{role: TRIALS})
+    total, sums = 0.0, []
+    for counts, size in zip(EVENTS, TRIALS, strict=True):
+        sums.append(total := step(total, counts, size))
+    assert 3 * found.statistics["upper"] / found.limits["upper"][1] == pytest.approx(sums)
+    assert [one.sample - 1 for one in found.signals] == list(np.flatnonzero(np.greater(sums, 3)))
+
+    totals, steps, runs = np.zeros(20_000), 0, 20_000
+    while totals.size:
+        sizes, steps = random.choice(TRIALS, totals.size), steps + totals.size
+        counts = random.binomial(sizes, 0.1) if role == "out_of" else random.poisson(0.1 * sizes)
+        totals = step(totals, counts, sizes)
+        totals = totals[totals <= 3]
+    # A run length's standard deviation is below its mean.
+    assert found.arl0 == pytest.approx(steps / runs, rel=4 / runs**0.5)
+
+
 def test_laney_widens_the_limits_by_the_moving_range():
     counts = np.random.default_rng(0).negative_binomial(8, 8 / (8 + TRIALS))
     assert "--process laney" in " ".join(spc.monitor(SHEWHART, counts, exposure=TRIALS).warnings)

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxspc.monitoring.files import limits
 from jaxspc.monitoring.files.header import Layout, Row, filled_width
-from jaxspc.monitoring.samples import listed
 from jaxspc.monitoring.tables.table import TAIL, TEXT, Body, Column, Table
+from jaxspc.monitoring.words import listed
 
 # Few enough rows at a time that they never wake Python's garbage collector.
 BATCH = 512

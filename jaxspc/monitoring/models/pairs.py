@@ -16,12 +16,10 @@ from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.scan import Scanned
 from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
+from jaxspc.monitoring.spread import FARTHEST
 from jaxspc.monitoring.state import State
 from jaxspc.monitoring.units import Observations
 from jaxspc.processes import MeanAndVariance
-
-# In units of sigma; farther, a square could overflow.
-FARTHEST = 1e100
 
 
 class ValuesAndRanges(Measurements):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxspc.monitoring.samples import Reading, Samples, listed
+from jaxspc.monitoring.samples import Reading, Samples
 from jaxspc.monitoring.tables import choice, closing, kinship
 from jaxspc.monitoring.tables.arrange import arranged, flattened
 from jaxspc.monitoring.tables.cells import filled_down, measurements, tidied
@@ -15,6 +15,7 @@ from jaxspc.monitoring.tables.choice import Request
 from jaxspc.monitoring.tables.dates import ORDERS, times_of, with_clock
 from jaxspc.monitoring.tables.events import as_events
 from jaxspc.monitoring.tables.table import TAIL, Body, Column, Table, folded
+from jaxspc.monitoring.words import listed
 from jaxspc.nouns import one_of
 
 # Side columns that name something; the others hold numbers.

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxspc.monitoring.samples import Samples, Times, label_at, label_text, listed
+from jaxspc.monitoring.samples import Samples, Times, label_at, label_text
 from jaxspc.monitoring.tables.numbers import number_or_nan
 from jaxspc.monitoring.tables.table import TEXT
+from jaxspc.monitoring.words import counted, listed
 
 DAY = 86_400 * 10**6
 UNITS = {"week": 7 * DAY, "day": DAY, "hour": DAY // 24, "minute": DAY // 1440, "second": 10**6}
@@ -69,10 +70,6 @@ def time_order(samples: Samples) -> np.ndarray:
     return order
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _calendar(micro: np.ndarray) -> tuple[np.ndarray, str | None]:
     """Distinct times as counts of the months or working days in which they come, if they do."""
     if (micro[:64] % DAY != micro[0] % DAY).any() or (micro % DAY != micro[0] % DAY).any():
@@ -104,9 +101,9 @@ def _gaps(samples: Samples, micro: np.ndarray, positions: np.ndarray) -> list[st
         f"between {_label(samples, positions[at])} and {_label(samples, positions[at + 1])}"
         for at in wide[:3]
     ]
-    more = f", and in {_counted(len(wide) - 3, 'more gap')}" if len(wide) > 3 else ""
+    more = f", and in {counted(len(wide) - 3, 'more gap')}" if len(wide) > 3 else ""
     verb = "is" if absent == 1 else "are"
-    what = _counted(absent, unit or "sample")
+    what = counted(absent, unit or "sample")
     return [f"{what} {verb} absent, leaving a gap in the dates {', '.join(where)}{more}"]
 
 
@@ -159,7 +156,7 @@ def checked_order(samples: Samples, sort: str) -> Samples:
         count = int(np.sum(np.diff(again, prepend=False) & again))
         example = _label(samples, positions[np.argmax(again)])
         notes.append(
-            f"{_counted(count, 'date')} repeated, first {example}; each is a sample of its own"
+            f"{counted(count, 'date')} repeated, first {example}; each is a sample of its own"
         )
         positions, micro = (one[np.append(True, ~again)] for one in (positions, micro))
     if not times.rivals:
