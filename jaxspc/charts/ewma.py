@@ -38,7 +38,7 @@ class Ewma(Standardising):
     - "fir": `limit - head_start * m`, from the centre: a head start towards both limits at once.
       Half the limit is usual.
     - "both": the exact limit, less `head_start * m`.
-    - "steiner": the exact limit times `1 - 0.5^(1 + a (n - 1))`, which is 0.99 at sample 20.
+    - "steiner": the exact limit times `1 - 0.5^(1 + a (n - 1))`; a makes that 0.99 at sample 20.
     - "stationary": `limit`. The first observation has the weight `sqrt(lam / (2 - lam))`, which
       gives the statistic its asymptotic variance at once.
 

@@ -161,7 +161,27 @@ class RunLength(Tabulated):
 
 
 def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:
-    """The exact distribution of the zero-state run length, for any chart that has an `arl`."""
+    """The exact distribution of the zero-state run length L, for any chart that has an `arl`.
+
+    Definition:
+        P(L > n) = s' Q^n u
+
+    Q moves the chart's state by one sample without a signal, s is its start, and u is all ones.
+
+    Result:
+        pmf(n), cdf(n), sf(n): P(L = n), P(L <= n) and P(L > n).
+        quantile(p): the least n whose `cdf` is at least p.
+        mean, var, third_moment: the ARL, and the central moments.
+
+    Source:
+        Brook and Evans (1972).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> law = spc.run_length(spc.Cusum(k=0.5, h=4))
+        >>> print(f"{law.quantile(0.5):.0f} {law.cdf(100):.2f}")
+        234 0.25
+    """
     process = as_process(process)
     require_runnable(chart, process)
     case = Case(chart, process)

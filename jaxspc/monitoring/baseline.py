@@ -120,9 +120,24 @@ def estimate_baseline(
 ) -> Any:
     """The target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
 
-    `estimator` is "range" (the default for subgroups), "moving-range" (the default for single
-    values) or "pooled", the pooled standard deviation. With `vector`, each row is one observation
-    of several variables, and the result has their `target` and `covariance`.
+    Definition:
+        sigma_range = mean(range_i / d_2(n_i))
+        sigma_moving = mean(abs(x_i - x_(i-1))) / 1.128
+        sigma_pooled = sqrt((sum_i (n_i - 1) s_i^2) / (sum_i (n_i - 1)))
+
+    The target is the mean of all values. Subgroup i has n values, and d₂ is the mean range of so
+    many standard normal ones. `estimator` is "range" (the default for subgroups), "moving-range"
+    (the default for single values) or "pooled". With `vector`, each row is one observation of
+    several variables, and the result has their `target` and `covariance`.
+
+    Source:
+        Montgomery (1996).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> baseline = spc.estimate_baseline([[9, 11], [10, 12], [8, 10]] * 8)
+        >>> print(f"{baseline.target:.3f} {baseline.sigma:.3f}")
+        10.000 1.772
     """
     samples = as_samples(data, subgroup, vector=vector)
     if vector:

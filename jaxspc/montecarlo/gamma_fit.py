@@ -183,12 +183,34 @@ def fit_gamma(
 ) -> GammaFit:
     """Smooth simulated run lengths with the right tail of a translated gamma distribution.
 
+    Definition:
+        P(L = n) = c P(n - 1 / 2 < origin + G <= n + 1 / 2)
+
+    G is a gamma variable, and c gives the tail its simulated mass. Lengths below `tail_from` keep
+    their simulated probabilities. It takes batches, but not traced values or runs that were cut
+    off.
+
     Args:
         simulated: the result of `simulate`, or run lengths along the last axis of an array.
         method: "least-squares" matches the tail's histogram. "moments" matches its mean, variance
             and third moment, and is usually the less accurate.
         tail_from: the first length to smooth. By default 1 for moments, and for least squares the
             30% quantile, which is usually just past the mode.
+
+    Result:
+        shape, rate, origin: the parameters.
+        pmf(n), cdf(n), sf(n): the smoothed distribution, which sums to 1.
+        converged: false where no gamma has the moments, or where the least squares are approached
+            only in a limit of the family. The fit is then the nearest one found.
+
+    Source:
+        Chong and Pooi (2005).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> runs = spc.simulate(spc.Cusum(k=0.5, h=4), 0.5, key=0, runs=20_000)
+        >>> print(f"{spc.fit_gamma(runs).sf(50):.2f}")
+        0.12
     """
     one_of(method, "method", tuple(_METHODS))
     lengths = _lengths(simulated)

@@ -40,10 +40,29 @@ def parameter(
     axes: int = 0,
     kw_only: bool = False,
 ) -> Any:
-    """Declare a numeric field and its valid range.
+    """Declare a numeric field of a chart or a process, and its valid range.
 
-    None means "to be solved for", or "switched off" in an `optional` field. The last `axes` axes
-    of a value belong to the field itself; the others are batch axes.
+    The range gives validation, and tells the solvers where to search.
+
+    Args:
+        default: None means "to be solved for", or "switched off" in an `optional` field.
+        above, at_least, below, at_most: the ends of the range.
+        integer: allows whole numbers only.
+        axes: so many last axes of a value belong to the field itself; the others are batch axes.
+        kw_only: the field must be given by name.
+
+    Source:
+        Python's `dataclasses.field`, which it extends.
+
+    Example:
+        >>> import jaxspc as spc
+        >>> class Coin(spc.Process):
+        ...     p: float = spc.parameter(default=0.5, above=0, below=1)
+        >>> try:
+        ...     Coin(1.5)
+        ... except ValueError as error:
+        ...     print(error)
+        Coin.p must be a finite number above 0 and below 1, got 1.5
     """
     low = next((bound for bound in (above, at_least) if bound is not None), -math.inf)
     high = next((bound for bound in (below, at_most) if bound is not None), math.inf)

@@ -136,7 +136,7 @@ class Exponential(Positive):
         P(X > x) = exp(-x / mean)
 
     Source:
-        Johnson, Kotz and Balakrishnan (1994); for their CUSUM, Vardeman and Ray (1985).
+        Johnson, Kotz and Balakrishnan (1994); their CUSUM is in Vardeman and Ray (1985).
 
     Example:
         >>> import jaxspc as spc

@@ -38,7 +38,7 @@ class Poisson(Count):
         P(X = x) = rate^x / (x!) exp(-rate)
 
     Source:
-        Johnson, Kemp and Kotz (2005); for their CUSUM, Lucas (1985).
+        Johnson, Kemp and Kotz (2005); their CUSUM is in Lucas (1985).
 
     Example:
         >>> import jaxspc as spc
@@ -82,7 +82,7 @@ class Binomial(Count):
         P(X = x) = (n!) / (x! (n - x)!) p^x (1 - p)^(n - x)
 
     Source:
-        Johnson, Kemp and Kotz (2005); for their CUSUM, Reynolds and Stoumbos (1999).
+        Johnson, Kemp and Kotz (2005); their CUSUM is in Reynolds and Stoumbos (1999).
 
     Example:
         >>> import jaxspc as spc

@@ -18,18 +18,31 @@ def _amount() -> Value:
 
 
 class Costs(Noun):
-    """The costs and delays of running a chart, after Duncan (1956) and Fu and Hu (1997).
+    """The costs and delays of running a chart.
 
-    A cycle runs in control, shifts, is detected, searched and repaired. Samples are paid for as
-    long as production goes on. "Hour" stands for whichever unit the times are in.
+    Definition:
+        cost_sample = per_sample + per_unit * n
 
-    Attributes:
-        per_sample, per_unit: a sample of n costs `per_sample + per_unit * n`.
+    n is the sample's size. Samples are paid for as long as production goes on. "Hour" stands for
+    whichever unit the times are in. The model of Fu and Hu stops for both the search and the
+    repair, and has `stopped` equal to `out_of_control`.
+
+    Args:
+        per_sample, per_unit: the cost of taking a sample, and of each unit in it.
         false_alarm, repair: the cost of each search in vain, and of finding and mending a cause.
         in_control, out_of_control, stopped: the cost of an hour in each state.
         measure_time: hours to measure one unit.
         search_time, repair_time: hours to find a cause, and to mend it.
         false_alarm_time: hours lost to a false alarm, if production stops for a search.
+        stop_for_search, stop_for_repair: whether production stops, and with it the shift's clock.
+
+    Source:
+        Duncan (1956) and Fu and Hu (1997).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> spc.Costs(per_sample=1, out_of_control=100).replace(false_alarm=50)
+        Costs(per_sample=1.0, false_alarm=50.0, out_of_control=100.0)
     """
 
     per_sample: Value = _amount()

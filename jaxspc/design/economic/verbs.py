@@ -105,9 +105,30 @@ def hourly_cost(
 ) -> HourlyCost:
     """The long-run cost an hour of charting the standardised means of samples.
 
-    `process` describes single units, and the time until they shift. The chart starts anew after
-    each false alarm. `interval` is by default that of `process`. The exact cost is batched and
-    differentiable; `method="simulation"` averages `runs` cycles.
+    Definition:
+        total = E[cost_cycle] / E[hours_cycle]
+
+    A cycle runs in control until the shift, then out of control until a sample signals it, is
+    measured, and the cause is found and mended. The chart starts anew after each false alarm.
+    `process` describes single units, and the time until they shift. `interval` is by default that
+    of `process`. The exact cost is batched and differentiable; `method="simulation"` averages
+    `runs` cycles.
+
+    Result:
+        total, stderr: the cost an hour, and its standard error; 0 where it is exact.
+        sampling, false_alarms, repairs, in_control, out_of_control, stopped: its parts.
+        cycle_time, delay: the mean hours between repairs, and from a shift to its signal.
+        false_alarms_per_cycle: their mean number.
+
+    Source:
+        Duncan (1956) and Fu and Hu (1997).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> costs = spc.Costs(per_sample=1, per_unit=0.1, false_alarm=50, out_of_control=100)
+        >>> shift = spc.Change(0.0, 2.0, spc.Exponential(20))
+        >>> print(f"{spc.hourly_cost(spc.Shewhart(3), shift, costs, sample_size=5).total:.2f}")
+        4.45
     """
     require_model(chart, process, costs)
     require_complete(chart)
@@ -191,14 +212,35 @@ def economic_design(
     key: Any = None,
     runs: int = DEFAULT_RUNS,
 ) -> EconomicDesign:
-    """The sample size, interval and missing chart fields with the lowest `hourly_cost`.
+    """The sample size n, interval t and missing chart fields with the lowest `hourly_cost`.
+
+    Definition:
+        minimise total(chart, n, t) with ARL_0 >= min_arl0
 
     Args:
         min_arl0: a floor on the in-control ARL.
         sample_size, interval: fix these. So does a `Change` with an interval other than 1.
+        max_sample_size: at most 10,000.
         method: "exact" needs normal units and an exponential time to the shift. "simulation"
             takes any continuous ones, and a `key`.
         runs: the cycles that price each design by simulation. The search's effort grows with it.
+
+    Result:
+        chart, sample_size, interval: the design.
+        cost, arl0: its `hourly_cost`, and its in-control ARL.
+        converged, tried: whether the search converged, and the sample sizes that it tried.
+
+    Source:
+        Duncan (1956); the floor is from Saniga (1989), and the search by simulation from
+        Fu and Hu (1997).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> costs = spc.Costs(per_sample=1, per_unit=0.1, false_alarm=50, out_of_control=100)
+        >>> shift = spc.Change(0.0, 2.0, spc.Exponential(20))
+        >>> best = spc.economic_design(spc.Shewhart(), shift, costs)
+        >>> print(f"{best.sample_size} {best.interval:.2f} {best.chart.limit:.2f}")
+        6 0.80 3.14
     """
     require_model(chart, process, costs)
     _require_method(chart, process, method, key)

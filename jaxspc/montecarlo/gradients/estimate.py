@@ -213,9 +213,13 @@ def estimate_gradient(
 ) -> GradientEstimate:
     """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
 
-    Beyond one-dimensional recursions on independent, continuous data, the process's fields take
-    the likelihood ratio, and `side` and `coupling` are not used. A field in which the ARL moves in
-    steps, such as a limit on counts, is None in the result.
+    Definition:
+        (d ARL) / (d theta) = -E[sum_(i <= L) (d p_i) / (d theta) R_i]
+
+    p is a sample's chance of passing a limit, given the past, and R what remains of a run that
+    restarts at that limit; each limit has such a term. Beyond one-dimensional recursions on
+    independent, continuous data, the process's fields take the likelihood ratio, and `side` and
+    `coupling` are not used.
 
     Args:
         side: "right" asks how the sample that signalled might not have; "left" asks how any
@@ -227,6 +231,16 @@ def estimate_gradient(
         continuations: how many paths restart from the limit in each run. They are most of the
             right-hand estimator's noise, and each costs less than the run itself.
         measure: "arl", "ats", or "anos" with that verb's `sample_size` and `alert_size`.
+
+    Result:
+        value, stderr: `(chart, process)` pairs, shaped as `jax.grad(arl, (0, 1))` is. In a batch
+            each field has one derivative an element, not their sum. A field in which the ARL moves
+            in steps, such as a limit on counts, is None.
+        mean, mean_stderr: the estimate of the ARL from the same runs.
+        cut_off: how many runs were stopped at `max_steps`. If any was, the estimates are NaN.
+
+    Source:
+        Fu and Hu (1997).
 
     Example:
         >>> import jaxspc as spc
