@@ -3,7 +3,6 @@
 python -m experiments.make_sample
 """
 
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,4 @@ def sample_text() -> str:
 if __name__ == "__main__":
     data, picture = str(DOCS / "sample.csv"), str(DOCS / "sample.png")
     Path(data).write_text(sample_text())
-    with tempfile.TemporaryDirectory() as folder:
-        chart = str(Path(folder) / "chart.json")
-        main(["design", "--arl0=370", "--shifts=uniform:0.5,2", "--sided=two", "--save", chart])
-        main(["monitor", data, "--chart", chart, "--baseline=40", "--plot", picture])
+    main(["monitor", data, "--baseline=40", "--plot", picture])
