@@ -1,10 +1,10 @@
-"""How often a guarantee by bootstrap is kept: python -m experiments.bootstrap_coverage
+"""How often a guarantee by bootstrap is kept: python -m experiments.bootstrap_coverage [--quick]
 
 For each of many baselines an upper CUSUM with k = 0.5 gets its limit for an ARL of 370 with
 probability 0.9. That limit is compared with the one which the true distribution needs.
 """
 
-import sys
+import argparse
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -14,6 +14,7 @@ from jaxspc.design.estimated.bootstrap import bootstrapped
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import solver_for
 from jaxspc.runtime import solve_at
+from jaxspc.runtime.progress import Activity
 
 ARL0, PROBABILITY = 370, 0.9
 SHAPES = {
@@ -51,9 +52,14 @@ def main(baselines: int) -> None:
     error = np.sqrt(PROBABILITY * (1 - PROBABILITY) / baselines)
     print(f"{baselines} baselines of 100 values; the standard error is {error:.2f}")
     for shape in SHAPES:
-        plain, guaranteed = kept(shape, 100, baselines)
+        with Activity(f"{shape} baselines"):
+            plain, guaranteed = kept(shape, 100, baselines)
         print(f"{shape}: plain limit {plain:.2f}, guaranteed {guaranteed:.2f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("baselines", nargs="?", type=int, default=100)
+    parser.add_argument("--quick", action="store_true", help="3 baselines")
+    options = parser.parse_args()
+    main(3 if options.quick else options.baselines)

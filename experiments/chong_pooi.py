@@ -1,6 +1,6 @@
 """Chong and Pooi: Figures 1 to 4 with the exact curve, and what the gamma fits gain.
 
-Run as `python -m experiments.chong_pooi [--seeds N] [--figure FILE]`.
+Run as `python -m experiments.chong_pooi [--quick | --seeds N] [--figure FILE]`.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxspc as spc
+from jaxspc.runtime.progress import Activity
 
 RUNS = 60_000
 # Each figure's chart and process, and the fit that the paper draws in it.
@@ -59,13 +60,15 @@ def compare(number, seeds):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--quick", dest="seeds", action="store_const", const=5, help="5 seeds")
     parser.add_argument("--figure", default="chong-pooi.png", metavar="FILE")
     arguments = parser.parse_args(argv)
     draw(arguments.figure)
     print("| figure | estimate | RMS error | against histogram | seeds improved | converged |")
     print("| --- | --- | --- | --- | --- | --- |")
     for number in FIGURES:
-        rows = list(compare(number, arguments.seeds))
+        with Activity(f"figure {number} of {len(FIGURES)}"):
+            rows = list(compare(number, arguments.seeds))
         for method, error, *shares in rows:
             cells = " | ".join("" if share is None else f"{share:.0%}" for share in shares)
             print(f"| {number} | {method} | {error:.5f} | {error / rows[0][1]:.2f} | {cells} |")

@@ -1,6 +1,6 @@
 """Fu and Hu: the gradient estimators against exact values and against finite differences.
 
-Run as `python -m experiments.fu_hu [--runs N]`.
+Run as `python -m experiments.fu_hu [--quick | --runs N]`.
 """
 
 import argparse
@@ -136,6 +136,7 @@ def check_printed(runs):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200_000)
+    parser.add_argument("--quick", dest="runs", action="store_const", const=5000, help="5,000 runs")
     runs = parser.parse_args(argv).runs
     compare(runs)
     check_printed(runs)

@@ -1,10 +1,10 @@
-"""How often the verdict doubts the model: python -m experiments.model_checks [RUNS]
+"""How often the verdict doubts the model: python -m experiments.model_checks [RUNS] [--quick]
 
 Each cell is the percentage of simulated runs with a warning on the model or the spread. A run's
 target and sigma come from its first 20 samples, or its first quarter if that is longer.
 """
 
-import sys
+import argparse
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -81,4 +81,8 @@ def main(runs: int = 1000) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("runs", nargs="?", type=int, default=1000)
+    parser.add_argument("--quick", action="store_true", help="20 runs")
+    options = parser.parse_args()
+    main(20 if options.quick else options.runs)
