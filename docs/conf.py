@@ -1,11 +1,14 @@
 """The manual as a site: `sphinx-build -W docs build/site`, with the `docs` extra."""
 
+import logging
 import sys
 from pathlib import Path
 
 import jaxspc
 
 sys.path.insert(0, str(Path(__file__).parent / "_site"))
+# The theme turns on the root logger, and JAX would then list the devices that it lacks.
+logging.getLogger("jax").setLevel(logging.WARNING)
 
 project = "jaxspc"
 release = jaxspc.__version__
@@ -21,13 +24,12 @@ extensions = [
 ]
 exclude_patterns = ["examples", "generated/gallery/index.rst"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"
 default_role = "literal"
 
 add_module_names = False
 autodoc_typehints = "none"
 maximum_signature_line_length = 400
-napoleon_custom_sections = [("Result", "params_style")]
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 

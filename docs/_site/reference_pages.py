@@ -59,6 +59,12 @@ def _definition(section: re.Match) -> str:
     return f'.. raw:: html\n\n   <div class="definition">{lines}</div>\n'
 
 
+def _result(section: re.Match) -> str:
+    entries = re.findall(r"^    (\S.*?): (.*(?:\n     +.*)*)", section[1], re.MULTILINE)
+    lines = "".join(f"   * **{names}** -- {' '.join(text.split())}\n" for names, text in entries)
+    return f":Result:\n{lines}"
+
+
 def _source(section: re.Match) -> str:
     text = " ".join(section[1].split())
     text = CITATION.sub(lambda work: f"`{work[0]} <../sources.html#{slug(work[0])}>`__", text)
@@ -69,7 +75,7 @@ def _source(section: re.Match) -> str:
 
 def edit_docstring(app: Sphinx, kind: str, name: str, obj: object, _: object, lines: list) -> None:
     text = "\n".join(lines) + "\n"
-    for title, typeset in (("Definition", _definition), ("Source", _source)):
+    for title, typeset in (("Definition", _definition), ("Result", _result), ("Source", _source)):
         text = re.sub(rf"^{title}:\n((?:    .*\n)+)", typeset, text, flags=re.MULTILINE)
     lines[:] = text.splitlines()
 
@@ -89,6 +95,6 @@ def link_names(app: Sphinx, page: nodes.document) -> None:
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_pages)
     app.connect("source-read", edit_page)
-    # Before Napoleon, which would take the two sections for plain text.
+    # Before Napoleon, which would take these sections for plain text.
     app.connect("autodoc-process-docstring", edit_docstring, priority=400)
     app.connect("doctree-read", link_names)

@@ -19,8 +19,8 @@ errors = random.binomial(checked, np.where(np.arange(120) < 90, 0.04, 0.055))
 data = {"data": errors, "out_of": checked, "labels": days, "baseline": 60}
 
 # %%
-# With no chart given, ``change_to`` designs the CUSUM that finds that rate soonest. ``arl0`` asks
-# for one false alarm a year.
+# With no chart given, ``change_to`` designs the CUSUM that finds a rise to 6% soonest. ``arl0``
+# asks for one false alarm a year.
 
 cusum = spc.monitor(None, **data, change_to=0.06, arl0=365)
 print(cusum.summary())

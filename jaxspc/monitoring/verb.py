@@ -174,7 +174,7 @@ def monitor(
     """Run a chart over data, and return its statistics, signals, verdict and picture.
 
     Definition:
-        x_n = (mean_n - target) / (sigma / sqrt(size_n))
+        x_n = (mean_n - target) / sigma sqrt(size_n)
 
     That is what the chart takes of each sample of measurements. Samples count from 1.
 
@@ -182,8 +182,7 @@ def monitor(
         chart: any chart. None designs a CUSUM that suits the process, or takes the state's.
         data: single values, or a row of values for each subgroup: lists, an array, or a pandas,
             Polars or Arrow column or table. NaN and None are missing. A dict holds many streams.
-        target, sigma: the in-control mean and standard deviation of one value. The chart takes
-            each sample's mean as `(mean - target) / (sigma / sqrt(size))`.
+        target, sigma: the in-control mean and standard deviation of one value.
         covariance: for a multivariate chart, that of one row; `target` is then the mean vector.
             Each row of `data` is a vector. Mappings and pandas objects are matched by name.
         baseline: estimates those from this many first samples, from a span such as "21-40", or
