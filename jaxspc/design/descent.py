@@ -47,8 +47,9 @@ class _Rules(NamedTuple):
     profile: Any = None
 
 
-def _row(profile: Profile, task: Task, z: Value, near: Any = None) -> Value:
-    return solve(profile, (task, tuple(z[..., i] for i in range(len(profile.free))), near))
+def _row(profile: Profile, task: Task, z: Value, near: Any = None, worse: Value = np.inf) -> Value:
+    place = tuple(z[..., i] for i in range(len(profile.free)))
+    return solve(profile, (task, place, near, worse))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -142,7 +143,9 @@ def descend(
         # The limits at the last place are a good start, unless the step was long.
         is_near = (abs(state.trial - state.z).max(axis=-1) < 0.1) & (state.row[:, 0] < np.inf)
         near = tuple(xp.where(is_near, limit, np.nan) for limit in state.row.T[1 + count : -1])
-        row = _row(profile, task, xp.where(state.done[:, None], state.z, state.trial), near)
+        # A long step that is clearly bad is taken back, so it needs no finer resolution.
+        worse = xp.where(is_near | (optimiser is not None), np.inf, 1.01 * state.row[:, 0])
+        row = _row(profile, task, xp.where(state.done[:, None], state.z, state.trial), near, worse)
         state = kept(_advance(rules, task if optimiser else None, tuple(ends), state, row))
         activity.done += 1
         if progress is not None and xp is np:

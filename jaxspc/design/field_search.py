@@ -152,10 +152,12 @@ class FieldSearch(RootOfMeasure):
             miss, sound = gap(value)
             return direction * miss, (sound, miss)
 
+        # A coarse method's iterations leave noise, in which a search would wander.
+        close = max(precision(1e-11, 2e-6), 3e-5 * (self.measure.method.tolerance or 0.0))
         root = illinois(
             oriented, guess, step, search.low, search.high,
             memo=(xp.zeros(shape, bool), xp.zeros_like(guess)),
-            x_tolerance=1e-13 * unit, f_tolerance=precision(1e-11, 2e-6), nearly_linear=True,
+            x_tolerance=1e-13 * unit, f_tolerance=close, nearly_linear=True,
         )  # fmt: skip
         sound, miss = root.memo
         is_met = (abs(miss) < precision(1e-6, 1e-3)) | (root.side != 0)

@@ -78,7 +78,10 @@ def _filled(chart: Chart) -> Chart:
 
 
 class Profile(RootOfMeasure):
-    """As a solver it maps a task and a place to a flattened `Height`, and then the size used."""
+    """As a solver it maps a task and a place to a flattened `Height`, and then the size used.
+
+    With them come limits to start from, and an objective above which a rough answer will do.
+    """
 
     free: tuple[str, ...]
     searches: tuple[FieldSearch, ...]
@@ -217,12 +220,13 @@ class Profile(RootOfMeasure):
         return Height(objective, slopes, limits, feasible, sound)
 
     def block(self, arguments: Any, size: int | None, order: int) -> Result:
-        xp, (task, z, near) = array_module(arguments), arguments
+        xp, (task, z, near, worse) = array_module(arguments), arguments
         height = self.at(task, list(z), size, near)
         # Out of reach counts as infinitely bad.
         rest = [xp.where(height.feasible, x, 0.0) for x in (*height.slopes, *height.limits)]
         columns = xp.where(height.feasible, height.objective, np.inf), *rest, size or 0.0
-        return Result(xp.stack(xp.broadcast_arrays(*columns), axis=-1), height.sound)
+        sound = height.sound | (height.objective > worse)
+        return Result(xp.stack(xp.broadcast_arrays(*columns), axis=-1), sound)
 
     def at_least_limit(self, task: Task, x: list[Value]) -> Value:
         """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""
