@@ -57,6 +57,20 @@ def row_sums(table: Array) -> Array:
     return lax.fori_loop(0, table.shape[1], add, jnp.zeros_like(table[:, 0]))
 
 
+@in_one_kernel
+def pushed(mass: Array, table: Array) -> Array:
+    """The rows of such a table, added up with these weights."""
+
+    def add(i: Array, total: Array) -> Array:
+        weight, row = (
+            lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
+            for x in (mass, table)
+        )
+        return total + weight * row
+
+    return lax.fori_loop(0, len(table), add, jnp.zeros_like(table[0]))
+
+
 def written_out(vector: Array, anchor: Array) -> Array:
     """`vector`, in a form that XLA cannot see as one number repeated. `anchor` is any finite array.
 

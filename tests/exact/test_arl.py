@@ -182,11 +182,21 @@ def test_western_electric_rules_match_champ_and_woodall():
 
 
 @pytest.mark.parametrize(
-    "chart", [spc.Shewhart(3, runs=[3]), spc.Ewma(0.3, 2.8), spc.ShiryaevRoberts(0.5, 5)], ids=repr
+    "chart",
+    [
+        spc.Shewhart(3, runs=[3]),
+        spc.Ewma(0.3, 2.8),
+        spc.Ewma(0.2, 2.5, limits="steiner", sided="upper", barrier=0),
+        pytest.param(spc.Ewma(0.2, 2.7, limits="exact", sided="lower"), marks=pytest.mark.slow),
+        pytest.param(spc.ShiryaevRoberts(0.5, 5), marks=pytest.mark.slow),
+        pytest.param(spc.CrosierCusum(0.5, 4), marks=pytest.mark.slow),
+    ],
+    ids=repr,
 )
 def test_a_batch_by_state_reduction_equals_single_calls_through_the_chain(chart):
-    shifts = np.linspace(-0.5, 3, 20)
-    assert spc.arl(chart, shifts) == approx([spc.arl(chart, s) for s in shifts], rel=1e-9)
+    shifts = np.linspace(-0.5, 2, 130)
+    singly = [spc.arl(chart, shift) for shift in shifts[::7]]
+    assert spc.arl(chart, shifts)[::7] == approx(singly, rel=1e-9)
 
 
 def test_empty_batches_keep_their_shape():

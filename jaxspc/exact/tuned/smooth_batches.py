@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Method, Observed, Problem
@@ -20,15 +20,21 @@ from jaxspc.exact.structure import may_fall
 from jaxspc.exact.tuned.structures import is_affine, is_plain_arl, on_a_cpu
 from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.fusion import row_sums, stored
+from jaxspc.numerics.fusion import pushed, row_sums, stored
 from jaxspc.numerics.quadrature import spread_gauss_legendre
 from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
 from jaxspc.processes import Process
 from jaxspc.runtime import Result, each
 
 
-def _nystrom_arl(chart: Recursion, process: Process, edges: Array, size: int) -> Result:
-    """The ARLs, and where the rows sum to 1. The first axis of `edges` holds the panels' ends."""
+def _table(
+    chart: Recursion, process: Process, edges: Array, size: int, earlier: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """One sample's table as `reduced_arl` takes it, its states, and where its rows sum to 1.
+
+    The first axis of `edges` holds the panels' ends. The rows set out from the table's own states,
+    or from `earlier` ones, and last from the start.
+    """
     observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
     batch = (1,) * (edges.ndim - 1)
     s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
@@ -42,32 +48,42 @@ def _nystrom_arl(chart: Recursion, process: Process, edges: Array, size: int) ->
     nodes = (starts + widths * s).reshape(-1, *edges.shape[1:])
     weights = (widths * w).reshape(nodes.shape)
     states = nodes if lump is None else jnp.concatenate([nodes, lump[1][None]])
-    sources = stored(jnp.concatenate([states, jnp.broadcast_to(chart.start, edges[:1].shape)]))
+    start = jnp.broadcast_to(chart.start, edges[:1].shape)
+    sources = stored(jnp.concatenate([states if earlier is None else earlier, start]))
+
+    # Both are read again last, since XLA does not vectorise a loop that may overwrite its input.
+    to_top, slope = map(stored, chart.needed(sources, upper))
 
     def below(end: Value) -> Value:
-        return 0.0 if end is None else observed.below(chart.needed(sources, end)[0])
+        return 0.0 if end is None else observed.below(to_top + slope * stored(end - edges[-1]))
 
-    to_top, slope = chart.needed(sources, upper)
     exit = stored(observed.above(to_top) + below(lower))
     extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
-    slope = stored(slope)[:, None]
-    z = stored(to_top)[:, None] + slope * stored(jnp.pad(nodes - upper, extra))
-    table = observed.pdf(z) * (slope * stored(jnp.pad(weights, extra)))
+    z = to_top[:, None] + slope[:, None] * stored(jnp.pad(nodes - upper, extra))
+    table = observed.pdf(z) * (slope[:, None] * stored(jnp.pad(weights, extra)))
     place = np.arange(-len(states), 2).reshape(-1, *batch)
     if lump is not None:
         to_lump = stored(below(lump[1]) - below(lump[0]))
         table = table + (place == -1) * 1.0 * to_lump[:, None]
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
     sums_to_one = jnp.abs(row_sums(table) - 2).max(axis=0) < precision(5e-9, 1e-4)
-    return Result(reduced_arl(table), sums_to_one)
+    return table, states, sums_to_one
 
 
-def _batched(solver: ChainSolver, case: Case) -> Recursion:
+def _frozen(problem: Problem, sample: Value) -> Problem:
+    """With the limits of one sample for good; for None, those at which they settle."""
+    if (chart := problem.dynamics).settles is None:
+        return problem
+    lower, upper = chart.limits(sample)
+    return problem._replace(dynamics=replace(chart, lower=lower, upper=upper, settles=None))
+
+
+def _batched(solver: ChainSolver, case: Case, sample: Value) -> Recursion:
     """An affine recursion is rebuilt from its numbers: a user's need not broadcast its fields."""
     seen = []
 
     def numbers(one: Case) -> dict[str, Value]:
-        seen.append(problem := solver.problem(one))
+        seen.append(problem := _frozen(solver.problem(one), sample))
         chart = Line.of(problem).chart
         offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
         lower, upper = chart.limits()
@@ -96,7 +112,11 @@ class SmoothBatch(ChainSolver):
         if method.chain is not nystrom.chain or method.tolerance is not None:
             return False
         is_fixed = problem.dynamics.settles is None and problem.dynamics.first is None
-        return is_fixed and is_plain_arl(measure, case, problem)
+        is_served = is_fixed or is_affine(_frozen(problem, None))
+        return is_served and is_plain_arl(measure, case, problem)
+
+    def effort(self, case: Case) -> Value:
+        return self.problem(case).dynamics.settles
 
     def estimate(self, case: Case, size: int | None, order: int) -> Result:
         by_chain = partial(super().estimate, case, size, order)
@@ -104,12 +124,41 @@ class SmoothBatch(ChainSolver):
             return by_chain()
         return on_a_cpu(size, partial(self._reduced, case, self.size_or_default(size)), by_chain)
 
-    def _reduced(self, case: Case, size: int) -> Result:
-        def outline(one: Case) -> tuple[Array, Value]:
-            return nystrom.panel_ends(Line.of(self.problem(one)), None), self.demand(one)
+    def _sample(
+        self, case: Case, size: int, sample: Value = None, earlier: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        def outline(one: Case) -> Array:
+            return nystrom.panel_ends(Line.of(_frozen(self.problem(one), sample)), None)
 
-        edges, needed = each(outline, case)
-        arl, sound = _nystrom_arl(
-            _batched(self, case), case.source, jnp.moveaxis(edges, -1, 0), size
+        edges = jnp.moveaxis(each(outline, case), -1, 0)
+        return _table(_batched(self, case, sample), case.source, edges, size, earlier)
+
+    def _led_in(self, case: Case, size: int, settles: Array, table: Array, states: Array) -> Result:
+        """The last row of `table` for runs that have passed the early limits."""
+
+        def advance(carry: tuple) -> tuple:
+            sample, mass, total, earlier, sound = carry
+            step, states, sums_to_one = self._sample(case, size, sample + 1, earlier)
+            moved = pushed(mass, step)
+            # The reward's column has added up the mass, and none is left at the start.
+            mass = moved[:-1] * (np.arange(len(mass)) < len(states)).reshape(-1, *batch)
+            return sample + 1, mass, total + moved[-1], states, sound & sums_to_one
+
+        def going(carry: tuple) -> Array:
+            return jnp.any((carry[0] < settles) & (carry[1].sum(axis=0) > precision(1e-200, 1e-30)))
+
+        batch, nothing = (1,) * (states.ndim - 1), jnp.zeros_like(states[0])
+        mass = jnp.zeros_like(table[:, 0]).at[-1].set(1.0)
+        _, mass, total, _, sound = lax.while_loop(
+            going, advance, (0.0, mass, nothing, states, nothing == 0)
         )
-        return Result(arl, sound & (needed <= size))
+        ends = jnp.stack([jnp.maximum(1 - mass.sum(axis=0), 0), total])
+        return Result(jnp.concatenate([mass[:-1], ends]), sound)
+
+    def _reduced(self, case: Case, size: int) -> Result:
+        table, states, sound = self._sample(case, size)
+        needed, settles = each(lambda one: (self.demand(one), self.effort(one)), case)
+        if settles is not None:
+            row, led_in = self._led_in(case, size, settles, table, states)
+            table, sound = table.at[-1].set(row), sound & led_in
+        return Result(reduced_arl(table), sound & (needed <= size))
