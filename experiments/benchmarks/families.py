@@ -112,7 +112,10 @@ def main(chosen: list[str]) -> None:
         seconds, theirs = in_spc(family.theirs.format(""), inputs)
         slower, reference = in_spc(family.theirs.format(family.finer), every(inputs, 32))
         work = f"{name} (spc's error {worst_error(theirs[::32], reference):.0e})"
-        report(work, ours, seconds, 10, worst_error(ours.result[::32], reference), family.allowed)
+        target = 10 if name == "Poisson EWMA" else 20
+        report(
+            work, ours, seconds, target, worst_error(ours.result[::32], reference), family.allowed
+        )
         if family.allowed > 1e-6:
             # Here spc's finer setting is still the less accurate of the two.
             print(f"  against spc with{family.finer[1:]}: {32 * slower / ours.warm:.1f}x")

@@ -10,6 +10,7 @@ import time
 SETUP = """
 import time, jax, jax.numpy as jnp, numpy as np
 from jaxspc import *
+from experiments.own_charts import DoubleEwma
 grid, prior = np.linspace, Uniform(0.5, 4)
 c = 2.437 * (0.03 / 1.97) ** 0.5
 early = c * (1 - 0.5 * 0.97 ** np.arange(1, 201))
@@ -17,6 +18,11 @@ class Rough(Chart):
     h: float = parameter(above=0)
     def recursion(self):
         update = lambda y, x: 0.8 * y + 0.2 * x + 0.1 * jnp.floor(3 * y)
+        return Recursion(update, lower=-self.h, upper=self.h)
+class Sharp(Chart):
+    h: float = parameter(above=0)
+    def recursion(self):
+        update = lambda y, x: 0.9 * y + 0.1 * x + 0.05 * jnp.sin(200 * y)
         return Recursion(update, lower=-self.h, upper=self.h)
 def refused(call):
     try:
@@ -82,8 +88,14 @@ jax.jit(jax.value_and_grad(arl))(AdaptiveCusum(0.1, 0.5, 1.0, 1.0), 1.0)
 run_length(ShewhartCusum(1.46, 10, 9), SampleVariance(1)).quantile(0.5)
 arl(Ewma(0.1, 2.7, center=200, scale=200**0.5), Poisson(210), \
 start="steady", in_control=Poisson(200))
-arl(Cusum(0.04, 1.8, sided="two", center=0.05), Drift(0.0002, Binomial(1, 0.05)))"""
-REFUSAL = "refused(lambda: arl(Rough(1.0)))"
+arl(Cusum(0.04, 1.8, sided="two", center=0.05), Drift(0.0002, Binomial(1, 0.05)))
+arl(Cusum(0.5, 8), AR1(0.6, grid(0, 3, 31)))
+arl(DoubleEwma(0.2, 0.58), grid(0, 3, 31))
+arl(Mewma(0.1, 12.73), MultivariateNormal(4, 1.0))
+arl(Mcusum(0.5, 5.5), MultivariateNormal(2, 1.0))
+design(Mewma(), 200, [0.5, 1, 2], process=MultivariateNormal(4)).objective
+refused(lambda: arl(Rough(1.0)))
+refused(lambda: arl(Sharp(1.0)))"""
 
 
 def import_seconds() -> float:
@@ -108,7 +120,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as cache:
             for when in ("with an empty cache", "in a later process"):
                 print(f"{seconds(calls, cache) / unit:5.1f}x  {name}, {when}", flush=True)
-    for call in (*SINGLE.splitlines(), REFUSAL):
+    for call in SINGLE.splitlines():
         with tempfile.TemporaryDirectory() as cache:
             print(f"{seconds(call, cache) / unit:5.1f}x  {call}", flush=True)
 

@@ -173,12 +173,13 @@ def _program(form: _Form, device: Any) -> Future:
         shapes = [columns, *(form.layout.own_shapes[index] for index in form.shared)]
         return [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
 
-    settings = [programs.WIDE_VECTORS, programs.OLDER_GENERATOR]
-    settings += {1: [programs.LIGHT_OPTIMISATION], LANES: [programs.ONE_CORE]}.get(form.lanes, [])
+    settings: list[programs.Setting] = [programs.WIDE_VECTORS, programs.OLDER_GENERATOR]
+    if form.lanes in (1, LANES):
+        settings.append(programs.LIGHT_OPTIMISATION if form.lanes == 1 else programs.ONE_CORE)
     return programs.start_compiling(form, form.run, inputs, settings, device)
 
 
-def _watched(results: tuple[Array, Array]) -> tuple[Array, Array]:
+def _watched(results: tuple[Any, Array]) -> tuple[Array, Array]:
     if CORES > 1:
         is_ready, until = results[0].is_ready, time.perf_counter() + WATCH
         while not is_ready() and time.perf_counter() < until:
