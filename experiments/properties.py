@@ -22,14 +22,15 @@ CHEAP = ["answered", "reference", "units", "mirror"]
 OWN_DATA = {
     "joint": ["mean-and-variance"],
     "risk-adjusted": ["risks"],
-    "log-ewma": ["variance", "gamma", "weibull", "log-normal"],
+    **{c: ["variance", "gamma", "weibull", "log-normal"] for c in ("log-ewma", "power-ewma")},
     **{chart: ["vectors"] for chart in ("hotelling", "mewma", "mcusum")},
     **{chart: COUNTS for chart in ("randomised", "randomised-band")},
     **{chart: ["normal", "t"] for chart in ("shewhart-cusum", "dual", "roberts", "adaptive-cusum")},
-    **{chart: ["normal", "t"] for chart in ("double-ewma", "two-sums")},
+    **{chart: ["normal", "t"] for chart in ("double-ewma", "two-sums", "roberts-barrier")},
 }
 NUMBERS = [data for data in DATA if data not in ("mean-and-variance", "risks", "vectors")]
 ONE_SIDED = ("ewma-barrier", "own-sum", "dual", "roberts", "adaptive-cusum", "risk-adjusted")
+ONE_SIDED += ("roberts-barrier",)
 
 
 def titles(count, random):
@@ -50,6 +51,11 @@ class Limited(Study):
     def is_over(self):
         self.began = (*self.began[:2], time.process_time())
         return self.began[-1] - self.began[:2][-1] > self.seconds
+
+    def affords(self, count):
+        began = time.process_time()
+        self.answer(self.trials[self.answered[0]])
+        return count * (time.process_time() - began) < 5 * self.seconds
 
 
 def examine(title, laws, given):

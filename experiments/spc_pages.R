@@ -146,6 +146,39 @@ add("phat.ewma.arl", "arl(DefectiveEwma(0.1, 0.0102), Normal({mu}, 0.2**0.5))",
 add("xtshewhart.ar1.arl", "simulate(Shewhart(2), HeavyAR1(0.6, 10), key=0, runs=20_000).mean",
     "xtshewhart.ar1.arl(0.6, 2, 10)", tolerance = 0.028)
 
+family <- "variants"
+add("xgrsr.arl", "arl(ShiryaevRoberts(0.5, 3, barrier=0), 0.5 + 0.5 - 1)", "xgrsr.arl(1, 3, 0.5)")
+add("xgrsr.arl", "arl(ShiryaevRoberts(1, 5.9, barrier=-1, start=2), 0.5)", "xgrsr.arl(1, 5.9, 0.5, zr=-1, hs=2, MPT=TRUE)")
+add("pois.cusum.arl", "arl(CusumPair(5, 8, 3, 6, head_start_upper=4, head_start_lower={i}), Poisson(4))",
+    "pois.cusum.arl(4, 5, 8, 1, i0=4, sided='two', km2=3, hm2=6, m2=1, i02={i})", i = c(0, 3))
+add("scusum.arl", "arl(CusumPair(1.46, 3.9, 0.79, 3.7), SampleVariance(4))",
+    "scusum.arl(1.46, 3.9, 1, 4, sided='two', k2=0.79, h2=3.7, r=100)")
+add("scusum.crit", "calibrate(CusumPair(1.46, k_lower=0.79), 300, process=SampleVariance(4), unbiased=True).h_upper",
+    "scusum.crit(1.46, 300, 1, 4, sided='two', k2=0.79, mode='unbiased', r=60)[2]", tolerance = 1e-5)
+add("sewma.arl", "arl(PowerEwma(0.1, 0.75, 1.14, start=0.94), SampleVariance(4, 1.1))",
+    "sewma.arl(0.1, 0.75, 1.14, 1.1, 4, s2.on=FALSE, hs=0.94, sided='two', r=60)")
+# docs/coming-from-spc.md has the formulas for the residuals' mean and noncentrality.
+add("xsresewma.arl", "arl(EwmaBand(0.1, 0, 1.5, start=1), NoncentralVariance(4, 0.8 * (0.5 * 0.6 * {mu} / 1.2) ** 2, 1.2))",
+    "s.res.ewma.arl(0.1, 1.5, 1.2, mu={mu}, alpha=0.6, n=5, r=60)", mu = c(1, 3))
+add("xsresewma.arl",
+    "arl(Joint(Ewma(0.1, 3.0578), EwmaBand(0.1, 0, 1.54, start=1)), MeanAndVariance(4, 0.6, 1.2, noncentrality=0.04 / 1.44))",
+    "xs.res.ewma.arl(0.1, 3.0578, 0.1, 1.54, 1, 1.2, alpha=0.6)", tolerance = 1e-5)
+add("xsresewma.arl",
+    "run_length(Ewma(0.1, 3.0578), Normal(0, 1.2)).pmf(SAMPLES) @ run_length(EwmaBand(0.1, 0, 1.54, start=1), SampleVariance(4, 1.2)).sf(SAMPLES)",
+    "xs.res.ewma.pms(0.1, 3.0578, 0.1, 1.54, 0, 1.2)", tolerance = 1e-5)
+add("imr.RuRl_alone", "calibrate(Individuals(12), 110, unbiased=True).least_range", "imr.RuRl_alone(110)[1]", tolerance = 1e-5)
+add("xsewma.crit",
+    "calibrate(Joint(Ewma(0.134), EwmaBand(0.1, start=1)), 252.3, process=MeanAndVariance(4), unbiased=True).spread_chart.upper",
+    "xsewma.crit(0.134, 0.1, 252.3, 4, sided='two', mode='unbiased')[3]", tolerance = 2e-5)
+early <- "probability='mean', false_alarm=0.2, horizon=100"
+add("xewma.q.prerun", "calibrate_guaranteed(Ewma(0.2), {early}, samples=50, size=5, estimator='pooled').limit",
+    "xewma.q.crit.prerun(0.2, 100, 0, 0.2, size=50, df=200, estimated='both')", early = early, tolerance = 1e-5)
+add("sewma.q.prerun", "calibrate_guaranteed({free}, {early}, {baseline}).upper",
+    "sewma.q.crit.prerun(0.18, 100, 0.2, 4, 400)[2]", free = free, early = early, baseline = baseline, tolerance = 1e-5)
+# The tolerance is four standard errors.
+add("phat.ewma.arl", "simulate(EstimatedDefectiveEwma(0.1, 0.04), MeanAndVariance(4, 0.5 * 5**0.5), key=0, runs=100_000).mean",
+    "phat.ewma.arl(0.1, 0.04, 0.5, 5, 2 * pnorm(-3), type='estimated', N=30)", tolerance = 0.012)
+
 table <- do.call(rbind, rows)
 no_run_length <- c("dphat", "mewma.psi", "quadrature.nodes.weights", "tol.lim.fact")
 on_integers <- c("euklid.ewma.arl", "tewma.arl")

@@ -5,6 +5,7 @@ from jaxspc.charts.adaptive_ewma import AdaptiveEwma
 from jaxspc.charts.base import Chart
 from jaxspc.charts.crosier import CrosierCusum
 from jaxspc.charts.cusum import Cusum
+from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.charts.dual_cusum import DualCusum
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.charts.ewma import Ewma
@@ -15,6 +16,7 @@ from jaxspc.charts.joint import Joint
 from jaxspc.charts.log_ewma import LogEwma
 from jaxspc.charts.mcusum import Mcusum
 from jaxspc.charts.mewma import Mewma
+from jaxspc.charts.power_ewma import PowerEwma
 from jaxspc.charts.randomised import Randomised
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.charts.shewhart import Shewhart
@@ -31,6 +33,7 @@ __all__ = [
     "Chart",
     "CrosierCusum",
     "Cusum",
+    "CusumPair",
     "DualCusum",
     "Ewma",
     "EwmaBand",
@@ -40,6 +43,7 @@ __all__ = [
     "LogEwma",
     "Mcusum",
     "Mewma",
+    "PowerEwma",
     "Randomised",
     "Recursion",
     "RiskAdjustedCusum",

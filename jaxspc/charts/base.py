@@ -34,6 +34,17 @@ class Search(NamedTuple):
     high: Value
 
 
+class Opposed(NamedTuple):
+    """The limits that detect a fall and a rise, which unbiased limits balance."""
+
+    lower: str
+    upper: str
+    # Whether both are values of one statistic. If not, each widens as it rises.
+    is_band: bool = True
+    # The field of the process that they watch, if it is not the one that shifts.
+    watched: str | None = None
+
+
 def unit_of(*numbers: Value) -> Value:
     """1, or less where these values of a field show that it is measured in small units."""
     largest = reduce(jnp.maximum, [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in numbers])
@@ -79,6 +90,11 @@ class Chart(Noun):
             if self.defaults[name] is None and not domain.optional
         ]
         return self.limit_name or (solvable or list(self.domains))[-1]
+
+    def opposed(self) -> Opposed | None:
+        """None unless the chart is two-sided, and lacks both of these limits."""
+        ends = [name for end in ("lower", "upper") for name in self.missing() if name.endswith(end)]
+        return Opposed(ends[0], ends[1]) if len(ends) == 2 and self.side() == "two" else None
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         """How to look for a field. Other fields may still be None."""

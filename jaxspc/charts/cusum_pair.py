@@ -3,37 +3,100 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import ClassVar
 
-from jaxspc.charts.base import Chart
-from jaxspc.charts.cusum import Cusum, cumulative_sum
+import jax.numpy as jnp
+
+from jaxspc.charts.base import Opposed, Search
+from jaxspc.charts.cusum import Cusum, cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, Pair
+from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.processes import Process
+
+SIDES = ("upper", "lower")
 
 
-class CusumPair(Chart):
-    """The sums `max(0, C + x - k_upper)` and `max(0, C + k_lower - x)`, as for counts and times.
+class CusumPair(TwoParts):
+    """A two-sided CUSUM whose sides differ, as for counts, times and variances.
 
-    Its ARL is exact where one sum is 0 whenever the other signals. `monitor` designs it so.
+    Definition:
+        U_n = max(0, U_(n-1) + x_n - k_upper)
+        D_n = max(0, D_(n-1) + k_lower - x_n)
+        signal if U_n > h_upper or D_n > h_lower
+
+    Both reference values are in the observations' units. The sums start at `head_start_upper` and
+    `head_start_lower`. With both limits left out, `calibrate` gives each side alone the same ARL,
+    or the upper side the `share` of the false alarms that is asked for; or it makes them
+    `unbiased`.
+
+    On counts, listed values and densities with an edge, run lengths are exact only if one sum must
+    be 0 whenever the other signals. That holds for limits within `k_upper - k_lower` of each
+    other, and for some that are further apart. Other charts are refused.
+
+    Source:
+        Lucas (1985).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.arl(spc.CusumPair(5, 8, 3, 6), spc.Poisson(4)):.1f}")
+        139.5
     """
 
     k_upper: Value = parameter()
     h_upper: Value = parameter(above=0)
     k_lower: Value = parameter()
     h_lower: Value = parameter(above=0)
+    head_start_upper: Value = parameter(default=0.0, at_least=0, kw_only=True)
+    head_start_lower: Value = parameter(default=0.0, at_least=0, kw_only=True)
+
+    sided: ClassVar[str] = "two"
+
+    def _side(self, side: str) -> tuple[Value, Value, Value]:
+        k, h, start = (getattr(self, f"{name}_{side}") for name in ("k", "h", "head_start"))
+        return k, h, start
 
     def rules(self) -> Iterator[Rule]:
         if self.k_upper is not None and self.k_lower is not None:
             yield Rule("k_lower", "at most k_upper", self.k_lower <= self.k_upper)
+        for side in SIDES:
+            _, h, start = self._side(side)
+            if h is not None and start is not None:
+                yield Rule(f"head_start_{side}", f"at most h_{side}", start <= h)
 
-    def side(self) -> str:
-        return "two"
-
-    def sides(self) -> tuple[Cusum, Cusum]:
-        upper = Cusum(0.0, self.h_upper, center=self.k_upper)
-        return upper, Cusum(0.0, self.h_lower, sided="lower", center=self.k_lower)
+    def sides(self) -> tuple[Cusum, ...]:
+        return tuple(
+            Cusum(0.0, sided=side).with_fields(center=k, h=h, head_start=start)
+            for side, (k, h, start) in zip(SIDES, map(self._side, SIDES), strict=True)
+        )
 
     def recursion(self) -> Dynamics:
         return Pair(
-            cumulative_sum(self.k_upper, self.h_upper, 1),
-            cumulative_sum(-self.k_lower, self.h_lower, -1),
+            cumulative_sum(self.k_upper, self.h_upper, 1, self.head_start_upper),
+            cumulative_sum(-self.k_lower, self.h_lower, -1, self.head_start_lower),
         )
+
+    def limit_field(self) -> str:
+        return "h_upper" if self.h_lower is not None and self.h_upper is None else "h_lower"
+
+    def opposed(self) -> Opposed | None:
+        is_open = self.h_lower is None and self.h_upper is None
+        return Opposed("h_lower", "h_upper", is_band=False) if is_open else None
+
+    def alone(self, process: Process) -> tuple[Alone, ...]:
+        if self.missing() != ["h_upper", "h_lower"]:
+            return ()
+        return tuple(Alone(f"h_{side.sided}", side, process) for side in self.sides())
+
+    def search(self, name: str, arl0: Value, process: Process) -> Search:
+        (mean, sd), (field, _, side) = process.moments(), name.rpartition("_")
+        k, h, start = self._side(side)
+        usual = mean + sd / 2 if side == "upper" else mean - sd / 2
+        if field == "head_start":
+            return Search(0.5 * sd, 0.0, jnp.inf if h is None else h)
+        if field == "k":
+            far = mean + 20 * (usual - mean)
+            return Search(usual, mean, far) if side == "upper" else Search(usual, far, mean)
+        guess, low, _ = search_h(0.0, 2 * arl0, side, process, usual if k is None else k)
+        # The ARL levels off once the other side gives all false alarms, so the search needs an end.
+        return Search(guess, jnp.maximum(low, 0.0 if start is None else start), 4 * (guess + sd))

@@ -257,6 +257,8 @@ class Pair(Dynamics):
 
     upper: Any
     lower: Any
+    # Whether the two are known to have one limit and one start.
+    alike: bool = False
 
     def initial(self) -> tuple[Any, Any]:
         return self.upper.initial(), self.lower.initial()
@@ -274,7 +276,7 @@ class Pair(Dynamics):
 def by_side(sided: str, one_side: Callable[[int], Dynamics]) -> Dynamics:
     """Build the upper chart (sign 1), its mirror image (sign -1), or the pair."""
     if sided == "two":
-        return Pair(one_side(1), one_side(-1))
+        return Pair(one_side(1), one_side(-1), alike=True)
     return one_side(1 if sided == "upper" else -1)
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Search, Standardising
+from jaxspc.charts.base import Opposed, Search, Standardising
 from jaxspc.charts.dynamics import Dynamics, Track
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.charts.shewhart import Shewhart
@@ -81,6 +81,12 @@ class Individuals(Standardising, TwoParts):
         is_range = self.limit is not None and self.moving_range is None
         return "moving_range" if is_range else "limit"
 
+    def opposed(self) -> Opposed | None:
+        """With the range's upper limit given, that of the values detects a rise of the spread."""
+        if self.least_range is not None or not self.missing():
+            return None
+        return Opposed("least_range", self.missing()[-1], watched="sd")
+
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         # The ARL levels off once the other limit gives all false alarms, so the search needs ends.
         if name == "moving_range":
@@ -88,6 +94,10 @@ class Individuals(Standardising, TwoParts):
             return Search(4.4, least + 1e-9, 2 * (NO_LIMIT if self.limit is None else self.limit))
         if name == "limit":
             return Search(3.1, 1e-9, 4 * NO_LIMIT)
+        if name == "least_range":
+            return Search(
+                1 / arl0, 1e-9, jnp.inf if self.moving_range is None else self.moving_range
+            )
         return super().search(name, arl0, process)
 
     def alone(self, process: Process) -> tuple[Alone, ...]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Self
 
-from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.nouns import Value, part
@@ -125,6 +125,11 @@ class Joint(TwoParts):
 
     def limit_field(self) -> str:
         return next((name for name in self._limits() if name in self.missing()), self._limits()[0])
+
+    def opposed(self) -> Opposed | None:
+        if (own := self.spread_chart.opposed()) is None or not own.is_band:
+            return None
+        return Opposed(f"spread_{own.lower}", f"spread_{own.upper}", watched="sd")
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if set(self._limits()) <= set(self.missing()):

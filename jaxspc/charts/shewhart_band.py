@@ -62,11 +62,11 @@ class ShewhartBand(Chart):
         )
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
-        (lower, upper), sd = usual_band(process), process.moments()[1]
+        (lower, upper), (mean, sd) = usual_band(process), process.moments()
+        # The ARL levels off once the other limit gives all false alarms, so the search needs ends.
+        low, high = (mean + 5 * (end - mean) for end in process.reach())
         if name == "upper":
-            return Search(
-                upper, -jnp.inf if self.lower is None else self.lower + 1e-9 * sd, jnp.inf
-            )
-        least = process.support()[0]
-        low = -jnp.inf if least is None else least - 0.5 * process.discrete
-        return Search(lower, low, jnp.inf if self.upper is None else self.upper - 1e-9 * sd)
+            return Search(upper, low if self.lower is None else self.lower + 1e-9 * sd, high)
+        if (least := process.support()[0]) is not None:
+            low = least - 0.5 * process.discrete
+        return Search(lower, low, high if self.upper is None else self.upper - 1e-9 * sd)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import reduce
+
 import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, by_side, side_name
-from jaxspc.nouns import Value, parameter
+from jaxspc.nouns import Rule, Value, parameter
 from jaxspc.processes import Process
 
 # log R at R = 0: its exponential is zero beside 1.
@@ -16,19 +19,36 @@ LOG_ZERO = -60.0
 class ShiryaevRoberts(Chart):
     """`R = (1 + R) exp(2 k (x - k))` from `R = 0`; signals when `log R > h` (Roberts, 1966).
 
-    The exponent is the log likelihood ratio of a shift of `2 k` in N(0, 1) data.
+    The exponent is the log likelihood ratio of a shift of `2 k` in N(0, 1) data. `start` is another
+    first value of `log R`, and from the first sample on `log R` is reflected at any `barrier`.
     """
 
     k: Value = parameter(above=0)
     h: Value = parameter(above=0)
     sided: str = sided_option("upper")
+    start: Value = parameter(optional=True, kw_only=True)
+    barrier: Value = parameter(optional=True, kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.start is not None and self.h is not None:
+            yield Rule("start", "at most h", self.start <= self.h)
+        if self.barrier is not None and self.h is not None:
+            yield Rule("barrier", "below h", self.barrier < self.h)
 
     def recursion(self) -> Dynamics:
+        start = LOG_ZERO if self.start is None else self.start
+
+        def update(log_r: Value, z: Value) -> Value:
+            return jnp.logaddexp(0.0, log_r) + 2 * self.k * (z - self.k)
+
         def one_side(sign: int) -> Recursion:
             return Recursion(
-                lambda log_r, z: jnp.logaddexp(0.0, log_r) + 2 * self.k * (z - self.k),
+                update,
                 upper=self.h,
-                start=LOG_ZERO,
+                start=start,
+                barrier=self.barrier,
+                # The barrier would raise the start too.
+                first=None if self.barrier is None else lambda z: update(start, z),
                 sign=sign,
                 affine=True,
                 fades=-22.0,
@@ -40,4 +60,5 @@ class ShiryaevRoberts(Chart):
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if name == "k":
             return Search(0.5, 0.02, 4.0)
-        return Search(jnp.maximum(jnp.log(arl0) - 1.166 * self.k, 0.1), 1e-9, jnp.inf)
+        low = reduce(jnp.maximum, [x for x in (self.start, self.barrier) if x is not None], 0.0)
+        return Search(jnp.maximum(jnp.log(arl0) - 1.166 * self.k, low + 0.1), low + 1e-9, jnp.inf)

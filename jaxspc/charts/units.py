@@ -14,8 +14,10 @@ import numpy as np
 from jaxspc.charts.base import Chart, Standardising
 from jaxspc.charts.crosier import CrosierCusum
 from jaxspc.charts.cusum import Cusum
+from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.charts.dual_cusum import DualCusum
 from jaxspc.charts.ewma_band import EwmaBand
+from jaxspc.charts.shewhart_band import ShewhartBand
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.vsi import Vsi
 from jaxspc.nouns import Value, array_module, is_traced, require_complete
@@ -29,6 +31,11 @@ _DIMENSIONS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
     Cusum: (("center",), ("k", "h", "head_start", "warning")),
     CrosierCusum: (("center",), ("k", "h", "warning")),
     EwmaBand: (("lower", "upper", "start", "early_lower", "early_upper"), ("warning",)),
+    ShewhartBand: (("lower", "upper"), ("warning",)),
+    CusumPair: (
+        ("k_lower", "k_upper"),
+        ("h_lower", "h_upper", "head_start_lower", "head_start_upper", "warning"),
+    ),
     ShewhartCusum: ((), ("k", "h", "limit", "warning")),
     DualCusum: ((), ("k1", "h1", "k2", "h2", "warning")),
 }
@@ -98,12 +105,24 @@ def stated(chart: Chart) -> tuple[Value, Value]:
     return (chart.center if "center" in _dimensions(chart)[0] else None), None
 
 
+def middle_of(chart: Chart) -> Value:
+    """Of a chart's levels on either side of the mean. It is 0 where they lie either side of 0."""
+    chart = _inner(chart)
+    if not isinstance(chart, EwmaBand | ShewhartBand | CusumPair):
+        return None
+    low, high = (getattr(chart, name) for name in _dimensions(chart)[0][:2])
+    if low is None or high is None:
+        return None
+    return array_module((low, high)).where((low >= 0) | (high <= 0), (low + high) / 2, 0.0)[()]
+
+
 def units_among(chart: Chart, mean: Value, sd: Value, size: Value = 1.0) -> Units:
     """The chart's units, for means of `size` values of this mean and standard deviation.
 
     They are the data's if its centre and scale fit those better than they fit 0 and 1.
     """
     center, scale = stated(chart)
+    center = middle_of(chart) if center is None else center
     if center is None and scale is None:
         return Units()
     xp = array_module((center, scale, mean, sd, size))
@@ -125,8 +144,7 @@ def own_units(chart: Chart, process: Any = None) -> Units:
     center, inner = stated(chart)[0], _inner(chart)
     if isinstance(inner, Standardising):
         return Units(*inner.standard())
-    if isinstance(inner, EwmaBand) and inner.lower is not None and inner.upper is not None:
-        center = (inner.lower >= 0) | (inner.upper <= 0)
+    center = center if (middle := middle_of(chart)) is None else middle
     if center is not None and not is_traced(center) and np.any(center != 0):
         raise ValueError(
             f"{chart!r} is in the data's units, but does not state their standard deviation; "
@@ -159,13 +177,15 @@ def _units_of_process(chart: Chart, process: Any) -> Units:
 def in_control_for(chart: Chart, process: Process) -> Process:
     """The in-control process to assume: the standard form of `process`, in the chart's units."""
     usual, (center, scale) = process.in_control(), stated(chart)
-    name = process.shift_field()
+    name, middle = process.shift_field(), middle_of(chart)
+    is_away = isinstance(_inner(chart), CusumPair) and not is_traced(middle) and np.any(middle)
+    if is_away and process.standardised:
+        raise ValueError(f"{chart!r} does not state the in-control mean: give in_control=")
     if center is None and scale is None:
         return usual
     xp = array_module((center, scale, process))
     if isinstance(_inner(chart), EwmaBand):
-        band = _inner(chart)
-        center = xp.where((band.lower >= 0) | (band.upper <= 0), center, 0.0)[()]
+        center = middle
     spread = next((one for one in ("sd", "scale") if one in process.domains and one != name), None)
     if process.standardised and spread is not None:
         center = 0.0 if center is None else center

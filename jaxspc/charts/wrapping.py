@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from jaxspc.charts.base import Chart, Sampling, Search, require_chart
+from jaxspc.charts.base import Chart, Opposed, Sampling, Search, require_chart
 from jaxspc.nouns import Value, part
 from jaxspc.processes import Process
 
@@ -27,6 +27,9 @@ class Wrapping(Chart):
 
     def limit_field(self) -> str:
         return self.chart.limit_field()
+
+    def opposed(self) -> Opposed | None:
+        return self.chart.opposed()
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         return self.chart.search(name, arl0, process)

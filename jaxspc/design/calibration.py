@@ -147,9 +147,7 @@ def _has_two_conditions(
         return False
     if grid is not None or (unbiased and arl1 is not None):
         raise ValueError("give only one of arl1, unbiased and grid")
-    if unbiased:
-        two_limits(chart)
-    elif len(fields) != 2:
+    if not unbiased and len(fields) != 2:
         raise ValueError(
             f"with arl1, calibrate solves for two fields left as None, but {chart!r} "
             f"lacks {' and '.join(fields) or 'none'}"
@@ -203,10 +201,11 @@ def calibrate(
     taken. Without `shift` it is the one for which the CUSUM's `k` is best: `2 k` on normal data.
     `unbiased=True` finds a `lower` and an `upper` limit at which the ARL is greatest in control;
     in place of True it takes the name of the process's field that is to vary, such as "sd".
+    A `Joint` or `Individuals` chart may then lack the limit of its first part too.
     `head_start_share=0.5` keeps the head start at half the limit.
 
-    A `Joint` or `Individuals` chart may lack both limits. Its first part then gives `share` of the
-    false alarms, by default half: the parts' own ARLs are as `1 / share` to `1 / (1 - share)`.
+    A `Joint`, `Individuals` or `CusumPair` may lack both limits. Its first part then gives `share`
+    of the false alarms, by default half: the parts' own ARLs are as `1 - share` to `share`.
 
     `process` is the in-control process, by default N(0, 1), or `Normal(center, scale)` for a chart
     that states a scale. On counts the ARL is a step function,
@@ -233,7 +232,10 @@ def calibrate(
     named = [name for name, value in targets.items() if value is not None]
     lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
     fields = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
-    parts = parts_to_share(chart, process, share)
+    has_third = unbiased and two_limits(chart)[1] is not None
+    parts = parts_to_share(chart, process, None if has_third else share)
+    if unbiased and not has_third and share is not None:
+        raise ValueError("unbiased limits settle their own shares: leave out share")
     share = _valid_or_nan(0.5 if share is None else share, "share", Domain(0, 1))
     has_two = _has_two_conditions(chart, fields, arl1, shift, unbiased, grid)
     if (len(fields) > 1 and not parts and not has_two) or not chart.missing():
@@ -288,7 +290,7 @@ def calibrate(
                 chart, shared_limits(measure, goal, share, nodes, solve_field), process
             )
         if unbiased:
-            solved = unbiased_limits(measure, goal, unbiased, nodes)
+            solved = unbiased_limits(measure, goal, unbiased, share, nodes, solve_field)
         elif arl1 is not None:
             domain = process.domains[process.shift_field()]
             shift = None if shift is None else _valid_or_nan(shift, "shift", domain)

@@ -172,7 +172,8 @@ class FieldSearch(RootOfMeasure):
             wider, sound = steps.onto_a_ledge(lambda x: self.gap(goal, size, x, measure), value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
         elif self.is_probability or goal.case.source.has_atoms():
-            sound = self.gap(goal, size, value, measure)[1]
+            miss, sound = self.gap(goal, size, value, measure)
+            sound = sound & (miss < np.inf)
         else:
             miss, sound = self.gap(goal, size, value, measure.rough)
             sound = measure.agrees(1.0, xp.exp(miss))

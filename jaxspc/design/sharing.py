@@ -29,7 +29,8 @@ def parts_to_share(chart: Chart, process: Process, share: Value = None) -> tuple
     parts = chart.alone(process) if isinstance(chart, TwoParts) else ()
     if share is not None and not parts:
         raise ValueError(
-            f"share= needs a Joint or Individuals chart with both limits left out, got {chart!r}"
+            f"share= needs a Joint, Individuals or CusumPair with both limits left out, "
+            f"got {chart!r}"
         )
     return parts
 
@@ -66,8 +67,12 @@ class _Sharing(Root):
         return jnp.stack([self.miss(arguments[0], limits), jnp.log(first / second)], axis=-1)
 
     def limits(self, goal: Goal, share: Value, solve_field: Callable[..., Value]) -> list[Value]:
-        """By secants in the log of the parts' combined ARL, which the pair's nearly equals."""
+        """By secants in the log of the parts' combined ARL, which the pair's nearly equals.
+
+        On counts that ARL only rises from the target, until the pair's suffices.
+        """
         xp, shape = array_module((goal, share)), batch_shape((goal, share))
+        has_steps, loose = goal.case.source.has_atoms(), precision(1e-6, 1e-3)
 
         def advance(state: tuple) -> tuple:
             level, step, before, _, count = state
@@ -79,6 +84,9 @@ class _Sharing(Root):
                 )
             ]
             miss = self.miss(goal, limits)
+            if has_steps:
+                miss = xp.where(miss > -loose, 0.0, miss)
+                return level, xp.where(miss == 0, 0.0, step - miss), miss, limits, count + 1
             slope = xp.where(step == 0, 1.0, (miss - before) / xp.where(step == 0, 1.0, step))
             return level, -miss / xp.clip(slope, 0.3, 3.0), miss, limits, count + 1
 
@@ -88,8 +96,7 @@ class _Sharing(Root):
         zero = xp.zeros(shape)
         start = xp.log(goal.target) + zero, zero, zero + 1, [zero, zero], 0
         _, _, miss, limits, _ = repeat(going, advance, start)
-        is_met = abs(miss) < precision(1e-6, 1e-3)
-        return [xp.where(is_met, limit, np.nan) for limit in limits]
+        return [xp.where(abs(miss) < loose, limit, np.nan) for limit in limits]
 
 
 def shared_limits(

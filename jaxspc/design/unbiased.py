@@ -2,24 +2,26 @@
 
 For any lower limit there is an upper one that puts the ARL's peak in control, and the peak rises
 as the lower limit widens. So one search inside another finds both, and neither can fail midway.
+The limit of another part of the chart follows from these two, by its share of the false alarms.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.randomised import CHANCES, lacks_chance
+from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.charts.shewhart_band import ShewhartBand
 from jaxspc.design.counts.steps import least_meeting
-from jaxspc.design.field_search import FieldSearch, Goal
+from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import Root, differentiable, frozen
-from jaxspc.exact.measures import Measure
+from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.nouns import ElementError, Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
@@ -31,16 +33,35 @@ Fields = dict[str, Value]
 Gap = Callable[[Fields], tuple[Value, Fields]]
 
 
-def two_limits(chart: Chart) -> tuple[str, str]:
-    """The names of the lower and the upper limit, which the chart must lack."""
-    names = [name for name in chart.missing() if name not in (*CHANCES, "warning")]
-    found = [name for end in ("lower", "upper") for name in names if name.endswith(end)]
-    if len(names) != 2 or len(found) != 2 or chart.side() != "two":
+class _Goal(NamedTuple):
+    """A `Goal`, and the share of the false alarms that a third limit is to give."""
+
+    case: Case
+    target: Value
+    share: Value
+
+
+def two_limits(chart: Chart) -> tuple[Opposed, str | None]:
+    """The lower and the upper limit, which the chart must lack, and any of a first part."""
+    ends = chart.opposed()
+    others = [name for name in chart.missing() if name not in (*CHANCES, "warning", *(ends or ()))]
+    is_first_part = isinstance(chart, TwoParts) and others == [chart.limit_field()]
+    if ends is None or (others and not is_first_part):
         raise ValueError(
             "unbiased limits need a two-sided chart that lacks just its lower and its upper limit, "
             f"such as ShewhartBand(), EwmaBand(0.1, start=1) or LogEwma(0.1); got {chart!r}"
         )
-    return found[0], found[1]
+    return ends, next(iter(others), None)
+
+
+def _search_of(part: Alone) -> FieldSearch:
+    case = Case(part.chart, part.process)
+    return FieldSearch.of(part.chart.missing()[0], ZeroState(), case, None, None)
+
+
+def _arl_of(part: Alone, limit: Value) -> Value:
+    search = _search_of(part)
+    return solve(search.measure, with_field(Case(part.chart, part.process), search.field, limit))
 
 
 def _unit(name: str, process: Process) -> Value:
@@ -60,6 +81,9 @@ class _Balance(Root):
     randomised: bool
     # Whether the steps lie at whole numbers, which spares searching between those.
     is_whole: bool
+    is_band: bool
+    third: str | None
+    solve_field: Callable[..., Value]
 
     @property
     def is_rough(self) -> bool:
@@ -68,8 +92,24 @@ class _Balance(Root):
     def footprint(self, size: int | None, order: int) -> int:
         return 3 * self.upper.footprint(None, order)
 
-    def misses(self, goal: Goal, fields: Fields, checked: bool = True) -> tuple[Value, Value]:
+    def _alone(self, part: Alone, arl: Value) -> Value:
+        """The limit at which a part by itself has this ARL."""
+        return self.solve_field(_search_of(part), Goal(Case(part.chart, part.process), arl), None)
+
+    def _first_part(self, goal: Any, fields: Fields) -> tuple[Alone, Value]:
+        """The third limit's chart alone, and the ARL that gives it its share."""
+        opened = {self.lower.field: fields[self.lower.field], self.third: None}
+        first, second = goal.case.chart.with_fields(**opened).alone(goal.case.source)
+        return first, _arl_of(second, fields[self.upper.field]) * (1 - goal.share) / goal.share
+
+    def with_third(self, goal: Any, fields: Fields) -> Fields:
+        if self.third is None or self.third in fields:
+            return fields
+        return fields | {self.third: self._alone(*self._first_part(goal, fields))}
+
+    def misses(self, goal: Any, fields: Fields, checked: bool = True) -> tuple[Value, Value]:
         """The log of the ARL over its target, and the slope of that towards larger observations."""
+        fields = self.with_third(goal, fields)
         xp, process = array_module((goal, fields)), goal.case.source
         # A difference takes the programs that `arl` has, and needs no derivative of a count.
         step = precision(1e-3 if self.is_rough else 5e-5, 5e-3)
@@ -85,11 +125,16 @@ class _Balance(Root):
 
     def residuals(self, size: int | None, x: Array, goal: Goal) -> Array:
         fields = dict(zip(self.unknowns, jnp.unstack(x, axis=-1), strict=True))
-        return jnp.stack(self.misses(goal, fields), axis=-1)
+        misses = list(self.misses(goal, fields))
+        if self.third is not None:
+            part, wanted = self._first_part(goal, fields)
+            misses.append(jnp.log(_arl_of(part, fields[self.third]) / wanted))
+        return jnp.stack(misses, axis=-1)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        return CHANCES if self.randomised else (self.lower.field, self.upper.field)
+        limits = self.lower.field, self.upper.field, self.third
+        return CHANCES if self.randomised else tuple(filter(None, limits))
 
     def _root(
         self, gap: Gap, fields: Fields, name: str, way: float, where: Search, close: float
@@ -129,21 +174,28 @@ class _Balance(Root):
         root = illinois(verdict, guess, 2.0, where.low, where.high, memo=widest, x_tolerance=1.0)
         return fields | {name: root.memo}
 
-    def limits(self, goal: Goal) -> Fields:
+    def limits(self, goal: Any) -> Fields:
         xp, has_steps = array_module(goal), goal.case.source.has_atoms() and not self.is_rough
         lower, upper = (search.range(goal)[0] for search in (self.lower, self.upper))
         middle, zero = (lower.guess + upper.guess) / 2, xp.zeros(batch_shape(goal))
         ends = (xp.floor(middle), xp.floor(middle) + 1) if self.is_whole else (middle, middle)
-        lower = lower._replace(high=ends[0])
-        upper = upper._replace(low=ends[1], high=middle + 50 * (upper.guess - middle))
+        if self.is_band:
+            lower = lower._replace(high=ends[0])
+            upper = upper._replace(low=ends[1], high=middle + 50 * (upper.guess - middle))
+        else:
+            # From limits that share the false alarms equally, since not all pairs can be solved.
+            pair: Any = goal.case.chart.owner_of(self.upper.field)
+            rise, fall = (self._alone(x, 2 * goal.target) for x in pair.alone(goal.case.source))
+            lower, upper = lower._replace(guess=fall), upper._replace(guess=rise)
 
-        def side(gap: Gap, fields: Fields, way: float, close: float) -> Fields:
-            search, where = (self.upper, upper) if way > 0 else (self.lower, lower)
+        def side(gap: Gap, fields: Fields, sign: int, close: float) -> Fields:
+            search, where = (self.upper, upper) if sign > 0 else (self.lower, lower)
+            way = sign if self.is_band else 1
             if not has_steps:
                 return self._root(gap, fields, search.field, way, where, close)
             if not self.randomised:
                 return self._step(gap, fields, search.field, way, where)
-            chance = CHANCES[way < 0]
+            chance = CHANCES[sign < 0]
             fields = self._step(gap, fields | {chance: zero}, search.field, way, where)
             return self._root(
                 gap, fields | {chance: zero + 0.5}, chance, -1, Search(0.5, 0, 1), close
@@ -165,7 +217,7 @@ class _Balance(Root):
         fields = {self.lower.field: lower.guess + zero, self.upper.field: upper.guess + zero}
         fields = side(height, fields | dict.fromkeys(CHANCES * self.randomised, zero), -1, close)
         is_stepped = has_steps and not self.randomised
-        fields = balanced(fields) if is_stepped else fields
+        fields = self.with_third(goal, balanced(fields) if is_stepped else fields)
         level, slope = self.misses(goal, fields)
         loose = 2e-2 if self.is_rough else precision(1e-6, 1e-3)
         is_met = (abs(level) < loose) & (abs(slope) < 100 * loose)
@@ -175,27 +227,35 @@ class _Balance(Root):
         return {name: xp.where(is_met, value, np.nan) for name, value in fields.items()}
 
 
-def unbiased_limits(measure: Measure, goal: Goal, moved: Any, nodes: Any) -> Fields:
-    """`moved` is True for the field of the process that shifts, or the name of another."""
-    chart, process = goal.case.chart, goal.case.source
-    moved = process.shift_field() if moved is True else moved
+def unbiased_limits(
+    measure: Measure,
+    plain: Goal,
+    moved: Any,
+    share: Value,
+    nodes: Any,
+    solve_field: Callable[..., Value],
+) -> Fields:
+    """`moved` is True for the field of the process that the limits watch, or another's name."""
+    chart, process = plain.case.chart, plain.case.source
+    ends, third = two_limits(chart)
+    if moved is True:
+        moved = ends.watched if ends.watched in process.domains else process.shift_field()
     if not isinstance(moved, str) or moved not in process.domains:
         raise ValueError(
             f"unbiased must be True or a field of the process ({', '.join(process.domains)}), "
             f"got {moved!r}"
         )
     randomised = lacks_chance(chart)
-    if randomised:
-        goal = goal._replace(case=goal.case._replace(chart=chart.with_fields(gamma_lower=0.0)))
-    if "warning" in chart.missing():
-        goal = goal._replace(
-            case=goal.case._replace(chart=goal.case.chart.with_fields(warning=0.0))
-        )
-    lower, upper = (
-        FieldSearch.of(name, measure, goal.case, nodes, None) for name in two_limits(chart)
-    )
+    # These take any value, so that the chart has the structure that it will have.
+    held = {"gamma_lower": 0.0} if randomised else {}
+    held |= {name: 0.0 for name in ("warning",) if name in chart.missing()}
+    held |= {name: 0.0 for name in (ends.lower,) if name not in chart.missing()}
+    held |= {} if third is None else {third: 1.0}
+    goal: Any = _Goal(plain.case._replace(chart=chart.with_fields(**held)), plain.target, share)
+    lower, upper = (FieldSearch.of(name, measure, goal.case, nodes, None) for name in ends[:2])
     is_whole = process.discrete and isinstance(chart.owner_of(upper.field), ShewhartBand)
-    balance, fixed = _Balance(lower, upper, moved, randomised, is_whole), frozen(goal)
+    balance = _Balance(lower, upper, moved, randomised, is_whole, ends.is_band, third, solve_field)
+    fixed = frozen(goal)
     with np.errstate(all="ignore"):
         fields = balance.limits(fixed)
     if is_traced(goal):
@@ -209,5 +269,6 @@ def unbiased_limits(measure: Measure, goal: Goal, moved: Any, nodes: Any) -> Fie
         cure = "; on so few counts that takes Randomised(chart)" * (
             process.discrete and not randomised and not balance.is_rough
         )
+        cure += "; a smaller share of the false alarms for the first part may" * (third is not None)
         raise ElementError(f"{reason} for {chart!r} on {process!r}{cure}", reason, failed)
     return fields

@@ -58,6 +58,8 @@ class _Survey(NamedTuple):
     kind: type[ChainSolver]
     start: int | None
     head_start: bool
+    # False for a pair whose sides have limits and starts of their own.
+    alike: bool
 
 
 @lru_cache(maxsize=1024)
@@ -70,11 +72,12 @@ def _survey(measure: Measure, structure: Any, head_start: bool, *_: Any) -> _Sur
         problem = problem_of(case, getattr(measure, "timed", False))
         written = case.chart.recursion()
         start = getattr(written.upper if isinstance(written, Pair) else written, "start", 0.0)
-        index = next((i for i, leaf in enumerate(leaves) if leaf is start), None)
+        alike = getattr(problem.dynamics, "alike", True)
+        index = next((i for i, leaf in enumerate(leaves) if leaf is start and alike), None)
         ahead = head_start and (is_traced(start) or bool(np.any(jax.tree.leaves(start))))
         method = method_for(problem, ahead)
         fitting = (kind for kind in _FAST_PATHS if kind.fits(measure, case, problem, method))
-        found.append(_Survey(method, next(fitting, ChainSolver), index, ahead))
+        found.append(_Survey(method, next(fitting, ChainSolver), index, ahead, alike))
 
     shapes = [(1,) * count for count in own_axes(structure)]
     jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes])

@@ -254,7 +254,7 @@ def recognised(dynamics: Any) -> Any:
     if isinstance(dynamics, VectorRecursion) and len(dynamics.start) == 1:
         dynamics = dynamics.scalar()
     if isinstance(dynamics, Pair):
-        return Pair(recognised(dynamics.upper), recognised(dynamics.lower))
+        return replace(dynamics, upper=recognised(dynamics.upper), lower=recognised(dynamics.lower))
     if type(dynamics) is Recursion and (not dynamics.affine or dynamics.corners is not None):
         return _recognised(replace(dynamics, affine=False))
     return dynamics

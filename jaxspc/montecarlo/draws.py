@@ -78,7 +78,7 @@ def _inverse_gaussian(process: Any, streams: Streams, sample: Value) -> Array:
 
 def _mean_and_variance(process: Any, streams: Streams, sample: Value) -> Any:
     mean, variance = process.split()
-    return _normal(mean, streams, sample), _variance(variance, streams.fork(0), sample)
+    return _normal(mean, streams, sample), sampler(variance)(streams.fork(0), sample)
 
 
 def _by_inversion(process: Process, streams: Streams, sample: Value) -> Array:

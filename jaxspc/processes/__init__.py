@@ -5,6 +5,7 @@ from jaxspc.processes.changing import Change, Drift, as_process, as_source
 from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, StudentT, Weibull
 from jaxspc.processes.counts import Binomial, Poisson
 from jaxspc.processes.finite import Empirical, RiskMix
+from jaxspc.processes.noncentral import NoncentralVariance
 from jaxspc.processes.overdispersed import Geometric, NegativeBinomial
 from jaxspc.processes.series import AR1, AR1Residuals, TimeSeries
 from jaxspc.processes.skewed import Gamma, InverseGaussian, LogNormal
@@ -25,6 +26,7 @@ __all__ = [
     "MeanAndVariance",
     "MultivariateNormal",
     "NegativeBinomial",
+    "NoncentralVariance",
     "Normal",
     "Poisson",
     "Process",

@@ -13,6 +13,7 @@ from jax import Array
 from jaxspc.nouns import Value, is_traced, parameter
 from jaxspc.processes.base import Process
 from jaxspc.processes.continuous import Normal, SampleVariance
+from jaxspc.processes.noncentral import MOST_NONCENTRALITY, NoncentralVariance
 
 MOST_DIMENSIONS = 1000
 
@@ -81,7 +82,8 @@ class MeanAndVariance(VectorProcess):
     """A sample's standardised mean, `Normal(mean, sd)`, and its variance, `SampleVariance(df, sd)`.
 
     The two are independent, as they are in a normal sample of `df + 1` values. `mean` counts
-    in-control standard deviations of the sample's mean, and `sd` is 1 in control.
+    in-control standard deviations of the sample's mean, and `sd` is 1 in control. With a
+    `noncentrality` the variance is a `NoncentralVariance`, as for the residuals of a sample.
 
     Example:
         >>> import jaxspc as spc
@@ -93,15 +95,21 @@ class MeanAndVariance(VectorProcess):
     df: Value = parameter(at_least=1)
     mean: Value = parameter(default=0.0)
     sd: Value = parameter(default=1.0, above=0)
+    noncentrality: Value = parameter(
+        at_least=0, at_most=MOST_NONCENTRALITY, optional=True, kw_only=True
+    )
 
     shifts: ClassVar[str] = "mean"
     takers: ClassVar[str] = "Joint(mean_chart, spread_chart)"
 
-    def split(self) -> tuple[Normal, SampleVariance]:
+    def split(self) -> tuple[Normal, Process]:
         """The distributions of the mean and of the variance."""
+        variance: Process = SampleVariance()
+        if self.noncentrality is not None:
+            variance = NoncentralVariance().with_fields(noncentrality=self.noncentrality)
         return (
             Normal().with_fields(mean=self.mean, sd=self.sd),
-            SampleVariance().with_fields(df=self.df, sd=self.sd),
+            variance.with_fields(df=self.df, sd=self.sd),
         )
 
     def moments(self) -> tuple[Value, Value]:
@@ -117,4 +125,5 @@ class MeanAndVariance(VectorProcess):
         return mean.sample(keys[0], shape), variance.sample(keys[1], shape)
 
     def in_control(self) -> MeanAndVariance:
-        return self.with_fields(mean=0.0, sd=1.0)
+        noncentrality = None if self.noncentrality is None else 0.0
+        return self.with_fields(mean=0.0, sd=1.0, noncentrality=noncentrality)

@@ -68,3 +68,39 @@ def test_a_hand_written_sum_gets_what_ours_gets():
         lambda kind: spc.design(kind(), 370, [6.0], process=process).objective,
     ):
         assert verb(OwnCusum) == approx(float(verb(spc.Cusum)), rel=1e-9)
+
+
+def test_a_limit_is_not_rounded_to_just_short_of_its_step():
+    # P(X > 9) is 1 / 123 and P(X > 10) is 1 / 352. The step lies at a limit of 3 + 2e-10.
+    chart = spc.Shewhart(sided="upper", center=4, scale=6 / (3 + 2e-10))
+    chart = spc.calibrate(chart, 300, process=spc.Poisson(4))
+    assert spc.arl(chart, spc.Poisson(4)) == approx(1 / stats.poisson.sf(10, 4))
+
+
+def test_a_band_whose_other_limit_signals_too_often_is_refused():
+    with pytest.raises(ValueError, match=f"cannot be reached .* to {np.exp(4):.6g}"):
+        spc.calibrate(spc.ShewhartBand(1), 370, process=spc.Poisson(4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("chart", "arl0", "process"),
+    [
+        (spc.Ewma(0.5, sided="lower"), 1e4, spc.Poisson(0.5)),
+        (spc.Ewma(0.9, sided="upper"), 370, spc.Binomial(2, 0.5)),
+        (spc.Ewma(1.0, sided="lower"), 370, spc.Poisson(2)),
+    ],
+)
+def test_an_ewma_is_not_widened_until_it_can_never_signal(chart, arl0, process):
+    # The first two need a limit within 1e-4 of the last that the average can pass.
+    with pytest.raises(ValueError, match="no resolution|can never signal"):
+        spc.calibrate(chart, arl0, process=process)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "shifted"), [(10, 13), (100, 110), (1000, 1030)])
+def test_designs_on_large_counts_match_a_search_of_every_k(rate, shifted):
+    process, ks = spc.Poisson(rate), rate + np.linspace(0.25, 0.8, 111) * (shifted - rate)
+    others = spc.calibrate(spc.Cusum(ks.round(2)), 500, process=process)
+    least = spc.arl(others, spc.Poisson(shifted)).min()
+    assert spc.design(spc.Cusum(), 500, [shifted], process=process).objective <= 1.01 * least

@@ -61,3 +61,28 @@ def test_variance_charts_agree_with_spc(reference):
         process = spc.SampleVariance(df)
         spread = spc.estimated_arl(chart, sd, samples=int(pooled / df), process=process)
         assert spread.mean == pytest.approx(float(row["value"]), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_unbiased_limits_peak_on_average_over_baselines():
+    plan = {"samples": 100, "process": spc.SampleVariance(4)}
+    chart = spc.calibrate_guaranteed(spc.ShewhartBand(), 100, "mean", unbiased=True, **plan)
+
+    def mean_arl(sd):
+        def given(pooled):
+            ends = 4 * np.array([chart.lower, chart.upper]) * pooled / sd**2
+            return 1 / (stats.chi2.cdf(ends[0], 4) + stats.chi2.sf(ends[1], 4))
+
+        return stats.chi2(400, scale=1 / 400).expect(given, lb=0.4, ub=2)
+
+    assert mean_arl(1.0) == pytest.approx(100, rel=1e-5)
+    assert max(mean_arl(0.999), mean_arl(1.001)) < mean_arl(1.0)
+
+
+def test_a_chance_of_a_false_alarm_is_guaranteed():
+    plan = {"samples": 25, "size": 5, "estimated": "target"}
+    chart = spc.Shewhart(sided="upper")
+    chart = spc.calibrate_guaranteed(chart, false_alarm=0.1, horizon=50, **plan)
+    # A tenth of all baselines put the target lower still.
+    expected = stats.norm.ppf(0.9 ** (1 / 50)) + stats.norm.ppf(0.9) / 5
+    assert chart.limit == pytest.approx(expected, rel=1e-4)

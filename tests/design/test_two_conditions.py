@@ -117,3 +117,15 @@ def test_transformations(solved):
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(solved)))(targets)
     np.testing.assert_allclose(values, solved(targets), rtol=1e-7)
     np.testing.assert_allclose(slopes, solved(targets + 0.5) - solved(targets - 0.5), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_unbiased_limits_of_the_range_leave_the_values_their_share():
+    chart = spc.calibrate(spc.Individuals(), 200, unbiased=True, share=0.03)
+    below, peak, above = spc.arl(chart, spc.Normal(0, [0.999, 1, 1.001]))
+    assert peak == pytest.approx(200, rel=1e-6)
+    assert max(below, above) < peak
+    values, ranges = spc.arl(spc.Shewhart(chart.limit)), spc.arl(chart.replace(limit=12))
+    assert values / ranges == pytest.approx(0.97 / 0.03, rel=1e-5)
+    with pytest.raises(ValueError, match="a smaller share"):
+        spc.calibrate(spc.Individuals(), 200, unbiased=True)

@@ -56,6 +56,7 @@ ROWS = {
     ],
     "Individuals": [spc.Individuals(3, 3.7, **UNITS)],
     "Cusum": [CUSUM, BOTH_WAYS],
+    "CusumPair": [spc.CusumPair(2, 4, 0.5, 3)],
     "one-sided ShewhartCusum": [COMBINED],
     "two-sided ShewhartCusum": [COMBINED.replace(sided="two")],
     "CrosierCusum, one-sided ShiryaevRoberts": [spc.CrosierCusum(2, 4), ROBERTS],
@@ -65,7 +66,7 @@ ROWS = {
     ],
     "Ewma, EwmaBand": [EWMA, spc.EwmaBand(0.2, -1, 3)],
     "AdaptiveEwma": [spc.AdaptiveEwma(0.2, 3, 1, **UNITS)],
-    "LogEwma": [spc.LogEwma(0.2, -1, 1)],
+    "LogEwma, PowerEwma": [spc.LogEwma(0.2, -1, 1), spc.PowerEwma(0.2, 0.5, 2)],
     "Vsi of an EWMA or a one-sided CUSUM": [spc.Vsi(EWMA, 1), spc.Vsi(CUSUM, 1)],
     "Vsi of a two-sided CUSUM": [spc.Vsi(BOTH_WAYS, 1)],
     "Randomised Shewhart chart without rules": [spc.Randomised(SHEWHART, 0.5)],
@@ -82,7 +83,7 @@ COLUMNS = {
     "normal, t, AR(1) residuals": [spc.Normal(), spc.StudentT(5), spc.AR1(0.5).residuals()],
     "positive values": [
         *(spc.Gamma(2), spc.SampleVariance(4), spc.Exponential(), spc.Weibull(2)),
-        *(spc.LogNormal(), spc.InverseGaussian(1, 3)),
+        *(spc.LogNormal(), spc.InverseGaussian(1, 3), spc.NoncentralVariance(4, 1)),
     ],
     "counts": [
         *(spc.Poisson(1), spc.Binomial(10, 0.1)),

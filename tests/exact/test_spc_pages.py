@@ -4,6 +4,7 @@ import csv
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from jax.scipy.special import ndtr
 
@@ -14,6 +15,8 @@ with (Path(__file__).parents[1] / "reference" / "spc_pages.csv").open() as strea
 # In the table's order, neighbours share compiled programs.
 PAGES = list(dict.fromkeys(row["page"] for row in ROWS))
 QUICK = {row["page"] for row in ROWS if row["family"] == "cusum"}
+
+SAMPLES = np.arange(1.0, 1001)
 
 
 class DefectiveEwma(spc.Chart):
@@ -27,6 +30,21 @@ class DefectiveEwma(spc.Chart):
             return (1 - self.lam) * average + self.lam * (ndtr(-3 - x) + ndtr(x - 3))
 
         return spc.Recursion(update, upper=self.upper, start=2 * ndtr(-3.0), barrier=2 * ndtr(-3.0))
+
+
+class EstimatedDefectiveEwma(spc.Chart):
+    """The same from the mean and the variance of five values."""
+
+    lam: float = spc.parameter(above=0, at_most=1)
+    upper: float = spc.parameter(above=0)
+
+    def recursion(self):
+        def update(state, pair):
+            mean, sd = pair[0] / 5**0.5, pair[1] ** 0.5
+            outside = ndtr((-3 - mean) / sd) + ndtr((mean - 3) / sd)
+            return ((1 - self.lam) * state[0] + self.lam * outside,)
+
+        return spc.VectorRecursion(update, start=(2 * ndtr(-3.0),), upper=(self.upper,))
 
 
 class HeavyAR1(spc.TimeSeries):

@@ -41,6 +41,10 @@ class Study:
         """Whether to draw no more cases. In a test the answer never depends on the clock."""
         return False
 
+    def affords(self, count):
+        """Whether there is time for a batch of so many cases."""
+        return True
+
     def trial(self, index, frame):
         structure = self.chart, self.side, self.data
         return trial(*structure, self.seeds[index], frame, self.is_extreme(index))
@@ -132,7 +136,7 @@ def mirroring_changes_nothing(study):
 
 def a_batch_is_its_elements(study):
     """Whether it is narrow, wide or empty: each has programs of its own."""
-    is_cheap = study.accuracy < 1e-5
+    is_cheap = study.accuracy < 1e-5 and study.affords(130)
     for copies in (1, 1 + 130 // len(study.answered))[: 1 + is_cheap]:
         members = study.answered * copies
         batch = stacked([study.trials[index] for index in members])
@@ -183,6 +187,8 @@ def float32_is_right_or_refused(study):
 def a_dense_batch_is_its_elements(study):
     """Points between two ordinary cases, scattered or on a grid, are many enough to interpolate."""
     for turn, index in enumerate(range(0, len(study.seeds) - 2, 4)):
+        if study.is_over() or not study.affords(DENSE):
+            return
         random = np.random.default_rng((*study.seeds[index], 2))
         (leaves, structure), others = (
             jax.tree.flatten(study.trials[index]),

@@ -111,6 +111,11 @@ def _variance(dice):
     return lambda scale: spc.SampleVariance(df, scale**0.5)
 
 
+def _noncentral(dice):
+    df, noncentrality = round(dice(2, 9, (1, 100))), dice(0.1, 5, (1e-4, 60))
+    return lambda scale: spc.NoncentralVariance(df, noncentrality, scale**0.5)
+
+
 def _log_normal(dice):
     sd = dice(0.2, 0.6, (0.02, 1.2))
     return lambda scale: spc.LogNormal(np.log(scale), sd)
@@ -181,6 +186,7 @@ DATA = {
     "residuals": Kind(_residuals, ("sign",)),
     "exponential": _scaled(lambda dice: spc.Exponential),
     "variance": _scaled(_variance),
+    "noncentral": _scaled(_noncentral),
     "gamma": _scaled(lambda dice: _with(spc.Gamma, dice(1, 8, (0.4, 500)))),
     "weibull": _scaled(lambda dice: _with(spc.Weibull, dice(1, 4, (0.6, 20)))),
     "log-normal": _scaled(_log_normal),
@@ -249,6 +255,23 @@ def _both(dice, *setting):
 
 def _shewhart_band(dice, side, mean, sd, process):
     return spc.ShewhartBand(mean - _limit(dice) * sd, mean + _limit(dice) * sd)
+
+
+def _cusum_pair(dice, side, mean, sd, process):
+    up, down = (_head_start(dice, side, mean, sd, process) for side in ("upper", "lower"))
+    starts = {"head_start_upper": up.head_start / 2, "head_start_lower": down.head_start / 2}
+    return spc.CusumPair(up.center + up.k, up.h, down.center - down.k, down.h, **starts)
+
+
+def _power_ewma(dice, side, mean, sd, process):
+    lam, power = _lam(dice), dice(0.25, 0.8, (0.1, 2))
+    middle, width = mean**power, _limit(dice) * power * sd / mean * (lam / (2 - lam)) ** 0.5
+    ends = middle * np.exp(-1.5 * width), middle * (1 + width)
+    return spc.PowerEwma(lam, *ends, sided=side, start=middle, power=power)
+
+
+def _roberts_barrier(dice, side, *_):
+    return spc.ShiryaevRoberts(_k(dice), dice(3, 6, (1, 20)), sided=side, barrier=dice(-4, 0.5))
 
 
 def _randomised(dice, *setting):
@@ -336,6 +359,7 @@ def _vsi(inner):
 CHARTS = {
     "cusum": Kind(_cusum, EVERY_CHANGE),
     "cusum-ahead": Kind(_head_start, EVERY_CHANGE),
+    "cusum-pair": Kind(_cusum_pair, ("origin", "unit")),
     "cusum-vsi": _vsi(_cusum),
     "ewma": _ewma(),
     "ewma-ahead": _ewma(head_start=0.8),
@@ -364,9 +388,11 @@ CHARTS = {
         lambda dice, side, *_: spc.ShiryaevRoberts(_k(dice), dice(3, 6, (0.1, 20)), sided=side),
         ("sign",),
     ),
+    "roberts-barrier": Kind(_roberts_barrier, ("sign",)),
     "adaptive-cusum": Kind(_adaptive_cusum, ("sign",)),
     "adaptive-ewma": Kind(_adaptive_ewma, EVERY_CHANGE),
     "log-ewma": Kind(_log_ewma, ("unit",)),
+    "power-ewma": Kind(_power_ewma, ("unit",)),
     "individuals": Kind(_individuals, EVERY_CHANGE),
     "own-sum": Kind(
         lambda dice, side, mean, sd, _: OwnSum(mean + _k(dice) * sd, _h(dice) * sd),

@@ -64,7 +64,7 @@ def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value]:
     """The first of some slightly wider limits at which the measure is resolved and suffices.
 
     With few different counts an EWMA's ARL is a devil's staircase, too steep in places for any
-    resolution.
+    resolution. A limit that can never be passed does not suffice.
     """
     xp = array_module(limit)
 
@@ -73,7 +73,7 @@ def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value]:
         widening = _unit(abs(limit)) * xp.asarray(WIDENINGS, limit.dtype)[count]
         wider = xp.where(found, wider, limit + widening)
         miss, sound = checked_gap(xp.where(found, np.nan, wider))
-        return count + 1, wider, found | sound & (miss >= -1e-6)
+        return count + 1, wider, found | sound & (miss >= -1e-6) & (miss < np.inf)
 
     start = 0, limit, xp.isnan(limit)
     return repeat(lambda state: (state[0] < len(WIDENINGS)) & ~state[2].all(), widen, start)[1:]
@@ -83,11 +83,11 @@ def least_meeting(
     gap: Gap, direction: Value, guess: Value, step: Value, search: Search, strict: bool
 ) -> tuple[Value, Value, Value]:
     """Bisect to the first step that suffices."""
-    xp = array_module(guess)
+    xp, least = array_module(guess), -precision(1e-12, 1e-6)
 
     def verdict(value: Value, best: Any) -> tuple[Value, Any]:
         miss, sound = gap(value)
-        meets = (miss >= -precision(1e-12, 1e-6)) | ~sound
+        meets = (miss >= least) | ~sound
         best = jax.tree.map(partial(xp.where, meets), (value, sound, miss), best)
         sign = direction * xp.where(meets, np.inf, -np.inf)
         return xp.where(xp.isnan(value), np.nan, sign), best
@@ -103,6 +103,9 @@ def least_meeting(
     # A step begins a tie's slack before its place.
     margin = 2.5 * close + 2 * tie_slack(xp.maximum(abs(value), 1), value)
     on_step = (abs(tidy - value) < margin) & (not strict)
+    # A step need not lie at a round number, and one just beyond it leaves that number short.
+    doubted = on_step & (direction * (tidy - value) < 0)
+    on_step = on_step & ~(doubted & (gap(xp.where(doubted, tidy, np.nan))[0] < least))
     value = xp.where(on_step, tidy, value + direction * 2 * margin)
     side = xp.where(missed, root.side, xp.where(sound & (miss == np.inf), NEVER, 0))
     return xp.where(missed, root.x, value), side, sound | missed

@@ -9,7 +9,7 @@ import numpy as np
 from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.design.estimated.sigma import SigmaError, choose_estimator, sigma_error
-from jaxspc.exact import arl
+from jaxspc.exact import arl, run_length
 from jaxspc.nouns import Domain, batch_shape, checked, is_traced, one_of, require_complete
 from jaxspc.processes import Normal, Process, SampleVariance
 
@@ -26,6 +26,11 @@ class Errors(NamedTuple):
     samples: int | None
     sigma: SigmaError | None
     process: SampleVariance | None = None
+
+    @property
+    def resting(self) -> float:
+        """The `shift` of a process that is in control."""
+        return 0.0 if self.process is None else float(self.process.sd)
 
 
 def _count(value: Any, name: str, least: int) -> int:
@@ -107,3 +112,18 @@ def log_arl(
     mean, sd = np.broadcast_arrays((shift - offset) / w, 1 / w)
     lengths = _arls(chart, np.array(mean, ndmin=2), np.array(sd, ndmin=2))
     return np.log(lengths).reshape(mean.shape)
+
+
+def log_length(
+    chart: Chart, shift: float, offset: Any, w: Any, errors: Errors, horizon: float | None
+) -> np.ndarray:
+    """The log ARL, or that of the geometric run which is as likely to last beyond `horizon`."""
+    if horizon is None:
+        return log_arl(chart, shift, offset, w, errors.process)
+    law = run_length(chart, seen(errors.process, shift, offset, w + 0 * offset))
+    return log_geometric_arl(np.asarray(law.cdf(horizon)), horizon)
+
+
+def log_geometric_arl(chance: Any, horizon: float) -> np.ndarray:
+    """Of a run without memory that has this chance to end within `horizon` samples."""
+    return -np.log(-np.expm1(np.log1p(-np.clip(chance, 1e-290, 1 - 1e-15)) / horizon))

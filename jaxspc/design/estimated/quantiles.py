@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.design.estimated.errors import Errors, log_arl
+from jaxspc.design.estimated.errors import Errors, log_length
 from jaxspc.design.estimated.sigma import normal_cdf
 
 # Errors are tabulated to this many standard deviations, which leaves out less than 1e-6.
@@ -80,14 +80,16 @@ def interpolated(logs: np.ndarray, errors: Errors) -> Surface:
     return Surface(np.maximum(logs, 0.0), weights / weights.sum(), masses / masses.sum())
 
 
-def tabulate(chart: Chart, shift: float, errors: Errors, level: int) -> np.ndarray:
+def tabulate(
+    chart: Chart, shift: float, errors: Errors, level: int, horizon: float | None = None
+) -> np.ndarray:
     """Log ARLs against U and W; each level doubles the resolution."""
     offset, w = np.zeros((1, 1)), np.ones(1)
     if errors.samples is not None:
         offset = _target_scores(32 * 2**level + 1)[:, None] / math.sqrt(errors.samples)
     if errors.sigma is not None:
         w = errors.sigma.quantile(_sigma_scores(14 * 2**level + 1))
-    logs = log_arl(chart, shift, offset, w, errors.process)
+    logs = log_length(chart, shift, offset, w, errors, horizon)
     if np.isnan(logs).any():
         raise ValueError("the ARL cannot be computed at the largest errors of so short a baseline")
     return np.minimum(logs, 700.0)

@@ -13,9 +13,12 @@ import numpy as np
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.units import Units, own_units
 from jaxspc.design.estimated import quantiles
-from jaxspc.design.estimated.errors import Errors, baseline_errors, log_arl
+from jaxspc.design.estimated.errors import Errors, baseline_errors
+from jaxspc.design.estimated.limits import Promise, guaranteed_limit, unbiased_pair
 from jaxspc.design.estimated.moments import moment, tail_ratio
 from jaxspc.design.estimated.run_lengths import Mixture
+from jaxspc.design.unbiased import two_limits
+from jaxspc.exact.verbs import SAMPLE_NUMBER
 from jaxspc.nouns import (
     Domain,
     Value,
@@ -26,11 +29,8 @@ from jaxspc.nouns import (
     require_complete,
 )
 from jaxspc.processes import Normal, SampleVariance
-from jaxspc.runtime import elementwise
 
 PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
-# A guaranteed limit is sought up to this multiple of the ordinary one.
-WIDEST = 10.0
 
 
 def _elements(tree: Any) -> tuple[tuple[int, ...], list[Any]]:
@@ -141,11 +141,6 @@ class EstimatedArl:
         return self._each(lambda surface, one: surface.above(math.log(one)), arl)
 
 
-def _resting(errors: Errors) -> float:
-    """The `shift` of a process that is in control."""
-    return 0.0 if errors.process is None else float(errors.process.sd)
-
-
 def _setting(chart: Chart, process: Any, errors: Errors) -> tuple[Chart, Units]:
     if errors.process is None:
         return chart, own_units(chart, process)
@@ -183,82 +178,36 @@ def estimated_arl(
     errors = baseline_errors(samples, size, estimator, estimated, process)
     chart, units = _setting(chart, process, errors)
     domain = Domain() if errors.process is None else Domain(0)
-    shift = _resting(errors) if shift is None else checked(shift, "shift", domain)
+    shift = errors.resting if shift is None else checked(shift, "shift", domain)
     return EstimatedArl(units.standardised(chart), shift, errors)
 
 
-def _crossing(gap: Callable[[float], float], x: float, low: float, high: float) -> float | None:
-    """The root of an increasing function, by secant steps kept inside what is known of it."""
-    last = None
-    floor, ceiling = low, high
-    for _ in range(40):
-        value = gap(x)
-        if abs(value) < 2e-5:
-            return x
-        if (value < 0 and x >= ceiling) or (value > 0 and x <= floor):
-            return None
-        low, high = (x, high) if value < 0 else (low, x)
-        # The log ARL is roughly proportional to a limit, and near 6 at the usual ones.
-        slope = 6 / abs(x) if last is None else (value - last[1]) / (x - last[0])
-        last, reach = (x, value), max(abs(x), 1e-3)
-        step = -value / slope if slope > 0 else -math.copysign(reach, value)
-        x = min(max(x + min(max(step, -reach), reach), floor), ceiling)
-        if not (low < x < high or x == high == ceiling or x == low == floor):
-            x = (low + high) / 2
-    return None
-
-
-def _search(name: str, wanted: tuple[Chart, float, Any]) -> Any:
-    chart, arl0, process = wanted
-    return chart.search(name, arl0, process)
-
-
-def _guaranteed_limit(
-    chart: Chart, name: str, arl0: float, probability: float | None, errors: Errors
-) -> float:
-    """Without a `probability`, the limit at which the mean ARL is `arl0`."""
-    resting, process = _resting(errors), errors.process or Normal()
-    wanted = chart.with_fields(**{name: None}), arl0, process
-    guess, low, high = map(float, elementwise(_search, wanted, name))
-    # A lower limit widens as it falls.
-    probes = (guess, min(guess + 0.05 * abs(guess), high))
-    # Two copies, so that this shares the batched program with the search.
-    near, far = (
-        log_arl(chart.with_fields(**{name: x}), resting, 0, np.ones(2), errors.process)[0]
-        for x in probes
-    )
-    sign = -1.0 if far < near - 1e-9 else 1.0
-    span = WIDEST * max(abs(guess), 0.1)
-    low, high = sorted((sign * max(low, -span), sign * min(high, span)))
-    tables: list[np.ndarray] = []
-    x: float | None = sign * guess
-
-    def gap(value: float) -> float:
-        trial = chart.with_fields(**{name: sign * value})
-        if probability is None:
-            mean = moment(trial, resting, errors, 1, tail_ratio(trial, resting, errors))
-            return math.log(mean / arl0) if mean < math.inf else 50.0
-        tables[:] = [quantiles.tabulate(trial, resting, errors, level)]
-        return quantiles.interpolated(tables[0], errors).quantile(1 - probability) - math.log(arl0)
-
-    for level in range(quantiles.LEVELS):  # noqa: B007 (`gap` reads it)
-        if x is None or (x := _crossing(gap, x, low, high)) is None:
-            break
-        if probability is None or quantiles.is_resolved(tables[0], errors, [math.log(arl0)]):
-            return sign * x
-    ends = sorted((sign * low, sign * high))
-    promise = "on average" if probability is None else f"with probability {probability:g}"
-    raise ValueError(
-        f"no {name} from {ends[0]:.3g} to {ends[1]:.3g} guarantees an ARL of {arl0:.5g} "
-        f"{promise}; use a longer baseline, or widen the chart's other fields"
-    )
+def _promise(
+    arl0: Value, median: Value, false_alarm: Value, horizon: Value, probability: Value
+) -> Promise:
+    given = [x is not None for x in (arl0, median, false_alarm)]
+    if sum(given) != 1 or (false_alarm is None) != (horizon is None):
+        raise ValueError("give one of arl0, median, and false_alarm with its horizon")
+    is_mean = isinstance(probability, str) and probability == "mean"
+    share = None if is_mean else checked(probability, "probability", PROBABILITY)
+    if arl0 is not None:
+        return Promise(checked(arl0, "arl0", Domain(1)), None, share)
+    if median is not None:
+        # Above one half by more than the search may miss, so that the median is not one larger.
+        return Promise(0.5 + 1e-5, checked(median, "median", SAMPLE_NUMBER), share)
+    chance = checked(false_alarm, "false_alarm", Domain(0, 1))
+    return Promise(chance, checked(horizon, "horizon", SAMPLE_NUMBER), share)
 
 
 def calibrate_guaranteed(
     chart: Chart,
-    arl0: Value,
+    arl0: Value = None,
     probability: Value = 0.9,
     *,
+    median: Value = None,
+    false_alarm: Value = None,
+    horizon: Value = None,
+    unbiased: bool = False,
     samples: int,
     size: int = 1,
     estimator: str | None = None,
@@ -270,21 +219,36 @@ def calibrate_guaranteed(
     With `probability="mean"` it is the chart whose ARL is `arl0` on average over baselines.
     It solves for the field that is None, or replaces the limit of a complete chart. The baseline
     and `process` are as for `estimated_arl`.
+
+    In place of `arl0` give a `median`, or the greatest chance `false_alarm` of a signal within
+    `horizon` samples. `unbiased=True` finds both limits of a chart for the variance, at which the
+    run is on average longest in control; it needs `probability="mean"`.
     """
     require_chart(chart)
     chart.check()
-    if len(names := chart.missing()) > 1:
-        raise ValueError(f"only one field can be solved for, but {' and '.join(names)} are None")
-    name = names[0] if names else chart.limit_field()
-    if name == "warning":
-        raise ValueError("a warning limit does not change the ARL; calibrate it first")
+    promise = _promise(arl0, median, false_alarm, horizon, probability)
     errors = baseline_errors(samples, size, estimator, estimated, process)
-    is_mean = isinstance(probability, str) and probability == "mean"
-    share = None if is_mean else checked(probability, "probability", PROBABILITY)
-    wanted, (chart, units) = (
-        (checked(arl0, "arl0", Domain(1)), share),
-        _setting(chart, process, errors),
+    names = chart.missing() or [chart.limit_field()]
+    if unbiased:
+        if errors.process is None or promise.probability is not None:
+            raise ValueError(
+                "unbiased limits need process=SampleVariance(df) and probability='mean'"
+            )
+        names = list(two_limits(chart)[0][:2])
+    elif len(names) > 1:
+        raise ValueError(f"only one field can be solved for, but {' and '.join(names)} are None")
+    if "warning" in chart.missing():
+        raise ValueError("a warning limit does not change the ARL; calibrate it first")
+    chart, units = _setting(chart, process, errors)
+    opened = units.standardised(chart).with_fields(**dict.fromkeys(names))
+    shape, cases = _elements((opened, promise))
+    found = [
+        unbiased_pair(one, names, own, errors)
+        if unbiased
+        else [guaranteed_limit(one, names[0], own, errors)]
+        for one, own in cases
+    ]
+    limits = (_shaped([row[index] for row in found], shape) for index in range(len(names)))
+    return chart.replace(
+        **{name: units.restored(chart, name, x) for name, x in zip(names, limits, strict=True)}
     )
-    shape, cases = _elements((units.standardised(chart).with_fields(**{name: None}), *wanted))
-    limits = [_guaranteed_limit(one, name, least, share, errors) for one, least, share in cases]
-    return chart.replace(**{name: units.restored(chart, name, _shaped(limits, shape))})

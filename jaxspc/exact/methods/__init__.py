@@ -123,7 +123,7 @@ def _(dynamics: Pair, problem: Problem, head_start: bool) -> Method:
     if side.reference is None:
         raise no_exact_method("this chart when it is two-sided")
     if _on_ar1(problem):
-        if problem.warning is not None or side.cut is not None:
+        if problem.warning is not None or side.cut is not None or not dynamics.alike:
             raise no_exact_method("this two-sided chart on AR1 data")
         return autoregressive.method(problem)
     if problem.warning is not None or side.cut is not None:
@@ -131,7 +131,10 @@ def _(dynamics: Pair, problem: Problem, head_start: bool) -> Method:
             raise no_exact_method("this two-sided chart on counts")
         return paired_sums.TWO_SIDED
     method = choose(side, problem._replace(dynamics=side), head_start)
-    return two_sided.method(method, head_start)
+    if method.chain is nystrom.chain and not dynamics.alike:
+        # One observation can carry a sum past its limit, and yet not empty the other.
+        return paired_sums.TWO_SIDED
+    return two_sided.method(method, head_start, dynamics.alike)
 
 
 @choose.register

@@ -27,29 +27,35 @@ def _fraction(part: Array, whole: Array, h: Value) -> Array:
 
 def _two_sided(problem: Problem, panels: int) -> Plane:
     upper, lower = problem.dynamics.upper, problem.dynamics.lower
-    h, allowance, warning = upper.upper, upper.reference + lower.reference, problem.warning
-    seeds = vector([None if warning is None else 2 * warning, h, 0.0])
+    allowance, warning = upper.reference + lower.reference, problem.warning
+    h, limits = jnp.maximum(upper.upper, lower.upper), [upper.upper, lower.upper]
+    limits = limits[:1] if problem.dynamics.alike else limits
+    seeds = vector([None if warning is None else 2 * warning, *limits, 0.0])
     kinks = (seeds + jnp.arange(1, panels + 1)[:, None] * allowance).ravel()
     extra = None if upper.cut is None else h + upper.reference - upper.cut
-    kinks = jnp.concatenate([vector([h, extra]), kinks])
-    largest = jnp.maximum(h, 2 * upper.start - allowance)
+    kinks = jnp.concatenate([vector([*limits, extra]), kinks])
+    largest = jnp.maximum(h, upper.start + lower.start - allowance)
     edges = panel_edges(0.0, largest, kinks, panels, panels - 1 - panels // 8)
 
+    def upper_sums(total: Value) -> tuple[Array, Array]:
+        """The least that goes with this total, and how far the greatest is from it."""
+        least = jnp.maximum(total - lower.upper, 0)
+        return least, total - least - jnp.maximum(total - upper.upper, 0)
+
     def coordinates(state: State) -> State:
-        total = state[0] + state[1]
-        least = jnp.maximum(total - h, 0)
-        return total, _fraction(state[0] - least, total - 2 * least, h)
+        least, width = upper_sums(total := state[0] + state[1])
+        return total, _fraction(state[0] - least, width, h)
 
     def state_at(u: Value, v: Value) -> State:
-        least = jnp.maximum(u - h, 0)
-        x = least + v * (u - 2 * least)
+        least, width = upper_sums(u)
+        x = least + v * width
         return x, u - x
 
     def curve(state: State) -> Curve:
         rises, falls = upper.reference - state[0], state[1] - lower.reference
         levels = jnp.concatenate([vector([warning, 0.0]), edges[1:-1]])
         corners = jnp.stack([rises + levels, falls - levels], axis=1).ravel()
-        low, high = falls - h, rises + h
+        low, high = falls - lower.upper, rises + upper.upper
         if upper.cut is not None:
             low, high = jnp.maximum(low, -lower.cut), jnp.minimum(high, upper.cut)
         return Curve(low, high, corners, False)

@@ -2,25 +2,29 @@
 
 While the sums satisfy x + y <= h + 2k, one is 0 when the other signals. Every quantity then
 splits as V(x, y) = V(x, 0) + V(0, y) - V(0, 0), so the states (x, 0), (0, y) and (0, 0) suffice,
-the last with a weight that may be negative.
+the last with a weight that may be negative. Where the limits differ, the lower of them must be so
+many samples away that the other sum empties meanwhile.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.exact.chain import Chain, Method, Problem, Step
+from jaxspc.charts.cusum_pair import CusumPair
+from jaxspc.exact.chain import Chain, Method, Observed, Problem, Step
+from jaxspc.exact.expression import is_literal
 from jaxspc.exact.methods import nystrom
 from jaxspc.exact.methods.line import Line
 from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import Dense, Factored, Totals
 from jaxspc.numerics.convolution import Walk
-from jaxspc.processes import Process
+from jaxspc.processes import Drift, Process, TimeSeries
+from jaxspc.runtime import elementwise
 
 
 def _sides(problem: Problem) -> tuple[Problem, Problem]:
@@ -33,6 +37,49 @@ def _excess(problem: Problem) -> tuple[Value, Value]:
     upper, lower = problem.dynamics.upper, problem.dynamics.lower
     allowance = upper.reference + lower.reference
     return 2 * upper.start - upper.upper - allowance, allowance
+
+
+def _fewest_samples(side: Problem, rise: Value) -> Value:
+    """In which this side's sum can rise by more than so much."""
+    chart = side.dynamics
+    ends = [Observed(process, chart.sign).support()[1] for process in side.processes]
+    # A drift may carry the support with it.
+    if any(end is None or (isinstance(side.source, Drift) and not is_literal(end)) for end in ends):
+        return 1.0
+    most = jnp.maximum(reduce(jnp.maximum, ends) - chart.reference, chart.tie_slack())
+    return jnp.floor((rise + chart.tie_slack()) / most) + 1
+
+
+def splits(problem: Problem) -> Value:
+    """Whether one sum is 0 whenever the other signals. Their total falls by 2k a sample."""
+    excess, allowance = _excess(problem)
+    if problem.dynamics.alike:
+        return excess <= problem.dynamics.upper.tie_slack()
+    sides, holds = _sides(problem), allowance >= 0
+    for side, other in (sides, sides[::-1]):
+        own, rival = side.dynamics, other.dynamics
+        for start, total in ((0.0, rival.upper), (own.start, own.start + rival.start)):
+            left = total - allowance * _fewest_samples(side, own.upper - start)
+            holds = holds & (left <= own.upper + own.tie_slack())
+    return holds
+
+
+def needs(alike: bool) -> str:
+    """`splits`, in words."""
+    if alike:
+        return "a two-sided chart needs head_start <= h / 2 + k"
+    return "one sum must be 0 whenever the other signals: take nearer limits, or less head start"
+
+
+def _splits_on(pair: tuple[CusumPair, Process]) -> Value:
+    return splits(Problem(pair[0].recursion(), None, pair[1:]))
+
+
+def rates_add_up(chart: CusumPair, process: Process) -> bool:
+    """Whether the reciprocal ARL of a concrete pair is the sum of its sides'."""
+    if chart.head_start_upper or chart.head_start_lower or isinstance(process, TimeSeries):
+        return False
+    return bool(elementwise(_splits_on, (chart, process)))
 
 
 def _joint(up: Array, down: Array) -> Array:
@@ -123,13 +170,13 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last:
     return Step(Dense(jnp.pad(matrix, ((0, size), (0, 0)))), jnp.pad(exit, (0, size)), None, 1)
 
 
-def method(side: Method, head_start: bool) -> Method:
+def method(side: Method, head_start: bool, alike: bool = True) -> Method:
     """Build on the method for one side. Only Nystrom's can follow a large head start."""
     follows = side.chain is nystrom.chain
     with_lead_in = head_start and follows
 
     def covers(problem: Problem) -> Value:
-        return with_lead_in | (_excess(problem)[0] <= problem.dynamics.upper.tie_slack())
+        return with_lead_in | splits(problem)
 
     def chain(problem: Problem, size: int, rough: bool) -> Chain:
         up, down = (side.chain(one, size, rough) for one in _sides(problem))
@@ -154,7 +201,7 @@ def method(side: Method, head_start: bool) -> Method:
         needed = jnp.maximum(*map(side.demand, _sides(problem)))
         return jnp.where(covers(problem), needed, jnp.inf)
 
-    limit = "on this process a two-sided chart needs head_start <= h / 2 + k"
+    limit = f"on this process {needs(alike)}"
     return side._replace(
         chain=chain,
         demand=demand,

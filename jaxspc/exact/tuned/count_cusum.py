@@ -7,7 +7,7 @@ samples the steps repeat, and what is left soon falls off as a geometric series.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.exact.chain import Method, Problem
 from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.methods import two_sided
 from jaxspc.exact.methods.lattice import LATTICE
 from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
 from jaxspc.exact.tuned.count_excursions import (
@@ -168,20 +169,22 @@ class CountCusum(ChainSolver):
 
     @classmethod
     def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
-        return is_plain_arl(measure, case, problem) and case.source.discrete and is_sum(problem)
+        is_plain = is_plain_arl(measure, case, problem)
+        return is_plain and case.source.discrete and is_sum(problem, unlike=True)
 
     @cached_property
     def method(self) -> Method:
         sizes = (*SIZES, *WIDE, *LEAPING) if is_double() else SIZES
         advice = (
-            f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and a two-sided "
-            "chart needs head_start <= h / 2 + k"
+            f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and "
+            + two_sided.needs(self._surveyed.alike)
         )
         return LATTICE._replace(sizes=sizes, default=64, usual=32, advice=advice)
 
     def demand(self, case: Case) -> Value:
         sides = sides_of(problem_of(case))
-        h = sides[0].upper + 2 * tie_slack(1, sides[0].upper)
+        h = reduce(jnp.maximum, [side.upper for side in sides])
+        h = h + 2 * tie_slack(1, h)
         if not is_double():
             return h
         creeps = is_creeping(sides[0], case.source) | is_creeping(sides[-1], case.source)
@@ -204,7 +207,6 @@ class CountCusum(ChainSolver):
             cumulative_sum(k, h, sign, start)
             for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
         ]
-        h, start = sides[0].upper, sides[0].start
         if states := LEAPING.get(size):
 
             def leaping(one: Case) -> list[tuple[Array, Array]]:
@@ -215,13 +217,14 @@ class CountCusum(ChainSolver):
         else:
             found = [_one_side(s, case.source, shape, size, self.head_start) for s in sides]
         arls, ratios = zip(*found, strict=True)
-        fits = (h + tie_slack(1, h) < size) & (start <= h) & ~jnp.isnan(sum(arls))
-        if not is_double():
-            for side in sides:
+        fits = ~jnp.isnan(sum(arls))
+        for side in sides:
+            h = side.upper
+            fits = fits & (h + tie_slack(1, h) < size) & (side.start <= h)
+            if not is_double():
                 # The excursions that signal are several times as long.
                 fits = fits & can_follow(4 * expected_samples(side, case.source))
         if len(sides) == 1:
             return Result(arls[0] * ratios[0], fits)
-        room = h + sides[0].reference + sides[1].reference
         arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
-        return Result(arl, fits & (2 * start <= room + sides[0].tie_slack()))
+        return Result(arl, fits & each(lambda one: two_sided.splits(problem_of(one)), case))

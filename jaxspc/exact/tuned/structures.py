@@ -26,8 +26,10 @@ def is_plain_arl(measure: Measure, case: Case, problem: Problem) -> bool:
     return is_untimed and is_independent and len(problem.processes) == 1
 
 
-def is_sum(problem: Problem) -> bool:
-    """Whether the chart is one CUSUM or a pair, and nothing more."""
+def is_sum(problem: Problem, unlike: bool = False) -> bool:
+    """Whether the chart is one CUSUM or a pair, and nothing more. `unlike` sides may differ."""
+    if isinstance(problem.dynamics, Pair) and not (problem.dynamics.alike or unlike):
+        return False
     return all(
         isinstance(side, Recursion) and side.reference is not None and side.cut is None
         for side in sides_of(problem)

@@ -14,6 +14,7 @@ from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.charts.ewma import Ewma
 from jaxspc.exact import arl
+from jaxspc.exact.methods.two_sided import rates_add_up
 from jaxspc.monitoring.designing import completed
 from jaxspc.monitoring.laws import law_of
 from jaxspc.monitoring.memo import memoised
@@ -49,8 +50,8 @@ class Standard(NamedTuple):
 
 @memoised
 def exact_arl(chart: Chart, process: Process | None) -> float:
-    if isinstance(chart, CusumPair):
-        # Their false alarms add up, and the design has compiled each side's ARL already.
+    if isinstance(chart, CusumPair) and process is not None and rates_add_up(chart, process):
+        # The design has compiled each side's ARL already.
         return 1 / sum(1 / float(arl(side, process)) for side in chart.sides())
     return float(arl(chart, 0.0 if process is None else process))
 

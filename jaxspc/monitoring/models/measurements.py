@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart
-from jaxspc.charts.units import Units, for_standardised_data, stated
+from jaxspc.charts.units import Units, for_standardised_data, middle_of, stated
 from jaxspc.monitoring import checks, units, words
 from jaxspc.monitoring.baseline import Baseline, fit_baseline, single
 from jaxspc.monitoring.models.base import Model, Standard, ready_chart
@@ -39,6 +39,7 @@ def _one_unit(sigma: Any, data: Samples) -> float:
 
 def in_standard_units(chart: Chart, given: str, standard: Any, data: Samples) -> Chart:
     center, scale = stated(chart)
+    middle = middle_of(chart) if center is None else None
     if given == "data":
         with_limit = chart.with_fields(**dict.fromkeys(chart.missing(), 1.0))
         if Units(0.0, 2.0).standardised(with_limit) == with_limit:
@@ -46,9 +47,10 @@ def in_standard_units(chart: Chart, given: str, standard: Any, data: Samples) ->
                 f"the data's units are for a CUSUM's k and h; the fields of {short_name(chart)} "
                 "count standard deviations"
             )
-        own = Units(standard.target if center else 0.0, _one_unit(standard.sigma, data))
+        origin = standard.target if center or middle is not None else 0.0
+        own = Units(origin, _one_unit(standard.sigma, data))
         return jax.tree.map(lambda x: x if np.ndim(x) else float(x), own.standardised(chart))
-    if not center and scale is None:
+    if not (center or middle) and scale is None:
         return chart
     size, estimated = float(data.sizes.max(initial=1)), standard.baseline is not None
     return for_standardised_data(chart, standard.target, standard.sigma, size, estimated)

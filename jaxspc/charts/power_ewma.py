@@ -1,0 +1,43 @@
+"""The EWMA of a power, such as the standard deviation S of a sample whose variance is given."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxspc.charts.transformed_ewma import TransformedEwma
+from jaxspc.nouns import Value, parameter
+
+
+class PowerEwma(TransformedEwma):
+    """An EWMA of a power: on sample variances, the EWMA of their standard deviation S.
+
+    Definition:
+        Y_n = (1 - lam) Y_(n-1) + lam x_n^power,  Y_0 = start
+        signal if Y_n < lower or Y_n > upper
+
+    A one-sided chart is reflected at the other of its two bounds, and an upper one with `lower=0`
+    never is. With `lam=1` it is the S chart, and with `power=1` an EWMA of S² itself.
+
+    Source:
+        Ng and Case (1989).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.PowerEwma(0.1, 0, 1.14, sided="upper")
+        >>> print(f"{spc.arl(chart, spc.SampleVariance(4)):.1f}")
+        398.8
+    """
+
+    start: Value = parameter(default=1.0, kw_only=True)
+    power: Value = parameter(default=0.5, above=0, kw_only=True)
+
+    formula: ClassVar[str] = "a power"
+
+    def transformed(self, x: Value) -> Value:
+        # Unlike a power, this can be read never to turn.
+        return jnp.exp(self.power * jnp.log(x))
+
+    def gain(self, x: Value) -> Value:
+        return self.power * x ** (self.power - 1)
