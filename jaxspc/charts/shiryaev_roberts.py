@@ -60,5 +60,5 @@ class ShiryaevRoberts(Chart):
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if name == "k":
             return Search(0.5, 0.02, 4.0)
-        low = reduce(jnp.maximum, [x for x in (self.start, self.barrier) if x is not None], 0.0)
+        low = reduce(jnp.maximum, [x for x in (0.0, self.start, self.barrier) if x is not None])
         return Search(jnp.maximum(jnp.log(arl0) - 1.166 * self.k, low + 0.1), low + 1e-9, jnp.inf)

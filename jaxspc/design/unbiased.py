@@ -98,7 +98,7 @@ class _Balance(Root):
 
     def _first_part(self, goal: Any, fields: Fields) -> tuple[Alone, Value]:
         """The third limit's chart alone, and the ARL that gives it its share."""
-        opened = {self.lower.field: fields[self.lower.field], self.third: None}
+        opened = {self.lower.field: fields[self.lower.field], str(self.third): None}
         first, second = goal.case.chart.with_fields(**opened).alone(goal.case.source)
         return first, _arl_of(second, fields[self.upper.field]) * (1 - goal.share) / goal.share
 

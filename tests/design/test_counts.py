@@ -93,7 +93,7 @@ def test_a_band_whose_other_limit_signals_too_often_is_refused():
 )
 def test_an_ewma_is_not_widened_until_it_can_never_signal(chart, arl0, process):
     # The first two need a limit within 1e-4 of the last that the average can pass.
-    with pytest.raises(ValueError, match="no resolution|can never signal"):
+    with pytest.raises(ValueError, match=r"no resolution|can never signal"):
         spc.calibrate(chart, arl0, process=process)
 
 
