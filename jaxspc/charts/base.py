@@ -58,10 +58,28 @@ def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
 
 
 class Chart(Noun):
-    """A control chart. A subclass declares its fields and defines `recursion`.
+    """The base of every chart. A subclass declares its fields and defines `recursion`.
 
-    The last field that is None by default is the control limit, which `design` calibrates,
-    unless `limit_name` names another.
+    Definition:
+        Y_n = update(Y_(n-1), x_n)
+        L = min{n : Y_n < lower or Y_n > upper}
+
+    L is the run length. `recursion` returns a `Recursion` or a `VectorRecursion`. The last field
+    that is None by default is the control limit, which `design` calibrates, unless `limit_name`
+    names another. The ARL must rise with it.
+
+    Source:
+        The general form of Fu and Hu (1997).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> class Ceiling(spc.Chart):
+        ...     h: float = spc.parameter(above=0)
+        ...
+        ...     def recursion(self):
+        ...         return spc.Recursion(lambda y, x: x, upper=self.h)
+        >>> print(f"{spc.arl(Ceiling(3)):.1f}")
+        740.8
     """
 
     limit_name: ClassVar[str | None] = None

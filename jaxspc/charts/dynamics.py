@@ -99,7 +99,11 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Recursion(Dynamics):
-    """A one-dimensional chart, `Y = update(max(Y, barrier), x)`.
+    """What a chart of one variable does with an observation.
+
+    Definition:
+        Y_n = update(max(Y_(n-1), barrier), sign * x_n),  Y_0 = start
+        signal if Y_n < lower or Y_n > upper
 
     Args:
         update: the next statistic from the last one and an observation. It works elementwise,
@@ -114,6 +118,11 @@ class Recursion(Dynamics):
         settles: the sample from which the limits no longer change.
         first: the first statistic as a function of the first observation, in place of `update`.
         sign: -1 feeds the recursion with -x, which mirrors the chart.
+
+    Its other arguments serve the built-in charts, and may change.
+
+    Source:
+        The general form of Fu and Hu (1997), with the barrier of Page (1954).
 
     Example:
         An EWMA of observations that are clipped at 2.

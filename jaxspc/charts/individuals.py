@@ -48,12 +48,18 @@ class MovingRange(Dynamics):
 
 
 class Individuals(Standardising, TwoParts):
-    """The individuals chart with its moving range (Crowder, 1987).
+    """The individuals chart with its moving range.
 
-    It signals when an observation is more than `limit` from the centre, or more than
-    `moving_range` from the one before, or less than any `least_range` from it. All count units of
-    `scale`. With both limits left out, `calibrate` gives each part alone the same ARL, or the
-    values the `share` of the false alarms that is asked for.
+    Definition:
+        z_n = (x_n - center) / scale
+        signal if abs(z_n) > limit
+        or if abs(z_n - z_(n-1)) > moving_range
+
+    A step of less than any `least_range` signals too. With both limits left out, `calibrate` gives
+    each part alone the same ARL, or the values the `share` of the false alarms that is asked for.
+
+    Source:
+        Crowder (1987).
 
     Example:
         >>> import jaxspc as spc

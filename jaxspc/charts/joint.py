@@ -57,9 +57,16 @@ def split(process: Process) -> tuple[Process, Process]:
 class Joint(TwoParts):
     """One chart of a sample's mean and one of its variance S²; it signals when either does.
 
-    It runs on `MeanAndVariance`, in whose units S² has the mean 1 in control. The fields of the two
-    charts go by the names `mean_limit`, `spread_lam` and so on. With both limits left out,
-    `calibrate` gives each chart alone the same ARL, or the mean's chart the `share` asked for.
+    Definition:
+        L = min(L_mean, L_spread)
+
+    L is the run length. The chart runs on `MeanAndVariance`, in whose units S² has the mean 1 in
+    control. The fields of the two charts go by the names `mean_limit`, `spread_lam` and so on, in
+    `replace` and in sweeps. With both limits left out, `calibrate` gives each chart alone the same
+    ARL, or the mean's chart the `share` asked for.
+
+    Source:
+        Gan (1995).
 
     Example:
         >>> import jaxspc as spc

@@ -11,10 +11,16 @@ from jaxspc.nouns import Value
 
 
 class LogEwma(TransformedEwma):
-    """`Y = (1 - lam) Y + lam ln x` from `start`: the chart of ln S² (Crowder and Hamilton, 1992).
+    """An EWMA of logarithms: the chart of ln S².
 
-    It signals outside `lower` and `upper`, which are logarithms like `start`. A one-sided chart is
-    reflected at the other of the two.
+    Definition:
+        Y_n = (1 - lam) Y_(n-1) + lam ln(x_n),  Y_0 = start
+        signal if Y_n < lower or Y_n > upper
+
+    The limits are logarithms, like `start`. A one-sided chart is reflected at the other of the two.
+
+    Source:
+        Crowder and Hamilton (1992).
 
     Example:
         >>> import jaxspc as spc

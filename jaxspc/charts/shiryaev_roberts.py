@@ -17,10 +17,22 @@ LOG_ZERO = -60.0
 
 
 class ShiryaevRoberts(Chart):
-    """`R = (1 + R) exp(2 k (x - k))` from `R = 0`; signals when `log R > h` (Roberts, 1966).
+    """The sum of the likelihood ratios of a change at each sample so far.
+
+    Definition:
+        R_n = (1 + R_(n-1)) exp(2 k (x_n - k)),  R_0 = 0
+        signal if ln(R_n) > h
 
     The exponent is the log likelihood ratio of a shift of `2 k` in N(0, 1) data. `start` is another
-    first value of `log R`, and from the first sample on `log R` is reflected at any `barrier`.
+    first value of ln R, and from the first sample on ln R is reflected at any `barrier`.
+
+    Source:
+        Shiryaev (1963) and Roberts (1966).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> print(spc.arl(spc.ShiryaevRoberts(k=0.5, h=5), [0, 1]).round(2))
+        [265.64   8.55]
     """
 
     k: Value = parameter(above=0)

@@ -192,29 +192,42 @@ def calibrate(
 ) -> ChartT:
     """The chart with its missing field solved for. Differentiable, and batched by broadcasting.
 
-    Give one target: the in-control ARL `arl0`, the `median` run length, or the probability
-    `false_alarm` of a signal within `horizon` samples. A `Vsi` chart's missing warning limit is
-    solved as well, so that the in-control ATS is `ats0`: by default `arl0`.
+    Definition:
+        E_0[L] = arl0
+        or P_0(L <= horizon) = false_alarm
 
-    A second condition solves for a second field. `arl1` is the ARL when the field of the process
-    that shifts is `shift`; where two charts meet both targets, that with the smaller field is
-    taken. Without `shift` it is the one for which the CUSUM's `k` is best: `2 k` on normal data.
-    `unbiased=True` finds a `lower` and an `upper` limit at which the ARL is greatest in control;
-    in place of True it takes the name of the process's field that is to vary, such as "sd".
-    A `Joint` or `Individuals` chart may then lack the limit of its first part too.
-    `head_start_share=0.5` keeps the head start at half the limit.
+    L is the run length, and the index 0 means in control. On counts the ARL is a step function, and
+    the result is the smallest limit that meets the target; `arl` gives the value reached. A
+    `Randomised` chart meets it exactly.
 
-    A `Joint`, `Individuals` or `CusumPair` may lack both limits. Its first part then gives `share`
-    of the false alarms, by default half: the parts' own ARLs are as `1 - share` to `share`.
+    Args:
+        arl0, median, false_alarm, horizon: one target: the in-control ARL, the median run length,
+            or the probability of a signal within `horizon` samples.
+        process: the in-control process; by default N(0, 1), or `Normal(center, scale)` for a chart
+            that states a scale.
+        ats0: the in-control ATS to which a `Vsi` chart's missing warning limit is solved as well;
+            by default `arl0`.
+        arl1, shift: a second condition, for a second field: the ARL when the field of the process
+            that shifts is `shift`. Where two charts meet both targets, that with the smaller field
+            is taken. By default `shift` is the one for which the CUSUM's `k` is best.
+        unbiased: finds a `lower` and an `upper` limit at which the ARL is greatest in control. In
+            place of True it takes the name of the process's field that is to vary, such as "sd".
+            A `Joint` or `Individuals` may then lack the limit of its first part too.
+        head_start_share: keeps the head start at this share of the limit, such as 0.5.
+        share: for a `Joint`, `Individuals` or `CusumPair` that lacks both limits, the first part's
+            share of the false alarms, by default half: their ARLs are as `1 - share` to `share`.
+        start, nodes, grid: as in `arl`.
+        key, runs: a key asks for simulation, which serves every chart and process. The target is
+            then met to the standard error of `runs` runs, by default 100,000. The input must be
+            concrete.
 
-    `process` is the in-control process, by default N(0, 1), or `Normal(center, scale)` for a chart
-    that states a scale. On counts the ARL is a step function,
-    and the result is the smallest limit that meets the target; `arl` gives the value reached.
-    A `Randomised` chart meets it exactly.
-    `start`, `nodes` and `grid` are as in `arl`.
+    Source:
+        The root is found by the Illinois method of Dowell and Jarratt (1971).
 
-    A `key` asks for simulation, which serves every chart and process. The target is then met to
-    the standard error of `runs` runs, by default 100,000. The input must be concrete.
+    Example:
+        >>> import jaxspc as spc
+        >>> print(f"{spc.calibrate(spc.Cusum(k=0.5), arl0=370).h:.4f}")
+        4.0954
     """
     require_one_route(key, runs, nodes=nodes, grid=grid, arl1=arl1, unbiased=unbiased or None)
     chart, process = in_control_setting(chart, process, simulated=key is not None)

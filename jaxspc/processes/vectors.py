@@ -37,9 +37,14 @@ class VectorProcess(Process):
 class MultivariateNormal(VectorProcess):
     """A standardised normal vector, whose mean has moved by the Mahalanobis distance `shift`.
 
-    `shift` is the distance, not its square. The covariance is the identity and the mean lies along
-    the first axis, which loses nothing for a chart that is the same in every direction (Lowry,
-    Woodall, Champ and Rigdon, 1992).
+    Definition:
+        x ~ Normal(mu, I),  norm(mu) = shift
+
+    `shift` is the distance, not its square. The mean lies along the first axis, which loses nothing
+    for a chart that is the same in every direction.
+
+    Source:
+        Lowry, Woodall, Champ and Rigdon (1992).
 
     Example:
         >>> import jaxspc as spc
@@ -79,11 +84,17 @@ class MultivariateNormal(VectorProcess):
 
 
 class MeanAndVariance(VectorProcess):
-    """A sample's standardised mean, `Normal(mean, sd)`, and its variance, `SampleVariance(df, sd)`.
+    """A pair: a normal sample's standardised mean m and its variance S². `mean` shifts.
+
+    Definition:
+        m ~ Normal(mean, sd),  S^2 ~ sd^2 / df chi_df^2
 
     The two are independent, as they are in a normal sample of `df + 1` values. `mean` counts
     in-control standard deviations of the sample's mean, and `sd` is 1 in control. With a
     `noncentrality` the variance is a `NoncentralVariance`, as for the residuals of a sample.
+
+    Source:
+        Gan (1995).
 
     Example:
         >>> import jaxspc as spc

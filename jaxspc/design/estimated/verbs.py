@@ -157,15 +157,32 @@ def estimated_arl(
     estimated: str = "both",
     process: Normal | SampleVariance | None = None,
 ) -> EstimatedArl:
-    """The zero-state ARL over baselines of `samples` subgroups of `size` normal values.
+    """The zero-state ARL over baselines, from which the target and sigma are estimated.
 
-    `shift` is in true standard deviations of a sample's mean. `estimator` is that of sigma, with
-    the choices and defaults of `monitor`. `estimated` is "both", "target" or "sigma".
-    A chart in the data's units is read by its `center` and `scale`, or by `process`, the
-    in-control distribution of what it charts.
+    Definition:
+        x ~ Normal((shift - u) / w, 1 / w)
 
-    With `process=SampleVariance(df)` the chart is one for the variance. `shift` is then the true
-    standard deviation, and by default sigma is pooled over subgroups of `df + 1`.
+    That is what the chart sees if the target is off by u, and sigma by the factor w. The result is
+    the distribution of its `arl` over u and w.
+
+    Args:
+        shift: in true standard deviations of a sample's mean.
+        samples, size: the baseline's subgroups, and the normal values in each. Later samples have
+            the same size.
+        estimator: of sigma, with the choices and defaults of `estimate_baseline`.
+        estimated: "both", or "target" or "sigma" where the other is known.
+        process: the in-control `Normal`, for a chart in the data's units that has no `center` and
+            `scale`. With `SampleVariance(df)` the chart is one for the variance: `shift` is then
+            the true standard deviation, and by default sigma is pooled over subgroups of `df + 1`.
+
+    Result:
+        mean, sd, quantile(p): of the ARL over baselines.
+        sf(arl): the chance of at least that ARL.
+        run_length: the run length itself, averaged over baselines, with `pmf(n)`, `cdf(n)`,
+            `sf(n)` and `quantile(p)`.
+
+    Source:
+        Jones, Champ and Rigdon (2001).
 
     Example:
         >>> import jaxspc as spc
@@ -214,7 +231,10 @@ def calibrate_guaranteed(
     estimated: str = "both",
     process: Normal | SampleVariance | None = None,
 ) -> Chart:
-    """The chart whose in-control ARL is at least `arl0` for this share of all baselines.
+    """The chart whose in-control ARL is at least `arl0` for a given share of all baselines.
+
+    Definition:
+        P(ARL_0 >= arl0) = probability
 
     With `probability="mean"` it is the chart whose ARL is `arl0` on average over baselines.
     It solves for the field that is None, or replaces the limit of a complete chart. The baseline
@@ -223,6 +243,15 @@ def calibrate_guaranteed(
     In place of `arl0` give a `median`, or the greatest chance `false_alarm` of a signal within
     `horizon` samples. `unbiased=True` finds both limits of a chart for the variance, at which the
     run is on average longest in control; it needs `probability="mean"`.
+
+    Source:
+        The criterion of Gandy and Kvaløy (2013).
+
+    Example:
+        >>> import jaxspc as spc
+        >>> chart = spc.Cusum(k=0.5, sided="two")  # h = 4.77 if nothing is estimated
+        >>> print(f"{spc.calibrate_guaranteed(chart, 370, 0.9, samples=25, size=5).h:.1f}")
+        8.8
     """
     require_chart(chart)
     chart.check()
