@@ -246,8 +246,10 @@ def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Resul
     narrow = among <= (NARROW if on_cpu else 1)
     bound = 1 if narrow else 2**30 if on_cpu else 16 ** math.ceil(math.log(among, 16))
     form = _form(solver, batch.layout, size, shared, bound, on_cpu)
-    is_slight = _work(order) < SLIGHT
-    pieces = 1 if is_slight else math.ceil(2 * CORES * share) if on_cpu else len(devices)
+    # Long work gets two turns a core, so that the cores finish together.
+    turns = 1 + (_work(order) > 32 * SLIGHT * share)
+    pieces = math.ceil(turns * CORES * share) if on_cpu else len(devices)
+    pieces = 1 if _work(order) < SLIGHT else pieces
     stride = min(form.capacity, -(-batch.size // (pieces * form.lanes)) * form.lanes)
     return [
         (

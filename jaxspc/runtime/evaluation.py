@@ -57,7 +57,9 @@ def flops_a_point(counts: list[int], axes: list[Axis], columns: list[np.ndarray]
 def _on_a_grid(series: np.ndarray, axes: list[Axis], columns: list[np.ndarray]) -> np.ndarray:
     """Each coordinate varies along array axes of its own, so each is one matrix product."""
     for axis, column in zip(axes, columns, strict=True):
-        series = np.tensordot(series, axis.basis(column.ravel(), len(series)), (0, 0))
+        rows = series.reshape(len(series), -1).T
+        found = product(rows, axis.basis(column.ravel(), len(series)))
+        series = found.reshape(*series.shape[1:], column.size)
     places = [place for column in columns for place in np.flatnonzero(np.array(column.shape) > 1)]
     shape = np.broadcast_shapes(*(column.shape for column in columns))
     spread = series.reshape(len(series), *(shape[place] for place in places))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -50,9 +50,9 @@ def _knows_demand(solver: Solver, layout: Layout, double: bool) -> bool:
     return solver.foresees and on_numbers(type(solver).demand, layout, solver) is not None
 
 
-def _merged(solver: Solver, sizes: tuple[int, ...], tiers: np.ndarray) -> np.ndarray:
-    """Elements move up to the next size in use for as long as that costs next to nothing."""
-    counts, target, spare = np.bincount(tiers), np.arange(len(sizes), dtype=tiers.dtype), AFFORDABLE
+def _merged(solver: Solver, sizes: tuple[int, ...], tiers: np.ndarray, spare: float) -> np.ndarray:
+    """Elements move up to the next size in use, for as long as there is work to `spare`."""
+    counts, target = np.bincount(tiers), np.arange(len(sizes), dtype=tiers.dtype)
     present = np.flatnonzero(counts).tolist()
     while len(present) > 1:
         floats = [solver.footprint(sizes[tier], 0) for tier in present]
@@ -130,7 +130,9 @@ class _Climb:
             failures = self.attempt(pending) if pending else {}
 
 
-def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int, ...]) -> Any:
+def _solve_batch(
+    solver: Solver, arguments: Any, batch: Batch, shape: tuple[int, ...], spare: float
+) -> Any:
     climb, members, demand = _Climb(solver, batch), np.arange(batch.size), None
 
     def over_batch(answer: Any) -> np.ndarray:
@@ -149,7 +151,7 @@ def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int,
             members = members if effort is None else np.argsort(-over_batch(effort))
         by_tier = {0: members}
         if tiers is not None:
-            tiers = _merged(solver, climb.sizes, over_batch(tiers)[members])
+            tiers = _merged(solver, climb.sizes, over_batch(tiers)[members], spare)
             present = np.flatnonzero(np.bincount(tiers)).tolist()
             by_tier = {tier: members[tiers == tier] for tier in present}
         failures = climb.attempt(by_tier)
@@ -159,11 +161,12 @@ def _solve_batch(solver: Solver, arguments: Any, batch: Batch, shape: tuple[int,
 
 
 def _resolve(solver: Solver, arguments: Any) -> np.ndarray:
-    values = interpolated(solver, arguments, _directly)
+    # Nodes stand for a far larger batch, which repays more programs.
+    values = interpolated(solver, arguments, partial(_directly, spare=AFFORDABLE / 4))
     return _directly(solver, arguments) if values is None else values
 
 
-def _directly(solver: Solver, arguments: Any) -> np.ndarray:
+def _directly(solver: Solver, arguments: Any, spare: float = AFFORDABLE) -> np.ndarray:
     batch, shape = Batch.of(arguments)
     if not batch.size:
         one = batch.layout.arguments(batch.layout.abstract())
@@ -172,7 +175,7 @@ def _directly(solver: Solver, arguments: Any) -> np.ndarray:
     if batch.size > 1 and not batch.varying():
         value = _directly(solver, batch.arguments())
         return np.broadcast_to(value, shape + value.shape).copy()
-    values = _solve_batch(solver, arguments, batch, shape)
+    values = _solve_batch(solver, arguments, batch, shape, spare)
     return values.reshape(shape + values.shape[1:])
 
 
