@@ -40,6 +40,9 @@ def titles(count, random):
         if question == "design" and chart not in ("cusum", "ewma", "crosier", "mewma"):
             question = "calibrate"
         data = random.choice(OWN_DATA.get(chart, NUMBERS))
+        if data == "listed" and "slope" in question:
+            # A few listed values leave steps in the ARL, and no slope.
+            question = "arl"
         yield f"{chart} {random.choice(sides)} {data} {question}"
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import stated_process
-from jaxspc.design.counts.steps import NEVER
+from jaxspc.design.counts.steps import BRINK, NEVER
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.head_start import tied, untied
 from jaxspc.design.implicit import differentiable, frozen
@@ -85,6 +85,12 @@ def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, sid
     if search.is_probability:
         what = f"chance of a signal within {goal.case.query.values[0]:.0f} samples"
     opening = f"{request} cannot be reached by {goal.case.chart!r}"
+    if side == BRINK:
+        return (
+            f"{opening} on {goal.case.source!r}: at {search.field}={last:.6g} it can never signal, "
+            f"and just inside that the {what} changes too steeply to be computed. Ask for more "
+            "false alarms, or give the chart a longer memory"
+        )
     if side == NEVER:
         sides = [reached(last + way * 1e-4 * abs(last)) for way in (-1, 1)]
         if min(sides) == np.inf or max(sides) == 0:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -169,15 +169,16 @@ class FieldSearch(RootOfMeasure):
         value = xp.where(found.side == 0, found.value, np.nan)
         fine = min(steps.LEDGE_SIZE, measure.sizes[-1])
         if measure.method.small_steps and size and size >= fine and self.rising:
-            wider, sound = steps.onto_a_ledge(lambda x: self.gap(goal, size, x, measure), value)
+            checked = partial(self.gap, goal, size, measure=measure)
+            wider, sound, miss = steps.onto_a_ledge(checked, value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
         elif self.is_probability or goal.case.source.has_atoms():
             miss, sound = self.gap(goal, size, value, measure)
-            sound = sound & (miss < np.inf)
         else:
             miss, sound = self.gap(goal, size, value, measure.rough)
             sound = measure.agrees(1.0, xp.exp(miss))
-        return found._replace(sound=found.sound & (sound | (found.side != 0)))
+        side = xp.where((found.side == 0) & sound & (miss == np.inf), steps.BRINK, found.side)
+        return found._replace(side=side, sound=found.sound & (sound | (found.side != 0)))
 
     def block(self, goal: Goal, size: int | None, order: int) -> Result:
         with Activity(f"solving for {self.field}"):

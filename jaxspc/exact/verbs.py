@@ -32,7 +32,7 @@ from jaxspc.nouns import (
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
 from jaxspc.processes.agreement import agrees, undeclared_edge
 from jaxspc.processes.finite import padded
-from jaxspc.runtime import as_jax, solve, solve_at_once
+from jaxspc.runtime import as_jax, elementwise, solve, solve_at_once
 
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
@@ -54,7 +54,19 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
     return ElementError(problem + subject + remedy, problem + remedy, failed)
 
 
-def _out_of_range(one: Case, nodes: Any, failed: np.ndarray) -> ElementError | None:
+def _exact_for_a_drift(solver: ChainSolver, case: Case) -> ChainSolver | None:
+    """At the size that is exact on counts, so that a drift which fails tries no finer ones."""
+    drift = case.source
+    if not (isinstance(drift, Drift) and drift.process.discrete) or solver.method.tolerance:
+        return None
+    if solver.nodes or is_traced(case) or batch_shape(case):
+        return None
+    demand = elementwise(type(solver).demand, case, solver)
+    size = next((size for size in solver.sizes if size >= max(demand, solver.usual_size)), None)
+    return None if size is None else solver.fixed_at(size)
+
+
+def _out_of_range(one: Case, nodes: Any, failed: np.ndarray, is_exact: bool) -> ElementError | None:
     """The refusal for a drift that ends in an invalid process, if the chain itself is sound."""
     drift = one.source
     name = drift.process.shift_field()
@@ -62,7 +74,8 @@ def _out_of_range(one: Case, nodes: Any, failed: np.ndarray) -> ElementError | N
     bound = domain.high if drift.slope > 0 else domain.low
     if not (drift.slope and abs(bound - origin) < MOST_STEPS * abs(drift.slope)):
         return None
-    measured(CentralMoment(2), Case(one.chart, drift.process), nodes)
+    if not is_exact:
+        measured(CentralMoment(2), Case(one.chart, drift.process), nodes)
     reason = f"the drift carries {type(drift.process).__name__}.{name} out of its range"
     return ElementError(
         f"{reason}: under {drift!r} it reaches {bound:g} after "
@@ -86,11 +99,13 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     case = padded(case) if processes_in(case.source)[0].finite else case
     solved = case if is_traced(case) else case._replace(chart=case.chart.padded())
     solver = solver_for(measure, solved, nodes, grid)
-    sound, values = trustworthy(case), solve(solver, solved)
+    exact = _exact_for_a_drift(solver, solved)
+    sound, values = trustworthy(case), solve(exact or solver, solved)
     if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
-        error = _out_of_range(one, nodes, failed) if isinstance(one.source, Drift) else None
+        is_drift = isinstance(one.source, Drift)
+        error = _out_of_range(one, nodes, failed, exact is not None) if is_drift else None
         raise error or unresolved(solver.specialised(solved), one, failed)
     if sound is True:
         return values

@@ -87,13 +87,12 @@ def test_a_band_whose_other_limit_signals_too_often_is_refused():
     ("chart", "arl0", "process"),
     [
         (spc.Ewma(0.5, sided="lower"), 1e4, spc.Poisson(0.5)),
-        (spc.Ewma(0.9, sided="upper"), 370, spc.Binomial(2, 0.5)),
         (spc.Ewma(1.0, sided="lower"), 370, spc.Poisson(2)),
     ],
 )
 def test_an_ewma_is_not_widened_until_it_can_never_signal(chart, arl0, process):
-    # The first two need a limit within 1e-4 of the last that the average can pass.
-    with pytest.raises(ValueError, match=r"no resolution|can never signal"):
+    # The first needs a limit within 1e-4 of the last that the average can pass.
+    with pytest.raises(ValueError, match="can never signal"):
         spc.calibrate(chart, arl0, process=process)
 
 

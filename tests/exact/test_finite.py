@@ -173,3 +173,8 @@ def test_they_are_saved(tmp_path):
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_large_head_start_on_both_sides_is_refused():
+    with pytest.raises(ValueError, match="needs head_start <= h / 2"):
+        spc.arl(spc.Cusum(0.5, 4, sided="two", head_start=3.9), spc.Empirical([-1.3, 0.2, 1.1]))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxspc as spc
@@ -140,7 +141,7 @@ def _moved(trial, step):
 def _slope_of(ask):
     def slope(trial):
         value, change = jax.jvp(lambda step: ask(_moved(trial, step)), (0.0,), (1.0,))
-        return change / value
+        return jnp.where(value == np.inf, value, change / value)
 
     def differences(trial, answer, accuracy):
         step = accuracy ** (1 / 3) / 5

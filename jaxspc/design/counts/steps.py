@@ -23,6 +23,8 @@ Miss = tuple[Value, Value]
 Gap = Callable[[Value], Miss]
 # The side of a target that only a chart which can never signal would meet.
 NEVER = 2
+# That of one whose limit lies too near such a chart's to be told from it.
+BRINK = 3
 # By how much a limit may be widened to reach a place where its ARL can be resolved.
 WIDENINGS = np.r_[0, 1e-5, 1e-4, 3e-4, np.linspace(5e-4, 1e-2, 20)]
 # From this resolution on, a limit is widened before a finer one is tried.
@@ -60,22 +62,22 @@ def among_small_steps(
     return xp.where(beyond, root.x, value), side, sound
 
 
-def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value]:
+def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value, Value]:
     """The first of some slightly wider limits at which the measure is resolved and suffices.
 
     With few different counts an EWMA's ARL is a devil's staircase, too steep in places for any
-    resolution. A limit that can never be passed does not suffice.
+    resolution. It also gives where such a limit was found, and the miss there, which may be inf.
     """
     xp = array_module(limit)
 
     def widen(state: tuple) -> tuple:
-        count, wider, found = state
+        count, wider, found, before = state
         widening = _unit(abs(limit)) * xp.asarray(WIDENINGS, limit.dtype)[count]
         wider = xp.where(found, wider, limit + widening)
         miss, sound = checked_gap(xp.where(found, np.nan, wider))
-        return count + 1, wider, found | sound & (miss >= -1e-6) & (miss < np.inf)
+        return count + 1, wider, found | sound & (miss >= -1e-6), xp.where(found, before, miss)
 
-    start = 0, limit, xp.isnan(limit)
+    start = 0, limit, xp.isnan(limit), xp.zeros_like(limit)
     return repeat(lambda state: (state[0] < len(WIDENINGS)) & ~state[2].all(), widen, start)[1:]
 
 

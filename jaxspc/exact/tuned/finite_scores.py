@@ -18,7 +18,7 @@ from jaxspc.exact.solvers import ChainSolver, fast_path
 from jaxspc.exact.tuned.structures import is_plain_arl, is_sum, sides_of
 from jaxspc.nouns import Value, all_valid, batch_shape, is_traced
 from jaxspc.processes.finite import LENGTHS, RiskMix
-from jaxspc.runtime import Result, each, solve_at
+from jaxspc.runtime import Result, each, elementwise, solve_at
 
 
 def _from_zero(problem: Problem, size: int, rough: Value) -> Measured:
@@ -51,7 +51,8 @@ class FiniteScores(ChainSolver):
         return method._replace(usual=self.usual, sizes=method.sizes + self.finer)
 
     def demand(self, case: Any) -> Value:
-        return 0.0
+        # It is 0, unless no size would do.
+        return 0.0 if self.stage == "either" else super().demand(case)
 
     @cached_property
     def is_compiled(self) -> bool:
@@ -68,6 +69,9 @@ class FiniteScores(ChainSolver):
             return Result(values, sound & all_valid(case))
         if self.stage != "checked":
             return solve_at(self._either, (case, float(self.stage == "rough")), size)
+        if self.head_start and np.all(elementwise(type(self).demand, case, self) == np.inf):
+            # The refusal needs no program.
+            return Result(np.full(batch_shape(case), np.nan), np.zeros(batch_shape(case), bool))
         both = np.arange(2.0).reshape(2, *(1,) * len(batch_shape(case)))
         (fine, rough), sound = solve_at(self._either, (case, both), size)
         return Result(fine, sound[0] & self.agrees(fine, rough))
