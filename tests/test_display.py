@@ -108,6 +108,14 @@ def test_the_dearer_results():
     normal = NormalDist()
     assert abs(slope - normal.pdf(2) / 2 / normal.cdf(-2) ** 2) < 4 * error
 
+    shifts = np.linspace(0, 2, 11)
+    spread = spc.estimated_arl(spc.Shewhart(3), shifts, samples=20, size=5, estimator="pooled")
+    head, first, *others = rows_of(spread)
+    assert float(first[head.index("mean")]) == pytest.approx(422.36, abs=0.01)
+    assert (len(others), others[-1][head.index("shift")]) == (9, "1.8")
+    law = spc.estimated_arl(spc.Shewhart(3), samples=20, size=5).run_length
+    assert numbers(shown(law)["median"]) == [law.quantile(0.5)]
+
     costs = spc.Costs(per_sample=1, per_unit=0.1, false_alarm=50, repair=25, out_of_control=100)
     best = spc.economic_design(spc.Shewhart(), spc.Change(0.0, 2.0, spc.Exponential(20)), costs)
     table = shown(best)

@@ -34,6 +34,7 @@ def test_equally_near_names_are_all_offered_unless_they_are_many():
         (lambda: spc.Ewma(lamda=0.1), TypeError, "lam"),
         (lambda: spc.Cusum(sided="uper"), ValueError, "upper"),
         (lambda: spc.Vsi(CUSUM).replace(headstart=1), ValueError, "head_start"),
+        (lambda: spc.Joint(CUSUM, CUSUM).replace(spred_h=1), ValueError, "spread_h"),
         (lambda: spc.Shewhart(3, runs="nelsen"), ValueError, "nelson"),
         (lambda: spc.Shewhart(3, runs="trnd:6"), ValueError, "trend:6"),
         (lambda: spc.arl(CUSUM, start="stedy"), ValueError, "steady"),

@@ -151,22 +151,25 @@ class Recursion(Dynamics):
     first: Callable[[Value], Value] | None = None
     sign: int = 1
 
-    # What follows lets the built-in charts say more about themselves.
-    # `update` is affine in x, and smooth in the statistic but for `kinks`.
+    # The built-in charts say more about themselves, in three ways.
+    # First, the form of `update`. For a user's chart `exact.structure` reads it from the code.
+    # It is affine in x, and smooth in the statistic but for `kinks`.
     affine: bool = False
-    # `update` ignores the statistic.
+    # It is affine, and ignores the statistic.
     memoryless: bool = False
-    # `update` is Y + x - reference.
+    # It is affine, and is Y + x - reference.
     reference: Value = None
-    # `update` ignores where the statistic is between its two `kinks`.
+    # It is affine, and ignores where the statistic is between its two `kinks`.
     plateau: bool = False
-    # An observation above this signals by itself.
-    cut: Value = None
-    # Below this value `update` no longer depends on the statistic, to working precision.
+    # It is affine, and below this value no longer depends on the statistic, to working precision.
     fades: Value = None
-    # The lower and upper warning limits, in the statistic's units, for a chart's `warning`.
+
+    # Second, a Shewhart limit on top: an observation above this signals by itself.
+    cut: Value = None
+
+    # Third, the units that users know: the lower and upper warning limits for a chart's
+    # `warning`, and the statistic's track as it is shown.
     warning_limits: Callable[[Value], tuple[Value, Value]] | None = None
-    # Rewrites the statistic's track in the form that users know.
     display: Callable[[Track], Track] | None = None
 
     def __post_init__(self) -> None:
@@ -179,6 +182,16 @@ class Recursion(Dynamics):
                 "corners must be a function of the statistic, such as lambda y: (y - k, y + k), "
                 f"got {self.corners!r}"
             )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `update` is affine in the statistic as well as in x."""
+        return self.affine and not self.kinks and self.fades is None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a linear `update` is all that moves the statistic, and it alone signals."""
+        return self.is_linear and self.cut is None and self.first is None
 
     def limits(self, sample: Value = None) -> tuple[Value, Value]:
         """The limits at a sample, or the settled ones; None where there is no limit."""
@@ -229,9 +242,9 @@ class Recursion(Dynamics):
         """How near the statistic must be to a limit, or to a warning limit, to be on it."""
         lower, upper = self.limits(sample)
         limit = lower if upper is None else upper
-        is_plain = self.affine and self.fades is None
-        span = span_of(lower, upper, self.start, self.barrier, centred=is_plain)
-        offset = SUM_TERMS * abs(self.update(0.0, 0.0)) if is_plain else 0.0
+        centred = self.affine and self.fades is None
+        span = span_of(lower, upper, self.start, self.barrier, centred)
+        offset = SUM_TERMS * abs(self.update(0.0, 0.0)) if centred else 0.0
         return tie_slack(span, abs(limit) + offset)
 
     def initial(self) -> Point:

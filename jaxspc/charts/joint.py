@@ -9,7 +9,7 @@ from typing import Any, Self
 from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
 from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.nouns import Value, part
+from jaxspc.nouns import Value, part, suggestion
 from jaxspc.processes import MeanAndVariance, Process
 
 ROLES = ("mean", "spread")
@@ -99,7 +99,10 @@ class Joint(TwoParts):
         role, _, field = name.partition("_")
         if role not in ROLES or not (chart := getattr(self, f"{role}_chart")).has_field(field):
             limits = " and ".join(self._limits())
-            raise ValueError(f"Joint has no field {name!r}; its fields are named like {limits}")
+            raise ValueError(
+                f"Joint has no field {name!r}{suggestion(name, self._field_names())}; "
+                f"its fields are named like {limits}"
+            )
         return ROLES.index(role), chart, field
 
     def _limits(self) -> list[str]:
@@ -107,6 +110,10 @@ class Joint(TwoParts):
 
     def missing(self) -> list[str]:
         return [f"{r}_{name}" for r in ROLES for name in getattr(self, f"{r}_chart").missing()]
+
+    def _field_names(self) -> list[str]:
+        inner = {role: getattr(self, f"{role}_chart")._field_names() for role in ROLES}
+        return [*self.parts, *(f"{role}_{name}" for role in ROLES for name in inner[role])]
 
     def has_field(self, name: str) -> bool:
         role, _, field = name.partition("_")

@@ -22,7 +22,15 @@ from jaxspc.design.counts.steps import least_meeting
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import Root, differentiable, frozen
 from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.nouns import ElementError, Value, array_module, batch_shape, first_of, is_traced
+from jaxspc.nouns import (
+    ElementError,
+    Value,
+    array_module,
+    batch_shape,
+    first_of,
+    is_traced,
+    suggestion,
+)
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
 from jaxspc.processes import Process
@@ -243,7 +251,7 @@ def unbiased_limits(
     if not isinstance(moved, str) or moved not in process.domains:
         raise ValueError(
             f"unbiased must be True or a field of the process ({', '.join(process.domains)}), "
-            f"got {moved!r}"
+            f"got {moved!r}{suggestion(moved, process.domains)}"
         )
     randomised = lacks_chance(chart)
     # These take any value, so that the chart has the structure that it will have.

@@ -25,6 +25,8 @@ class VectorSignal(namedtuple("VectorSignal", (*Signal._fields, "variables", "co
     """
 
     __slots__ = ()
+    variables: tuple[str, ...]
+    contributions: tuple[float, ...]
 
 
 def signed_shares(vectors: np.ndarray, covariance: Any) -> np.ndarray:

@@ -43,8 +43,7 @@ def linear_parts(chart: Chart) -> list[_Linear]:
     dynamics = recognised(with_some_limit(chart).recursion())
     parts = []
     for side in (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,):
-        is_linear = isinstance(side, Recursion) and side.affine and not side.kinks
-        if not is_linear or chart.sampling() or (side.fades, side.cut, side.first) != (None,) * 3:
+        if not (isinstance(side, Recursion) and side.is_plain) or chart.sampling():
             raise ValueError(
                 "dynamic limits are for a CUSUM, an EWMA or a Shewhart chart without further "
                 f"rules, got {chart!r}"

@@ -18,6 +18,7 @@ from jaxspc.design.estimated.limits import Promise, guaranteed_limit, unbiased_p
 from jaxspc.design.estimated.moments import moment, tail_ratio
 from jaxspc.design.estimated.run_lengths import Mixture
 from jaxspc.design.unbiased import two_limits
+from jaxspc.exact.run_length import SHOWN_QUANTILES
 from jaxspc.exact.verbs import SAMPLE_NUMBER
 from jaxspc.nouns import (
     Domain,
@@ -28,6 +29,7 @@ from jaxspc.nouns import (
     own_axes,
     require_complete,
 )
+from jaxspc.nouns.display import MOST_ROWS, Table, Tabulated
 from jaxspc.processes import Normal, SampleVariance
 
 PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
@@ -51,7 +53,7 @@ def _shaped(values: list[float], shape: tuple[int, ...]) -> Value:
     return np.reshape(values, shape) if shape else values[0]
 
 
-class EstimatedRunLength:
+class EstimatedRunLength(Tabulated):
     """The run length's distribution before the baseline is drawn: the mean over all baselines."""
 
     def __init__(self, shape: tuple[int, ...], mixtures: list[Mixture]) -> None:
@@ -84,8 +86,14 @@ class EstimatedRunLength:
         p = checked(p, "p", PROBABILITY)
         return self._each(lambda mixture, p: [mixture.quantile(one) for one in p], p)
 
+    def _table(self) -> Table:
+        mixtures = self._mixtures[:MOST_ROWS]
+        first = EstimatedRunLength((len(mixtures),) if self._shape else (), mixtures)
+        found = {name: first.quantile(p) for name, p in SHOWN_QUANTILES.items()}
+        return Table("Run length over baselines", found, self._shape)
 
-class EstimatedArl:
+
+class EstimatedArl(Tabulated):
     """How the ARL varies from one baseline to another. Each part is computed when it is read.
 
     `mean` and `sd` are inf where they do not exist, and NaN where they are too near that to be
@@ -139,6 +147,19 @@ class EstimatedArl:
         """The probability that a baseline gives at least this ARL."""
         arl = checked(arl, "arl", Domain(0))
         return self._each(lambda surface, one: surface.above(math.log(one)), arl)
+
+    def _table(self) -> Table:
+        first = self
+        if len(self._cases) > MOST_ROWS:
+            head = jax.tree.map(lambda *leaves: np.array(leaves), *self._cases[:MOST_ROWS])
+            first = EstimatedArl(*head, self._errors)  # type: ignore[call-arg]
+        found = {
+            "shift": _shaped([shift for _, shift in self._cases], self._shape),
+            "mean": first.mean,
+            "standard deviation": first.sd,
+        }
+        found |= {name: first.quantile(p) for name, p in SHOWN_QUANTILES.items()}
+        return Table("ARL over baselines", found, self._shape)
 
 
 def _setting(chart: Chart, process: Any, errors: Errors) -> tuple[Chart, Units]:

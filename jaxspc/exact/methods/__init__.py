@@ -107,7 +107,7 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Method:
     if _on_counts(problem):
         if dynamics.reference is not None:
             return lattice.LATTICE
-        if dynamics.affine and (dynamics.kinks or dynamics.fades is not None):
+        if dynamics.affine and not dynamics.is_linear:
             raise no_exact_method("this chart on counts")
         return cells.CELLS
     if rounds:

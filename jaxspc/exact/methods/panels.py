@@ -69,7 +69,7 @@ class Panels(NamedTuple):
         """The `count` roughest, with the chart's own first; the upper limit for any that lack."""
         line, rows = self.line, len(self.special.orders)
         chart, fixed = line.chart, line.corners()
-        is_affine = chart.affine and not chart.kinks and chart.fades is None
+        is_affine = chart.is_linear
         generations = min(count, MOST_GENERATIONS) if rows else 1
 
         def earlier(done: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:

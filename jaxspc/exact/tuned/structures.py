@@ -39,9 +39,7 @@ def is_sum(problem: Problem, unlike: bool = False) -> bool:
 def is_affine(problem: Problem) -> bool:
     """Whether the chart is one recursion, affine in its statistic too, between fixed limits."""
     chart = problem.dynamics
-    if not isinstance(chart, Recursion) or not chart.affine or chart.kinks:
-        return False
-    return all(part is None for part in (chart.fades, chart.cut, chart.settles, chart.first))
+    return isinstance(chart, Recursion) and chart.is_plain and chart.settles is None
 
 
 def on_a_cpu(
