@@ -17,7 +17,7 @@ from tests.properties.questions import QUESTIONS, limit_of
 from tests.properties.subjects import CHARTS, DATA, Dice, Frame, trial
 
 # Refusals of a question that has no answer.
-FAIR = re.compile("cannot be reached|out of its range|shifts must give")
+FAIR = re.compile("cannot be reached|out of its range|shifts must give|one sum must be 0")
 DENSE = 4096
 
 

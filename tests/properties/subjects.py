@@ -258,8 +258,10 @@ def _shewhart_band(dice, side, mean, sd, process):
 
 
 def _cusum_pair(dice, side, mean, sd, process):
-    up, down = (_head_start(dice, side, mean, sd, process) for side in ("upper", "lower"))
-    starts = {"head_start_upper": up.head_start / 2, "head_start_lower": down.head_start / 2}
+    up, down = (_cusum(dice, side, mean, sd, process) for side in ("upper", "lower"))
+    starts = {"head_start_upper": dice(0.0, 0.3) * up.h, "head_start_lower": dice(0, 0.3) * down.h}
+    if process.discrete:
+        starts = {name: round(start, 1) for name, start in starts.items()}
     return spc.CusumPair(up.center + up.k, up.h, down.center - down.k, down.h, **starts)
 
 
