@@ -97,7 +97,7 @@ def trustworthy(case: Case) -> Value:
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
     case = padded(case) if processes_in(case.source)[0].finite else case
-    solved = case if is_traced(case) else case._replace(chart=case.chart.padded())
+    solved = case if is_traced(case.chart) else case._replace(chart=case.chart.padded())
     solver = solver_for(measure, solved, nodes, grid)
     exact = _exact_for_a_drift(solver, solved)
     sound, values = trustworthy(case), solve(exact or solver, solved)

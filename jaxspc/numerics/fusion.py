@@ -1,15 +1,8 @@
 """Hints to XLA's fusion pass."""
 
-from collections.abc import Callable
-from functools import partial, wraps
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-
-# `in_one_kernel` was tried on the versions of JAX before this one.
-UNTRIED = (0, 13)
+from jax import Array
 
 
 @jax.custom_jvp
@@ -23,52 +16,6 @@ def stored(x: Array) -> Array:
 
 
 stored.defjvps(lambda tangent, _, __: tangent)
-
-
-def in_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
-    """On a CPU, a function of arrays becomes one native routine.
-
-    Its loops then update their arrays in place and on whole vectors; XLA otherwise does one or the
-    other. It must hold no reduction or matrix product, since those go to a library.
-    """
-    if jax.__version_info__ >= UNTRIED:
-        return function
-    called = jax.jit(function)
-
-    def marked(*arrays: Array) -> Array:
-        return set_xla_metadata(called(*arrays), xla_cpu_small_call="true", inlineable="false")
-
-    @jax.custom_jvp
-    @wraps(function)
-    def native(*arrays: Array) -> Array:
-        return lax.platform_dependent(*arrays, cpu=marked, default=called)
-
-    native.defjvp(partial(jax.jvp, function))
-    return native
-
-
-@in_one_kernel
-def row_sums(table: Array) -> Array:
-    """Over the second axis, for a table whose last axis is a batch's."""
-
-    def add(j: Array, total: Array) -> Array:
-        return total + lax.dynamic_index_in_dim(table, j, 1, False, allow_negative_indices=False)
-
-    return lax.fori_loop(0, table.shape[1], add, jnp.zeros_like(table[:, 0]))
-
-
-@in_one_kernel
-def pushed(mass: Array, table: Array) -> Array:
-    """The rows of such a table, added up with these weights."""
-
-    def add(i: Array, total: Array) -> Array:
-        weight, row = (
-            lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False)
-            for x in (mass, table)
-        )
-        return total + weight * row
-
-    return lax.fori_loop(0, len(table), add, jnp.zeros_like(table[0]))
 
 
 def written_out(vector: Array, anchor: Array) -> Array:

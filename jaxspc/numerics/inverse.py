@@ -11,10 +11,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.loops import native_loop, pick
+
 LARGEST_UNBLOCKED = 72
 # Up to this many rows the sweeps are hardly more operations than doubling takes.
 FEW_ROWS = 32
 MOST_DOUBLINGS = 50
+
+
+def _sweep(j: Array, table: Array) -> Array:
+    row, column = pick(table, j, 0), pick(table, j, 1)
+    unit = jnp.arange(len(table)).reshape((-1,) + (1,) * (table.ndim - 2)) == j
+    return table - stored(column - unit)[:, None] * stored((row + unit) / pick(row, j))
 
 
 @custom_vmap
@@ -23,16 +32,7 @@ def swept(matrix: Array) -> Array:
 
     A sweep is one rank-one update, which is accurate while the pivots are not far above 1.
     """
-    index = jnp.arange(len(matrix)).reshape((-1,) + (1,) * (matrix.ndim - 2))
-
-    def sweep(j: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, j, 0, False, allow_negative_indices=False)
-        column = lax.dynamic_index_in_dim(table, j, 1, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, j, 0, allow_negative_indices=False)
-        unit = index == j
-        return table - (column - unit[:, None]) * ((row + unit) / pivot)
-
-    return lax.fori_loop(0, len(matrix), sweep, matrix)
+    return native_loop(_sweep, len(matrix), matrix)
 
 
 @swept.def_vmap

@@ -11,8 +11,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxspc.nouns import Value, is_double
-from jaxspc.numerics.fusion import in_one_kernel, stored
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.loops import native_loop
 from jaxspc.numerics.saddle_point import poisson_log_pmf, stirling_rest
+
+BETA_DEPTH = 30
 
 
 def _horner(coefficients: Sequence[float], x: Value) -> Value:
@@ -220,16 +223,12 @@ def student_pdf(df: Value, t: Value) -> Array:
     return jnp.exp(stored(log_peak) - stored((df + 1) / 2) * log1p(t * t * (1 / df)))
 
 
-@in_one_kernel
-def _beta_fraction(a: Array, b: Array, x: Array) -> Array:
-    def deepen(done: Array, rest: Array) -> Array:
-        m = 30 - done
-        # One odd and one even term, over a single division.
-        odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
-        top = a + 2 * m
-        return 1 + odd * rest * top / ((top - 2) * (rest * (top - 1) * top + even))
-
-    return lax.fori_loop(0, 30, deepen, jnp.ones_like(x))
+def _deepen(done: Array, rest: Array, a: Array, b: Array, x: Array) -> Array:
+    m = BETA_DEPTH - done
+    # One odd and one even term, over a single division.
+    odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
+    top = a + 2 * m
+    return 1 + odd * rest * top / ((top - 2) * (rest * (top - 1) * top + even))
 
 
 def student_sf(df: Value, t: Value) -> Array:
@@ -242,5 +241,6 @@ def student_sf(df: Value, t: Value) -> Array:
     a, b = jnp.where(far, df / 2, 0.5), jnp.where(far, 0.5, df / 2)
     x = jnp.where(far, df, t * t) / (df + t * t)
 
-    mass = t * student_pdf(df, t) / _beta_fraction(*map(stored, (a, b, x)))
+    fraction = native_loop(_deepen, BETA_DEPTH, jnp.ones_like(x), *map(stored, (a, b, x)))
+    mass = t * student_pdf(df, t) / fraction
     return jnp.where(far, (t < 0) + mass / df, 0.5 - mass)

@@ -7,12 +7,11 @@ work of the inverse that the chain forms. It gives values only, no derivatives.
 
 from __future__ import annotations
 
-from functools import partial
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.numerics.fusion import in_one_kernel, stored
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.loops import native_loop, pick
 
 # States removed before the table is cut down to those that are left.
 STAGE = 8
@@ -20,26 +19,21 @@ STAGE = 8
 MOST_STATES = 100
 
 
-def _remove(table: Array, count: int) -> Array:
+def _remove(j: Array, table: Array) -> Array:
     """Rows are states, the start last; columns are states, then the signal and the reward."""
-    pick = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-    def remove(j: Array, table: Array) -> Array:
-        row, column = stored(pick(table, j, 0)), stored(pick(table, j, 1))
-        leaving = lax.fori_loop(
-            j + 1, len(row) - 1, lambda i, total: total + pick(row, i), jnp.zeros_like(row[0])
-        )
-        return table + column[:, None] * stored(row / leaving)
-
-    return lax.fori_loop(0, count, remove, table)[count:, count:]
+    row, column = stored(pick(table, j, 0)), stored(pick(table, j, 1))
+    leaving = lax.fori_loop(
+        j + 1, len(row) - 1, lambda i, total: total + pick(row, i), jnp.zeros_like(row[0])
+    )
+    return table + column[:, None] * stored(row / leaving)
 
 
-@in_one_kernel
 def reduced_arl(table: Array) -> Array:
     """The ARL from the last state of a table laid out as for `_remove`."""
     while len(table) > 1:
         left = len(table) - 1
-        table = _remove(table, left if left < 1.5 * STAGE else max(STAGE, left // 4))
+        count = left if left < 1.5 * STAGE else max(STAGE, left // 4)
+        table = native_loop(_remove, count, table)[count:, count:]
     # With sound rows, only an overflow gives NaN.
     arl = table[0, -1] / table[0, -2]
     return jnp.where(jnp.isnan(arl), jnp.inf, arl)

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxspc.nouns import Value
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.inverse import chain_inverse
+from jaxspc.numerics.loops import native_loop, pick
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.numerics.special import normal_pdf, normal_sf
 
@@ -39,6 +40,18 @@ def _sum(terms: Array, axis: int) -> Array:
     if terms.shape[-1] < 32 or terms.shape[axis] > 16:
         return terms.sum(axis)
     return stored(reduce(jnp.add, jnp.unstack(terms if axis else stored(terms), axis=axis)))
+
+
+def _one_tail(i: Array, tails: Array, z: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(tails, normal_sf(pick(z, i)), i, 0)
+
+
+def _tails(z: Array) -> Array:
+    """XLA would share a block's few numbers out among threads, which takes longer than they do."""
+    if z.shape[-1] < 32:
+        return normal_sf(z)
+    by_rows = partial(native_loop, _one_tail, len(z), jnp.zeros_like(z))
+    return lax.platform_dependent(z, cpu=by_rows, default=normal_sf)
 
 
 @partial(jax.jit, static_argnums=(3, 4), inline=True)
@@ -77,7 +90,7 @@ def _excursion(
     visits = u * tilt
     # One evaluation gives the chance of a signal from each node, from 0 and from the start.
     gaps = [x[::-1].reshape(-1, len(h)), h[None], *([] if start is None else [(h - start)[None]])]
-    tails = normal_sf(jnp.concatenate(gaps) - t)
+    tails = _tails(jnp.concatenate(gaps) - t)
     out, direct = tails[: 2 * len(s)].reshape(x.shape), tails[2 * len(s) :]
     signal = direct[0] + total(visits * out)
     arl = (1 + total(visits)) / signal
@@ -93,7 +106,7 @@ def _excursion(
     at_h = normal_pdf(h - t) + total(visits * normal_pdf(x[::-1] - t))
     by_t = total((x * visits - t * green(u) * tilt) * (1 - arl * out))
     # An excursion from h is the mirror image of one from 0 under the opposite drift.
-    tails = normal_sf(jnp.concatenate(gaps) + t)
+    tails = _tails(jnp.concatenate(gaps) + t)
     back = u * jnp.exp(half_square - t * x) * (1 + arl * tails[:-1].reshape(x.shape))
     from_h = 1 + arl * tails[-1] + total(back)
     return arl, (by_t - arl * at_h) / signal, at_h / signal * from_h, -at_h * from_h

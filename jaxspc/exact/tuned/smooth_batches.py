@@ -20,7 +20,8 @@ from jaxspc.exact.structure import may_fall
 from jaxspc.exact.tuned.structures import is_affine, is_plain_arl, on_a_cpu
 from jaxspc.nouns import Value, batch_shape
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.fusion import pushed, row_sums, stored
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.loops import pushed, row_sums
 from jaxspc.numerics.quadrature import spread_gauss_legendre
 from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
 from jaxspc.processes import Process
