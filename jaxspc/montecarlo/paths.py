@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Dynamics
+from jaxspc.charts.joint import Both
 from jaxspc.charts.radial import Radial
+from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.montecarlo.draws import Sampler, sampler
 from jaxspc.montecarlo.pool import select
 from jaxspc.montecarlo.random import Seed, Streams
@@ -53,9 +55,21 @@ def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) ->
     return jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), state, stepped)
 
 
+def _require_single(dynamics: Dynamics, state: Any, x: Array, sample: Array) -> None:
+    """A chart that indexes a single observation would read those of other runs."""
+    try:
+        jax.eval_shape(lambda: dynamics.step(state, x[0], sample))
+    except IndexError as error:
+        raise ValueError(
+            "this chart takes several numbers a sample, but the process yields one"
+        ) from error
+
+
 def step(dynamics: Dynamics, state: Any, x: Any, sample: Array) -> Any:
-    """`dynamics.step`, with a plain refusal where the chart cannot take a vector."""
+    """`dynamics.step`, with a plain refusal where the observation has the wrong length."""
     if isinstance(x, Array) and x.ndim == 1:
+        if isinstance(dynamics, Both | VectorRecursion):
+            _require_single(dynamics, state, x, sample)
         return dynamics.step(state, x, sample)
     with contextlib.suppress(TypeError):
         moved = dynamics.step(state, x, sample)

@@ -83,3 +83,21 @@ def test_shared_limits_have_derivatives():
         return spc.calibrate(SHEWHARTS, 370, process=FIVES, share=share).mean_chart.limit
 
     assert jax.grad(limit)(0.5) == approx((limit(0.501) - limit(0.499)) / 0.002, rel=1e-5)
+
+
+class Single(spc.Process):
+    def sample(self, key, shape):
+        return jax.random.normal(key, shape)
+
+
+class OfPairs(spc.Chart):
+    def recursion(self):
+        return spc.VectorRecursion(lambda y, x: (y[0] / 2 + x[0] - x[1],), (0.0,), upper=(3.0,))
+
+
+@pytest.mark.parametrize(
+    "chart", [spc.Joint(spc.Shewhart(3), spc.Shewhart(3, center=1, scale=1)), OfPairs()]
+)
+def test_a_chart_of_pairs_is_not_simulated_on_single_values(chart):
+    with pytest.raises(ValueError, match="the process yields one"):
+        spc.simulate(chart, Single(), key=0, runs=100)
