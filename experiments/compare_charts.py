@@ -33,7 +33,7 @@ Designs = dict[str, dict[str, Design]]
 def designed(quick: bool) -> Designs:
     """By prior and chart. The quick mode takes one prior, and stops each search early."""
     priors = list(PUBLISHED)[: 1 if quick else None]
-    effort = {"shift_nodes": 4, "max_steps": 4} if quick else {"shift_nodes": 8}
+    effort = {"shift_nodes": 8} | ({"max_steps": 4} if quick else {})
     found: Designs = {prior: {} for prior in priors}
     work = [(name, prior) for name in CHARTS for prior in priors]
     for count, (name, prior) in enumerate(work, start=1):

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli.output import chart_line, print_table
+from jaxspc.runtime.progress import Activity
 
 SHIFTS = np.arange(17) / 4
 # fmt: off
@@ -143,13 +144,15 @@ def simulated_aats(chart: spc.Vsi, shift: float, runs: int, random: Any) -> tupl
     return times.mean(), times.std() / np.sqrt(len(times))
 
 
-def beyond_the_guideline() -> None:
+def beyond_the_guideline(quick: bool) -> None:
     shifts, random = SHIFTS[2:], np.random.default_rng(0)
-    best = spc.design(spc.Vsi(spc.AdaptiveCusum()), 400, shifts, criterion="iraats")
+    effort, runs = ({"max_steps": 4}, 2000) if quick else ({}, 100_000)
+    best = spc.design(spc.Vsi(spc.AdaptiveCusum()), 400, shifts, criterion="iraats", **effort)
     print(f"converged: {best.converged}, after {best.evaluations} evaluations")
     optimal = np.asarray(spc.ats(best_cusums(shifts), shifts, start="steady"))
     for name, chart in {"guideline": spc.guideline_design(0.5, 4), "optimised": best.chart}.items():
-        means, errors = np.transpose([simulated_aats(chart, s, 100_000, random) for s in shifts])
+        with Activity(f"simulating the {name} chart"):
+            means, errors = np.transpose([simulated_aats(chart, s, runs, random) for s in shifts])
         error = np.linalg.norm(errors / optimal) / len(shifts)
         print(f"{name}: {chart_line(chart)}")
         print(f"  IRAATS {spc.iraats(chart, shifts):.4f}", end=", ")
@@ -159,8 +162,9 @@ def beyond_the_guideline() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--optimise", action="store_true", help="only the optimised design")
-    if parser.parse_args().optimise:
-        beyond_the_guideline()
+    parser.add_argument("--quick", action="store_true", help="with --optimise: a rough design")
+    if (options := parser.parse_args()).optimise:
+        beyond_the_guideline(options.quick)
         return
     table_1()
     print("\nTable 2: zero-state ATS")
