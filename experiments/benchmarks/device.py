@@ -1,6 +1,6 @@
 """Accuracy and speed on whatever JAX runs on here, a GPU included. It needs no R.
 
-It also gives the share of the device's measured float64 peak that the CUSUM's ARLs reach.
+It also gives the share of the device's measured float64 peak that the CUSUM's solves reach.
 """
 
 import jax
@@ -13,6 +13,7 @@ from experiments.benchmarks.harness import duration, timed, worst_error
 from experiments.page_equations import page_arl
 from jaxspc.exact.methods.nystrom import SIZES
 from jaxspc.exact.tuned.normal_cusum import nodes_needed
+from jaxspc.runtime.interpolation import FEWEST_POINTS
 
 # Floating-point operations that an exponential and an erfc take as polynomials.
 EXP, ERFC = 25, 75
@@ -43,6 +44,7 @@ def main() -> None:
     peak = peak_flops()
     print(f"{jax.devices()[0].device_kind}: {peak / 1e9:.0f} GFLOP/s in a float64 matrix product")
     for work, inputs in (
+        ("2,000 random ARLs", workloads.random_cusums(2000)),
         ("65,536 random ARLs", workloads.random_cusums()),
         ("64 x 32 x 32 grid", workloads.cusum_grid()),
         ("a million random ARLs", workloads.random_cusums(10**6)),
@@ -55,8 +57,10 @@ def main() -> None:
             lambda found, exact=exact: worst_error(found.ravel()[::499], exact),
             1e-9,
         )
-        rate = flops(workloads.every(inputs, 1)["h"]) / seconds
-        print(f"  {rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of that peak")
+        # A larger batch is interpolated, and most of its points are never solved.
+        if np.broadcast(k, h, mu).size < FEWEST_POINTS:
+            rate = flops(h) / seconds
+            print(f"  {rate / 1e9:.1f} GFLOP/s, {rate / peak:.0%} of that peak")
 
     k, arl0 = workloads.uniform(4096, k=(0.25, 1.5), arl0=(100, 1000)).values()
     check(
