@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxspc.nouns import is_double
+from jaxspc.numerics.loops import pick
 
 Linear = Callable[[Array], Array]
 MOST_RESTARTS = 40
@@ -28,24 +29,20 @@ class _Space(NamedTuple):
     inverse: Array
 
 
-def _row(table: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)
-
-
 def _grown(linear: Linear, space: _Space) -> _Space:
     count, basis, rotations, inverse = space
     index = jnp.arange(len(basis))
-    new, column = linear(_row(basis, count)), jnp.zeros(len(basis), basis.dtype)
+    new, column = linear(pick(basis, count)), jnp.zeros(len(basis), basis.dtype)
     # Gram-Schmidt against all at once loses orthogonality unless it is done twice.
     for _ in range(2):
         along = basis @ new
         new, column = new - along @ basis, column + along
     length = jnp.sqrt(new @ new)
     column = rotations @ column
-    pivot = _row(column, count)
+    pivot = pick(column, count)
     diagonal = jnp.sqrt(pivot**2 + length**2)
     this, following = index == count, index == count + 1
-    last = _row(rotations, count)
+    last = pick(rotations, count)
     rotations = jnp.where(this[:, None], (pivot * last + length * following) / diagonal, rotations)
     rotations = jnp.where(
         following[:, None], (pivot * following - length * last) / diagonal, rotations
@@ -60,7 +57,7 @@ def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth
     basis = jnp.zeros((depth + 1, len(residual)), residual.dtype).at[0].set(residual / norm)
     identity = jnp.eye(depth + 1, dtype=residual.dtype)
     space = lax.while_loop(
-        lambda s: (s.steps < depth) & (norm * abs(_row(s.rotations, s.steps)[0]) > goal),
+        lambda s: (s.steps < depth) & (norm * abs(pick(s.rotations, s.steps)[0]) > goal),
         partial(_grown, linear),
         _Space(jnp.zeros((), int), basis, identity, 0 * identity),
     )
