@@ -27,7 +27,7 @@ SHAPES = {
 def excess(h: float, process: spc.Empirical) -> float:
     """The log of the ARL over its target. Two digits suffice, so the run-time check is left out."""
     case = Case(spc.Cusum(0.5, float(h)), process)
-    solver = solver_for(ZeroState(), case).specialised(case).unchecked
+    solver = solver_for(ZeroState(), case).specialise(case).unchecked
     return float(np.log(np.fmin(solve_at(solver, case, 4096).values, 1e12) / ARL0))
 
 

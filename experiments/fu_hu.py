@@ -45,12 +45,12 @@ def timed(call):
     return result, min(times)
 
 
-def stepped(noun, path, step):
-    """A batch of two: the noun with a field one step down, and one step up."""
+def stepped(model, path, step):
+    """A batch of two: the model with a field one step down, and one step up."""
     name, _, rest = path.partition(".")
-    inner = getattr(noun, name)
+    inner = getattr(model, name)
     moved = stepped(inner, rest, step) if rest else inner + np.array([-step, step])
-    return noun.replace(**{name: moved})
+    return model.replace(**{name: moved})
 
 
 def central_differences(process, in_chart, path, step, runs):

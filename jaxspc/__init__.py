@@ -35,14 +35,14 @@ from jaxspc.charts import (
     siegmund_arl,
     siegmund_h,
 )
+from jaxspc.core import parameter
+from jaxspc.core import suggestion as _suggestion
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.criteria import guideline_design, iraats
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.design.optimum import design
 from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
 from jaxspc.exact import arl, ats, delay, run_length
-from jaxspc.nouns import parameter
-from jaxspc.nouns import suggestion as _suggestion
 from jaxspc.processes import (
     AR1,
     Binomial,
@@ -73,8 +73,8 @@ if _typing.TYPE_CHECKING:
     from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
     from jaxspc.exact.observations import anos
     from jaxspc.monitoring import estimate_baseline, monitor
-    from jaxspc.montecarlo import estimate_gradient, fit_gamma, simulate
     from jaxspc.plots import plot_arl, plot_design, plot_run_length
+    from jaxspc.simulation import estimate_gradient, fit_gamma, simulate
     from jaxspc.storage import load, save
     from jaxspc.sweeps import open_sweep, sweep
 
@@ -89,7 +89,7 @@ _ON_DEMAND = {
     "jaxspc.design.estimated": ("calibrate_guaranteed", "estimated_arl"),
     "jaxspc.exact.observations": ("anos",),
     "jaxspc.monitoring": ("estimate_baseline", "monitor"),
-    "jaxspc.montecarlo": ("estimate_gradient", "fit_gamma", "simulate"),
+    "jaxspc.simulation": ("estimate_gradient", "fit_gamma", "simulate"),
     "jaxspc.plots": ("plot_arl", "plot_design", "plot_run_length"),
     "jaxspc.storage": ("load", "save"),
     "jaxspc.sweeps": ("open_sweep", "sweep"),

@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, TypeAlias
 import jax
 import numpy as np
 
-from jaxspc.nouns import Noun, is_traced, suggestion
+from jaxspc.core import Model, is_traced, suggestion
 from jaxspc.processes import Process
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -27,7 +27,7 @@ MAX_BYTES = 64 * 2**20
 
 
 class Record:
-    """A dataclass, other than a noun, that can be saved. It checks its own fields when built."""
+    """A dataclass, other than a model, that can be saved. It checks its own fields when built."""
 
 
 @contextlib.contextmanager
@@ -77,7 +77,7 @@ def _descendants(kind: type[Any]) -> Iterator[type]:
 
 def _class_named(name: Any) -> type:
     """Looks only among classes that are already defined: a file never names an import."""
-    known = [*_descendants(Noun), *_descendants(Record)]
+    known = [*_descendants(Model), *_descendants(Record)]
     found = [kind for kind in known if _stored_name(kind) == name]
     if not found and "." not in str(name) and "jaxspc.monitoring" not in sys.modules:
         # States and baselines are ours, but their module is loaded on first use.
@@ -96,7 +96,7 @@ def _class_named(name: Any) -> type:
 
 
 def _encode(value: Any) -> Any:
-    if isinstance(value, Noun | Record):
+    if isinstance(value, Model | Record):
         names = [field.name for field in dataclasses.fields(value)]  # type: ignore[arg-type]
         fields = {name: _encode(getattr(value, name)) for name in names}
         return {"type": _stored_name(type(value)), "fields": fields}
@@ -141,7 +141,7 @@ def save(obj: Any, path: PathLike, process: Process | None = None) -> None:
         >>> import jaxspc as spc
         >>> spc.save(spc.Cusum(k=5, h=8), "counts.json", process=spc.Poisson(4))
     """
-    if not isinstance(obj, Noun | Record):
+    if not isinstance(obj, Model | Record):
         raise ValueError(
             "save takes a chart, a process, a baseline or a monitoring state (a result's .chart, "
             f".baseline or .state), got a {type(obj).__name__}"
@@ -177,7 +177,7 @@ def _read(path: PathLike, entry: str) -> Any:
         if (version := document.get("version")) != VERSION:
             raise ValueError(f"it has format version {version!r}; this jaxspc reads {VERSION}")
         found = _decode(document.get(entry))
-        if not isinstance(found, Noun | Record if entry == "object" else Process | None):
+        if not isinstance(found, Model | Record if entry == "object" else Process | None):
             raise ValueError(f'its "{entry}" is missing or of the wrong kind')
         return found
     except (ValueError, TypeError, OverflowError, RecursionError) as error:

@@ -28,7 +28,7 @@ def numbers(cell):
     return [float(part) for part in cell.split(" ± ")]
 
 
-def test_a_noun_shows_what_was_stated_and_what_is_open():
+def test_a_model_shows_what_was_stated_and_what_is_open():
     assert shown(spc.Vsi(spc.Shewhart(3, runs=[2, 4]))) == {
         "chart": "Shewhart",
         "limit": "3",

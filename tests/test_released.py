@@ -41,7 +41,7 @@ def test_every_command_keeps_its_flags():
         ("prior", spc.Triangular(0.5, 1.5, 4)),
     ],
 )
-def test_saved_nouns_open(name, expected):
+def test_saved_models_open(name, expected):
     assert spc.load(RELEASED / f"{name}.json") == expected
 
 

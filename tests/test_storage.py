@@ -28,11 +28,11 @@ NOUNS = [
 ]
 
 
-@pytest.mark.parametrize("noun", NOUNS, ids=lambda noun: type(noun).__name__)
-def test_a_noun_comes_back_exactly(noun, tmp_path):
-    spc.save(noun, tmp_path / "noun.json")
-    assert spc.load(tmp_path / "noun.json") == noun
-    assert os.listdir(tmp_path) == ["noun.json"]
+@pytest.mark.parametrize("model", NOUNS, ids=lambda model: type(model).__name__)
+def test_a_model_comes_back_exactly(model, tmp_path):
+    spc.save(model, tmp_path / "model.json")
+    assert spc.load(tmp_path / "model.json") == model
+    assert os.listdir(tmp_path) == ["model.json"]
 
 
 def test_the_process_is_kept_beside_the_chart(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import jaxspc as spc
 from jaxspc import cli
-from jaxspc.nouns import suggestion
+from jaxspc.core import suggestion
 
 CUSUM = spc.Cusum(0.5, 4)
 

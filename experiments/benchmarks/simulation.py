@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxspc as spc
-from jaxspc.montecarlo.draws import sampler
-from jaxspc.montecarlo.pool import lane_count
-from jaxspc.montecarlo.random import seed_from
+from jaxspc.simulation.draws import sampler
+from jaxspc.simulation.pool import lane_count
+from jaxspc.simulation.random import seed_from
 
 RUNS, GRADIENT_RUNS = 200_000, 100_000
 KEY = jax.random.key(0)

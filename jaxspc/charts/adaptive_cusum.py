@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search, sided_option, unsolvable
 from jaxspc.charts.dynamics import Dynamics, Track, by_side, observation_track, side_name
 from jaxspc.charts.siegmund import shu_jiang_h
-from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.core import Rule, Value, parameter
 from jaxspc.numerics.roots import invert
 from jaxspc.processes import Process
 
@@ -65,7 +65,7 @@ class AdaptiveSum(Dynamics):
             return (track,)
         return track, observation_track(state.observation, self.chart.shewhart, self.sign)
 
-    def is_calm(self, state: AdaptiveState, warning: Value) -> Value:
+    def inside_warning(self, state: AdaptiveState, warning: Value) -> Value:
         return state.total < warning
 
 

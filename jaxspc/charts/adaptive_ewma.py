@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Search, Standardising
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 

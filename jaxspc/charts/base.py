@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.nouns import Noun, Value, is_traced, option, parameter, require_complete
+from jaxspc.core import Model, Value, is_traced, option, parameter, require_complete
 from jaxspc.processes import Change, Drift, Process, Source
 from jaxspc.processes.agreement import is_own
 
@@ -57,7 +57,7 @@ def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
     )
 
 
-class Chart(Noun):
+class Chart(Model):
     """The base of every chart. A subclass declares its fields and defines `recursion`.
 
     Definition:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.cusum import search_center, search_h
 from jaxspc.charts.dynamics import Recursion, Track
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 

@@ -11,7 +11,7 @@ from jaxspc.charts.base import Opposed, Search
 from jaxspc.charts.cusum import Cusum, cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, Pair
 from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.core import Rule, Value, parameter
 from jaxspc.processes import Process
 
 SIDES = ("upper", "lower")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.cusum import cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, Pair, Track, by_side
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 
@@ -31,8 +31,8 @@ class DualSums(Dynamics):
         tracks = Pair(self.first, self.second).tracks(state, sample)
         return tuple(t._replace(name=f"{t.name} {i}") for i, t in enumerate(tracks, start=1))
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
-        return self.first.is_calm(state[0], warning)
+    def inside_warning(self, state: Any, warning: Value) -> Value:
+        return self.first.inside_warning(state[0], warning)
 
 
 class DualCusum(Chart):

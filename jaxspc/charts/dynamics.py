@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
 
@@ -77,7 +77,7 @@ class Dynamics:
     def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
         raise NotImplementedError
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: Any, warning: Value) -> Value:
         """Whether the statistic is strictly inside a warning limit."""
         raise NotImplementedError
 
@@ -202,7 +202,7 @@ class Recursion(Dynamics):
         )
         return lower, upper
 
-    def calm_range(self, warning: Value) -> tuple[Value, Value]:
+    def warning_range(self, warning: Value) -> tuple[Value, Value]:
         if self.warning_limits is not None:
             return self.warning_limits(warning)
         return (None if self.lower is None else -warning, None if self.upper is None else warning)
@@ -263,11 +263,11 @@ class Recursion(Dynamics):
             return (track,)
         return track, observation_track(state.observation, self.cut, self.sign)
 
-    def is_calm(self, state: Point, warning: Value) -> Value:
-        return self.calm_at(state.statistic, warning)
+    def inside_warning(self, state: Point, warning: Value) -> Value:
+        return self.inside_warning_at(state.statistic, warning)
 
-    def calm_at(self, statistic: Value, warning: Value) -> Value:
-        (low, high), slack = self.calm_range(warning), self.tie_slack()
+    def inside_warning_at(self, statistic: Value, warning: Value) -> Value:
+        (low, high), slack = self.warning_range(warning), self.tie_slack()
         return (True if low is None else statistic > low + slack) & (
             True if high is None else statistic < high - slack
         )
@@ -291,8 +291,10 @@ class Pair(Dynamics):
     def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
         return self.upper.tracks(state[0], sample) + self.lower.tracks(state[1], sample)
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
-        return self.upper.is_calm(state[0], warning) & self.lower.is_calm(state[1], warning)
+    def inside_warning(self, state: Any, warning: Value) -> Value:
+        return self.upper.inside_warning(state[0], warning) & self.lower.inside_warning(
+            state[1], warning
+        )
 
 
 def by_side(sided: str, one_side: Callable[[int], Dynamics]) -> Dynamics:

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.nouns import Rule, Value, option, parameter
+from jaxspc.core import Rule, Value, option, parameter
 from jaxspc.processes import Process
 
 LIMITS = ("asymptotic", "exact", "fir", "both", "steiner", "stationary")

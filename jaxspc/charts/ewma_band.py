@@ -11,7 +11,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
 from jaxspc.charts.shewhart_band import usual_band
-from jaxspc.nouns import Rule, Value, array_module, option, parameter
+from jaxspc.core import Rule, Value, array_module, option, parameter
 from jaxspc.processes import Process
 
 # Lists of early limits are padded to this length, or to a power of four times it.

@@ -12,7 +12,7 @@ from jaxspc.charts.base import Opposed, Search, Standardising
 from jaxspc.charts.dynamics import Dynamics, Track
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.charts.shewhart import Shewhart
-from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.core import Rule, Value, parameter
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
@@ -43,7 +43,7 @@ class MovingRange(Dynamics):
             Track("moving range", state[1], least, self.most_range, kind="level", slack=slack),
         )
 
-    def is_calm(self, state: tuple[Value, Value], warning: Value) -> Value:
+    def inside_warning(self, state: tuple[Value, Value], warning: Value) -> Value:
         raise ValueError("one warning limit cannot serve a value and a range: leave out Vsi")
 
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
 from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.nouns import Value, part, suggestion
+from jaxspc.core import Value, part, suggestion
 from jaxspc.processes import MeanAndVariance, Process
 
 ROLES = ("mean", "spread")
@@ -40,7 +40,7 @@ class Both(Dynamics):
             for track in getattr(self, role).tracks(own, sample)
         )
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: Any, warning: Value) -> Value:
         raise ValueError("one warning limit cannot serve the two charts of a Joint: leave out Vsi")
 
 

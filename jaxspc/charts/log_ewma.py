@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.transformed_ewma import TransformedEwma
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 
 class LogEwma(TransformedEwma):

@@ -12,7 +12,7 @@ from jaxspc.charts.radial import (
     rough_chi_square,
     safe_root,
 )
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 

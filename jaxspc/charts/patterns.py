@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 
 class Sighting(NamedTuple):

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.transformed_ewma import TransformedEwma
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 
 
 class PowerEwma(TransformedEwma):

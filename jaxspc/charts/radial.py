@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics, Track
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.processes import MultivariateNormal, Process
 
 
@@ -54,7 +54,7 @@ class Radial(Dynamics):
         value = jnp.maximum(self.statistic(_squared_length(state)), 0.0)
         return (Track(self.name, value, None, self.limit),)
 
-    def is_calm(self, state: Value, warning: Value) -> Value:
+    def inside_warning(self, state: Value, warning: Value) -> Value:
         return self.statistic(_squared_length(state)) < warning
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion, Track
 from jaxspc.charts.wrapping import Wrapping
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 # Unlike a limit on counts, these fields move a measure smoothly.
@@ -38,7 +38,7 @@ def narrowed(side: Recursion, below: Value, above: Value) -> Recursion:
 
 
 @dataclass(frozen=True)
-class Tossing(Dynamics):
+class RandomisedSignal(Dynamics):
     """It takes pairs of an observation and a uniform number, and keeps that number."""
 
     plain: Any
@@ -66,8 +66,8 @@ class Tossing(Dynamics):
             return Pair(tossed(plain.upper), tossed(plain.lower)).tracks(state[0], sample)
         return tossed(plain).tracks(state[0], sample)
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
-        return self.plain.is_calm(state[0], warning)
+    def inside_warning(self, state: Any, warning: Value) -> Value:
+        return self.plain.inside_warning(state[0], warning)
 
 
 class Randomised(Wrapping):
@@ -99,7 +99,7 @@ class Randomised(Wrapping):
         if self.chart.sampling() is not None:
             raise ValueError("variable intervals go outside: write Vsi(Randomised(chart))")
 
-    def recursion(self) -> Tossing:
+    def recursion(self) -> RandomisedSignal:
         plain = self.chart.recursion()
         side = plain.upper if isinstance(plain, Pair) else plain
         if not isinstance(side, Recursion) or side.settles is not None:
@@ -107,7 +107,7 @@ class Randomised(Wrapping):
                 f"Randomised needs one statistic a side between fixed limits, got {self.chart!r}"
             )
         fall = self.gamma if self.gamma_lower is None else self.gamma_lower
-        return Tossing(plain, self.gamma, fall)
+        return RandomisedSignal(plain, self.gamma, fall)
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         return Search(0.5, 0.0, 1.0) if name in CHANCES else super().search(name, arl0, process)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Point, Recursion
-from jaxspc.nouns import Rule, Value, array_module, is_traced, parameter
+from jaxspc.core import Rule, Value, array_module, is_traced, parameter
 from jaxspc.processes import Process
 from jaxspc.processes.finite import RiskMix
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, processes_in
 from jaxspc.charts.dynamics import Dynamics, Recursion, span_of
-from jaxspc.nouns import (
+from jaxspc.core import (
     ElementError,
     Value,
     array_module,

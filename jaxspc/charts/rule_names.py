@@ -19,7 +19,7 @@ from jaxspc.charts.patterns import (
     Window,
     Zigzag,
 )
-from jaxspc.nouns import suggestion
+from jaxspc.core import suggestion
 
 LONGEST_RUN, LONGEST_WINDOW = 10**6, 30
 # D4 d2 for two values: the upper limit of the moving-range chart.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxspc.charts.dynamics import Dynamics, Track, side_name
 from jaxspc.charts.patterns import Pattern, Sighting
 from jaxspc.charts.rule_names import rule_named
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.ties import tie_slack
 
 
@@ -67,10 +67,10 @@ class RunsRules(Dynamics):
             tracks.append(Track(name, count, None, allowed, sign, "rule", point.slack))
         return tuple(tracks)
 
-    def is_calm(self, state: Any, warning: Value) -> Value:
-        calm: Value = True
+    def inside_warning(self, state: Any, warning: Value) -> Value:
+        inside: Value = True
         for sign in self.signs():
-            calm = calm & (
+            inside = inside & (
                 sign * (state[0] - self.center) < warning * self.scale - self.tie_slack()
             )
-        return calm
+        return inside

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxspc.nouns import Noun, Value, parameter
+from jaxspc.core import Model, Value, parameter
 
 
-class SampleSizes(Noun):
+class SampleSizes(Model):
     """`sample_size` units a sample, or `alert_size` where a short interval went before."""
 
     sample_size: Value = parameter(at_least=1)

@@ -8,7 +8,7 @@ from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, as_level
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.nouns import Value, option, parameter
+from jaxspc.core import Value, option, parameter
 from jaxspc.processes import Process
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.core import Rule, Value, parameter
 from jaxspc.processes import Process
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.cusum import cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, by_side
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, by_side, side_name
-from jaxspc.nouns import Rule, Value, parameter
+from jaxspc.core import Rule, Value, parameter
 from jaxspc.processes import Process
 
 # log R at R = 0: its exponential is zero beside 1.

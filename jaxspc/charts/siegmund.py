@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import SIDES
-from jaxspc.nouns import Domain, Value, checked, is_double, one_of
+from jaxspc.core import Domain, Value, checked, is_double, one_of
 
 # Twice the mean overshoot of a normal random walk over a far boundary.
 OVERSHOOT = 1.166

@@ -20,7 +20,7 @@ from jaxspc.charts.ewma_band import EwmaBand
 from jaxspc.charts.shewhart_band import ShewhartBand
 from jaxspc.charts.shewhart_cusum import ShewhartCusum
 from jaxspc.charts.vsi import Vsi
-from jaxspc.nouns import Value, array_module, is_traced, require_complete
+from jaxspc.core import Value, array_module, is_traced, require_complete
 from jaxspc.processes import LogNormal, Normal, Process
 
 ChartT = TypeVar("ChartT", bound=Chart)

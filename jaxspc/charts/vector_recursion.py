@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Dynamics, Recursion, Track, span_of
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.ties import tie_slack
 
 
@@ -130,10 +130,10 @@ class VectorRecursion(Dynamics):
             for name, i in zip(names, watched, strict=True)
         )
 
-    def is_calm(self, state: tuple[Value, ...], warning: Value) -> Value:
-        calm: Value = True
+    def inside_warning(self, state: tuple[Value, ...], warning: Value) -> Value:
+        inside: Value = True
         for index, track in zip(self.watched(), self.tracks(state, None), strict=True):
             edge = warning - track.tie_slack()
-            calm = calm & (True if track.upper is None else state[index] < edge)
-            calm = calm & (True if track.lower is None else state[index] > -edge)
-        return calm
+            inside = inside & (True if track.upper is None else state[index] < edge)
+            inside = inside & (True if track.lower is None else state[index] > -edge)
+        return inside

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Sampling, Search, unit_of, unsolvable
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.nouns import Rule, Value, option, parameter, part
+from jaxspc.core import Rule, Value, option, parameter, part
 from jaxspc.processes import Process
 
 

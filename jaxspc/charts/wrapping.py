@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 from jaxspc.charts.base import Chart, Opposed, Sampling, Search, require_chart
-from jaxspc.nouns import Value, part
+from jaxspc.core import Value, part
 from jaxspc.processes import Process
 
 

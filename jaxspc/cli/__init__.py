@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxspc
-from jaxspc.nouns import suggestion
+from jaxspc.core import suggestion
 
 COMMANDS = {
     "design": "find the chart that detects a range of shifts soonest",

@@ -74,7 +74,7 @@ def _change(arguments: argparse.Namespace, before: spc.Process) -> spc.Change:
     after = before.replace(**{before.shift_field(): arguments.shift})
     if arguments.shift_time is not None:
         return spc.Change(
-            before, after, options.noun_from(arguments.shift_time, TIMES, "--shift-time")
+            before, after, options.model_from(arguments.shift_time, TIMES, "--shift-time")
         )
     if not 0 < arguments.shift_rate < math.inf:
         raise ValueError(

@@ -25,6 +25,7 @@ from typing import Any
 import jaxspc as spc
 from jaxspc.cli import options, pairs
 from jaxspc.cli.verdict_json import print_verdict
+from jaxspc.core import suggestion
 from jaxspc.design.estimated.sigma import ESTIMATORS
 from jaxspc.monitoring import export, pictures, report, verdict
 from jaxspc.monitoring.baseline import Baseline
@@ -36,7 +37,6 @@ from jaxspc.monitoring.models import ESTIMATED, takes_gaps, takes_vectors
 from jaxspc.monitoring.request import ALL, SPAN
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.tables.events import EVENT
-from jaxspc.nouns import suggestion
 from jaxspc.plots import check_plot_path, save_plot
 from jaxspc.processes.vectors import VectorProcess
 from jaxspc.storage import load_process

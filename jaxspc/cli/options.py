@@ -16,7 +16,7 @@ from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
 from jaxspc.cli import lists, pairs
 from jaxspc.cli.own_classes import assignment, imported, own_class
-from jaxspc.nouns import Noun, suggestion
+from jaxspc.core import Model, suggestion
 from jaxspc.processes import AR1Residuals
 from jaxspc.storage import load_process
 
@@ -61,7 +61,7 @@ PROCESSES: dict[str, type[spc.Process]] = {
     "ar1": spc.AR1,
     "ar1-residuals": AR1Residuals,
 }
-PRIORS: dict[str, type[Noun]] = {
+PRIORS: dict[str, type[Model]] = {
     "uniform": spc.Uniform,
     "triangular": spc.Triangular,
     "normal": spc.TruncatedNormal,
@@ -128,10 +128,10 @@ def forms(kinds: dict[str, Any]) -> str:
     return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
 
 
-def noun_from(text: str, kinds: dict[str, Any], option: str, others: Iterable[str] = ()) -> Any:
-    """Build the noun that `NAME:A,B` describes. The flag also takes the names in `others`."""
+def model_from(text: str, kinds: dict[str, Any], option: str, others: Iterable[str] = ()) -> Any:
+    """Build the model that `NAME:A,B` describes. The flag also takes the names in `others`."""
     name, _, listed = text.partition(":")
-    kind: type[Noun] | None = kinds.get(name.lower())
+    kind: type[Model] | None = kinds.get(name.lower())
     if kind is None:
         hint = suggestion(name, [*kinds, *others])
         raise ValueError(f"{option} must be one of {forms(kinds)}; got {text!r}{hint}")
@@ -277,7 +277,7 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> spc.Process | None:
-    """The in-control process; None where the flag was not given. `others` is for `noun_from`."""
+    """The in-control process; None where the flag was not given. `others` is for `model_from`."""
     if arguments.process is None:
         return None
     text = arguments.process
@@ -285,8 +285,8 @@ def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> s
         return lists.listed_process(text)
     if text.partition(":")[0].lower() not in PROCESSES and (own := own_class(text, spc.Process)):
         name = own[0].__name__.lower()
-        return noun_from(f"{name}:{own[1]}", {name: own[0]}, "--process")
-    return noun_from(text, PROCESSES, "--process", [*lists.PROCESSES, *others])
+        return model_from(f"{name}:{own[1]}", {name: own[0]}, "--process")
+    return model_from(text, PROCESSES, "--process", [*lists.PROCESSES, *others])
 
 
 def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:
@@ -334,7 +334,7 @@ def add_prior_arguments(parser: Any, required: bool) -> None:
 def prior_from(arguments: argparse.Namespace) -> Any:
     text = arguments.shifts
     if text[:1].isalpha():
-        return noun_from(text, PRIORS, "--shifts")
+        return model_from(text, PRIORS, "--shifts")
     try:
         return spc.PointMasses(numbers(text))
     except argparse.ArgumentTypeError as error:

@@ -12,27 +12,27 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.charts.radial import MultivariateChart
-from jaxspc.nouns import Noun
+from jaxspc.core import Model
 from jaxspc.plots import check_plot_path
 
 
-def describe(noun: Noun) -> dict[str, Any]:
-    """A noun's fields by name. A `Vsi` adds its own to those of its chart."""
-    fields: dict[str, Any] = {"type": type(noun).__name__}
-    for name in noun.defaults:
-        value = getattr(noun, name)
-        if isinstance(value, spc.Chart) and not isinstance(noun, spc.Joint):
+def describe(model: Model) -> dict[str, Any]:
+    """A model's fields by name. A `Vsi` adds its own to those of its chart."""
+    fields: dict[str, Any] = {"type": type(model).__name__}
+    for name in model.defaults:
+        value = getattr(model, name)
+        if isinstance(value, spc.Chart) and not isinstance(model, spc.Joint):
             fields.update(describe(value))
         elif value is not None:
-            fields[name] = describe(value) if isinstance(value, Noun) else value
-    if isinstance(noun, spc.Chart):
-        fields["sided"] = noun.side()
+            fields[name] = describe(value) if isinstance(value, Model) else value
+    if isinstance(model, spc.Chart):
+        fields["sided"] = model.side()
     return fields
 
 
 def plain(value: Any) -> Any:
     """Strict JSON has no infinity and no NaN: they become "inf" and null."""
-    if isinstance(value, Noun):
+    if isinstance(value, Model):
         value = describe(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = value.tolist()

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from jaxspc.nouns import suggestion
+from jaxspc.core import suggestion
 
 _NAMED = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d]\w*)(:(?P<numbers>.*))?")
 

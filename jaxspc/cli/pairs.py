@@ -5,7 +5,7 @@ from typing import Any
 
 import jaxspc as spc
 from jaxspc.charts.base import SIDES
-from jaxspc.nouns import suggestion
+from jaxspc.core import suggestion
 
 # Each is a chart of S², whose mean in control is 1.
 KINDS: dict[str, Any] = {

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
-from jaxspc.montecarlo.simulation import DEFAULT_MAX_STEPS
+from jaxspc.simulation.simulation import DEFAULT_MAX_STEPS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

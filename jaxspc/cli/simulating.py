@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.montecarlo.random import words_of
+from jaxspc.simulation.random import words_of
 
 # A report's runs are numbered from here, past any that a search has used.
 _FRESH = 11 * 10**8

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxspc.charts.base import unit_of
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 
 class Box(NamedTuple):

@@ -13,18 +13,7 @@ from jax import lax
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import stated_process
-from jaxspc.design.counts.steps import BRINK, NEVER
-from jaxspc.design.field_search import FieldSearch, Goal, with_field
-from jaxspc.design.head_start import tied, untied
-from jaxspc.design.implicit import differentiable, frozen
-from jaxspc.design.sharing import parts_to_share, shared_limits
-from jaxspc.design.two_targets import Aims, two_fields
-from jaxspc.design.unbiased import two_limits, unbiased_limits
-from jaxspc.exact.distribution import Distribution, Points
-from jaxspc.exact.measures import Case, Measure
-from jaxspc.exact.starts import STARTS, mean_from
-from jaxspc.exact.verbs import SAMPLE_NUMBER, trustworthy, unresolved
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     ElementError,
     Value,
@@ -35,6 +24,17 @@ from jaxspc.nouns import (
     one_of,
     require_complete,
 )
+from jaxspc.design.counts.steps import BRINK, NEVER
+from jaxspc.design.field_search import FieldSearch, Goal, with_field
+from jaxspc.design.head_start import tied, untied
+from jaxspc.design.implicit import differentiable, frozen
+from jaxspc.design.sharing import parts_to_share, shared_limits
+from jaxspc.design.two_targets import Aims, two_fields
+from jaxspc.design.unbiased import two_limits, unbiased_limits
+from jaxspc.exact.averages import SAMPLE_NUMBER, trustworthy, unresolved
+from jaxspc.exact.distribution import Distribution, Points
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.starts import STARTS, mean_from
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal, Process, as_process
 from jaxspc.processes.agreement import agrees
@@ -120,7 +120,7 @@ def solve_field(search: FieldSearch, goal: Goal, request: tuple[str, Value] | No
         return array_module(value).where(side != 0, np.nan, value)
     failed = np.asarray(side != 0)
     if (lost := np.isnan(value)).any():
-        raise unresolved(search.specialised(goal).measure, first_of(goal, lost).case, lost)
+        raise unresolved(search.specialise(goal).measure, first_of(goal, lost).case, lost)
     one, asked, last, side = first_of((goal, request[1], value, side), failed)
     reason = f"{request[0]} cannot be reached by any {search.field}"
     message = _unreachable(search, one, f"{request[0]}={asked:g}", last, side)
@@ -336,8 +336,10 @@ def calibrate(
 
 def completed(chart: ChartT, values: dict[str, Value], process: Process) -> ChartT:
     """The chart with its solved fields, as JAX arrays."""
-    if (sound := trustworthy(Case(chart.with_fields(**values), process))) is not True:
-        values = {name: value * jnp.where(sound, 1.0, jnp.nan) for name, value in values.items()}
+    if (converged := trustworthy(Case(chart.with_fields(**values), process))) is not True:
+        values = {
+            name: value * jnp.where(converged, 1.0, jnp.nan) for name, value in values.items()
+        }
     if not is_traced(values) and not any(map(np.ndim, values.values())):
         return chart.with_fields(**as_jax(values))
     return chart.replace(**values).with_fields(**as_jax(values))

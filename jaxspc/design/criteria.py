@@ -10,11 +10,7 @@ from jax import Array
 from jaxspc.charts import AdaptiveCusum, Chart, Cusum, Vsi
 from jaxspc.charts.base import require_runnable
 from jaxspc.charts.units import own_units
-from jaxspc.design.calibration import RUN_LENGTH, calibrate
-from jaxspc.design.priors import as_prior
-from jaxspc.design.profile import shifts_first
-from jaxspc.exact import ats
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     Value,
     array_module,
@@ -23,6 +19,10 @@ from jaxspc.nouns import (
     require,
     require_complete,
 )
+from jaxspc.design.calibration import RUN_LENGTH, calibrate
+from jaxspc.design.priors import as_prior
+from jaxspc.design.profile import shifts_first
+from jaxspc.exact import ats
 from jaxspc.processes import Normal
 
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxspc.core import Value, array_module, batch_shape, is_traced
 from jaxspc.design.profile import Found, Profile, Task
-from jaxspc.nouns import Value, array_module, batch_shape, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import repeat
 from jaxspc.runtime import solve

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspc.core import Value, array_module, batch_shape, is_traced
 from jaxspc.design.box import box_of
 from jaxspc.design.field_search import Goal
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.profile import Found, Profile, Task
 from jaxspc.exact.measures import Case
-from jaxspc.nouns import Value, array_module, batch_shape, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
 from jaxspc.runtime import Result, solve
@@ -28,16 +28,16 @@ SHIFTS_AT_ONCE = 20
 class FalsePosition(Profile):
     """Gives `Found` for a task, flattened."""
 
-    def demand(self, task: Task) -> Value:
+    def required_nodes(self, task: Task) -> Value:
         chart = self.chart_at(task, list(box_of(self.free, task).start))
         search = self.searches[0]
         if search.measure.sizes != self.measure.sizes:
             return 0.0
         return jax.numpy.minimum(
-            search.demand(Goal(Case(chart, task.process), task.arl0)), self.sizes[-1]
+            search.required_nodes(Goal(Case(chart, task.process), task.arl0)), self.sizes[-1]
         )
 
-    def block(self, task: Task, size: int | None, order: int) -> Result:
+    def solve(self, task: Task, size: int | None, order: int) -> Result:
         xp, ((start,), (low,), (high,)) = array_module(task), self.box(task)
         start = xp.broadcast_to(start, batch_shape(task))
         tolerance = precision(max(self.tolerance / 100, 1e-9), 1e-4)
@@ -46,13 +46,13 @@ class FalsePosition(Profile):
             last, _, _, *limits = memo
             apart = abs(z - last)
             height = self.at(task, [z], size, [xp.where(apart < 0.03, x, np.nan) for x in limits])
-            usable, (slope,) = height.sound & height.feasible, height.slopes
+            usable, (slope,) = height.converged & height.feasible, height.slopes
             fresh = (z, slope, height.objective, *height.limits)
             memo = jax.tree.map(partial(xp.where, usable), fresh, memo)
             activity.done += 1
             # From a place out of reach, or too fine for the resolution, head back.
             back = xp.where(z < last, -np.inf, np.inf)
-            lost = ~height.sound & ~(apart > 1e-3 * abs(last))
+            lost = ~height.converged & ~(apart > 1e-3 * abs(last))
             return xp.where(usable, slope, xp.where(lost, np.nan, back)), memo
 
         nothing = (xp.full_like(start, np.nan),) * (3 + len(self.searches))

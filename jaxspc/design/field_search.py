@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxspc.charts.base import Search, unit_of
 from jaxspc.charts.randomised import CHANCES
+from jaxspc.core import Value, all_valid, array_module, batch_shape
 from jaxspc.design.counts import steps
 from jaxspc.design.implicit import RootOfMeasure
 from jaxspc.exact.distribution import Distribution
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.solvers import ChainSolver, solver_for
-from jaxspc.nouns import Value, all_valid, array_module, batch_shape
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
 from jaxspc.runtime import Result, elementwise, solve, solve_at
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
     value: Value
     side: Value
-    sound: Value
+    converged: Value
 
 
 def with_field(case: Case, name: str, value: Value) -> Case:
@@ -62,10 +62,10 @@ class FieldSearch(RootOfMeasure):
     def of(cls, field: str, measure: Measure, case: Case, nodes: Any, grid: Any) -> FieldSearch:
         rising = field in ("warning", "k", case.chart.limit_field()) and field != "lower"
         filled = with_field(case, field, 1.0)
-        return cls(field, solver_for(measure, filled, nodes, grid).specialised(filled), rising)
+        return cls(field, solver_for(measure, filled, nodes, grid).specialise(filled), rising)
 
-    def specialised(self, goal: Goal) -> FieldSearch:
-        measure = self.measure.specialised(with_field(goal.case, self.field, 1.0))
+    def specialise(self, goal: Goal) -> FieldSearch:
+        measure = self.measure.specialise(with_field(goal.case, self.field, 1.0))
         return self if measure is self.measure else replace(self, measure=measure)
 
     @property
@@ -78,8 +78,8 @@ class FieldSearch(RootOfMeasure):
         least = self.measure.usual_size * (1.5 if self.is_compiled else 1)
         return next((size for size in self.sizes if size >= least), self.sizes[-1])
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.measure.footprint(size, order)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.measure.memory_per_element(size, order)
 
     @property
     def solves(self) -> int:
@@ -89,9 +89,11 @@ class FieldSearch(RootOfMeasure):
         """Where to look, and the size of the field's unit."""
         return elementwise(_range, goal, self.field)
 
-    def demand(self, goal: Goal) -> Value:
+    def required_nodes(self, goal: Goal) -> Value:
         guess, low, high = _range(self.field, goal)[0]
-        return self.measure.demand(with_field(goal.case, self.field, jnp.clip(guess, low, high)))
+        return self.measure.required_nodes(
+            with_field(goal.case, self.field, jnp.clip(guess, low, high))
+        )
 
     def smooth_to(self, goal: Goal) -> float | None:
         accuracy = self.measure.smooth_to(with_field(goal.case, self.field, 1.0))
@@ -120,10 +122,10 @@ class FieldSearch(RootOfMeasure):
     def gap(self, goal: Goal, size: int | None, value: Value, measure: Any = None) -> steps.Miss:
         xp, case = array_module((goal, value)), with_field(goal.case, self.field, value)
         asked = ~xp.isnan(value)
-        found, sound = solve_at(measure or self.measure.unchecked, case, size, where=asked)
+        found, converged = solve_at(measure or self.measure.unchecked, case, size, where=asked)
         ratio = self.ratio(found, goal)
         # Far beyond its resolution a chain may give anything. That happens at wide limits.
-        return xp.where(~sound & ~(ratio > 0) & asked, np.inf, xp.log(ratio)), sound
+        return xp.where(~converged & ~(ratio > 0) & asked, np.inf, xp.log(ratio)), converged
 
     def find(self, goal: Goal, size: int | None, near: Value = np.nan) -> Solution:
         """Search from `near`, or where that is NaN from the chart's own guess."""
@@ -149,8 +151,8 @@ class FieldSearch(RootOfMeasure):
             return Solution(*steps.least_meeting(gap, direction, guess, step, search, strict))
 
         def oriented(value: Value, _: Any) -> tuple[Value, Any]:
-            miss, sound = gap(value)
-            return direction * miss, (sound, miss)
+            miss, converged = gap(value)
+            return direction * miss, (converged, miss)
 
         # A coarse method's iterations leave noise, in which a search would wander.
         close = max(precision(1e-11, 2e-6), 3e-5 * (self.measure.method.tolerance or 0.0))
@@ -159,9 +161,9 @@ class FieldSearch(RootOfMeasure):
             memo=(xp.zeros(shape, bool), xp.zeros_like(guess)),
             x_tolerance=1e-13 * unit, f_tolerance=close, nearly_linear=True,
         )  # fmt: skip
-        sound, miss = root.memo
+        converged, miss = root.memo
         is_met = (abs(miss) < precision(1e-6, 1e-3)) | (root.side != 0)
-        return Solution(root.x, root.side, sound & is_met)
+        return Solution(root.x, root.side, converged & is_met)
 
     def _confirmed(self, goal: Goal, size: int | None, found: Solution) -> Solution:
         """With the check that the search left out."""
@@ -170,24 +172,26 @@ class FieldSearch(RootOfMeasure):
         fine = min(steps.LEDGE_SIZE, measure.sizes[-1])
         if measure.method.small_steps and size and size >= fine and self.rising:
             checked = partial(self.gap, goal, size, measure=measure)
-            wider, sound, miss = steps.onto_a_ledge(checked, value)
+            wider, converged, miss = steps.onto_a_ledge(checked, value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
         elif self.is_probability or goal.case.source.has_atoms():
-            miss, sound = self.gap(goal, size, value, measure)
+            miss, converged = self.gap(goal, size, value, measure)
         else:
-            miss, sound = self.gap(goal, size, value, measure.rough)
-            sound = measure.agrees(1.0, xp.exp(miss))
-        side = xp.where((found.side == 0) & sound & (miss == np.inf), steps.BRINK, found.side)
-        return found._replace(side=side, sound=found.sound & (sound | (found.side != 0)))
+            miss, converged = self.gap(goal, size, value, measure.coarse)
+            converged = measure.agrees(1.0, xp.exp(miss))
+        side = xp.where((found.side == 0) & converged & (miss == np.inf), steps.BRINK, found.side)
+        return found._replace(
+            side=side, converged=found.converged & (converged | (found.side != 0))
+        )
 
-    def block(self, goal: Goal, size: int | None, order: int) -> Result:
+    def solve(self, goal: Goal, size: int | None, order: int) -> Result:
         with Activity(f"solving for {self.field}"):
             found = self.find(goal, size)
             if not self.measure.is_compiled:
                 found = self._confirmed(goal, size, found)
         xp = array_module(goal)
         columns = found.value, found.side + 0 * found.value, xp.full_like(found.value, size or 0)
-        return Result(xp.stack(columns, axis=-1), found.sound & ~xp.isnan(found.value))
+        return Result(xp.stack(columns, axis=-1), found.converged & ~xp.isnan(found.value))
 
     def residuals(self, size: int | None, x: Array, goal: Goal) -> Array:
         found = solve(self.measure.fixed_at(size), with_field(goal.case, self.field, x[..., 0]))

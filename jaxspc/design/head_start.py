@@ -9,7 +9,7 @@ import numpy as np
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics
 from jaxspc.charts.wrapping import Wrapping
-from jaxspc.nouns import Domain, Value, checked, is_traced, parameter
+from jaxspc.core import Domain, Value, checked, is_traced, parameter
 
 
 class _Tied(Wrapping):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Value, batch_shape, is_traced
+from jaxspc.core import Value, batch_shape, is_traced
 from jaxspc.numerics.roots import implicit
 from jaxspc.runtime import Result, Solver, solve
 
@@ -57,17 +57,17 @@ class _AtRoot(Solver):
     def usual_size(self) -> int:
         return self.search.usual_size
 
-    def demand(self, arguments: Any) -> Value:
+    def required_nodes(self, arguments: Any) -> Value:
         return arguments[2]
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.search.footprint(size, order)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.search.memory_per_element(size, order)
 
-    def specialised(self, arguments: Any) -> Solver:
-        search: Any = self.search.specialised(arguments[0])
+    def specialise(self, arguments: Any) -> Solver:
+        search: Any = self.search.specialise(arguments[0])
         return self if search is self.search else _AtRoot(search)
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
         shape, (given, unknowns, _) = batch_shape(arguments), arguments
         x = jnp.stack([jnp.broadcast_to(unknown, shape) for unknown in unknowns], axis=-1)
         if order:

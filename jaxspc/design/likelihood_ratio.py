@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Domain, Value, all_valid, checked, require, require_complete
+from jaxspc.core import Domain, Value, all_valid, checked, require, require_complete
 from jaxspc.processes import as_process
 
 

@@ -14,6 +14,22 @@ import numpy as np
 from jaxspc.charts import Chart
 from jaxspc.charts.randomised import lacks_chance
 from jaxspc.charts.units import Units, own_units
+from jaxspc.core import (
+    Domain,
+    ElementError,
+    Value,
+    array_module,
+    checked,
+    first_of,
+    is_double,
+    is_traced,
+    one_of,
+    own_axes,
+    require,
+    require_complete,
+    suggestion,
+    whole_number,
+)
 from jaxspc.design import implicit
 from jaxspc.design.calibration import (
     RUN_LENGTH,
@@ -32,26 +48,10 @@ from jaxspc.design.implicit import differentiable
 from jaxspc.design.priors import PointMasses, Prior, as_prior, call_elementwise
 from jaxspc.design.profile import Found, Profile, Task, out_of_reach
 from jaxspc.design.result import Design
+from jaxspc.exact.averages import measured
 from jaxspc.exact.measures import Case
 from jaxspc.exact.solvers import MOST_NODES, ChainSolver, no_resolution
 from jaxspc.exact.starts import STARTS
-from jaxspc.exact.verbs import measured
-from jaxspc.nouns import (
-    Domain,
-    ElementError,
-    Value,
-    array_module,
-    checked,
-    first_of,
-    is_double,
-    is_traced,
-    one_of,
-    own_axes,
-    require,
-    require_complete,
-    suggestion,
-    whole_number,
-)
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal
 from jaxspc.runtime import as_jax, solve
@@ -265,11 +265,11 @@ def design(
         points = _weighted_shifts(prior, count, weight, reference)
         ranges = _checked_bounds(bounds, verbs.free_fields(chart), partial(units.reduced, chart))
         _check_direction(problem := verbs.Problem(*setting, arl0, points, ranges))  # type: ignore[arg-type]
-        how = verbs.Method(start, timed, effort, optimizer, max_steps, progress)
+        how = verbs.Algorithm(start, timed, effort, optimizer, max_steps, progress)
         return _as_given(verbs.design(problem, how), units, given)
     structure = jax.tree.structure(setting)
     profile = _profile_for(structure, start, timed, nodes, is_double(), edition(structure))
-    profile = profile.specialised(Task(*setting, arl0, {}))
+    profile = profile.specialise(Task(*setting, arl0, {}))
     ranges = _checked_bounds(bounds, profile.free, partial(units.reduced, chart))
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
         raise ValueError(
@@ -326,13 +326,13 @@ def design(
         )
         raise ElementError(reason, reason, ~accurate)
     if not strict:
-        sound = array_module(accurate).where(accurate, 1.0, np.nan)
+        one_or_nan = array_module(accurate).where(accurate, 1.0, np.nan)
         if found.x:
-            unknowns = [x * sound for x in (*found.x, objective)]
+            unknowns = [x * one_or_nan for x in (*found.x, objective)]
             *values, objective = differentiable(profile, task, unknowns, found.size)
             best = chart.with_fields(**dict(zip(profile.names, values, strict=True)))
         else:
-            objective = profile.objective(finer, best) * sound
+            objective = profile.objective(finer, best) * one_or_nan
     fields = {name: getattr(best.owner_of(name), name) for name in chart.missing()}
     converged, evaluations = (
         found.converged & accurate,

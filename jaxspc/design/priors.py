@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.nouns import (
-    Noun,
+from jaxspc.core import (
+    Model,
     Rule,
     Value,
     array_module,
@@ -40,7 +40,7 @@ def call_elementwise(function: Callable[[Any], Any], points: Value, name: str) -
     return values
 
 
-class Prior(Noun):
+class Prior(Model):
     """A distribution of the parameter that shifts."""
 
     # Whether `quadrature` is exact whatever its count.

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts import Chart
+from jaxspc.core import ElementError, Value, all_valid, array_module, batch_shape, first_of
 from jaxspc.design.box import box_of, fields_and_slopes, free_fields
 from jaxspc.design.field_search import FieldSearch, Goal
 from jaxspc.design.implicit import RootOfMeasure
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import ChainSolver, solver_for
 from jaxspc.exact.starts import mean_from
-from jaxspc.nouns import ElementError, Value, all_valid, array_module, batch_shape, first_of
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Process
-from jaxspc.runtime import Result, Slopes, elementwise, solve, solve_at
+from jaxspc.runtime import Jacobian, Result, elementwise, solve, solve_at
 
 # Takes a measure's solver and a case to a table: each value, then its slopes in the chart's fields.
 Tabulate = Callable[[ChainSolver, Case], Result]
@@ -48,7 +48,7 @@ class Height(NamedTuple):
     slopes: list[Value]
     limits: list[Value]
     feasible: Value
-    sound: Value
+    converged: Value
 
 
 class Found(NamedTuple):
@@ -100,15 +100,15 @@ class Profile(RootOfMeasure):
         case = Case(_filled(chart), process, None if start == "zero" else process)
         measure = solver_for(mean_from(start, timed), case, nodes)
         free = tuple(name for name in others if name not in limit)
-        return cls(free, searches, measure.specialised(case))
+        return cls(free, searches, measure.specialise(case))
 
-    def specialised(self, arguments: Any) -> Self:
+    def specialise(self, arguments: Any) -> Self:
         task = arguments if isinstance(arguments, Task) else arguments[0]
         if self.is_compiled and not self.measure.head_start:
             return self
         goal = Goal(Case(_filled(task.chart), task.process), task.arl0)
-        searches = tuple(search.specialised(goal) for search in self.searches)
-        return replace(self, searches=searches, measure=self.measure.specialised(goal.case))
+        searches = tuple(search.specialise(goal) for search in self.searches)
+        return replace(self, searches=searches, measure=self.measure.specialise(goal.case))
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -124,8 +124,10 @@ class Profile(RootOfMeasure):
     def usual_size(self) -> int:
         return self.measure.usual_size
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.measure.footprint(size, 1) * (1 if self.is_compiled and not order else 8)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.measure.memory_per_element(size, 1) * (
+            1 if self.is_compiled and not order else 8
+        )
 
     @property
     def tolerance(self) -> float:
@@ -165,13 +167,13 @@ class Profile(RootOfMeasure):
             lanes = np.broadcast_shapes(points.shape[1:], np.shape(resting))
             parts = xp.broadcast_to(points, (count, *lanes)), xp.broadcast_to(resting, (1, *lanes))
             points = xp.concatenate(parts)
-        table, sound = tabulate(self.measure, self.shifted_case(task, chart, points))
+        table, converged = tabulate(self.measure, self.shifted_case(task, chart, points))
         weighted = xp.where(weights[..., None] == 0, 0.0, weights[..., None] * table[:count])
         tables = [weighted.sum(axis=0), *table[count:]]
         for search in self.searches[is_shared:]:
             tables.append(tabulate(search.measure, Case(chart, task.process)).values)
         logs = [(one[..., 0], one[..., 1:] / one[..., :1]) for one in tables]
-        return logs, xp.all(xp.broadcast_to(sound, table.shape[:-1]), axis=0)
+        return logs, xp.all(xp.broadcast_to(converged, table.shape[:-1]), axis=0)
 
     def _conditions(self, task: Task, x: list[Value], tabulate: Tabulate) -> tuple[Any, ...]:
         """The objective, the constraints, its log slopes along them, and where they are sound."""
@@ -180,18 +182,18 @@ class Profile(RootOfMeasure):
             fields_and_slopes, (task.setting(), tuple(x[:count])), self.free
         )
         chart = task.chart.with_fields(**dict(zip(self.names, [*fields, *x[count:]], strict=True)))
-        ((objective, slope), *constraints), sound = self._logs(task, chart, tabulate)
+        ((objective, slope), *constraints), converged = self._logs(task, chart, tabulate)
         # The ARL does not depend on the warning limit, so the constraints are triangular.
         for index, (_, row) in reversed(list(enumerate(constraints, start=count))):
             slope = slope - (slope[..., index] / row[..., index])[..., None] * row
         slopes = [sum(slope[..., i] * rate for i, rate in enumerate(row)) for row in by_place]
-        return objective, [value for value, _ in constraints], slopes, sound
+        return objective, [value for value, _ in constraints], slopes, converged
 
-    def _slopes(self, measure: ChainSolver, case: Case) -> Slopes:
+    def _slopes(self, measure: ChainSolver, case: Case) -> Jacobian:
         marks = {name: object() for name in self.names}
         leaves = jax.tree.leaves(case.chart.with_fields(**marks))
         places = {id(leaf): index for index, leaf in enumerate(leaves)}
-        return Slopes(measure.unchecked, tuple(places[id(mark)] for mark in marks.values()))
+        return Jacobian(measure.unchecked, tuple(places[id(mark)] for mark in marks.values()))
 
     @staticmethod
     def _size_for(measure: ChainSolver, size: int | None) -> int | None:
@@ -200,7 +202,7 @@ class Profile(RootOfMeasure):
     def at(self, task: Task, z: list[Value], size: int | None, near: Any = None) -> Height:
         """`near` holds limits that were right at a place nearby, or NaN."""
         xp, chart, limits = array_module((task, z)), self.chart_at(task, z), []
-        feasible = sound = xp.True_ if xp is np else jnp.array(True)
+        feasible = converged = xp.True_ if xp is np else jnp.array(True)
         for index, search in enumerate(self.searches):
             goal, guess = (
                 Goal(Case(chart, task.process), task.arl0),
@@ -209,24 +211,26 @@ class Profile(RootOfMeasure):
             found = search.find(goal, self._size_for(search.measure, size), guess)
             chart = chart.with_fields(**{search.field: found.value})
             limits.append(xp.broadcast_to(found.value, batch_shape((task, z))))
-            feasible, sound = feasible & (found.side == 0), sound & found.sound
+            feasible, converged = feasible & (found.side == 0), converged & found.converged
 
         def tabulate(measure: ChainSolver, case: Case) -> Result:
             slopes, own = self._slopes(measure, case), self._size_for(measure, size)
-            return solve_at(slopes, case, own, where=sound & feasible)
+            return solve_at(slopes, case, own, where=converged & feasible)
 
         objective, _, slopes, resolved = self._conditions(task, [*z, *limits], tabulate)
-        sound = sound & (resolved | ~feasible) & elementwise(all_valid, (task.chart, task.process))
-        return Height(objective, slopes, limits, feasible, sound)
+        converged = (
+            converged & (resolved | ~feasible) & elementwise(all_valid, (task.chart, task.process))
+        )
+        return Height(objective, slopes, limits, feasible, converged)
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
         xp, (task, z, near, worse) = array_module(arguments), arguments
         height = self.at(task, list(z), size, near)
         # Out of reach counts as infinitely bad.
         rest = [xp.where(height.feasible, x, 0.0) for x in (*height.slopes, *height.limits)]
         columns = xp.where(height.feasible, height.objective, np.inf), *rest, size or 0.0
-        sound = height.sound | (height.objective > worse)
-        return Result(xp.stack(xp.broadcast_arrays(*columns), axis=-1), sound)
+        converged = height.converged | (height.objective > worse)
+        return Result(xp.stack(xp.broadcast_arrays(*columns), axis=-1), converged)
 
     def at_least_limit(self, task: Task, x: list[Value]) -> Value:
         """Whether the control limit is as low as it may be, as in a CUSUM turned Shewhart chart."""

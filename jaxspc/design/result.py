@@ -11,15 +11,15 @@ from jax import Array
 
 from jaxspc.charts import Chart
 from jaxspc.charts.units import Units
-from jaxspc.design.counts.search import calibrated_objectives, candidates
-from jaxspc.design.profile import Profile, Task
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     Value,
     checked,
-    shown_nouns,
+    shown_models,
 )
-from jaxspc.nouns.display import Table, Tabulated, WithError
+from jaxspc.core.display import Table, Tabulated, WithError
+from jaxspc.design.counts.search import calibrated_objectives, candidates
+from jaxspc.design.profile import Profile, Task
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,7 @@ class Design(Tabulated):
             "converged": self.converged,
             "method": self.method,
         }
-        return Table("Design", shown_nouns(chart=self.chart) | found, np.shape(self.objective))
+        return Table("Design", shown_models(chart=self.chart) | found, np.shape(self.objective))
 
     def _in_units(self, units: Units, given: Chart) -> Design:
         if units.is_standard():

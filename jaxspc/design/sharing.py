@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.shares import Alone, TwoParts
+from jaxspc.core import Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.implicit import Root, differentiable, frozen
+from jaxspc.exact.averages import measured, unresolved
 from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.exact.verbs import measured, unresolved
-from jaxspc.nouns import Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import repeat
 from jaxspc.processes import Process
@@ -53,8 +53,8 @@ class _Sharing(Root):
         found = measured(solver.measure, case, solver.nodes)
         return array_module((goal, limits)).log(self.whole.ratio(found, goal))
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.whole.footprint(None, order)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.whole.memory_per_element(None, order)
 
     def residuals(self, size: int | None, x: Array, arguments: tuple[Goal, Value]) -> Array:
         limits = jnp.unstack(x, axis=-1)

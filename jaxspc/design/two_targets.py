@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Search
+from jaxspc.core import ElementError, Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.design.field_search import FieldSearch, Goal
 from jaxspc.design.implicit import Root, differentiable, frozen
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.exact.measures import Case, Measure
-from jaxspc.nouns import ElementError, Value, array_module, batch_shape, first_of, is_traced
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois, repeat
 from jaxspc.runtime import elementwise, solve
@@ -76,8 +76,8 @@ class _TwoTargets(Root):
     limit: FieldSearch
     after: FieldSearch
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.limit.footprint(None, order)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.limit.memory_per_element(None, order)
 
     def setting(self, aims: Aims, x: Value) -> tuple[Value, Value]:
         """The free field, and the shift."""

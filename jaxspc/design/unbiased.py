@@ -18,11 +18,7 @@ from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.randomised import CHANCES, lacks_chance
 from jaxspc.charts.shares import Alone, TwoParts
 from jaxspc.charts.shewhart_band import ShewhartBand
-from jaxspc.design.counts.steps import least_meeting
-from jaxspc.design.field_search import FieldSearch, Goal, with_field
-from jaxspc.design.implicit import Root, differentiable, frozen
-from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.nouns import (
+from jaxspc.core import (
     ElementError,
     Value,
     array_module,
@@ -31,6 +27,10 @@ from jaxspc.nouns import (
     is_traced,
     suggestion,
 )
+from jaxspc.design.counts.steps import least_meeting
+from jaxspc.design.field_search import FieldSearch, Goal, with_field
+from jaxspc.design.implicit import Root, differentiable, frozen
+from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
 from jaxspc.processes import Process
@@ -94,11 +94,11 @@ class _Balance(Root):
     solve_field: Callable[..., Value]
 
     @property
-    def is_rough(self) -> bool:
+    def is_coarse(self) -> bool:
         return self.upper.measure.method.small_steps
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return 3 * self.upper.footprint(None, order)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return 3 * self.upper.memory_per_element(None, order)
 
     def _alone(self, part: Alone, arl: Value) -> Value:
         """The limit at which a part by itself has this ARL."""
@@ -120,7 +120,7 @@ class _Balance(Root):
         fields = self.with_third(goal, fields)
         xp, process = array_module((goal, fields)), goal.case.source
         # A difference takes the programs that `arl` has, and needs no derivative of a count.
-        step = precision(1e-3 if self.is_rough else 5e-5, 5e-3)
+        step = precision(1e-3 if self.is_coarse else 5e-5, 5e-3)
         offsets = np.reshape([-step, 0, step], (3,) + (1,) * len(batch_shape((goal, fields))))
         values = getattr(process, self.moved) + offsets * elementwise(_unit, process, self.moved)
         case = goal.case._replace(
@@ -158,7 +158,7 @@ class _Balance(Root):
 
         return illinois(
             oriented, guess, 0.1 * unit, where.low, where.high, memo=fields, f_tolerance=close,
-            x_tolerance=unit * (1e-5 if self.is_rough else 1e-13), nearly_linear=True,
+            x_tolerance=unit * (1e-5 if self.is_coarse else 1e-13), nearly_linear=True,
         ).memo  # fmt: skip
 
     def _step(self, gap: Gap, fields: Fields, name: str, way: float, where: Search) -> Fields:
@@ -183,7 +183,7 @@ class _Balance(Root):
         return fields | {name: root.memo}
 
     def limits(self, goal: Any) -> Fields:
-        xp, has_steps = array_module(goal), goal.case.source.has_atoms() and not self.is_rough
+        xp, has_steps = array_module(goal), goal.case.source.has_atoms() and not self.is_coarse
         lower, upper = (search.range(goal)[0] for search in (self.lower, self.upper))
         middle, zero = (lower.guess + upper.guess) / 2, xp.zeros(batch_shape(goal))
         ends = (xp.floor(middle), xp.floor(middle) + 1) if self.is_whole else (middle, middle)
@@ -210,24 +210,24 @@ class _Balance(Root):
             )
 
         def tilt(fields: Fields) -> tuple[Value, Fields]:
-            return self.misses(goal, fields, not self.is_rough)[1], fields
+            return self.misses(goal, fields, not self.is_coarse)[1], fields
 
         def balanced(fields: Fields) -> Fields:
-            return side(tilt, fields, 1, 1e-3 if self.is_rough else precision(1e-7, 1e-3))
+            return side(tilt, fields, 1, 1e-3 if self.is_coarse else precision(1e-7, 1e-3))
 
         # On counts it is better to pass the target than to fall short of it.
-        close = 1e-4 if self.is_rough else precision(1e-8, 1e-4)
+        close = 1e-4 if self.is_coarse else precision(1e-8, 1e-4)
 
         def height(fields: Fields) -> tuple[Value, Fields]:
             fields = balanced(fields)
-            return self.misses(goal, fields, not self.is_rough)[0] - close * self.is_rough, fields
+            return self.misses(goal, fields, not self.is_coarse)[0] - close * self.is_coarse, fields
 
         fields = {self.lower.field: lower.guess + zero, self.upper.field: upper.guess + zero}
         fields = side(height, fields | dict.fromkeys(CHANCES * self.randomised, zero), -1, close)
         is_stepped = has_steps and not self.randomised
         fields = self.with_third(goal, balanced(fields) if is_stepped else fields)
         level, slope = self.misses(goal, fields)
-        loose = 2e-2 if self.is_rough else precision(1e-6, 1e-3)
+        loose = 2e-2 if self.is_coarse else precision(1e-6, 1e-3)
         is_met = (abs(level) < loose) & (abs(slope) < 100 * loose)
         if is_stepped:
             # A limit that can never be passed leaves a one-sided chart, which has no peak.
@@ -275,7 +275,7 @@ def unbiased_limits(
         chart, process = first_of((chart, process, fixed.target), failed)[:2]
         reason = "no unbiased limits meet the target"
         cure = "; on so few counts that takes Randomised(chart)" * (
-            process.discrete and not randomised and not balance.is_rough
+            process.discrete and not randomised and not balance.is_coarse
         )
         cure += "; a smaller share of the false alarms for the first part may" * (third is not None)
         raise ElementError(f"{reason} for {chart!r} on {process!r}{cure}", reason, failed)

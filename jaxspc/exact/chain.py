@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.absorbing import Operator, Totals
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
@@ -19,14 +19,14 @@ class Step(NamedTuple):
     """What one observation does.
 
     `exit` is each state's probability of a signal, from the tail and never as one minus the
-    rest. `calm` is the part of `matrix` that lands inside the warning limit, if there is one.
-    `hub` is a state to which the chain often returns.
+    rest. `inside` is the part of `matrix` that lands inside the warning limit, if there is one.
+    `regeneration` is a state to which the chain often returns.
     """
 
     matrix: Operator
     exit: Array
-    calm: Operator | None = None
-    hub: Value = 0
+    inside: Operator | None = None
+    regeneration: Value = 0
     resolved: Value = True
     # Replaces the matrix's own solve, for a chain that is no ordinary Markov chain.
     solve: Callable[[Array], Totals] | None = None
@@ -35,7 +35,7 @@ class Step(NamedTuple):
         """Expected sums of a reward that each state pays before its next observation."""
         if self.solve is not None:
             return self.solve(reward)
-        return self.matrix.totals(self.exit, self.hub, reward)
+        return self.matrix.totals(self.exit, self.regeneration, reward)
 
 
 class Chain(NamedTuple):
@@ -63,18 +63,18 @@ class Problem(NamedTuple):
     source: Any = None
 
 
-class Method(NamedTuple):
+class Algorithm(NamedTuple):
     """A way to turn a problem into a chain, at a resolution `size`.
 
     Where `tolerance` is not None the method has no error bound of its own, and a result stands
-    only if the chain built with `rough=True` agrees with it to that relative difference.
+    only if the chain built with `coarse=True` agrees with it to that relative difference.
     """
 
     chain: Callable[[Problem, int, Value], Chain]
-    demand: Callable[[Problem], Value]
+    required_nodes: Callable[[Problem], Value]
     sizes: tuple[int, ...]
     default: int
-    footprint: Callable[[int], int]
+    memory_per_element: Callable[[int], int]
     tolerance: float | None = None
     advice: str = ""
     # A few elements take no coarser size than this.
@@ -82,7 +82,7 @@ class Method(NamedTuple):
     # Whether a measure moves with a limit in steps so many and small that it is nearly continuous.
     # Otherwise it has plain steps on counts, and none on other data.
     small_steps: bool = False
-    # Whether `rough` may be traced, so that one program builds both chains.
+    # Whether `coarse` may be traced, so that one program builds both chains.
     builds_either: bool = False
     # Whether it does so for derivatives too: slower to run, and quicker to compile.
     either_for_slopes: bool = False

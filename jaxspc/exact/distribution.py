@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxspc.core import Model, Value, is_double, parameter
 from jaxspc.exact.chain import Chain, Step
 from jaxspc.exact.measures import Case, Measured, to_come
-from jaxspc.nouns import Noun, Value, is_double, parameter
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.ties import resolution, tie_slack
 from jaxspc.processes import Process
@@ -29,7 +29,7 @@ MOST_MOVES = 200_000
 KINDS = ("log_sf", "cdf", "sf", "pmf", "quantile")
 
 
-class Points(Noun):
+class Points(Model):
     """Sample numbers or probabilities in rising order, all asked of one distribution.
 
     Negative values at the end are padding. `kind` is an index into `KINDS`.

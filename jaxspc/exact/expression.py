@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 MOST_PIECES = 16
 _COPIES = ("convert_element_type", "broadcast_in_dim", "copy")

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.base import Sampling
+from jaxspc.core import Value
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.nouns import Value
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.ties import can_follow, earliest
 from jaxspc.processes import Change, Drift, Process
@@ -44,9 +44,9 @@ Measure = Callable[[Chain, Case], Measured]
 def _reward(step: Step, sampling: Sampling | None) -> Array:
     """One for each sample, or the expected interval that follows it."""
     ones = jnp.ones_like(step.exit)
-    if sampling is None or step.calm is None:
+    if sampling is None or step.inside is None:
         return ones
-    return sampling.short * (1 - step.exit) + (sampling.long - sampling.short) * step.calm.apply(
+    return sampling.short * (1 - step.exit) + (sampling.long - sampling.short) * step.inside.apply(
         ones
     )
 
@@ -219,12 +219,15 @@ class SteadyState:
         sampling = case.chart.sampling() if self.timed else None
         before = chain.step(case.in_control, None)
         mass = before.matrix.quasi_stationary(chain.start())
-        if sampling is None or before.calm is None:
+        if sampling is None or before.inside is None:
             waiting = -0.5 if self.timed else 0.0
         else:
             # A shift falls in an interval with a chance in proportion to its length.
-            calm = before.calm.push(mass)
-            long, short = sampling.long * calm, sampling.short * (before.matrix.push(mass) - calm)
+            inside = before.inside.push(mass)
+            long, short = (
+                sampling.long * inside,
+                sampling.short * (before.matrix.push(mass) - inside),
+            )
             waiting = (sampling.long * long.sum() + sampling.short * short.sum()) / 2
             total = (long + short).sum()
             waiting, mass = waiting / total, (long + short) / total

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
-from jaxspc.exact.verbs import arl, ats
-from jaxspc.nouns import Value
+from jaxspc.core import Value
+from jaxspc.exact.averages import arl, ats
 
 
 def anos(

@@ -60,7 +60,7 @@ class RepairCycle:
         ones = jnp.ones(chain.states)
         delays = after.totals(ones)
         unshifted = Step(
-            before.matrix.scaled(stays), shifts + stays * before.exit, None, before.hub
+            before.matrix.scaled(stays), shifts + stays * before.exit, None, before.regeneration
         )
 
         def to_come(reward: Array) -> Array:

@@ -13,11 +13,7 @@ from jax import Array
 
 from jaxspc.charts import Chart
 from jaxspc.charts.base import require_runnable
-from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, Points
-from jaxspc.exact.measures import Case, ZeroState
-from jaxspc.exact.solvers import solver_for
-from jaxspc.exact.verbs import arl, measured
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     Value,
     array_module,
@@ -26,9 +22,13 @@ from jaxspc.nouns import (
     element,
     is_traced,
     own_axes,
-    shown_nouns,
+    shown_models,
 )
-from jaxspc.nouns.display import Table, Tabulated, first_places
+from jaxspc.core.display import Table, Tabulated, first_places
+from jaxspc.exact.averages import arl, measured
+from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, Points
+from jaxspc.exact.measures import Case, ZeroState
+from jaxspc.exact.solvers import solver_for
 from jaxspc.numerics.steps import without_derivative
 from jaxspc.processes import Process, as_process
 from jaxspc.runtime import as_jax
@@ -77,9 +77,9 @@ class RunLength(Tabulated):
     def _ask(self, kind: str, points: Value) -> Value:
         """Move the axes along which only `points` varies inward: one walk then answers them all."""
         xp = array_module(points)
-        nouns = self.chart, self.process
-        shape = batch_shape((*nouns, points))
-        batch = (1,) * (len(shape) - len(batch_shape(nouns))) + batch_shape(nouns)
+        models = self.chart, self.process
+        shape = batch_shape((*models, points))
+        batch = (1,) * (len(shape) - len(batch_shape(models))) + batch_shape(models)
         inner = [axis for axis, length in enumerate(batch) if length == 1]
         last = list(range(len(shape) - len(inner), len(shape)))
         outer_shape = tuple(length for axis, length in enumerate(shape) if axis not in inner)
@@ -97,8 +97,8 @@ class RunLength(Tabulated):
             squeezed = tuple(axis - absent for axis in inner if axis >= absent)
             return leaf.squeeze(squeezed) if squeezed else leaf
 
-        leaves, structure = jax.tree.flatten(nouns)
-        chart, process = jax.tree.unflatten(structure, map(without_inner, leaves, own_axes(nouns)))
+        leaves, structure = jax.tree.flatten(models)
+        chart, process = jax.tree.unflatten(structure, map(without_inner, leaves, own_axes(models)))
         answers = _in_one_walk(kind, Case(chart, process), points, self.nodes)
         return array_module(answers).moveaxis(
             answers.reshape(outer_shape + inner_shape), last, inner
@@ -156,7 +156,7 @@ class RunLength(Tabulated):
         found = {"ARL": first.mean, "standard deviation": np.sqrt(first.var)}
         found |= {name: first.quantile(p) for name, p in SHOWN_QUANTILES.items()}
         return Table(
-            "Run length", shown_nouns(chart=self.chart, process=self.process) | found, shape
+            "Run length", shown_models(chart=self.chart, process=self.process) | found, shape
         )
 
 

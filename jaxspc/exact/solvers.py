@@ -15,11 +15,7 @@ from jax import lax
 from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
 from jaxspc.charts.randomised import CHANCES
-from jaxspc.exact.chain import Method, Problem
-from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.exact.methods import adaptive, adaptive_grid, method_for
-from jaxspc.exact.structure import recognised
-from jaxspc.nouns import (
+from jaxspc.core import (
     Value,
     all_valid,
     array_module,
@@ -30,10 +26,15 @@ from jaxspc.nouns import (
     own_axes,
     whole_number,
 )
+from jaxspc.exact.chain import Algorithm, Problem
+from jaxspc.exact.dispatch import method_for
+from jaxspc.exact.measures import Case, Measure, ZeroState
+from jaxspc.exact.structure import recognised
+from jaxspc.exact.two_d import adaptive, adaptive_grid
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Change
-from jaxspc.runtime import Result, Solver, each, solve_at, solve_together
+from jaxspc.runtime import Result, Solver, each, solve, solve_at, solve_together
 from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.identity import edition
 
@@ -54,7 +55,7 @@ def problem_of(case: Case, timed: bool = False) -> Problem:
 class _Survey(NamedTuple):
     """`start` is the index of the leaf at which a sum starts, if it starts at one."""
 
-    method: Method
+    method: Algorithm
     kind: type[ChainSolver]
     start: int | None
     head_start: bool
@@ -88,7 +89,7 @@ class ChainSolver(Solver):
     """A measure of a `Case`, through the chain that the case's method builds.
 
     A method without an error bound of its own is "checked" by comparing two programs: its "fine"
-    chain and a "rough" one. Searches share the fine one. Where the method allows, one program
+    chain and a "coarse" one. Searches share the fine one. Where the method allows, one program
     compares "both". A fast path is a subclass.
     """
 
@@ -102,7 +103,7 @@ class ChainSolver(Solver):
     edition: int = 0
 
     @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Method) -> bool:
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
         """Whether a fast path serves this structure. The numbers in it are abstract."""
         return True
 
@@ -111,7 +112,7 @@ class ChainSolver(Solver):
         return _survey(self.measure, self.structure, self.head_start, is_double(), self.edition)
 
     @cached_property
-    def method(self) -> Method:
+    def method(self) -> Algorithm:
         if self.grid is None:
             return self._surveyed.method
         if self._surveyed.method is not adaptive.ADAPTIVE:
@@ -147,23 +148,27 @@ class ChainSolver(Solver):
     def leaps(self) -> bool:
         return self.method.leaps
 
+    def evaluate(self, case: Case) -> Result:
+        """The measure of every element of a batch, each at the resolution that it needs."""
+        return solve(self, case)
+
     def size_or_default(self, size: int | None) -> int:
         return size or self.nodes or self.method.default
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.method.footprint(self.size_or_default(size))
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.method.memory_per_element(self.size_or_default(size))
 
     def problem(self, case: Case) -> Problem:
         return problem_of(case, getattr(self.measure, "timed", False))
 
-    def demand(self, case: Case) -> Value:
-        return self.method.demand(self.problem(case))
+    def required_nodes(self, case: Case) -> Value:
+        return self.method.required_nodes(self.problem(case))
 
     @cached_property
     def _from_zero(self) -> ChainSolver:
         return replace(self, head_start=False)
 
-    def specialised(self, case: Case) -> ChainSolver:
+    def specialise(self, case: Case) -> ChainSolver:
         # The chart's leaves come first.
         return self.for_leaves(jax.tree.leaves(case.chart)) if self.head_start else self
 
@@ -200,7 +205,7 @@ class ChainSolver(Solver):
         return getattr(self.measure, "is_mean", True)
 
     def _one(self, size: int, case: Case) -> Result:
-        chain = self.method.chain(self.problem(case), size, self.stage == "rough")
+        chain = self.method.chain(self.problem(case), size, self.stage == "coarse")
         value, resolved = self.measure(chain, case)
         # Far beyond its resolution a chain may give anything, a negative mean too.
         return Result(
@@ -212,19 +217,19 @@ class ChainSolver(Solver):
         one = self._compared if self.stage == "both" else self._one
         return each(partial(one, self.size_or_default(size)), case)
 
-    def block(self, case: Case, size: int | None, order: int) -> Result:
+    def solve(self, case: Case, size: int | None, order: int) -> Result:
         if not self.is_compiled:
             return self._checked(case, size, order)
-        values, sound = self.estimate(case, size, order)
-        return Result(values, sound & all_valid(case))
+        values, converged = self.estimate(case, size, order)
+        return Result(values, converged & all_valid(case))
 
-    def agrees(self, fine: Value, rough: Value) -> Value:
+    def agrees(self, fine: Value, coarse: Value) -> Value:
         tolerance = max(self.method.tolerance or 0.0, precision(0.0, 1e-3))
-        return (abs(rough / fine - 1) <= tolerance) | (rough == fine)
+        return (abs(coarse / fine - 1) <= tolerance) | (coarse == fine)
 
     @cached_property
-    def rough(self) -> ChainSolver:
-        return replace(self, stage="rough")
+    def coarse(self) -> ChainSolver:
+        return replace(self, stage="coarse")
 
     @cached_property
     def _both(self) -> ChainSolver:
@@ -233,11 +238,11 @@ class ChainSolver(Solver):
     def _compared(self, size: int, case: Case) -> Result:
         """The fine and the rough chain in turn, from one copy of the code."""
         problem = self.problem(case)
-        (fine, rough), resolved = lax.map(
-            lambda rough: self.measure(self.method.chain(problem, size, rough), case),
+        (fine, coarse), resolved = lax.map(
+            lambda coarse: self.measure(self.method.chain(problem, size, coarse), case),
             np.array([False, True]),
         )
-        return Result(fine, resolved[0] & (fine.sum() > 0) & self.agrees(fine.sum(), rough.sum()))
+        return Result(fine, resolved[0] & (fine.sum() > 0) & self.agrees(fine.sum(), coarse.sum()))
 
     def _checked(self, case: Case, size: int | None, order: int) -> Result:
         is_few = math.prod(batch_shape(case)) <= NARROW
@@ -246,20 +251,20 @@ class ChainSolver(Solver):
             return solve_at(self._both, case, size, order)
         frozen = lax.stop_gradient(case) if order else case
         if self._is_mean:
-            fine, rough = solve_together(
-                [(self.unchecked, case), (self.rough, frozen)], size, order
+            fine, coarse = solve_together(
+                [(self.unchecked, case), (self.coarse, frozen)], size, order
             )
-            own = tuple(range(np.ndim(fine.sound), fine.values.ndim))
-            agree = self.agrees(fine.values.sum(own), rough.values.sum(own))
-            return Result(fine.values, fine.sound & agree)
+            own = tuple(range(np.ndim(fine.converged), fine.values.ndim))
+            agree = self.agrees(fine.values.sum(own), coarse.values.sum(own))
+            return Result(fine.values, fine.converged & agree)
         # A distribution is as well resolved as its mean.
         plain = frozen._replace(query=None)
         mean = replace(self, measure=ZeroState(), structure=jax.tree.structure(plain))
-        sound = solve_at(mean, plain, size).sound
-        if not is_traced(case) and not sound.any():
-            return Result(np.full((*sound.shape, *self.measure.shape(case)), np.nan), sound)  # type: ignore[attr-defined]
+        converged = solve_at(mean, plain, size).converged
+        if not is_traced(case) and not converged.any():
+            return Result(np.full((*converged.shape, *self.measure.shape(case)), np.nan), converged)  # type: ignore[attr-defined]
         found = solve_at(self.unchecked, case, size, order)
-        return Result(found.values, array_module(case).logical_and(found.sound, sound))
+        return Result(found.values, array_module(case).logical_and(found.converged, converged))
 
 
 def no_resolution(sizes: tuple[int, ...]) -> str:
@@ -284,7 +289,7 @@ def _solver(
     found = _survey(measure, structure, True, double, edited)
     kind = found.kind if grid is None else ChainSolver
     solver = kind(measure, structure, nodes, grid, found.head_start, "checked", edited)
-    if solver.method.footprint(nodes or 1) > MOST_FLOATS and nodes:
+    if solver.method.memory_per_element(nodes or 1) > MOST_FLOATS and nodes:
         raise ValueError(f"nodes={nodes} is too many for memory with this chart")
     return solver
 

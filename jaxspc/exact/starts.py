@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.base import Sampling
+from jaxspc.core import one_of
 from jaxspc.exact.chain import Chain, Step
 from jaxspc.exact.measures import (
     MOST_STEPS,
@@ -21,7 +22,6 @@ from jaxspc.exact.measures import (
     ZeroState,
     to_come,
 )
-from jaxspc.nouns import one_of
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Drift
 
@@ -37,10 +37,10 @@ class _Exposure(NamedTuple):
 
 def _after_a_sample(step: Step, mass: Array, sampling: Sampling | None) -> _Exposure:
     passed = step.matrix.push(mass)
-    if sampling is None or step.calm is None:
+    if sampling is None or step.inside is None:
         return _Exposure(passed, passed.sum())
-    calm = step.calm.push(mass)
-    long, short = sampling.long * calm, sampling.short * (passed - calm)
+    inside = step.inside.push(mass)
+    long, short = sampling.long * inside, sampling.short * (passed - inside)
     return _Exposure(long + short, sampling.long * long.sum() + sampling.short * short.sum())
 
 
@@ -83,12 +83,17 @@ class Cyclical:
         first = jnp.asarray(1.0 if sampling is None else sampling.first, float)
 
         def early(state: tuple) -> tuple:
-            calm, shifted, time, squares = state
-            before = chain.step(case.in_control, calm.sample + 1)
-            shifted = shifted.take(chain.step(case.source, calm.sample + 1), sampling)
-            more = _after_a_sample(before, calm.mass, sampling)
+            inside, shifted, time, squares = state
+            before = chain.step(case.in_control, inside.sample + 1)
+            shifted = shifted.take(chain.step(case.source, inside.sample + 1), sampling)
+            more = _after_a_sample(before, inside.mass, sampling)
             shifted = shifted._replace(mass=shifted.mass + more.mass)
-            return calm.take(before, None), shifted, time + more.mass.sum(), squares + more.squares
+            return (
+                inside.take(before, None),
+                shifted,
+                time + more.mass.sum(),
+                squares + more.squares,
+            )
 
         state = (
             Progress.at(0, chain.start()),
@@ -102,9 +107,9 @@ class Cyclical:
             is_open = chain.settles == 0
         elif chain.settles is not None:
             state = lax.while_loop(lambda state: state[0].sample < chain.settles, early, state)
-        calm, shifted, time, squares = state
+        inside, shifted, time, squares = state
         before = chain.step(case.in_control, None)
-        visits, scale, has_settled = _visits(before, calm.mass)
+        visits, scale, has_settled = _visits(before, inside.mass)
         late = _after_a_sample(before, visits, sampling)
         time = scale * time + late.mass.sum()
         mass = (scale * shifted.mass + late.mass) / time
@@ -114,7 +119,7 @@ class Cyclical:
             value = value + (scale * squares + late.squares) / (2 * time)
         elif self.timed:
             value = value - 0.5
-        resolved = calm.resolved & shifted.resolved & before.resolved & found.resolved
+        resolved = inside.resolved & shifted.resolved & before.resolved & found.resolved
         return Measured(value, resolved & has_settled & is_open)
 
 

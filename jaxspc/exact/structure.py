@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Pair, Recursion
 from jaxspc.charts.vector_recursion import VectorRecursion
+from jaxspc.core import Value
 from jaxspc.exact.expression import Node, Piece, graph_of, is_literal
-from jaxspc.nouns import Value
 
 # Operations that keep a function of the observation smooth, steep and unbounded.
 _ONTO = ("observation", "add", "sub", "neg", "mul", "div", "asinh", "sinh")
@@ -83,7 +83,7 @@ def upright(chart: Recursion) -> Recursion:
         kinks=tuple(-kink for kink in chart.kinks),
         first=None if first is None else lambda z: -first(-z),
         sign=-chart.sign,
-        warning_limits=lambda warning: (None, -chart.calm_range(warning)[0]),
+        warning_limits=lambda warning: (None, -chart.warning_range(warning)[0]),
     )
 
 
@@ -114,7 +114,7 @@ def _with_barrier(chart: Recursion, root: Node) -> Recursion | None:
 
     def warning_limits(warning: Value) -> tuple[Value, Value]:
         # This statistic, unlike one with a barrier, is never seen below it.
-        high = chart.calm_range(warning)[1]
+        high = chart.warning_range(warning)[1]
         return None, jnp.where(high > barrier, high, -1e30)
 
     return replace(

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.core import Domain, checked, one_of
+from jaxspc.core.display import Table, Tabulated
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
 from jaxspc.monitoring import checks
 from jaxspc.monitoring.covariance import doubts_about, fit_vectors
 from jaxspc.monitoring.intake import as_samples
 from jaxspc.monitoring.samples import Samples
-from jaxspc.nouns import Domain, checked, one_of
-from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.storage import Record
 
 SHORT = 20

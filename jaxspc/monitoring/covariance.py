@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.core.display import Table, Tabulated
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.words import listed
-from jaxspc.nouns.display import Table, Tabulated
 from jaxspc.storage import Record
 
 MOST_VARIABLES = 200

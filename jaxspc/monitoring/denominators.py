@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.core import Domain, one_of
 from jaxspc.monitoring.baseline import single
-from jaxspc.nouns import Domain, one_of
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Binomial, NegativeBinomial, Process
 from jaxspc.storage import Record

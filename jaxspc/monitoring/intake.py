@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.core import is_traced, one_of
 from jaxspc.monitoring.samples import Reading, Samples
 from jaxspc.monitoring.tables import arrays, frames, kinship
 from jaxspc.monitoring.tables.arrange import arranged, flattened, grouped
@@ -18,7 +19,6 @@ from jaxspc.monitoring.tables.dates import times_of
 from jaxspc.monitoring.tables.events import as_events
 from jaxspc.monitoring.tables.extract import NAMING, described, samples_of
 from jaxspc.monitoring.tables.table import Column, Table
-from jaxspc.nouns import is_traced, one_of
 
 SORT = "sort=True"
 

@@ -18,7 +18,7 @@ from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.designing import DEFAULT_ARL0, usual_fields
 from jaxspc.monitoring.dynamic import linear_parts, with_some_limit
 from jaxspc.monitoring.memo import fingerprint
-from jaxspc.monitoring.models import RISKS, Model, Standard, model_for, model_of
+from jaxspc.monitoring.models import RISKS, DataModel, Standard, model_for, model_of
 from jaxspc.monitoring.models.base import exact_arl
 from jaxspc.monitoring.promise import guaranteed_chart
 from jaxspc.monitoring.request import (
@@ -68,7 +68,7 @@ def _close(one: Any, other: Any) -> bool:
 
 
 def _chart_for(
-    model: Model, request: Request, standard: Standard, data: Samples
+    model: DataModel, request: Request, standard: Standard, data: Samples
 ) -> tuple[Chart, tuple[str, ...]]:
     """With dynamic limits the chart has no limit of its own."""
     if not request.dynamic:

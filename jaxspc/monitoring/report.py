@@ -11,9 +11,9 @@ from html import escape
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from jaxspc.core.display import AS_WRITTEN, table_row, tagged
 from jaxspc.monitoring import facts, pictures, verdict
 from jaxspc.monitoring.samples import label_text
-from jaxspc.nouns.display import AS_WRITTEN, table_row, tagged
 from jaxspc.plots.canvas import render
 from jaxspc.storage import PathLike, atomic_write
 

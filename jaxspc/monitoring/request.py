@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.core import Domain
 from jaxspc.monitoring.baseline import COUNT, Baseline, single
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.samples import Samples
-from jaxspc.nouns import Domain
 from jaxspc.storage import Record
 
 ALL = "all"

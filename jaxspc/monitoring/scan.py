@@ -13,8 +13,8 @@ from jax import lax
 
 from jaxspc.charts import Chart
 from jaxspc.charts.radial import Radial
+from jaxspc.core import Value
 from jaxspc.monitoring.memo import memoised
-from jaxspc.nouns import Value
 from jaxspc.runtime.programs import program
 
 SHORT_BLOCK, LONG_BLOCK = 128, 8192
@@ -161,7 +161,7 @@ def _block(
         runs.append(run)
     intervals = None
     if (sampling := chart.sampling()) is not None:
-        calm = dynamics.is_calm(states, sampling.warning)
+        calm = dynamics.inside_warning(states, sampling.warning)
         intervals = jnp.where(calm, sampling.long, sampling.short)
         intervals = jnp.where(ages == 0, sampling.first, intervals)
     vector = tuple(states) if isinstance(dynamics, Radial) else ()

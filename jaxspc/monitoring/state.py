@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.core import Domain, one_of
 from jaxspc.monitoring.baseline import Baseline, single
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.denominators import Denominators
 from jaxspc.monitoring.request import Window
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.seen import Seen
-from jaxspc.nouns import Domain, one_of
 from jaxspc.processes import Process
 from jaxspc.storage import Record
 

@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from jaxspc.core import suggestion
 from jaxspc.monitoring.outputs import Outputs
 from jaxspc.monitoring.promise import promise
 from jaxspc.monitoring.result import Monitoring
 from jaxspc.monitoring.state import State, States
-from jaxspc.nouns import suggestion
 
 
 class FalseAlarms(NamedTuple):

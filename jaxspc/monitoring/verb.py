@@ -10,6 +10,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.randomised import NO_VERDICT, is_randomised
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
+from jaxspc.core import Domain, batch_shape, is_traced, one_of, require_complete
 from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.covariance import VectorBaseline
@@ -19,7 +20,6 @@ from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import Streams
-from jaxspc.nouns import Domain, batch_shape, is_traced, one_of, require_complete
 from jaxspc.processes import Process
 
 MAX_WARNINGS = 10

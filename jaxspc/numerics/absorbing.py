@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value, is_double
+from jaxspc.core import Value, is_double
 from jaxspc.numerics.fusion import written_out
 from jaxspc.numerics.inverse import chain_inverse, inverse, solve
 from jaxspc.numerics.krylov import krylov_solve
@@ -22,19 +22,19 @@ def precision(double: float, single: float) -> float:
 class Totals(NamedTuple):
     """The expected reward until absorption is `before + reaches * at_hub`, by state.
 
-    `at_hub` may be 1e30 or infinite, so the parts are kept apart until they are averaged.
+    `at_regeneration` may be 1e30 or infinite, so the parts are kept apart until they are averaged.
     """
 
     before: Array
     reaches: Array
-    at_hub: Array
+    at_regeneration: Array
 
     def under(self, mass: Array) -> Array:
         reaching = mass @ self.reaches
-        return mass @ self.before + reaching * jnp.where(reaching == 0, 0.0, self.at_hub)
+        return mass @ self.before + reaching * jnp.where(reaching == 0, 0.0, self.at_regeneration)
 
     def by_state(self) -> Array:
-        return self.before + self.reaches * self.at_hub
+        return self.before + self.reaches * self.at_regeneration
 
 
 class Dense(NamedTuple):
@@ -51,24 +51,28 @@ class Dense(NamedTuple):
     def scaled(self, factor: Value) -> Self:
         return self._replace(entries=factor * self.entries)
 
-    def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
-        """Each column of `rewards`, summed until the chain is absorbed or next enters `hub`.
+    def excursions(self, exit: Array, regeneration: Value, rewards: Array) -> Array:
+        """Each column of `rewards`, summed until absorption or the next visit to `regeneration`.
 
         This is Page's form. `I - P` is nearly singular when absorption is rare, but stopping at a
         much-visited state as well leaves a well-conditioned system, which gives even a tiny
         probability of absorption to full relative accuracy.
         """
         count = exit.shape[0]
-        same, is_hub = jnp.eye(count, dtype=bool), jnp.arange(count) == hub
+        same, is_regeneration = jnp.eye(count, dtype=bool), jnp.arange(count) == regeneration
         moving = jnp.where(same, 0.0, self.entries)
         # The diagonal comes from what leaves a state, so quadrature error cannot leak mass.
-        leaving = jnp.where(is_hub, 1.0, moving.sum(axis=1) + exit)
-        system = jnp.where(same, leaving, jnp.where(is_hub, 0.0, -moving))
+        leaving = jnp.where(is_regeneration, 1.0, moving.sum(axis=1) + exit)
+        system = jnp.where(same, leaving, jnp.where(is_regeneration, 0.0, -moving))
         return solve(system, rewards, chain_inverse)
 
-    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
-        gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T
-        return Totals(gathered, 1 - absorbed, gathered[hub] / jnp.abs(absorbed[hub]))
+    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
+        gathered, absorbed = self.excursions(
+            exit, regeneration, jnp.stack([reward, exit], axis=1)
+        ).T
+        return Totals(
+            gathered, 1 - absorbed, gathered[regeneration] / jnp.abs(absorbed[regeneration])
+        )
 
     def quasi_stationary(self, start: Array) -> Array:
         """The limit of the distribution given no absorption.
@@ -110,7 +114,7 @@ class Sparse(NamedTuple):
     def scaled(self, factor: Value) -> Self:
         return self._replace(entries=factor * self.entries)
 
-    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
         solved = krylov_solve(lambda x: x - self.apply(x), reward)
         return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))
 
@@ -154,21 +158,21 @@ class Factored:
     def _solve(self, linear: Callable[[Array], Array], b: Array) -> Array:
         return krylov_solve(linear, b, self.depth, self.tolerance)
 
-    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
         """Good to about the total times the precision, and NaN where that passes the tolerance."""
         # As in a dense chain, quadrature error must not leak mass.
         leaving = self.apply(jnp.ones_like(exit)) + exit
 
-        def rough(y: Array) -> Array:
+        def coarse(y: Array) -> Array:
             if self.precondition is None:
                 return y
             return self.precondition(lax.stop_gradient(self.factors), y)
 
         def system(y: Array) -> Array:
-            x = rough(y)
+            x = coarse(y)
             return leaving * x - self._times(x)
 
-        solved = rough(self._solve(system, reward))
+        solved = coarse(self._solve(system, reward))
         return Totals(solved, jnp.zeros_like(solved), jnp.zeros(()))
 
     def quasi_stationary(self, start: Array) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.absorbing import Factored, Totals
 
 
@@ -87,37 +87,39 @@ class Walk(Factored):
     def signal_rate(self, exit: Array) -> Array:
         """One over the mean time to absorption from the hub, from one excursion's visits."""
         moves, inverse = self.factors, self._on_a_circle().conj()
-        inside, is_hub = moves.kept > 0, jnp.arange(len(moves.kept)) == 0
+        inside, is_regeneration = moves.kept > 0, jnp.arange(len(moves.kept)) == 0
 
-        def rough(y: Array) -> Array:
+        def coarse(y: Array) -> Array:
             return inside * _filtered(inverse, inside * y)
 
         def system(y: Array) -> Array:
-            visits = rough(y)
+            visits = coarse(y)
             arrivals = moves.kept * _filtered(moves.spectrum.conj(), visits)
             arrivals = arrivals.at[moves.targets].add(moves.further[:, 1:] @ visits, mode="clip")
-            return jnp.where(inside, visits - jnp.where(is_hub, 0.0, arrivals), y)
+            return jnp.where(inside, visits - jnp.where(is_regeneration, 0.0, arrivals), y)
 
-        visits = rough(self._solve(system, 1.0 * is_hub))
+        visits = coarse(self._solve(system, 1.0 * is_regeneration))
         return jnp.abs(visits @ exit[1:]) / visits.sum()
 
-    def excursions(self, exit: Array, hub: Value, rewards: Array) -> Array:
+    def excursions(self, exit: Array, regeneration: Value, rewards: Array) -> Array:
         """As for a dense matrix."""
         inverse, inside = self._on_a_circle(), jnp.append(0.0, self.factors.kept > 0)
         onward = jnp.arange(len(exit)) > 1
 
-        def rough(y: Array) -> Array:
+        def coarse(y: Array) -> Array:
             return jnp.where(inside, jnp.append(0.0, _filtered(inverse, (inside * y)[1:])), 0.0)
 
         def system(y: Array) -> Array:
-            x = rough(y)
+            x = coarse(y)
             return jnp.where(inside, x - self.apply(onward * x), y)
 
         def summed(reward: Array) -> Array:
-            return reward + self.apply(onward * rough(self._solve(system, inside * reward)))
+            return reward + self.apply(onward * coarse(self._solve(system, inside * reward)))
 
         return lax.map(summed, rewards.T).T
 
-    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
-        gathered, absorbed = self.excursions(exit, hub, jnp.stack([reward, exit], axis=1)).T
+    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
+        gathered, absorbed = self.excursions(
+            exit, regeneration, jnp.stack([reward, exit], axis=1)
+        ).T
         return Totals(gathered, 1 - absorbed, gathered[1] / jnp.abs(absorbed[1]))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 # Bisection runs on the logit of the place in the interval, so that it resolves both ends.
 FAR, HALVINGS = 70.0, 26

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 from jaxspc.numerics.absorbing import Dense, Totals, precision
 from jaxspc.numerics.fusion import written_out
 
@@ -50,7 +50,7 @@ class Independent(NamedTuple):
     def scaled(self, factor: Value) -> Self:
         return self._replace(first=self.first.scaled(factor))
 
-    def totals(self, exit: Array, hub: Value, reward: Array) -> Totals:
+    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
         """The rows must hold their mass. Rounding is about the total times the precision."""
         first, second = lax.stop_gradient((self.first.entries, self.second.entries))
         solved = lax.custom_linear_solve(

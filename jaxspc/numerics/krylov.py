@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxspc.nouns import is_double
+from jaxspc.core import is_double
 from jaxspc.numerics.loops import pick
 
 Linear = Callable[[Array], Array]

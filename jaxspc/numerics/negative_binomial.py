@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import Value, is_double
+from jaxspc.core import Value, is_double
 from jaxspc.numerics.saddle_point import split_log_pmf
 
 

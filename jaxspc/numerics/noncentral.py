@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Value, is_double
+from jaxspc.core import Value, is_double
 from jaxspc.numerics import special
 from jaxspc.numerics.fusion import stored
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 Rule = TypeVar("Rule")
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 
 class Root(NamedTuple):

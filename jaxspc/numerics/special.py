@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import Value, is_double
+from jaxspc.core import Value, is_double
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.loops import native_loop
 from jaxspc.numerics.saddle_point import poisson_log_pmf, stirling_rest

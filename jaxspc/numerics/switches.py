@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 _INNER = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _COMPARING = ("max", "min", "lt", "le", "gt", "ge")

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from jax import lax
 
-from jaxspc.nouns import Value, is_double, is_traced
+from jaxspc.core import Value, is_double, is_traced
 
 # A sum takes in its reference value's error with every term. The slack covers this many at worst.
 SUM_TERMS = 16

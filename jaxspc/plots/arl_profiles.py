@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.units import own_units, stated
+from jaxspc.core import Domain, batch_shape, checked
 from jaxspc.exact import arl, ats
-from jaxspc.nouns import Domain, batch_shape, checked
 from jaxspc.plots.canvas import axes, legend, literal, short_name
 from jaxspc.processes import Normal, Process, as_process
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
-from jaxspc.nouns import Noun
+from jaxspc.core import Model
 from jaxspc.storage import PathLike, atomic_write
 
 if TYPE_CHECKING:
@@ -47,9 +47,9 @@ def legend(ax: Axes, **placement: Any) -> None:
         text.set_text(artist.get_label())
 
 
-def short_name(noun: Noun) -> str:
+def short_name(model: Model) -> str:
     """As in "Cusum(k=0.5, h=4.095)"."""
-    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.4g}", repr(noun))
+    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.4g}", repr(model))
 
 
 def require_single(value: Any, name: str) -> None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Value, batch_shape, element, is_double, is_traced
+from jaxspc.core import Value, batch_shape, element, is_double, is_traced
 from jaxspc.processes.base import Process
 from jaxspc.runtime import each
 from jaxspc.runtime.programs import program

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Noun, Value
+from jaxspc.core import Model, Value
 from jaxspc.numerics.roots import invert, least_whole
 from jaxspc.numerics.ties import resolution
 
 
-class Source(Noun):
+class Source(Model):
     """Anything that yields observations: a steady `Process`, or one that changes in time."""
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from jaxspc.nouns import Rule, Value, as_value, parameter, part
+from jaxspc.core import Rule, Value, as_value, parameter, part
 from jaxspc.processes.base import Process, Source
 from jaxspc.processes.continuous import Normal
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value
+from jaxspc.core import Value
 
 # From this mean on the rejection's hat covers the distribution.
 LARGE_MEAN = 10.0

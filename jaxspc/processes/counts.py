@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
 from jaxspc.numerics.special import poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process

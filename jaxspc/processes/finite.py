@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import Rule, Value, array_module, is_traced, parameter
+from jaxspc.core import Rule, Value, array_module, is_traced, parameter
 from jaxspc.processes.base import Process
 
 # Lists are padded to one of these lengths, so that a few compiled programs serve all.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.numerics.negative_binomial import negative_binomial_pmf, negative_binomial_tail
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes.counts import Count, Poisson

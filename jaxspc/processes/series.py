@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 from jaxspc.processes.base import Process
 from jaxspc.processes.continuous import Normal
 

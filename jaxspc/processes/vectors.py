@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.nouns import Value, is_traced, parameter
+from jaxspc.core import Value, is_traced, parameter
 from jaxspc.processes.base import Process
 from jaxspc.processes.continuous import Normal, SampleVariance
 from jaxspc.processes.noncentral import MOST_NONCENTRALITY, NoncentralVariance

@@ -4,12 +4,12 @@ from jaxspc.runtime.batch import each
 from jaxspc.runtime.blocks import solve_at, solve_together
 from jaxspc.runtime.host import elementwise
 from jaxspc.runtime.resolution import solve_at_once
-from jaxspc.runtime.solver import Result, Slopes, Solver
+from jaxspc.runtime.solver import Jacobian, Result, Solver
 from jaxspc.runtime.transforms import as_jax, solve
 
 __all__ = [
+    "Jacobian",
     "Result",
-    "Slopes",
     "Solver",
     "as_jax",
     "each",

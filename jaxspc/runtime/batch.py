@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.nouns import array_module, batch_shape, common_shape, compact, is_double, own_axes
+from jaxspc.core import array_module, batch_shape, common_shape, compact, is_double, own_axes
 from jaxspc.runtime.identity import edition
 
 Shape = tuple[int, ...]

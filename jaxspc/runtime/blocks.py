@@ -22,12 +22,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.nouns import is_double, is_traced
+from jaxspc.core import is_double, is_traced
 from jaxspc.numerics.fusion import stored
 from jaxspc.runtime import programs
 from jaxspc.runtime.batch import Batch, Layout, float_type
 from jaxspc.runtime.progress import Activity
-from jaxspc.runtime.solver import Result, Slopes, Solver
+from jaxspc.runtime.solver import Jacobian, Result, Solver
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Batches of up to this many elements take the narrow program.
@@ -93,10 +93,10 @@ def on_all_cores(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
 
 def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) -> int:
     """Elements in a wide block: a power of two."""
-    floats = solver.footprint(size, 0)
+    floats = solver.memory_per_element(size, 0)
     if on_cpu:
         return LANES if floats <= SMALL else 2 ** max(int(math.log2(CPU_BLOCK / floats)), 0)
-    while isinstance(solver, Slopes):
+    while isinstance(solver, Jacobian):
         floats, solver = floats * (1 + sum(layout.widths(solver.indices))), solver.inner
     return 2 ** max(int(math.log2(ACCELERATOR_BLOCK / floats)), 0)
 
@@ -115,7 +115,7 @@ class _Form(NamedTuple):
         return tuple(i for i in range(len(self.layout.own_shapes)) if i not in self.shared)
 
     def run(self, columns: Array, *shared: Array) -> tuple[Array, Array]:
-        """The first element's values or NaN, and a row an element: its values, then `sound`.
+        """The first element's values or NaN, and a row an element: its values, then `converged`.
 
         The first row of `columns` holds the number of elements, which saves an argument.
         """
@@ -132,12 +132,16 @@ class _Form(NamedTuple):
                 for index, piece in zip(packed, pieces, strict=False)
             }
             arguments = layout.arguments([leaves[index] for index in sorted(leaves)])
-            values, sound = self.solver.block(arguments, self.size, 0)
-            return Result(values, jnp.broadcast_to(sound, batch))
+            values, converged = self.solver.solve(arguments, self.size, 0)
+            return Result(values, jnp.broadcast_to(converged, batch))
 
         def fill(index: Array, table: Array) -> Array:
-            values, sound = block(lax.dynamic_slice_in_dim(rows, index * lanes, lanes, 1), shared)
-            found = jnp.concatenate([values.reshape(lanes, -1), sound.reshape(lanes, 1)], axis=1)
+            values, converged = block(
+                lax.dynamic_slice_in_dim(rows, index * lanes, lanes, 1), shared
+            )
+            found = jnp.concatenate(
+                [values.reshape(lanes, -1), converged.reshape(lanes, 1)], axis=1
+            )
             return lax.dynamic_update_slice_in_dim(table, found, index * lanes, 0)
 
         rows = columns[1:]
@@ -162,7 +166,9 @@ def _form(
     # A call's buffers must stay small beside its work, even where it holds one element.
     width = sum(map(math.prod, layout.own_shapes))
     blocks = (
-        1 if solver.footprint(size, 0) > SLIGHT else min(max(2**12 // width, 1), BLOCKS_PER_CALL)
+        1
+        if solver.memory_per_element(size, 0) > SLIGHT
+        else min(max(2**12 // width, 1), BLOCKS_PER_CALL)
     )
     return form._replace(capacity=lanes * blocks)
 
@@ -217,7 +223,7 @@ def _call(form: _Form, run: Callable[..., Any], batch: Batch, members: slice) ->
         row += len(rows)
     columns[1:, count:used] = columns[1:, :1]
     first, table = run(columns, *(batch.leaves[index] for index in form.shared))
-    if form.lanes == 1 and count * form.solver.footprint(form.size, 0) < SLIGHT // 4:
+    if form.lanes == 1 and count * form.solver.memory_per_element(form.size, 0) < SLIGHT // 4:
         _watched((first, table))
     table = np.asarray(table)[:count]
     return Result(table[:, :-1].reshape(count, *first.shape), table[:, -1] > 0)
@@ -233,7 +239,7 @@ class Order(NamedTuple):
 
 
 def _work(order: Order) -> int:
-    return order.batch.size * order.solver.footprint(order.size, 0) * order.solver.solves
+    return order.batch.size * order.solver.memory_per_element(order.size, 0) * order.solver.solves
 
 
 def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Result]]]:
@@ -265,9 +271,11 @@ def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Resul
 def _driven(order: Order) -> Result:
     batch = order.batch
     with np.errstate(all="ignore"):
-        values, sound = order.solver.block(batch.arguments(), order.size, 0)
+        values, converged = order.solver.solve(batch.arguments(), order.size, 0)
     own = np.shape(values)[1 if batch.varying() else 0 :]
-    return Result(np.broadcast_to(values, (batch.size, *own)), np.broadcast_to(sound, batch.size))
+    return Result(
+        np.broadcast_to(values, (batch.size, *own)), np.broadcast_to(converged, batch.size)
+    )
 
 
 def run(orders: Sequence[Order]) -> list[Result]:
@@ -306,7 +314,7 @@ def solve_together(
 ) -> list[Result]:
     """`solve_at` for several solvers, each with its arguments."""
     if is_traced([arguments for _, arguments in questions]):
-        return [solver.block(arguments, size, order) for solver, arguments in questions]
+        return [solver.solve(arguments, size, order) for solver, arguments in questions]
     orders, places = [], []
     for solver, arguments in questions:
         if len(questions) == 1 and (alone := _alone(solver, arguments, size)) is not None:
@@ -319,13 +327,13 @@ def solve_together(
         orders.append(Order(solver, some, size or solver.usual_size, batch.size))
         places.append((shape, members))
     results = []
-    for (values, sound), (shape, members) in zip(run(orders), places, strict=True):
+    for (values, converged), (shape, members) in zip(run(orders), places, strict=True):
         if members is not None:
             whole = np.full((math.prod(shape), *values.shape[1:]), np.nan, values.dtype)
             known = np.zeros(len(whole), bool)
-            whole[members], known[members] = values, sound
-            values, sound = whole, known
-        results.append(Result(values.reshape(shape + values.shape[1:]), sound.reshape(shape)))
+            whole[members], known[members] = values, converged
+            values, converged = whole, known
+        results.append(Result(values.reshape(shape + values.shape[1:]), converged.reshape(shape)))
     return results
 
 

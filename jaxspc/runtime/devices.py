@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxspc.nouns import is_double, is_on_host, is_traced
+from jaxspc.core import is_double, is_on_host, is_traced
 from jaxspc.runtime.batch import Layout
 
 P = ParamSpec("P")

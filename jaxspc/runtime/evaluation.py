@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.nouns import is_double
+from jaxspc.core import is_double
 from jaxspc.numerics.chebyshev import Axis, polynomials, product
 from jaxspc.runtime.blocks import on_all_cores
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program

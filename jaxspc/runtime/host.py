@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxspc.nouns import compact, is_double, is_on_host, is_traced
+from jaxspc.core import compact, is_double, is_on_host, is_traced
 from jaxspc.runtime.batch import Batch, Layout, each, float_type
 from jaxspc.runtime.programs import LIGHT_OPTIMISATION, OLDER_GENERATOR, program
 

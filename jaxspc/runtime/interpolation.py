@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspc.nouns import compact, whole_leaves
+from jaxspc.core import compact, whole_leaves
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.chebyshev import Axis, coefficients, tail
 from jaxspc.runtime.batch import Batch, Layout, float_type
@@ -73,9 +73,11 @@ class _Box:
     def cost(self, points: list[np.ndarray]) -> float:
         """Of a typical solve, in operations of a matrix product."""
         solver = self.solver
-        demand = np.median(elementwise(type(solver).demand, self._at(points), solver))
-        size = next((size for size in solver.sizes if size >= demand), solver.sizes[0])
-        return FLOPS_A_FLOAT * solver.footprint(size, 0) * solver.solves
+        required_nodes = np.median(
+            elementwise(type(solver).required_nodes, self._at(points), solver)
+        )
+        size = next((size for size in solver.sizes if size >= required_nodes), solver.sizes[0])
+        return FLOPS_A_FLOAT * solver.memory_per_element(size, 0) * solver.solves
 
     def curves(self, points: list[np.ndarray]) -> np.ndarray | None:
         """A row for each point, whose coordinates are listed by axis. None if any is unsound."""

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from jaxspc.nouns import is_double, is_on_host
+from jaxspc.core import is_double, is_on_host
 from jaxspc.runtime import cache as disk
 from jaxspc.runtime.devices import within_a_shard
 from jaxspc.runtime.identity import edition, spelled_out, surroundings

@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.nouns import Value, all_valid, batch_shape, is_double
+from jaxspc.core import Value, all_valid, batch_shape, is_double
 from jaxspc.runtime.batch import Batch, Layout
 from jaxspc.runtime.blocks import NARROW, Order, one_by_one, run
 from jaxspc.runtime.host import elementwise, on_numbers
 from jaxspc.runtime.identity import edition
 from jaxspc.runtime.interpolation import interpolated
 from jaxspc.runtime.programs import default_device
-from jaxspc.runtime.solver import Slopes, Solver
+from jaxspc.runtime.solver import Jacobian, Solver
 
 # How many sizes beyond the one that it seemed to need an element may go.
 ESCALATIONS = 4
@@ -35,19 +35,19 @@ def _milestones(solver: Solver) -> tuple[int, ...]:
     """The sizes for a few elements: far apart, until one element's work is worth saving."""
     kept = [solver.usual_size]
     for size in solver.sizes:
-        is_costly = size > kept[-1] and solver.footprint(size, 0) > AFFORDABLE // 16
+        is_costly = size > kept[-1] and solver.memory_per_element(size, 0) > AFFORDABLE // 16
         if size >= 1.6 * kept[-1] or is_costly or size == solver.sizes[-1] > kept[-1]:
             kept.append(size)
     return tuple(kept)
 
 
-def _demand(solver: Solver, arguments: Any) -> Any:
-    return elementwise(type(solver).demand, arguments, solver)
+def _required_nodes(solver: Solver, arguments: Any) -> Any:
+    return elementwise(type(solver).required_nodes, arguments, solver)
 
 
 @lru_cache(maxsize=1024)
 def _knows_demand(solver: Solver, layout: Layout, double: bool) -> bool:
-    return solver.foresees and on_numbers(type(solver).demand, layout, solver) is not None
+    return solver.foresees and on_numbers(type(solver).required_nodes, layout, solver) is not None
 
 
 def _merged(solver: Solver, sizes: tuple[int, ...], tiers: np.ndarray, spare: float) -> np.ndarray:
@@ -55,7 +55,7 @@ def _merged(solver: Solver, sizes: tuple[int, ...], tiers: np.ndarray, spare: fl
     counts, target = np.bincount(tiers), np.arange(len(sizes), dtype=tiers.dtype)
     present = np.flatnonzero(counts).tolist()
     while len(present) > 1:
-        floats = [solver.footprint(sizes[tier], 0) for tier in present]
+        floats = [solver.memory_per_element(sizes[tier], 0) for tier in present]
         extra = counts[present[:-1]] * np.diff(floats)
         cheapest = int(np.argmin(extra))
         if (spare := spare - extra[cheapest]) < 0:
@@ -70,15 +70,17 @@ def _next_tier(solver: Solver, sizes: tuple[int, ...], tier: int, count: int) ->
     """Where few elements failed, skip a size whose compilation would cost more than it saves."""
     far = min(tier + 2, len(sizes) - 1)
     return (
-        far if far > tier and count * solver.footprint(sizes[far], 0) < 2 * AFFORDABLE else tier + 1
+        far
+        if far > tier and count * solver.memory_per_element(sizes[far], 0) < 2 * AFFORDABLE
+        else tier + 1
     )
 
 
-def _tiers(sizes: tuple[int, ...], demand: Any) -> np.ndarray:
+def _tiers(sizes: tuple[int, ...], required_nodes: Any) -> np.ndarray:
     """Each element's index among the sizes: 0 where none meets its demand."""
-    tiers = np.zeros(np.shape(demand), np.int8)
+    tiers = np.zeros(np.shape(required_nodes), np.int8)
     for size in sizes:
-        if not (beyond := demand > size).any():
+        if not (beyond := required_nodes > size).any():
             return tiers
         tiers += beyond
     return tiers * ~beyond
@@ -103,28 +105,30 @@ class _Climb:
             for tier, members in by_tier.items()
         ]
         failures = {}
-        for (tier, members), (values, sound) in zip(by_tier.items(), run(orders), strict=True):
+        for (tier, members), (values, converged) in zip(by_tier.items(), run(orders), strict=True):
             if self.values is None:
                 self.values = np.empty((self.batch.size, *values.shape[1:]), values.dtype)
             self.values[members] = values
-            if not sound.all():
-                failures[tier] = members[~sound]
+            if not converged.all():
+                failures[tier] = members[~converged]
                 self.values[failures[tier]] = np.nan
         return failures
 
-    def onward(self, failures: dict[int, np.ndarray], demand: np.ndarray) -> None:
+    def onward(self, failures: dict[int, np.ndarray], required_nodes: np.ndarray) -> None:
         """Try finer sizes for those that failed, up to a few beyond what they seemed to need."""
         solver, sizes = self.solver, self.sizes
-        seemed = _tiers(solver.sizes, np.maximum(demand, sizes[0]))
+        seemed = _tiers(solver.sizes, np.maximum(required_nodes, sizes[0]))
         leaps = solver.leaps and self.batch.size <= NARROW
         last = np.take(solver.sizes, seemed + (2 if leaps else ESCALATIONS), mode="clip")
-        last = last * (demand <= sizes[-1])
+        last = last * (required_nodes <= sizes[-1])
         while failures:
             pending: dict[int, np.ndarray] = {}
             for tier, failed in failures.items():
                 failed = failed[last[failed] > sizes[tier]]
                 finer = _next_tier(solver, sizes, tier, len(failed))
-                wanted = np.maximum(_tiers(sizes, (last if leaps else demand)[failed]), finer)
+                wanted = np.maximum(
+                    _tiers(sizes, (last if leaps else required_nodes)[failed]), finer
+                )
                 for size in np.unique(wanted).tolist():
                     pending[size] = np.append(pending.get(size, failed[:0]), failed[wanted == size])
             failures = self.attempt(pending) if pending else {}
@@ -133,7 +137,7 @@ class _Climb:
 def _solve_batch(
     solver: Solver, arguments: Any, batch: Batch, shape: tuple[int, ...], spare: float
 ) -> Any:
-    climb, members, demand = _Climb(solver, batch), np.arange(batch.size), None
+    climb, members, required_nodes = _Climb(solver, batch), np.arange(batch.size), None
 
     def over_batch(answer: Any) -> np.ndarray:
         return np.broadcast_to(answer, shape).ravel()
@@ -143,8 +147,8 @@ def _solve_batch(
         failures = climb.attempt({0: members})
     else:
         # Asked before flattening, so that a grid is asked once for each value on its axes.
-        demand = _demand(solver, arguments)
-        if not (tiers := _tiers(climb.sizes, demand)).any():
+        required_nodes = _required_nodes(solver, arguments)
+        if not (tiers := _tiers(climb.sizes, required_nodes)).any():
             tiers = None
         if batch.size > NARROW:
             effort = elementwise(type(solver).effort, arguments, solver)
@@ -156,7 +160,12 @@ def _solve_batch(
             by_tier = {tier: members[tiers == tier] for tier in present}
         failures = climb.attempt(by_tier)
     if failures:
-        climb.onward(failures, over_batch(_demand(solver, arguments) if demand is None else demand))
+        climb.onward(
+            failures,
+            over_batch(
+                _required_nodes(solver, arguments) if required_nodes is None else required_nodes
+            ),
+        )
     return climb.values
 
 
@@ -170,7 +179,7 @@ def _directly(solver: Solver, arguments: Any, spare: float = AFFORDABLE) -> np.n
     batch, shape = Batch.of(arguments)
     if not batch.size:
         one = batch.layout.arguments(batch.layout.abstract())
-        found = jax.eval_shape(lambda one: solver.block(one, solver.sizes[0], 0).values, one)
+        found = jax.eval_shape(lambda one: solver.solve(one, solver.sizes[0], 0).values, one)
         return np.zeros(shape + found.shape, found.dtype)
     if batch.size > 1 and not batch.varying():
         value = _directly(solver, batch.arguments())
@@ -179,7 +188,7 @@ def _directly(solver: Solver, arguments: Any, spare: float = AFFORDABLE) -> np.n
     return values.reshape(shape + values.shape[1:])
 
 
-def _rates(solver: Slopes, arguments: Any) -> list[list[Value]]:
+def _rates(solver: Jacobian, arguments: Any) -> list[list[Value]]:
     """For each leaf that moves, how each of the simpler solver's leaves moves with it."""
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -195,7 +204,7 @@ def _rates(solver: Slopes, arguments: Any) -> list[list[Value]]:
 
 def _simplified(solver: Solver, arguments: Any, is_valid: bool) -> np.ndarray | None:
     """By way of the simpler solver, where that serves the whole batch."""
-    plain = solver.inner if isinstance(solver, Slopes) else solver
+    plain = solver.inner if isinstance(solver, Jacobian) else solver
     if (simpler := plain.simpler) is None or (plain is not solver and not plain.has_simple_slopes):
         return None
     fewer, served = elementwise(type(plain).simplify, arguments, plain)
@@ -204,7 +213,7 @@ def _simplified(solver: Solver, arguments: Any, is_valid: bool) -> np.ndarray | 
     shape = batch_shape(arguments)
     if plain is solver:
         is_narrow = math.prod(batch_shape(fewer)) <= NARROW
-        values = _resolve(simpler if is_narrow else simpler.specialised(fewer), fewer)
+        values = _resolve(simpler if is_narrow else simpler.specialise(fewer), fewer)
         return values if values.shape == shape else np.broadcast_to(values, shape).copy()
     rates = elementwise(_rates, arguments, solver)
     moving = tuple(
@@ -212,7 +221,7 @@ def _simplified(solver: Solver, arguments: Any, is_valid: bool) -> np.ndarray | 
     )
     if not moving:
         return None
-    table = _resolve(Slopes(simpler.specialised(fewer), moving), fewer)
+    table = _resolve(Jacobian(simpler.specialise(fewer), moving), fewer)
     values = np.zeros((*shape, 1 + len(rates)), table.dtype)
     values[..., 0] = table[..., 0]
     for column, rate in enumerate(rates, start=1):
@@ -230,9 +239,9 @@ def resolve(solver: Solver, arguments: Any, is_valid: bool = False) -> np.ndarra
 
 def _first_look(solver: Solver, arguments: Any) -> tuple[Value, Value, list[Value]]:
     if solver.simpler is None:
-        return True, solver.demand(arguments), []
+        return True, solver.required_nodes(arguments), []
     fewer, served = solver.simplify(arguments)
-    return served, solver.simpler.demand(fewer), fewer
+    return served, solver.simpler.required_nodes(fewer), fewer
 
 
 @lru_cache(maxsize=1024)
@@ -248,10 +257,10 @@ def _shortcut(solver: Solver, structure: Any, edited: int, double: bool, device:
     program = cache(lambda tier: one_by_one(solver, layout, sizes[tier], double, device))
 
     def solve(leaves: list[float]) -> jax.Array | None:
-        served, demand, *fewer = look(leaves)
-        if not (served and demand <= sizes[-1]):
+        served, required_nodes, *fewer = look(leaves)
+        if not (served and required_nodes <= sizes[-1]):
             return None
-        value = program(bisect_left(sizes, demand))(fewer or leaves)[0]
+        value = program(bisect_left(sizes, required_nodes))(fewer or leaves)[0]
         return None if math.isnan(np.asarray(value)) else value
 
     return solve

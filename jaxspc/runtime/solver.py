@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.nouns import Value, array_module
+from jaxspc.core import Value, array_module
 from jaxspc.runtime.batch import Layout
 
 # The default resolution for a few traced elements, whose program should be small rather than fast.
@@ -19,15 +19,15 @@ FEW = 0
 
 
 class Result(NamedTuple):
-    """`values` has the batch's axes, then its own. `sound` has the batch's alone."""
+    """`values` has the batch's axes, then its own. `converged` has the batch's alone."""
 
     values: Value
-    sound: Value
+    converged: Value
 
     def or_nan(self) -> Value:
         xp = array_module(self)
-        sound = xp.asarray(self.sound)
-        spread = sound.reshape(sound.shape + (1,) * (self.values.ndim - sound.ndim))
+        converged = xp.asarray(self.converged)
+        spread = converged.reshape(converged.shape + (1,) * (self.values.ndim - converged.ndim))
         return xp.where(spread, self.values, np.nan)
 
 
@@ -38,7 +38,7 @@ class Solver:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
         """The results for a batch at this resolution.
 
         Under a trace `size` is None, which asks for the default, or `FEW`. The results will be
@@ -69,20 +69,20 @@ class Solver:
         """
         return False
 
-    def demand(self, arguments: Any) -> Value:
+    def required_nodes(self, arguments: Any) -> Value:
         """For one element, the least size worth trying; NaN where none is."""
         return 0.0
 
     @property
     def foresees(self) -> bool:
-        """Whether `demand` is worth asking before a few elements try the usual size."""
+        """Whether `required_nodes` is worth asking before a few elements try the usual size."""
         return True
 
     def effort(self, arguments: Any) -> Value:
         """For one element, how long its loops run, if that varies. A block waits for the last."""
         return None
 
-    def footprint(self, size: int | None, order: int) -> int:
+    def memory_per_element(self, size: int | None, order: int) -> int:
         """Floats in the largest array that one element needs."""
         return 16
 
@@ -91,7 +91,7 @@ class Solver:
         """About how many solves of that footprint an element takes."""
         return 1
 
-    def specialised(self, arguments: Any) -> Solver:
+    def specialise(self, arguments: Any) -> Solver:
         """A solver that exploits what is known of the arguments' concrete leaves."""
         return self
 
@@ -140,7 +140,7 @@ class Solver:
         return isinstance(other, Solver) and self._identity == other._identity
 
 
-class Slopes(Solver):
+class Jacobian(Solver):
     """Adds a last axis to a solver's values: each value, then its derivatives in some leaves."""
 
     inner: Solver
@@ -154,28 +154,28 @@ class Slopes(Solver):
     def usual_size(self) -> int:
         return self.inner.usual_size
 
-    def demand(self, arguments: Any) -> Value:
-        return self.inner.demand(arguments)
+    def required_nodes(self, arguments: Any) -> Value:
+        return self.inner.required_nodes(arguments)
 
     def effort(self, arguments: Any) -> Value:
         return self.inner.effort(arguments)
 
-    def footprint(self, size: int | None, order: int) -> int:
-        return self.inner.footprint(size, order + 1)
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.inner.memory_per_element(size, order + 1)
 
     @property
     def solves(self) -> int:
         return 2 * self.inner.solves
 
-    def specialised(self, arguments: Any) -> Solver:
-        inner = self.inner.specialised(arguments)
-        return self if inner is self.inner else Slopes(inner, self.indices)
+    def specialise(self, arguments: Any) -> Solver:
+        inner = self.inner.specialise(arguments)
+        return self if inner is self.inner else Jacobian(inner, self.indices)
 
     def step_like(self, arguments: Any) -> tuple[int, ...]:
         return self.inner.step_like(arguments)
 
     def smooth_to(self, arguments: Any) -> float | None:
-        accuracy = None if isinstance(self.inner, Slopes) else self.inner.smooth_to(arguments)
+        accuracy = None if isinstance(self.inner, Jacobian) else self.inner.smooth_to(arguments)
         return accuracy if type(self.inner).to_curves is Solver.to_curves else None
 
     def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -185,7 +185,7 @@ class Slopes(Solver):
         value = np.exp(curves[0])
         return np.stack([value, *(value * curve for curve in curves[1:])], axis=-1)
 
-    def block(self, arguments: Any, size: int | None, order: int) -> Result:
+    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
         layout = Layout.of(leaves, structure)
         ends = np.cumsum(layout.widths(self.indices))
@@ -194,8 +194,8 @@ class Slopes(Solver):
         def of_moving(*moving: Array) -> tuple[Array, Array]:
             changed = dict(zip(self.indices, moving, strict=True))
             moved = layout.arguments([changed.get(*pair) for pair in enumerate(leaves)])
-            values, sound = self.inner.block(moved, size, order + 1)
-            return values, jnp.asarray(sound)
+            values, converged = self.inner.solve(moved, size, order + 1)
+            return values, jnp.asarray(converged)
 
         @partial(jax.vmap, out_axes=(None, -1, None))
         def along(direction: Array) -> tuple[Array, Array, Array]:
@@ -206,5 +206,5 @@ class Slopes(Solver):
             ]
             return jax.jvp(of_moving, primals, tangents, has_aux=True)
 
-        values, slopes, sound = along(jnp.asarray(np.eye(ends[-1])))
-        return Result(jnp.concatenate([values[..., None], slopes], axis=-1), sound)
+        values, slopes, converged = along(jnp.asarray(np.eye(ends[-1])))
+        return Result(jnp.concatenate([values[..., None], slopes], axis=-1), converged)

@@ -18,13 +18,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.nouns import is_on_host, is_traced
+from jaxspc.core import is_on_host, is_traced
 from jaxspc.runtime.batch import Layout, each, float_type
 from jaxspc.runtime.blocks import NARROW, lanes_for
 from jaxspc.runtime.devices import on_each_device
 from jaxspc.runtime.programs import default_device, finished, start_compiling
 from jaxspc.runtime.resolution import ESCALATIONS, resolve
-from jaxspc.runtime.solver import FEW, Slopes, Solver
+from jaxspc.runtime.solver import FEW, Jacobian, Solver
 
 
 def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
@@ -37,7 +37,7 @@ def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
         table = solve(solver, arguments)
         return list(np.moveaxis(table, -1, 0) if isinstance(table, np.ndarray) else _columns(table))
     leaves, structure = jax.tree.flatten(arguments)
-    solver = solver.specialised(arguments)
+    solver = solver.specialise(arguments)
     if is_on_host(leaves):
         return resolve(solver, arguments, is_valid=True)
     layout, dtype = Layout.of(leaves, structure), float_type()
@@ -50,16 +50,18 @@ def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
 @partial(jax.jit, static_argnums=(0, 1))
 def _most_demanded(solver: Solver, layout: Layout, leaves: list[Array]) -> Array:
     def demands(*leaves: Array) -> Array:
-        demand = each(lambda one: jnp.asarray(solver.demand(one), float), layout.arguments(leaves))
-        return jnp.where(demand <= solver.sizes[-1], demand, 0.0)
+        required_nodes = each(
+            lambda one: jnp.asarray(solver.required_nodes(one), float), layout.arguments(leaves)
+        )
+        return jnp.where(required_nodes <= solver.sizes[-1], required_nodes, 0.0)
 
     return on_each_device(demands, layout, leaves).max(initial=0.0)
 
 
 def _in_place(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
     """For concrete arrays on other devices. The host learns one demand, and whether any failed."""
-    demand = max(float(_most_demanded(solver, layout, leaves)), solver.usual_size)
-    for size in [size for size in solver.sizes if size >= demand][: 1 + ESCALATIONS]:
+    required_nodes = max(float(_most_demanded(solver, layout, leaves)), solver.usual_size)
+    for size in [size for size in solver.sizes if size >= required_nodes][: 1 + ESCALATIONS]:
         values = _in_blocks(solver, layout, size, tuple(leaves))
         if not jnp.isnan(values).any():
             break
@@ -92,7 +94,7 @@ def as_jax(results: Any) -> Any:
 
 def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
     # Outside jit, the rules below are handed concrete values, and resolution is chosen for them.
-    solver = solver.specialised(layout.arguments(leaves))
+    solver = solver.specialise(layout.arguments(leaves))
     if is_traced(leaves):
         return _mappable(solver, layout)(*leaves)
     if not is_on_host(leaves):
@@ -110,7 +112,7 @@ def _differentiable_jvp(
     (leaves,), steps = primals, solver.step_like(layout.arguments(primals[0]))
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
     smooth = tuple(index for index in moving if index not in steps)
-    table = _differentiable(Slopes(solver, smooth) if smooth else solver, layout, leaves)
+    table = _differentiable(Jacobian(solver, smooth) if smooth else solver, layout, leaves)
     return _chain_rule(layout, len(layout.batch_shape(leaves)), smooth, table, moving)
 
 
@@ -174,7 +176,7 @@ def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Ar
     def block(values: dict[int, Array]) -> Array:
         arguments = layout.arguments([values.get(*pair) for pair in enumerate(leaves)])
         with jax.default_matmul_precision("highest"):
-            return solver.block(arguments, size, 0).or_nan()
+            return solver.solve(arguments, size, 0).or_nan()
 
     def blocks(lanes: int, values: dict[int, Array]) -> Array:
         if count <= lanes:

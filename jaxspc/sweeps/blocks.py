@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxspc.nouns import ElementError
+from jaxspc.core import ElementError
 from jaxspc.runtime.blocks import on_all_devices
 from jaxspc.sweeps.plan import Plan
 

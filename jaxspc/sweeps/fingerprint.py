@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspc.nouns import Noun
+from jaxspc.core import Model
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _WRITES = ("STORE_GLOBAL", "STORE_DEREF")
@@ -96,9 +96,9 @@ class _Walk:
                     self.found_code = True
                     own = sorted(vars(kind).items())
                     yield from (x for name, x in own if name[:2] != "__" or name == "__call__")
-        elif isinstance(value, Noun) or _is_users(type(value).__module__):
+        elif isinstance(value, Model) or _is_users(type(value).__module__):
             yield type(value)
-            if isinstance(value, Noun):
+            if isinstance(value, Model):
                 yield from vars(value).values()
         elif callable(value):
             yield getattr(value, "__wrapped__", None)

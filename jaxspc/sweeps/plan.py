@@ -14,12 +14,8 @@ import numpy as np
 
 from jaxspc.charts.base import require_chart
 from jaxspc.charts.units import stated_process
-from jaxspc.design.calibration import calibrate
-from jaxspc.design.criteria import iraats
-from jaxspc.design.optimum import design
-from jaxspc.exact import arl, ats, delay, run_length
-from jaxspc.nouns import (
-    Noun,
+from jaxspc.core import (
+    Model,
     Value,
     as_value,
     batch_shape,
@@ -28,6 +24,10 @@ from jaxspc.nouns import (
     suggestion,
     whole_number,
 )
+from jaxspc.design.calibration import calibrate
+from jaxspc.design.criteria import iraats
+from jaxspc.design.optimum import design
+from jaxspc.exact import arl, ats, delay, run_length
 from jaxspc.processes import Normal, Process, as_source
 
 MOST_POINTS = 10**8
@@ -72,14 +72,14 @@ def _holders(name: str, arguments: Mapping[str, Any]) -> tuple[str, str]:
     if name == "shift" and isinstance(process, Process):
         return "process", process.shift_field()
     prefix, _, field = name.rpartition(".")
-    nouns = {key: value for key, value in arguments.items() if isinstance(value, Noun)}
+    models = {key: value for key, value in arguments.items() if isinstance(value, Model)}
     owners = [
         key
-        for key, noun in nouns.items()
-        if prefix in ("", key) and noun.has_field(field) and field in noun.owner_of(field).domains
+        for key, model in models.items()
+        if prefix in ("", key) and model.has_field(field) and field in model.owner_of(field).domains
     ]
     if not owners:
-        known = sorted({field for noun in nouns.values() for field in _numeric_fields(noun)})
+        known = sorted({field for model in models.values() for field in _numeric_fields(model)})
         hint = "" if field in known else suggestion(field, [*known, "shift", *NUMERIC_ARGUMENTS])
         raise ValueError(f"cannot sweep {name!r}{hint}: the fields here are {', '.join(known)}")
     if len(owners) > 1:
@@ -89,9 +89,9 @@ def _holders(name: str, arguments: Mapping[str, Any]) -> tuple[str, str]:
     return owners[0], field
 
 
-def _numeric_fields(noun: Noun) -> list[str]:
-    inner = (getattr(noun, name) for name in noun.parts)
-    return [*noun.domains, *(f for n in inner if isinstance(n, Noun) for f in _numeric_fields(n))]
+def _numeric_fields(model: Model) -> list[str]:
+    inner = (getattr(model, name) for name in model.parts)
+    return [*model.domains, *(f for n in inner if isinstance(n, Model) for f in _numeric_fields(n))]
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Plan:
                 arguments["process"] = as_source(arguments["process"])
             elif what not in ("calibrate", "design", "iraats"):
                 arguments["process"] = stated_process(arguments["chart"]) or Normal()
-            if batch_shape([value for value in arguments.values() if isinstance(value, Noun)]):
+            if batch_shape([value for value in arguments.values() if isinstance(value, Model)]):
                 raise ValueError(
                     "the chart and the process must be single ones; list values in over="
                 )

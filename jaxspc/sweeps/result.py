@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxspc.nouns import suggestion
-from jaxspc.nouns.display import MOST_ROWS, Table, Tabulated, as_text
+from jaxspc.core import suggestion
+from jaxspc.core.display import MOST_ROWS, Table, Tabulated, as_text
 from jaxspc.plots.heat_map import plot_heat_map
 from jaxspc.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block

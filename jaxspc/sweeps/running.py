@@ -63,13 +63,13 @@ def sweep(
         >>> print(f"{result['arl'].sel(k=0.5, h=4):.2f}")
         335.37
     """
-    nouns = {
-        name: noun for name, noun in (("chart", chart), ("process", process)) if noun is not None
+    models = {
+        name: model for name, model in (("chart", chart), ("process", process)) if model is not None
     }
     folder = None if store is None else Store(store)
     if block is None and folder is not None and folder.manifest.exists():
         block = folder.settings()["block"]
-    plan = Plan.of(what, nouns | arguments, over, gradients, block)
+    plan = Plan.of(what, models | arguments, over, gradients, block)
     result = Sweep(plan.axes)
     if folder is not None and folder.manifest.exists():
         folder.begin(plan)

@@ -27,7 +27,9 @@ def _method_error(plan: Plan) -> float:
         return 0.0
     chart, process = plan.arguments["chart"], plan.arguments.get("process") or Normal()
     # The method depends on the structure alone.
-    blanks = [noun.with_fields(**dict.fromkeys(noun.missing(), 0.5)) for noun in (chart, process)]
+    blanks = [
+        model.with_fields(**dict.fromkeys(model.missing(), 0.5)) for model in (chart, process)
+    ]
     try:
         return (
             solver_for(ZeroState(chart.sampling() is not None), Case(*blanks)).method.tolerance

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspc.nouns import Noun
+from jaxspc.core import Model
 from jaxspc.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
 from jaxspc.sweeps.plan import Plan
@@ -23,7 +23,7 @@ FORMAT, VERSION = "jaxspc sweep", 1
 
 
 def _described(value: Any) -> Any:
-    if isinstance(value, Noun):
+    if isinstance(value, Model):
         # Defaults are left out, so that a release which adds a field can resume an older sweep.
         fields = {name: _described(getattr(value, name)) for name in value.defaults}
         given = {name: x for name, x in fields.items() if x != _described(value.defaults[name])}

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import jaxspc as spc
 from jaxspc.charts.rule_names import rule_named
 from jaxspc.cli import main
-from jaxspc.exact.methods.automaton import transitions
+from jaxspc.exact.one_d.automaton import transitions
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxspc as spc
+from jaxspc.exact.averages import mean_case
 from jaxspc.exact.solvers import solver_for
-from jaxspc.exact.verbs import mean_case
 
 PAGE = Path(__file__).parents[2] / "docs" / "exact-or-simulated.md"
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxspc as spc
 from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.montecarlo.random import words_of
+from jaxspc.simulation.random import words_of
 
 
 def cyclical(chart, process, **options):

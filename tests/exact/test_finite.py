@@ -150,9 +150,13 @@ def test_another_number_of_values_is_the_same_program():
 
 
 def test_they_are_saved(tmp_path):
-    for noun in (spc.Empirical([1, 2], shift=1), spc.RiskMix([0.1], [2]), spc.RiskAdjustedCusum(2)):
-        spc.save(noun, tmp_path / "noun.json")
-        assert spc.load(tmp_path / "noun.json") == noun
+    for model in (
+        spc.Empirical([1, 2], shift=1),
+        spc.RiskMix([0.1], [2]),
+        spc.RiskAdjustedCusum(2),
+    ):
+        spc.save(model, tmp_path / "model.json")
+        assert spc.load(tmp_path / "model.json") == model
 
 
 @pytest.mark.parametrize(

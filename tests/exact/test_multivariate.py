@@ -76,9 +76,9 @@ def test_what_does_not_fit_is_refused():
 
 def test_charts_and_processes_are_saved(tmp_path):
     pair = spc.Joint(spc.Ewma(0.1, 3), spc.Cusum(0.5, 4, center=1))
-    for noun in (CHART, SHIFTED, spc.Mcusum(0.5, 5.5), pair, spc.Individuals(3, 4)):
-        spc.save(noun, tmp_path / "noun.json")
-        assert spc.load(tmp_path / "noun.json") == noun
+    for model in (CHART, SHIFTED, spc.Mcusum(0.5, 5.5), pair, spc.Individuals(3, 4)):
+        spc.save(model, tmp_path / "model.json")
+        assert spc.load(tmp_path / "model.json") == model
 
 
 def test_in_control_the_mcusum_matches_a_long_simulation():

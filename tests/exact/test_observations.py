@@ -6,10 +6,10 @@ import jaxspc as spc
 
 
 def test_anos_of_a_shewhart_chart_with_one_size_and_with_two():
-    signal, calm = 2 * stats.norm.sf(3), 1 - 2 * stats.norm.sf(1)
+    signal, inside = 2 * stats.norm.sf(3), 1 - 2 * stats.norm.sf(1)
     chart = spc.Vsi(spc.Shewhart(3), 1)
     np.testing.assert_allclose(spc.anos(chart, sample_size=[1, 5]), np.array([1, 5]) / signal)
-    expected = 9 + (2 * calm + 9 * (1 - signal - calm)) / signal
+    expected = 9 + (2 * inside + 9 * (1 - signal - inside)) / signal
     assert spc.anos(chart, sample_size=2, alert_size=9) == pytest.approx(expected)
 
 

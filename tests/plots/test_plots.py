@@ -35,9 +35,9 @@ def test_arl_profiles_show_the_ats_of_a_vsi_chart(ax):
 
     fixed, shifts = spc.Shewhart(3, sided="upper"), np.array([0.0, 1.0, 2.0])
     assert spc.plot_arl({"_fixed": fixed, "vsi": spc.Vsi(fixed, 0)}, shifts, ax=ax) is ax
-    signal, calm = norm.sf(3 - shifts), norm.cdf(-shifts)
+    signal, inside = norm.sf(3 - shifts), norm.cdf(-shifts)
     assert line(ax, "_fixed")[:, 1] == pytest.approx(1 / signal)
-    assert line(ax, "vsi")[:, 1] == pytest.approx((0.1 + 1.8 * calm) / signal)
+    assert line(ax, "vsi")[:, 1] == pytest.approx((0.1 + 1.8 * inside) / signal)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_fixed", "vsi"]
     assert ax.get_ylabel() == "ARL or ATS"
 

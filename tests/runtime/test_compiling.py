@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.exact.tuned import normal_sums
+from jaxspc.exact.one_d import normal_sums
 
 grid = np.linspace
 

@@ -75,13 +75,13 @@ SHAPES = {
 class Formula(Solver):
     name: str
 
-    def footprint(self, size, order):
+    def memory_per_element(self, size, order):
         return 4096
 
     def smooth_to(self, arguments):
         return 1e-9
 
-    def block(self, arguments, size, order):
+    def solve(self, arguments, size, order):
         values = (SHAPES | SOLIDS)[self.name](*arguments)
         return Result(values, ~jnp.isnan(values))
 

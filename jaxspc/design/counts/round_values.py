@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.core import Value
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.profile import Profile, Task
+from jaxspc.exact.conditions import is_sum, sides_of
 from jaxspc.exact.measures import Case, SteadyState
 from jaxspc.exact.solvers import problem_of
-from jaxspc.exact.tuned.structures import is_sum, sides_of
-from jaxspc.nouns import Value
 from jaxspc.numerics.roots import illinois
 from jaxspc.runtime import elementwise, solve
 from jaxspc.runtime.blocks import NARROW

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxspc.design.calibration import solve_field
-from jaxspc.design.counts.round_values import best_round_values
-from jaxspc.design.field_search import Goal
-from jaxspc.design.profile import Profile, Task, out_of_reach
-from jaxspc.exact.measures import Case
-from jaxspc.nouns import (
+from jaxspc.core import (
     Value,
     batch_shape,
     element,
     is_traced,
 )
+from jaxspc.design.calibration import solve_field
+from jaxspc.design.counts.round_values import best_round_values
+from jaxspc.design.field_search import Goal
+from jaxspc.design.profile import Profile, Task, out_of_reach
+from jaxspc.exact.measures import Case
 
 
 def calibrated_objectives(profile: Profile, task: Task, values: Value) -> tuple[Any, Value]:

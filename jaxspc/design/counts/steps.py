@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Search
-from jaxspc.nouns import Value, array_module
+from jaxspc.core import Value, array_module
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois, repeat
 from jaxspc.numerics.ties import tie_slack
@@ -43,23 +43,23 @@ def among_small_steps(
     xp, close, unit = array_module(guess), precision(1e-8, 1e-5), _unit(20 * step)
 
     def oriented(value: Value, best: Any) -> tuple[Value, Any]:
-        miss, sound = gap(value)
-        miss = xp.where(sound | xp.isnan(value), miss, np.inf)
+        miss, converged = gap(value)
+        miss = xp.where(converged | xp.isnan(value), miss, np.inf)
         keep = partial(xp.where, miss >= -close)
-        return direction * miss, jax.tree.map(keep, (value, sound, miss), best)
+        return direction * miss, jax.tree.map(keep, (value, converged, miss), best)
 
     none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
     root = illinois(
         oriented, guess, step, search.low, search.high,
         memo=none, x_tolerance=10 * close * unit, f_tolerance=close, max_evaluations=200,
     )  # fmt: skip
-    value, sound, miss = root.memo
+    value, converged, miss = root.memo
     # Clear of the step's edge, on which two resolutions need not agree.
     value = value + xp.where(miss > 100 * close, 100 * close * unit * direction, 0.0)
     beyond = root.side != 0
-    sound = xp.where(beyond, sound | xp.isnan(value), sound & root.converged)
+    converged = xp.where(beyond, converged | xp.isnan(value), converged & root.converged)
     side = xp.where(~beyond & (miss == np.inf), NEVER, root.side)
-    return xp.where(beyond, root.x, value), side, sound
+    return xp.where(beyond, root.x, value), side, converged
 
 
 def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value, Value]:
@@ -74,8 +74,8 @@ def onto_a_ledge(checked_gap: Gap, limit: Value) -> tuple[Value, Value, Value]:
         count, wider, found, before = state
         widening = _unit(abs(limit)) * xp.asarray(WIDENINGS, limit.dtype)[count]
         wider = xp.where(found, wider, limit + widening)
-        miss, sound = checked_gap(xp.where(found, np.nan, wider))
-        return count + 1, wider, found | sound & (miss >= -1e-6), xp.where(found, before, miss)
+        miss, converged = checked_gap(xp.where(found, np.nan, wider))
+        return count + 1, wider, found | converged & (miss >= -1e-6), xp.where(found, before, miss)
 
     start = 0, limit, xp.isnan(limit), xp.zeros_like(limit)
     return repeat(lambda state: (state[0] < len(WIDENINGS)) & ~state[2].all(), widen, start)[1:]
@@ -88,16 +88,16 @@ def least_meeting(
     xp, least = array_module(guess), -precision(1e-12, 1e-6)
 
     def verdict(value: Value, best: Any) -> tuple[Value, Any]:
-        miss, sound = gap(value)
-        meets = (miss >= least) | ~sound
-        best = jax.tree.map(partial(xp.where, meets), (value, sound, miss), best)
+        miss, converged = gap(value)
+        meets = (miss >= least) | ~converged
+        best = jax.tree.map(partial(xp.where, meets), (value, converged, miss), best)
         sign = direction * xp.where(meets, np.inf, -np.inf)
         return xp.where(xp.isnan(value), np.nan, sign), best
 
     none = xp.full_like(guess, np.nan), xp.zeros(guess.shape, bool), xp.zeros_like(guess)
     close = precision(2e-10, 1e-6) * xp.maximum(abs(guess) / 16, 1)
     root = illinois(verdict, guess, 4 * step, search.low, search.high, memo=none, x_tolerance=close)
-    value, sound, miss = root.memo
+    value, converged, miss = root.memo
     missed = xp.isnan(value) & (root.side != 0)
     # A constant divisor would become a product, and 9.63 would come out as 9.629999999999999.
     places = precision(1e6, 1e3)
@@ -109,5 +109,5 @@ def least_meeting(
     doubted = on_step & (direction * (tidy - value) < 0)
     on_step = on_step & ~(doubted & (gap(xp.where(doubted, tidy, np.nan))[0] < least))
     value = xp.where(on_step, tidy, value + direction * 2 * margin)
-    side = xp.where(missed, root.side, xp.where(sound & (miss == np.inf), NEVER, 0))
-    return xp.where(missed, root.x, value), side, sound | missed
+    side = xp.where(missed, root.side, xp.where(converged & (miss == np.inf), NEVER, 0))
+    return xp.where(missed, root.x, value), side, converged | missed

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.nouns import Noun, Value, option, parameter
-from jaxspc.nouns.display import Table, Tabulated, WithError
+from jaxspc.core import Model, Value, option, parameter
+from jaxspc.core.display import Table, Tabulated, WithError
 
 
 def _amount() -> Value:
     return parameter(default=0.0, at_least=0, kw_only=True)
 
 
-class Costs(Noun):
+class Costs(Model):
     """The costs and delays of running a chart.
 
     Definition:

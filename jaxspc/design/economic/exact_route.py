@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart
+from jaxspc.core import Value
 from jaxspc.design.economic.costs import Costs, Cycle, HourlyCost, account
 from jaxspc.design.economic.setting import Coordinates, Optimum, Setting, is_normal, normal_means
 from jaxspc.exact import arl
+from jaxspc.exact.averages import measured
 from jaxspc.exact.measures import Case
 from jaxspc.exact.repair_cycle import RepairCycle
-from jaxspc.exact.verbs import measured
-from jaxspc.nouns import Value
 from jaxspc.processes import Change, Exponential
 from jaxspc.runtime.programs import program
 

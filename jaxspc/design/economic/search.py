@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart
+from jaxspc.core import Value
 from jaxspc.design.economic.costs import Costs, Cycle, account
 from jaxspc.design.economic.setting import Coordinates, Optimum, normal_means
-from jaxspc.nouns import Value
 from jaxspc.processes import Change, Normal
 from jaxspc.runtime.programs import program
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart, require_chart
+from jaxspc.core import Value, require_complete
 from jaxspc.design.economic.costs import Costs
-from jaxspc.nouns import Value, require_complete
 from jaxspc.processes import Change, Normal, Process
 
 

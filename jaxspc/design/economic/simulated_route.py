@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart
+from jaxspc.core import Value, all_valid
 from jaxspc.design.economic.costs import Costs, Cycle, HourlyCost, account
 from jaxspc.design.economic.setting import Coordinates, Optimum, Setting, is_normal, normal_means
-from jaxspc.montecarlo.gradients.perturbation import sensitivities
-from jaxspc.montecarlo.gradients.walks import Totals, Walker, walk_from_start
-from jaxspc.montecarlo.paths import change_times
-from jaxspc.montecarlo.random import seed_from
-from jaxspc.nouns import Value, all_valid
 from jaxspc.processes import Change, Normal
 from jaxspc.runtime.programs import program
+from jaxspc.simulation.gradients.perturbation import sensitivities
+from jaxspc.simulation.gradients.walks import Totals, Walker, walk_from_start
+from jaxspc.simulation.paths import change_times
+from jaxspc.simulation.random import seed_from
 
 STEPS = 160
 # Each step simulates this share of the cycles that price a design.

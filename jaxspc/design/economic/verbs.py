@@ -14,15 +14,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, processes_in
 from jaxspc.charts.units import units_among
-from jaxspc.design.economic import search
-from jaxspc.design.economic.costs import Costs, HourlyCost
-from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
-from jaxspc.design.economic.setting import Setting, require_model
-from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
-from jaxspc.montecarlo.batches import MAX_RUNS, for_each, run_count
-from jaxspc.montecarlo.gradients.coverage import require_smooth
-from jaxspc.montecarlo.random import as_key
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     Value,
     all_valid,
@@ -31,12 +23,20 @@ from jaxspc.nouns import (
     is_traced,
     one_of,
     require_complete,
-    shown_nouns,
+    shown_models,
     whole_number,
 )
-from jaxspc.nouns.display import Table, Tabulated
+from jaxspc.core.display import Table, Tabulated
+from jaxspc.design.economic import search
+from jaxspc.design.economic.costs import Costs, HourlyCost
+from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
+from jaxspc.design.economic.setting import Setting, require_model
+from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
 from jaxspc.processes import Change, Process
 from jaxspc.runtime.programs import program
+from jaxspc.simulation.batches import MAX_RUNS, for_each, run_count
+from jaxspc.simulation.gradients.coverage import require_smooth
+from jaxspc.simulation.random import as_key
 
 METHODS = ("exact", "simulation")
 DEFAULT_RUNS = 200_000
@@ -71,7 +71,7 @@ class EconomicDesign(Tabulated):
             **self.cost._table().values,
             "converged": self.converged,
         }
-        return Table("Economic design", shown_nouns(chart=self.chart) | found)
+        return Table("Economic design", shown_models(chart=self.chart) | found)
 
 
 def _require_method(chart: Chart, change: Change, method: str, key: Any) -> None:

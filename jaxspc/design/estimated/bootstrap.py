@@ -67,7 +67,7 @@ def bootstrapped(chart: ChartT, values: np.ndarray, arl0: float, probability: fl
         )
     draws = max(FEWEST_DRAWS, round(8 / (1 - probability)))
     name, processes = chart.limit_field(), plausible(values, draws)
-    solver = solver_for(ZeroState(), Case(chart, processes), NODES).specialised(
+    solver = solver_for(ZeroState(), Case(chart, processes), NODES).specialise(
         Case(chart, processes)
     )
     if not solver.method.small_steps:
@@ -80,9 +80,9 @@ def bootstrapped(chart: ChartT, values: np.ndarray, arl0: float, probability: fl
     slope, last = np.ones(draws), None
     for _ in range(ROUNDS):
         case = Case(chart.with_fields(**{name: np.exp(place)}), processes)
-        arls, sound = solve_at(solver.unchecked, case, NODES)
+        arls, converged = solve_at(solver.unchecked, case, NODES)
         # Only an ARL too long to be resolved fails, and such a draw needs no wider limit.
-        miss = np.log(np.log(np.clip(np.where(sound, arls, np.inf), 1.01, 1e12)) / np.log(arl0))
+        miss = np.log(np.log(np.clip(np.where(converged, arls, np.inf), 1.01, 1e12)) / np.log(arl0))
         if last is not None:
             moved = place - last[0]
             slope = np.clip((miss - last[1]) / np.where(moved == 0, np.inf, moved), 0.3, 4)

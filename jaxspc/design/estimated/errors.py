@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
+from jaxspc.core import Domain, batch_shape, checked, is_traced, one_of, require_complete
 from jaxspc.design.estimated.sigma import SigmaError, choose_estimator, sigma_error
 from jaxspc.exact import arl, run_length
-from jaxspc.nouns import Domain, batch_shape, checked, is_traced, one_of, require_complete
 from jaxspc.processes import Normal, Process, SampleVariance
 
 ESTIMATED = ("both", "target", "sigma")

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.charts.base import Chart
+from jaxspc.core import Value
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.estimated import quantiles
 from jaxspc.design.estimated.errors import Errors, log_arl, log_geometric_arl
 from jaxspc.design.estimated.moments import moment, tail_ratio
 from jaxspc.design.estimated.run_lengths import Mixture
-from jaxspc.nouns import Value
 from jaxspc.processes import Normal
 from jaxspc.runtime import elementwise
 

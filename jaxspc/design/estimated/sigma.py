@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, legendre
 
-from jaxspc.nouns import one_of
+from jaxspc.core import one_of
 
 ESTIMATORS = ("range", "moving-range", "pooled")
 # The saddlepoint approximation is poor for a sum of fewer ranges.

@@ -12,15 +12,7 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.units import Units, own_units
-from jaxspc.design.estimated import quantiles
-from jaxspc.design.estimated.errors import Errors, baseline_errors
-from jaxspc.design.estimated.limits import Promise, guaranteed_limit, unbiased_pair
-from jaxspc.design.estimated.moments import moment, tail_ratio
-from jaxspc.design.estimated.run_lengths import Mixture
-from jaxspc.design.unbiased import two_limits
-from jaxspc.exact.run_length import SHOWN_QUANTILES
-from jaxspc.exact.verbs import SAMPLE_NUMBER
-from jaxspc.nouns import (
+from jaxspc.core import (
     Domain,
     Value,
     batch_shape,
@@ -29,14 +21,22 @@ from jaxspc.nouns import (
     own_axes,
     require_complete,
 )
-from jaxspc.nouns.display import MOST_ROWS, Table, Tabulated
+from jaxspc.core.display import MOST_ROWS, Table, Tabulated
+from jaxspc.design.estimated import quantiles
+from jaxspc.design.estimated.errors import Errors, baseline_errors
+from jaxspc.design.estimated.limits import Promise, guaranteed_limit, unbiased_pair
+from jaxspc.design.estimated.moments import moment, tail_ratio
+from jaxspc.design.estimated.run_lengths import Mixture
+from jaxspc.design.unbiased import two_limits
+from jaxspc.exact.averages import SAMPLE_NUMBER
+from jaxspc.exact.run_length import SHOWN_QUANTILES
 from jaxspc.processes import Normal, SampleVariance
 
 PROBABILITY = Domain(0.001, 0.999, low_included=True, high_included=True)
 
 
 def _elements(tree: Any) -> tuple[tuple[int, ...], list[Any]]:
-    """The batch shape of nouns and arrays, and a copy of them for each place in it."""
+    """The batch shape of models and arrays, and a copy of them for each place in it."""
     if is_traced(tree):
         raise ValueError("estimated parameters need concrete input, outside jit, vmap and grad")
     shape, (leaves, structure) = batch_shape(tree), jax.tree.flatten(tree)

@@ -10,12 +10,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart, Search
-from jaxspc.design.simulated import estimates
-from jaxspc.design.simulated.estimates import Draws, Estimate
-from jaxspc.design.simulated.root import Range, find_root
-from jaxspc.montecarlo.random import words_of
-from jaxspc.montecarlo.simulation import require_simulable
-from jaxspc.nouns import (
+from jaxspc.core import (
     ElementError,
     Value,
     batch_shape,
@@ -23,8 +18,13 @@ from jaxspc.nouns import (
     is_traced,
     whole_number,
 )
+from jaxspc.design.simulated import estimates
+from jaxspc.design.simulated.estimates import Draws, Estimate
+from jaxspc.design.simulated.root import Range, find_root
 from jaxspc.processes import Normal, Process
 from jaxspc.runtime.progress import Activity
+from jaxspc.simulation.random import words_of
+from jaxspc.simulation.simulation import require_simulable
 
 DEFAULT_RUNS, FEWEST_RUNS, MOST_RUNS = 100_000, 100, 10**8
 PILOT_RUNS = 512

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart, Vsi
-from jaxspc.montecarlo.batches import MAX_STEPS
-from jaxspc.montecarlo.result import Simulation
-from jaxspc.montecarlo.runs import from_host, require_numbers
-from jaxspc.montecarlo.vectors import with_lengths
 from jaxspc.processes import Change, Process, Source, Weibull
+from jaxspc.simulation.batches import MAX_STEPS
+from jaxspc.simulation.result import Simulation
+from jaxspc.simulation.runs import from_host, require_numbers
+from jaxspc.simulation.vectors import with_lengths
 
 # Runs are cut off at these multiples of the ARL that is aimed at: in a pilot, and in earnest.
 PILOT_REACH, FULL_REACH = 2, 200

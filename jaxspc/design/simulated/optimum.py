@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.core import ElementError, Value
 from jaxspc.design.priors import PointMasses
 from jaxspc.design.simulated import descent
 from jaxspc.design.simulated.calibration import (
@@ -21,7 +22,6 @@ from jaxspc.design.simulated.calibration import (
     values_of,
 )
 from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.nouns import ElementError, Value
 from jaxspc.processes import Process
 
 DEFAULT_RUNS = 20_000
@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     bounds: dict[str, tuple[Value, Value]]
 
 
-class Method(NamedTuple):
+class Algorithm(NamedTuple):
     start: str
     timed: bool
     effort: Effort
@@ -63,7 +63,9 @@ def free_fields(chart: Chart) -> tuple[str, ...]:
     return tuple(name for name in names if name not in limit)
 
 
-def objective(problem: Problem, method: Method, chart: Chart, fresh: bool) -> tuple[float, float]:
+def objective(
+    problem: Problem, method: Algorithm, chart: Chart, fresh: bool
+) -> tuple[float, float]:
     """The weighted mean over the shifts, and its standard error. Each shift has its own runs."""
     points, weights = np.broadcast_arrays(problem.shifts.values, problem.shifts.weights)
     total = method.effort.runs * (_SHIFTED_RUNS if method.start == "zero" else 1)
@@ -89,7 +91,7 @@ class Landscape:
     A positive field is searched by its logarithm. Each coordinate is 0 at the chart's own guess.
     """
 
-    def __init__(self, problem: Problem, method: Method) -> None:
+    def __init__(self, problem: Problem, method: Algorithm) -> None:
         self.problem, self.method, self.free = problem, method, free_fields(problem.chart)
         self.found: dict[tuple[float, ...], tuple[float, Chart | None]] = {}
         self._last: Chart | None = None
@@ -134,7 +136,7 @@ class Landscape:
         return self.at(self.place(z)[0])[0]
 
 
-def _best(problem: Problem, method: Method) -> Best:
+def _best(problem: Problem, method: Algorithm) -> Best:
     require_fit(problem.chart, problem.process, problem.arl0)
     landscape = Landscape(problem, method)
     z, converged = np.zeros(0), True
@@ -154,12 +156,14 @@ def _best(problem: Problem, method: Method) -> Best:
     return Best(fields, *objective(problem, method, chart, True), converged, len(landscape.found))
 
 
-def best_charts(problem: Problem, method: Method) -> Best:
+def best_charts(problem: Problem, method: Algorithm) -> Best:
     """For each problem of a batch, on the same random numbers."""
     return for_each_problem(lambda *one: _best(Problem(*one), method), problem)
 
 
-def profile(problem: Problem, method: Method, best: Chart, values: Any) -> tuple[Any, np.ndarray]:
+def profile(
+    problem: Problem, method: Algorithm, best: Chart, values: Any
+) -> tuple[Any, np.ndarray]:
     """The objective along the first free field, with the others at their best."""
     landscape = Landscape(problem, method)
     name, chart = landscape.free[0], problem.chart.with_fields(**values_of(best, landscape.free))

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxspc.charts import Chart
 from jaxspc.charts.shares import Alone
+from jaxspc.core import Domain, Value, checked, element
 from jaxspc.design.result import Design
 from jaxspc.design.simulated import optimum
 from jaxspc.design.simulated.calibration import Effort, Target, effort_of, missing_fields
-from jaxspc.design.simulated.optimum import Method, Problem, free_fields
-from jaxspc.nouns import Domain, Value, checked, element
+from jaxspc.design.simulated.optimum import Algorithm, Problem, free_fields
 from jaxspc.processes import Process
 
 _SAMPLE = Domain(1, low_included=True, integer=True)
@@ -35,7 +35,7 @@ class SimulatedDesign(Design):
     def _along(self, chart: Chart, values: Value) -> tuple[np.ndarray, np.ndarray]:
         kept: Any = self._task, self._profile
         (problem, words), (start, timed, runs) = kept
-        method = Method(start, timed, Effort(words, runs))
+        method = Algorithm(start, timed, Effort(words, runs))
         return optimum.profile(element(problem, ()), method, chart, values)
 
 
@@ -81,7 +81,7 @@ def design_effort(key: Any, runs: Any, problem: Any) -> Effort:
     return effort_of(key, runs, optimum.DEFAULT_RUNS, problem)
 
 
-def design(problem: Problem, method: Method) -> Design:
+def design(problem: Problem, method: Algorithm) -> Design:
     fields, *numbers = optimum.best_charts(problem, method)
     objective, stderr, converged, evaluations = jax.device_put(numbers)
     free = free_fields(problem.chart)

@@ -10,12 +10,12 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxspc.core import suggestion
 from jaxspc.monitoring.files import limits
 from jaxspc.monitoring.files.header import Row, filled_width, find_layout, first_rows
 from jaxspc.monitoring.files.sheet import Sheet, in_batches
 from jaxspc.monitoring.samples import label_text
 from jaxspc.monitoring.tables.table import folded
-from jaxspc.nouns import suggestion
 
 
 def _damaged(error: Exception) -> ValueError:

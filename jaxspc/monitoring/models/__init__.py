@@ -1,12 +1,13 @@
-"""What the data are like in control. A new kind of data is one `Model`, listed here."""
+"""What the data are like in control. A new kind of data is one `DataModel`, listed here."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from jaxspc.charts import Individuals, Joint
+from jaxspc.core import suggestion
 from jaxspc.monitoring.models.autoregressive import Autoregressive
-from jaxspc.monitoring.models.base import Model, Standard
+from jaxspc.monitoring.models.base import DataModel, Standard
 from jaxspc.monitoring.models.empirical import EmpiricalValues
 from jaxspc.monitoring.models.measurements import Measurements
 from jaxspc.monitoring.models.pairs import MeansAndVariances, ValuesAndRanges
@@ -25,11 +26,10 @@ from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.state import State
-from jaxspc.nouns import suggestion
 
 SIZED = Sized()
 # By the name that `--process` takes without numbers.
-ESTIMATED: dict[str, Model] = {
+ESTIMATED: dict[str, DataModel] = {
     "poisson": PoissonRate(),
     "binomial": BinomialRate(),
     "negative-binomial": NegativeBinomialMean(),
@@ -44,7 +44,7 @@ MEASUREMENTS, STATED, RISKS = Measurements(), Stated(), RiskAdjusted()
 VECTORS, PAIRS, RANGES = Vectors(), MeansAndVariances(), ValuesAndRanges()
 
 
-def _named(name: Any) -> Model:
+def _named(name: Any) -> DataModel:
     if name not in ESTIMATED:
         raise ValueError(
             "process must be the in-control one, as in Poisson(4), or the name of one to estimate "
@@ -53,11 +53,11 @@ def _named(name: Any) -> Model:
     return ESTIMATED[name]
 
 
-def _measurements(chart: Any) -> Model:
+def _measurements(chart: Any) -> DataModel:
     return RANGES if isinstance(chart, Individuals) else MEASUREMENTS
 
 
-def model_for(request: Request) -> Model:
+def model_for(request: Request) -> DataModel:
     """The model that a new run asks for."""
     if "risk" in request.sides or has_risks(request.chart, request.process):
         return RISKS
@@ -75,7 +75,7 @@ def model_for(request: Request) -> Model:
     )
 
 
-def model_of(state: State) -> Model:
+def model_of(state: State) -> DataModel:
     """The model of a run that has begun."""
     if has_risks(state.chart, state.process):
         return RISKS

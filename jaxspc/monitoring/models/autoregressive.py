@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxspc.charts import Chart, Shewhart
 from jaxspc.charts.units import stated
+from jaxspc.core import Domain
 from jaxspc.monitoring import checks, words
 from jaxspc.monitoring.baseline import single
-from jaxspc.monitoring.models.base import Model, Standard, ready_chart
+from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State
 from jaxspc.monitoring.units import Observations
-from jaxspc.nouns import Domain
 from jaxspc.processes import AR1, Process
 
 FEWEST_PAIRS, SHORT, STRONGEST = 8, 50, 0.99
@@ -62,7 +62,7 @@ def _correlation(deviations: np.ndarray, centred: bool) -> float:
     return float(np.clip(phi, -STRONGEST, STRONGEST))
 
 
-class Autoregressive(Model):
+class Autoregressive(DataModel):
     """Of subgroups it models the means. `sigma` is the standard deviation of a sample."""
 
     def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:

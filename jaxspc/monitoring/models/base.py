@@ -14,7 +14,7 @@ from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.charts.ewma import Ewma
 from jaxspc.exact import arl
-from jaxspc.exact.methods.two_sided import rates_add_up
+from jaxspc.exact.one_d.two_sided import rates_add_up
 from jaxspc.monitoring.designing import completed
 from jaxspc.monitoring.laws import law_of
 from jaxspc.monitoring.memo import memoised
@@ -71,7 +71,7 @@ def ready_chart(
     return chart, notes
 
 
-class Model:
+class DataModel:
     """A kind of data. It holds nothing: what a run has learnt is in its `State`.
 
     `data` are the samples of one phase of one stream, with their side columns in `data.sides`.

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.units import Units, for_standardised_data, middle_of, stated
+from jaxspc.core import Domain
 from jaxspc.monitoring import checks, units, words
 from jaxspc.monitoring.baseline import Baseline, fit_baseline, single
-from jaxspc.monitoring.models.base import Model, Standard, ready_chart
+from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.spread import Spread, watch_spread
 from jaxspc.monitoring.state import State
-from jaxspc.nouns import Domain
 from jaxspc.plots.canvas import short_name
 from jaxspc.processes import Normal
 
@@ -56,7 +56,7 @@ def in_standard_units(chart: Chart, given: str, standard: Any, data: Samples) ->
     return for_standardised_data(chart, standard.target, standard.sigma, size, estimated)
 
 
-class Measurements(Model):
+class Measurements(DataModel):
     """Normal, unless a standardised process such as `StudentT(5)` is given."""
 
     def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:

@@ -13,7 +13,7 @@ from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.monitoring import units
 from jaxspc.monitoring.designing import DEFAULT_ARL0
-from jaxspc.monitoring.models.base import Model, Standard, ready_chart
+from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State
@@ -61,7 +61,7 @@ def _sign(chart: Any) -> int:
     return 1 if chart.odds_ratio > 1 else -1
 
 
-class RiskAdjusted(Model):
+class RiskAdjusted(DataModel):
     """The baseline gives the mix of risks, and nothing is estimated from its outcomes."""
 
     estimates_level = False

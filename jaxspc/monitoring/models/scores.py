@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from jaxspc.charts.base import Chart
 from jaxspc.charts.cusum import Cusum, cumulative_sum
 from jaxspc.charts.dynamics import Dynamics, Pair
-from jaxspc.nouns import Value, parameter
+from jaxspc.core import Value, parameter
 
 
 class RateCusum(Chart):

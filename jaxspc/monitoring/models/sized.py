@@ -17,13 +17,14 @@ import numpy as np
 
 from jaxspc.charts import Chart, Shewhart
 from jaxspc.charts.units import stated
+from jaxspc.core import Domain, suggestion
 from jaxspc.design.estimated.sigma import mean_range
 from jaxspc.monitoring import checks
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.denominators import ROLES, Counting, Denominators
 from jaxspc.monitoring.laws import law_of
 from jaxspc.monitoring.models import fitting
-from jaxspc.monitoring.models.base import Model, Standard, exact_arl, ready_chart
+from jaxspc.monitoring.models.base import DataModel, Standard, exact_arl, ready_chart
 from jaxspc.monitoring.models.scores import RateCusum, RateCusumPair
 from jaxspc.monitoring.models.sized_design import (
     Scoring,
@@ -36,7 +37,6 @@ from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.state import State
 from jaxspc.monitoring.units import Observations
-from jaxspc.nouns import Domain, suggestion
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Binomial, NegativeBinomial, Normal, Poisson, Process
 
@@ -84,7 +84,7 @@ def _shows_each_value(chart: Chart) -> bool:
     return isinstance(getattr(chart, "chart", chart), Shewhart)
 
 
-class Sized(Model):
+class Sized(DataModel):
     """The process is that of one trial, or of one unit of exposure."""
 
     def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:

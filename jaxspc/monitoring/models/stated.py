@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspc.charts import Chart, Shewhart
 from jaxspc.monitoring import checks, units
-from jaxspc.monitoring.models.base import Model, Standard
+from jaxspc.monitoring.models.base import DataModel, Standard
 from jaxspc.monitoring.models.rare import (
     takes_gaps,
     wants_probability_limits,
@@ -34,7 +34,7 @@ def _rounded_gaps(chart: Any, gaps: np.ndarray) -> str | None:
     )
 
 
-class Stated(Model):
+class Stated(DataModel):
     def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
         if EVENT not in data.sides:
             return request, data

@@ -24,7 +24,7 @@ from jaxspc.monitoring.covariance import (
     whitening,
 )
 from jaxspc.monitoring.designing import DEFAULT_ARL0
-from jaxspc.monitoring.models.base import Model, Standard, exact_arl, ready_chart
+from jaxspc.monitoring.models.base import DataModel, Standard, exact_arl, ready_chart
 from jaxspc.monitoring.request import Request
 from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.scan import Scanned
@@ -125,7 +125,7 @@ def exact_limits_of(start: State) -> tuple[float, float] | None:
     return own, later
 
 
-class Vectors(Model):
+class Vectors(DataModel):
     """The state's `target` is the mean vector, and its `sigma` the covariance of one row."""
 
     guarantees: ClassVar[bool] = False

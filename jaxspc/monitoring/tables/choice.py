@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.core import suggestion
 from jaxspc.monitoring.tables import numbers
 from jaxspc.monitoring.tables.dates import times_of
 from jaxspc.monitoring.tables.kinship import first_numbers, stem
 from jaxspc.monitoring.tables.table import Column, Table, folded
-from jaxspc.nouns import suggestion
 
 GROUPING = re.compile(r"(sample|sub-?group|group|batch|lot)[ _]?(no\.?|nr\.?|number|id|#)?")
 LABELLING = re.compile(

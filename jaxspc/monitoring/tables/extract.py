@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.core import one_of
 from jaxspc.monitoring.samples import Reading, Samples
 from jaxspc.monitoring.tables import choice, closing, kinship
 from jaxspc.monitoring.tables.arrange import arranged, flattened
@@ -16,7 +17,6 @@ from jaxspc.monitoring.tables.dates import ORDERS, times_of, with_clock
 from jaxspc.monitoring.tables.events import as_events
 from jaxspc.monitoring.tables.table import TAIL, Body, Column, Table, folded
 from jaxspc.monitoring.words import listed
-from jaxspc.nouns import one_of
 
 # Side columns that name something; the others hold numbers.
 NAMING = ("phase",)

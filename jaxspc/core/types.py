@@ -1,0 +1,17 @@
+"""The types of numbers and pytrees that the package's annotations use."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+
+# A Python scalar, a NumPy array or a JAX array, which may be traced.
+Real: TypeAlias = float | np.ndarray | Array
+Integer: TypeAlias = int | np.ndarray | Array
+Bool: TypeAlias = bool | np.bool_ | np.ndarray | Array
+
+# Any nest of containers that JAX can flatten. Code that takes one may do nothing with it but pass
+# it on or use `jax.tree`; code that knows the structure names its class, or uses a type variable.
+PyTree: TypeAlias = object

@@ -1,0 +1,1 @@
+"""Algorithms for counts and for other data that take isolated values."""

@@ -1,0 +1,230 @@
+"""A fast path: the zero-state ARL of a CUSUM on counts, exact for any reference value.
+
+Excursions are followed until they have ended, a whole batch at once. Where j k is whole after j
+samples the steps repeat, and what is left soon falls off as a geometric series.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.charts.cusum import cumulative_sum
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.core import Value, batch_shape, is_double
+from jaxspc.exact.chain import Algorithm, Problem
+from jaxspc.exact.conditions import is_plain_arl, is_sum, sides_of
+from jaxspc.exact.counts.excursions import (
+    WIDEST_SLACK,
+    Strip,
+    advancer,
+    blur_of,
+    expected_samples,
+    is_creeping,
+    is_transformed,
+    level_tilt,
+    mover,
+    near_reference,
+    sums,
+    tails_of,
+)
+from jaxspc.exact.counts.lattice import LATTICE
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.one_d import two_sided
+from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.ties import can_follow, tie_slack
+from jaxspc.processes import Process
+from jaxspc.runtime import Result, each
+
+SIZES = (8, 12, 16, 32, 64, 128, 256, 512, 1024, 2048)
+# These need float64: wider sums, and by size the states of one whose excursions are taken in leaps.
+WIDE = (4096, 8192, 16384, 65536)
+LEAPING = {2**17: 16, 2**18: 64, 2**19: 256}
+# Samples between two looks at what is left.
+STRIDE = 10
+
+
+class Excursion(NamedTuple):
+    """The mass that goes on, by state; the expected length and the chance of a signal so far."""
+
+    mass: Array
+    length: Array
+    signal: Array
+
+    def completed(self, earlier: Excursion, repeats: Array) -> tuple[Excursion, Array]:
+        """With the series that `earlier` starts summed up, and the mass that this leaves out."""
+        left, before = self.mass.sum(axis=0), earlier.mass.sum(axis=0)
+        falls = repeats & (left < before) & (left > 1e-30)
+        ratio = jnp.where(falls, left / jnp.where(falls, before, 1.0), 0.0)
+        rest = jnp.abs(self.mass - ratio * earlier.mass).sum(axis=0) / (1 - ratio)
+        totals = (
+            now + (now - then) * ratio / (1 - ratio)
+            for now, then in zip(self[1:], earlier[1:], strict=True)
+        )
+        return Excursion(self.mass, *totals), rest
+
+
+def _tables(process: Process, sign: int, k: Array, size: int) -> tuple[Array, Array]:
+    """The chance of each count near floor(k), and of one above it; batch axes last."""
+    chances, beyond = each(lambda one: near_reference(one[0], sign, one[1], size), (process, k))
+    chances = stored(jnp.moveaxis(chances, -1, 0))
+    return chances, tails_of(chances, beyond)
+
+
+def _by_leaps(
+    side: Recursion, process: Process, size: int, head_start: bool
+) -> tuple[Array, Array]:
+    """`_one_side` for one element whose excursions are long."""
+    advance, starts = advancer(side, process, size), jnp.array([0.0, side.start][: 1 + head_start])
+    totals = lax.map(lambda x: sums(Strip.of(side, process, x), advance, size, True), starts)
+    arl = totals[0, 0] / totals[0, 1]
+    return arl, jnp.where(side.start > 0, totals[-1, 0] / arl + 1 - totals[-1, 1], 1.0)
+
+
+def _one_side(
+    side: Recursion, process: Process, shape: tuple[int, ...], size: int, head_start: bool
+) -> tuple[Array, Array]:
+    """The ARL from 0, and the ARL from the start as a multiple of it."""
+    k, h = (jnp.broadcast_to(x, shape) for x in (side.reference, side.upper))
+    chances, tails = _tables(process, side.sign, k, size)
+    # State i holds the i-th value of the sum that is not negative.
+    states = np.arange(size).reshape((-1,) + (1,) * len(shape))
+    ahead = np.arange(STRIDE + 1.0).reshape((-1,) + (1,) * len(shape))
+    # Each state's chance to pass h. The count that it takes varies by one either way.
+    fraction, at_rest = k - jnp.floor(k), tie_slack(1, h)
+    highest = jnp.floor(h + at_rest)
+    blur = blur_of(k, process)
+    places = (size - 1 + jnp.clip(highest, 0, size - 1) - states).astype(int)
+    exits = [jnp.take_along_axis(tails, places + i, axis=0, mode="clip") for i in range(3)]
+    exits = [stored(chance) for chance in exits]
+
+    def advance(move: Callable, mass: Array, sample: tuple) -> tuple[Array, Array]:
+        carries, bottom, top = sample
+        return move(mass, carries) * ((states >= bottom) & (states <= top)), mass
+
+    def stride(move: Callable, now: Excursion, start: Value, samples: Array) -> Excursion:
+        drifted = start - samples * fraction
+        slack = at_rest + jnp.minimum(samples * blur, WIDEST_SLACK)
+        whole = jnp.floor(drifted + slack)
+        # Whether the least count that keeps a state's index is floor(k) + 1.
+        carries, lowest, slack = whole[:-1] - whole[1:], (drifted - whole)[1:], slack[1:]
+        top = jnp.floor(h - lowest + slack)
+        mass, masses = lax.scan(
+            partial(advance, move), now.mass, (carries, (lowest < slack) * 1.0, top)
+        )
+        last = stored(top + carries - highest)
+        # Sums of slices, since XLA hands a reduction of this size to a slower library.
+        signals = sum(
+            masses[i] * jnp.where(last[i] < 0, exits[0], jnp.where(last[i] > 0, exits[2], exits[1]))
+            for i in range(STRIDE)
+        )
+        length, signal = (jnp.sum(x, axis=0) for x in (sum(masses), signals))
+        return Excursion(mass, now.length + length, now.signal + signal)
+
+    def excursion(start: Value, needed: Value, tilt: Value = 0.0) -> tuple[Array, Array]:
+        move = mover(chances, size, tilt)
+
+        def onward(state: tuple) -> tuple:
+            samples, now, earlier, found, going = state
+            now, samples = stride(move, now, start, samples + ahead), samples + STRIDE
+            repeats = jnp.abs(samples * fraction - jnp.round(samples * fraction)) <= samples * blur
+            whole, rest = now.completed(earlier, repeats)
+            earlier = jax.tree.map(partial(jnp.where, repeats), now, earlier)
+            found = jax.tree.map(partial(jnp.where, going), whole[1:], found)
+            enough = jnp.maximum(precision(1e-12, 1e-6) * whole.signal, precision(1e-300, 1e-30))
+            return samples, now, earlier, found, going & (rest * (1 + samples) > enough)
+
+        nothing, needed = jnp.zeros(shape), jnp.broadcast_to(needed, shape)
+        begun = Excursion((states == jnp.floor(start + at_rest)) + nothing, nothing, nothing)
+        state = 0.0, begun, begun, begun[1:], needed
+        return lax.while_loop(lambda state: state[-1].any(), onward, state)[3]
+
+    tilt = level_tilt(chances, fraction, size) if is_transformed(size) else 0.0
+    length, signal = excursion(0.0, highest < size, tilt)
+    arl = length / signal
+    if is_transformed(size):
+        # Beyond an ARL of about 1e130 even the greatest tilt leaves the signal to rounding.
+        arl = jnp.where((signal == 0) | (signal * jnp.exp(tilt * h) > 1e-8), arl, jnp.nan)
+    if not head_start:
+        return arl, jnp.ones(())
+    length, signal = excursion(side.start, (highest < size) & (side.start > 0))
+    return arl, jnp.where(side.start > 0, length / arl + 1 - signal, 1.0)
+
+
+def _numbers(case: Case) -> list[tuple[Value, Value, Value]]:
+    return [(side.reference, side.upper, side.start) for side in sides_of(problem_of(case))]
+
+
+@fast_path
+class CountCusum(ChainSolver):
+    """Its size is the number of whole values that a sum can take."""
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
+        is_plain = is_plain_arl(measure, case, problem)
+        return is_plain and case.source.discrete and is_sum(problem, unlike=True)
+
+    @cached_property
+    def method(self) -> Algorithm:
+        sizes = (*SIZES, *WIDE, *LEAPING) if is_double() else SIZES
+        advice = (
+            f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and "
+            + two_sided.needs(self._surveyed.alike)
+        )
+        return LATTICE._replace(sizes=sizes, default=64, usual=32, advice=advice)
+
+    def required_nodes(self, case: Case) -> Value:
+        sides = sides_of(problem_of(case))
+        h = reduce(jnp.maximum, [side.upper for side in sides])
+        h = h + 2 * tie_slack(1, h)
+        if not is_double():
+            return h
+        creeps = is_creeping(sides[0], case.source) | is_creeping(sides[-1], case.source)
+        narrow, wide, _ = LEAPING
+        leaping = jnp.where(h + 1 < LEAPING[narrow], narrow, wide)
+        return jnp.where(creeps, leaping, jnp.where(h > WIDE[-1], jnp.inf, h))
+
+    def effort(self, case: Case) -> Value:
+        return sum(expected_samples(side, case.source) for side in sides_of(problem_of(case)))
+
+    def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        size, shape = self.size_or_default(size), batch_shape(case)
+        signs: list[int] = []
+
+        def numbers(one: Case) -> list[tuple[Value, Value, Value]]:
+            signs.extend(side.sign for side in sides_of(problem_of(one)))
+            return _numbers(one)
+
+        sides = [
+            cumulative_sum(k, h, sign, start)
+            for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
+        ]
+        if states := LEAPING.get(size):
+
+            def leaping(one: Case) -> list[tuple[Array, Array]]:
+                own = sides_of(problem_of(one))
+                return [_by_leaps(side, one.source, states, self.head_start) for side in own]
+
+            found, size = each(leaping, case), states - 1
+        else:
+            found = [_one_side(s, case.source, shape, size, self.head_start) for s in sides]
+        arls, ratios = zip(*found, strict=True)
+        fits = ~jnp.isnan(sum(arls))
+        for side in sides:
+            h = side.upper
+            fits = fits & (h + tie_slack(1, h) < size) & (side.start <= h)
+            if not is_double():
+                # The excursions that signal are several times as long.
+                fits = fits & can_follow(4 * expected_samples(side, case.source))
+        if len(sides) == 1:
+            return Result(arls[0] * ratios[0], fits)
+        arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
+        return Result(arl, fits & each(lambda one: two_sided.splits(problem_of(one)), case))

@@ -1,0 +1,1 @@
+"""Algorithms for charts whose state is one number, on continuous data."""

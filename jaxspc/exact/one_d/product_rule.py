@@ -1,0 +1,199 @@
+"""Integrals of a panel's polynomials over the observations that lead into the panel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxspc.core import Value
+from jaxspc.exact.chain import Observed
+from jaxspc.exact.one_d import branches
+from jaxspc.exact.one_d.line import Line
+from jaxspc.exact.structure import is_bent, may_fall
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.quadrature import gauss_legendre, to_nodal
+from jaxspc.numerics.special import log1p
+from jaxspc.processes import Process
+
+ORDER, COARSE_ORDER = 12, 10
+STRONGEST_CROWDING = 4.0
+
+
+def of_order(coarse: Value, build: Callable[[int], np.ndarray], mode: Any = "constant") -> Value:
+    """The table of the fine order, or of the coarse one, which is padded if `coarse` is traced."""
+    if isinstance(coarse, bool):
+        return build(COARSE_ORDER if coarse else ORDER)
+    fine, short = build(ORDER), build(COARSE_ORDER)
+    padding = [(0, room - used) for room, used in zip(fine.shape, short.shape, strict=True)]
+    return jnp.where(coarse, np.pad(short, padding, mode), fine)
+
+
+def _log(x: Array) -> Array:
+    """For x up to 1, in operations that a CPU vectorises."""
+    return -log1p(1 / x - 1)
+
+
+def _power(x: Value, exponent: Value, usual: float | None = None) -> Array:
+    """For x from 0 to 1. An exponent that is the `usual` one, 2 or 1/2, takes a quicker way."""
+    tiny = precision(1e-300, 1e-30)
+    x = jnp.where(x > tiny, x, tiny)
+    if usual is None:
+        return jnp.exp(exponent * _log(x))
+    return _raised(x, jnp.asarray(exponent, float), usual)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _raised(x: Array, exponent: Array, usual: float) -> Array:
+    quick = jnp.square if usual == 2 else jnp.sqrt
+    return lax.cond(exponent == usual, quick, lambda x: jnp.exp(exponent * _log(x)), x)
+
+
+@partial(_raised.defjvp, symbolic_zeros=True)
+def _raised_jvp(usual: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, exponent), value = primals, _raised(*primals, usual)
+    pairs = zip((lambda: exponent / x, lambda: _log(x)), tangents, strict=True)
+    return value, value * sum(rate() * t for rate, t in pairs if not isinstance(t, SymbolicZero))
+
+
+class _Edge(NamedTuple):
+    """An end of the support, 1 if it is the lower, and the power that smooths the density there."""
+
+    place: Value
+    side: int
+    power: Value
+
+
+def _rough_edge(observed: Observed) -> _Edge | None:
+    """Near its edge the cdf is like t^a. With t = u^(m / a), for a whole m, it is smooth in u."""
+    low, high = observed.support()
+    if not observed.process.rough_edge or (low is None and high is None):
+        return None
+    place, side = (high, -1) if low is None else (low, 1)
+    near = precision(1e-40, 1e-10) * observed.moments()[1] + precision(1e-9, 1e-4) * abs(place)
+    density = observed.pdf(place + side * near * np.array([1.0, 16.0]))
+    a = 1 + jnp.log(density[1] / density[0]) / np.log(16)
+    a = jnp.where((a > 0) & (a < 4), a, 1.0)
+    # A square suits half-integers exactly. Otherwise u^(m / a) is itself rough, unless steep.
+    is_half = jnp.abs(2 * a - jnp.round(2 * a)) < precision(1e-7, 1e-4)
+    power = jnp.where(is_half, jnp.round(2 * a), jnp.ceil(2.8 * a)) / a
+    return _Edge(place, side, jnp.where(is_half, 2 + (power - lax.stop_gradient(power)), power))
+
+
+class Crowding(NamedTuple):
+    """Nodes crowd by this power towards a panel's upper end, or its lower; for None, both."""
+
+    upwards: Value
+    power: Value
+
+    def _warped(self, t: Value, power: Value, usual: float | None = None) -> Array:
+        if self.upwards is None:
+            near, far = _power(jnp.stack([t, 1 - t]), power, usual)
+            return near / (near + far)
+        raised = _power(jnp.where(self.upwards, 1 - t, t), power, usual)
+        return jnp.where(self.upwards, 1 - raised, raised)
+
+    def place(self, s: Value) -> Array:
+        return self._warped(s, self.power)
+
+    def undone(self, place: Array) -> Array:
+        return self._warped(place, 1 / self.power, 0.5)
+
+
+def crowding_for(line: Line, processes: tuple[Process, ...]) -> Crowding | None:
+    """The solution is singular on one side of a kink, if that comes from a turn or a rough edge."""
+    chart: Any = line.chart
+    edges = [edge for p in processes if (edge := _rough_edge(Observed(p, chart.sign)))]
+    turn = chart.turn if is_bent(chart) else None
+    if not edges and turn is None:
+        return None
+    power = reduce(jnp.maximum, [edge.power for edge in edges]) if edges else 2.0
+    power = lax.stop_gradient(jnp.minimum(power, STRONGEST_CROWDING))
+    if not may_fall(chart):
+        return Crowding(edges[0].side > 0, power)
+    if chart.may_turn:
+        return Crowding(None, power)
+    middle, step = sum(line.span()) / 2, 0.01 * processes[0].moments()[1]
+    z, side = edges[0][:2] if edges else (turn(middle), 1)  # type: ignore[misc]
+    if edges and turn is not None:
+        least, most = branches.reach(chart, processes)
+        z = jnp.where((turn(middle) > least) & (turn(middle) < most), turn(middle), z)
+    return Crowding(~(chart.update(middle, z + side * step) < chart.update(middle, z)), power)
+
+
+def _rule(
+    observed: Observed, bounds: Array, crowding: Crowding | None, coarse: Value, extra: int
+) -> tuple[Array, Array]:
+    """Observations between each two `bounds`, along a new first axis, and their probabilities."""
+    s, weights = (
+        of_order(coarse, lambda order, i=i: gauss_legendre(order + extra)[i], mode)[:, None, None]  # type: ignore[misc]
+        for i, mode in enumerate(("edge", "constant"))
+    )
+    (mean, sd), edge = observed.moments(), _rough_edge(observed)
+    is_open = all(end is None for end in observed.support())
+    if edge is not None:
+        gaps = edge.side * (bounds - edge.place)
+        unit = lax.stop_gradient(gaps.max() + sd)
+        ends = jnp.where(gaps > 0, _power(gaps / unit, 1 / edge.power), 0.0)
+    else:
+        # A heavy tail would leave few points where the mass is.
+        mean, unit = lax.stop_gradient((mean, 4 * sd))
+        ends = jnp.arcsinh((bounds - mean) / unit) if is_open else bounds
+    start, stop = ends[:, :-1], ends[:, 1:]
+    if crowding is not None and crowding.upwards is None:
+        crowded = crowding.place(s)
+        s, weights = crowded, weights * crowding.power * crowded * (1 - crowded) / (s * (1 - s))
+    elif crowding is not None:
+        start, stop = (jnp.where(crowding.upwards, *x) for x in ((stop, start), (start, stop)))
+        crowded = _power(s, crowding.power)
+        s, weights = crowded, weights * crowding.power * crowded / s
+    z, weights = start + (stop - start) * s, jnp.abs(stop - start) * weights
+    if edge is not None:
+        gap = unit * _power(z, edge.power, 2.0)
+        z, weights = edge.place + edge.side * gap, weights * edge.power * gap / z
+    elif is_open:
+        grown = jnp.exp(z)
+        z, weights = mean + unit / 2 * (grown - 1 / grown), weights * unit / 2 * (grown + 1 / grown)
+    return z, jnp.where(weights > 0, weights * observed.pdf(z), 0.0)
+
+
+class Grid(NamedTuple):
+    """The states from which a step sets out, and the panels into which it leads."""
+
+    line: Line
+    sources: Array
+    edges: Array
+    crowding: Crowding | None
+    coarse: Value
+    order: int
+
+    def move(self, z: Array) -> Array:
+        """The last two axes of `z` run over the sources and the panels."""
+        is_first = np.arange(len(self.sources))[:, None] == 0
+        return self.line.chart.move(self.sources[:, None], z, is_first) + 0 * z
+
+    def moments(self, observed: Observed, bounds: Array, extra: int) -> Array:
+        """For each source and panel, the integrals of the panel's Chebyshev polynomials.
+
+        The quadrature has `extra` points more than the panel has nodes.
+        """
+        z, mass = _rule(observed, bounds, self.crowding, self.coarse, extra)
+        place = jnp.clip((self.move(z) - self.edges[:-1]) / jnp.diff(self.edges), 0, 1)
+        place = place if self.crowding is None else self.crowding.undone(place)
+        x = jnp.where(mass > 0, 2 * place - 1, 0.0)
+
+        def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], 2 * x * pair[1] - pair[0]), pair[0].sum(axis=0)
+
+        return lax.scan(recur, (mass, mass * x), length=self.order)[1]
+
+    def transitions(self, moments: Array) -> Array:
+        nodal = of_order(self.coarse, lambda order: to_nodal(gauss_legendre(order)[0]))
+        weights = jnp.einsum("krp,kn->rpn", moments, nodal)
+        return jnp.pad(weights.reshape(len(self.sources), -1), ((0, 0), (2, 0)))

@@ -1,0 +1,165 @@
+"""A fast path: the zero-state ARLs of a batch of smooth charts, by state reduction."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.core import Value, batch_shape
+from jaxspc.exact.chain import Algorithm, Observed, Problem
+from jaxspc.exact.conditions import is_affine, is_plain_arl, on_a_cpu
+from jaxspc.exact.measures import Case, Measure
+from jaxspc.exact.one_d import nystrom
+from jaxspc.exact.one_d.line import Line
+from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.exact.structure import may_fall
+from jaxspc.numerics.absorbing import precision
+from jaxspc.numerics.fusion import stored
+from jaxspc.numerics.loops import pushed, row_sums
+from jaxspc.numerics.quadrature import spread_gauss_legendre
+from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
+from jaxspc.processes import Process
+from jaxspc.runtime import Result, each
+
+
+def _table(
+    chart: Recursion, process: Process, edges: Array, size: int, earlier: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """One sample's table as `reduced_arl` takes it, its states, and where its rows sum to 1.
+
+    The first axis of `edges` holds the panels' ends. The rows set out from the table's own states,
+    or from `earlier` ones, and last from the start.
+    """
+    observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
+    batch = (1,) * (edges.ndim - 1)
+    s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
+    starts, widths = edges[:-1, None], jnp.diff(edges, axis=0)[:, None]
+    # All that lands on a plateau, or at or below a floor, moves on alike and shares one state.
+    lump = None
+    if chart.plateau and len(edges) == 4:
+        starts, widths, lump = starts[::2], widths[::2], (edges[1], edges[2])
+    elif lower is None or chart.barrier is not None:
+        lump = lower, edges[0]
+    nodes = (starts + widths * s).reshape(-1, *edges.shape[1:])
+    weights = (widths * w).reshape(nodes.shape)
+    states = nodes if lump is None else jnp.concatenate([nodes, lump[1][None]])
+    start = jnp.broadcast_to(chart.start, edges[:1].shape)
+    sources = stored(jnp.concatenate([states if earlier is None else earlier, start]))
+
+    # Both are read again last, since XLA does not vectorise a loop that may overwrite its input.
+    to_top, slope = map(stored, chart.needed(sources, upper))
+
+    def below(end: Value) -> Value:
+        return 0.0 if end is None else observed.below(to_top + slope * stored(end - edges[-1]))
+
+    exit = stored(observed.above(to_top) + below(lower))
+    extra = ((0, len(states) + 2 - len(nodes)),) + ((0, 0),) * len(batch)
+    z = to_top[:, None] + slope[:, None] * stored(jnp.pad(nodes - upper, extra))
+    table = observed.pdf(z) * (slope[:, None] * stored(jnp.pad(weights, extra)))
+    place = np.arange(-len(states), 2).reshape(-1, *batch)
+    if lump is not None:
+        to_lump = stored(below(lump[1]) - below(lump[0]))
+        table = table + (place == -1) * 1.0 * to_lump[:, None]
+    table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
+    sums_to_one = jnp.abs(row_sums(table) - 2).max(axis=0) < precision(5e-9, 1e-4)
+    return table, states, sums_to_one
+
+
+def _frozen(problem: Problem, sample: Value) -> Problem:
+    """With the limits of one sample for good; for None, those at which they settle."""
+    if (chart := problem.dynamics).settles is None:
+        return problem
+    lower, upper = chart.limits(sample)
+    return problem._replace(dynamics=replace(chart, lower=lower, upper=upper, settles=None))
+
+
+def _batched(solver: ChainSolver, case: Case, sample: Value) -> Recursion:
+    """An affine recursion is rebuilt from its numbers: a user's need not broadcast its fields."""
+    seen = []
+
+    def numbers(one: Case) -> dict[str, Value]:
+        seen.append(problem := _frozen(solver.problem(one), sample))
+        chart = Line.of(problem).chart
+        offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
+        lower, upper = chart.limits()
+        held = {"lower": lower, "upper": upper, "start": chart.start, "barrier": chart.barrier}
+        if may_fall(chart):
+            held["sign"] = chart.sign
+        return held | {"update": (offset, memory, gain)}
+
+    found = each(numbers, case)
+    if not is_affine(seen[0]):
+        return solver.problem(case).dynamics
+    offset, memory, gain = found.pop("update")
+    chart = Recursion(lambda y, z: offset + memory * y + gain * z, affine=True, **found)
+    if may_fall(seen[0].dynamics):
+        return chart
+    is_mirrored = seen[0].dynamics.upper is None
+    return replace(chart, sign=seen[0].dynamics.sign * (-1 if is_mirrored else 1))
+
+
+@fast_path
+class SmoothBatch(ChainSolver):
+    """Single elements, large sizes and derivatives take the chain."""
+
+    @classmethod
+    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
+        if method.chain is not nystrom.chain or method.tolerance is not None:
+            return False
+        is_fixed = problem.dynamics.settles is None and problem.dynamics.first is None
+        is_served = is_fixed or is_affine(_frozen(problem, None))
+        return is_served and is_plain_arl(measure, case, problem)
+
+    def effort(self, case: Case) -> Value:
+        return self.problem(case).dynamics.settles
+
+    def estimate(self, case: Case, size: int | None, order: int) -> Result:
+        by_chain = partial(super().estimate, case, size, order)
+        if order or not batch_shape(case) or self.memory_per_element(size, 0) > MOST_STATES**2:
+            return by_chain()
+        return on_a_cpu(size, partial(self._reduced, case, self.size_or_default(size)), by_chain)
+
+    def _sample(
+        self, case: Case, size: int, sample: Value = None, earlier: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        def outline(one: Case) -> Array:
+            return nystrom.panel_ends(Line.of(_frozen(self.problem(one), sample)), None)
+
+        edges = jnp.moveaxis(each(outline, case), -1, 0)
+        return _table(_batched(self, case, sample), case.source, edges, size, earlier)
+
+    def _led_in(self, case: Case, size: int, settles: Array, table: Array, states: Array) -> Result:
+        """The last row of `table` for runs that have passed the early limits."""
+
+        def advance(carry: tuple) -> tuple:
+            sample, mass, total, earlier, converged = carry
+            step, states, sums_to_one = self._sample(case, size, sample + 1, earlier)
+            moved = pushed(mass, step)
+            # The reward's column has added up the mass, and none is left at the start.
+            mass = moved[:-1] * (np.arange(len(mass)) < len(states)).reshape(-1, *batch)
+            return sample + 1, mass, total + moved[-1], states, converged & sums_to_one
+
+        def going(carry: tuple) -> Array:
+            return jnp.any((carry[0] < settles) & (carry[1].sum(axis=0) > precision(1e-200, 1e-30)))
+
+        batch, nothing = (1,) * (states.ndim - 1), jnp.zeros_like(states[0])
+        mass = jnp.zeros_like(table[:, 0]).at[-1].set(1.0)
+        _, mass, total, _, converged = lax.while_loop(
+            going, advance, (0.0, mass, nothing, states, nothing == 0)
+        )
+        ends = jnp.stack([jnp.maximum(1 - mass.sum(axis=0), 0), total])
+        return Result(jnp.concatenate([mass[:-1], ends]), converged)
+
+    def _reduced(self, case: Case, size: int) -> Result:
+        table, states, converged = self._sample(case, size)
+        needed, settles = each(lambda one: (self.required_nodes(one), self.effort(one)), case)
+        if settles is not None:
+            row, led_in = self._led_in(case, size, settles, table, states)
+            table, converged = table.at[-1].set(row), converged & led_in
+        return Result(reduced_arl(table), converged & (needed <= size))

@@ -1,0 +1,1 @@
+"""Algorithms for charts whose state has two coordinates."""
