@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.core import Model, Value, is_traced, option, parameter, require_complete
-from jaxspc.processes import Change, Drift, Process, Source
-from jaxspc.processes.agreement import is_own
+from jaxspc.charts.sampling import Sampling
+from jaxspc.core import (
+    Model,
+    Real,
+    Value,
+    is_traced,
+    is_user_defined,
+    option,
+    parameter,
+    require_complete,
+)
+from jaxspc.processes import ObservationKind, Process, Source
 
 SIDES = ("upper", "lower", "two")
-
-
-class Sampling(NamedTuple):
-    """The `long` interval follows a statistic inside `warning`; `first` precedes sample 1."""
-
-    warning: Value
-    long: Value
-    short: Value
-    first: Value
 
 
 class Search(NamedTuple):
@@ -43,6 +43,14 @@ class Opposed(NamedTuple):
     is_band: bool = True
     # The field of the process that they watch, if it is not the one that shifts.
     watched: str | None = None
+
+
+class Alone(NamedTuple):
+    """One part of a chart, as a chart by itself. Its one missing field is the whole's `field`."""
+
+    field: str
+    chart: Chart
+    process: Process
 
 
 def unit_of(*numbers: Value) -> Value:
@@ -82,6 +90,19 @@ class Chart(Model):
         740.8
     """
 
+    # Traits. They describe this class alone, so read them from `unwrapped()` to see through a
+    # wrapper such as `Vsi`.
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.SCALAR
+    # The plotted statistic depends on the current observation alone.
+    is_shewhart_type: ClassVar[bool] = False
+    # The chart has the fields `center` and `scale`, and its limits count standard deviations.
+    has_center_and_scale: ClassVar[bool] = False
+    # One part of the chart watches the spread, while another watches the level.
+    has_spread_part: ClassVar[bool] = False
+    # The chart has two parts with a limit each, between which `calibrate` shares the false alarms.
+    has_two_parts: ClassVar[bool] = False
+    # The names of two fields that lie below and above the in-control mean, if there are such.
+    fields_around_mean: ClassVar[tuple[str, str] | None] = None
     limit_name: ClassVar[str | None] = None
     how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
 
@@ -91,6 +112,31 @@ class Chart(Model):
     def sampling(self) -> Sampling | None:
         """The rule for variable sampling intervals; None where the interval is always 1."""
         return None
+
+    def with_fixed_intervals(self) -> Chart:
+        """Returns the same chart, sampled at intervals of 1."""
+        return self
+
+    def unwrapped(self) -> Chart:
+        """Returns the chart inside any wrappers, such as `Vsi` and `Randomised`."""
+        return self
+
+    def runs_rule_names(self) -> tuple[int | str, ...]:
+        """Returns the names of the runs rules that the chart applies besides its limits."""
+        return ()
+
+    def units_of_fields(self) -> dict[str, str]:
+        """Returns "level" or "distance" for each field that is in the observations' units."""
+        return self._declared_units
+
+    def stated_center_and_scale(self) -> tuple[Real | None, Real | None]:
+        """Returns the in-control mean and standard deviation; None where not stated."""
+        has_center = self.units_of_fields().get("center") == "level"
+        return (vars(self.owner_of("center"))["center"] if has_center else None), None
+
+    def parts_alone(self, process: Process) -> tuple[Alone, ...]:
+        """Returns the two parts of the chart if each lacks one field, and otherwise nothing."""
+        return ()
 
     def side(self) -> str:
         """ "upper", "lower" or "two": the changes that the chart looks for."""
@@ -142,8 +188,13 @@ class Standardising(Chart):
     must be given, or filled in from the in-control process by `calibrate` or `design`.
     """
 
-    center: Value = parameter(optional=True, kw_only=True)
-    scale: Value = parameter(above=0, optional=True, kw_only=True)
+    center: Value = parameter(optional=True, kw_only=True, units="level")
+    scale: Value = parameter(above=0, optional=True, kw_only=True, units="distance")
+
+    has_center_and_scale: ClassVar[bool] = True
+
+    def stated_center_and_scale(self) -> tuple[Real | None, Real | None]:
+        return self.center, self.scale
 
     def standard(self) -> tuple[Value, Value]:
         return (
@@ -178,7 +229,7 @@ class Standardising(Chart):
 
 def _looks_unstandardised(process: Process) -> bool:
     """Whether a user's process, which does not say, is of counts, times or the like."""
-    if not is_own(process) or process.defines("standardised"):
+    if not is_user_defined(process) or process.defines("standardised"):
         return False
     low, high = process.support()
     if process.discrete or any(
@@ -204,9 +255,7 @@ def require_chart(chart: Any) -> None:
 
 def processes_in(source: Source) -> tuple[Process, ...]:
     """The distributions from which a source draws observations."""
-    if isinstance(source, Change):
-        return source.before, source.after
-    return (source.process if isinstance(source, Drift) else source,)  # type: ignore[return-value]
+    return source.component_processes()
 
 
 def require_runnable(chart: Chart, source: Source) -> None:

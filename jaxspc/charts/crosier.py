@@ -30,9 +30,9 @@ class CrosierCusum(Chart):
         [222.87   8.45]
     """
 
-    k: Value = parameter(at_least=0)
-    h: Value = parameter(above=0)
-    center: Value = parameter(default=0.0, kw_only=True)
+    k: Value = parameter(at_least=0, units="distance")
+    h: Value = parameter(above=0, units="distance")
+    center: Value = parameter(default=0.0, kw_only=True, units="level")
 
     sided: ClassVar[str] = "two"
 

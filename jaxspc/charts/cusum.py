@@ -63,11 +63,11 @@ class Cusum(Chart):
         [335.37  26.68   8.38]
     """
 
-    k: Value = parameter(at_least=0)
-    h: Value = parameter(above=0)
+    k: Value = parameter(at_least=0, units="distance")
+    h: Value = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
-    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
-    center: Value = parameter(default=0.0, kw_only=True)
+    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
+    center: Value = parameter(default=0.0, kw_only=True, units="level")
 
     def rules(self) -> Iterator[Rule]:
         if self.h is not None and self.head_start is not None:

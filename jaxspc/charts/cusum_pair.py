@@ -43,13 +43,14 @@ class CusumPair(TwoParts):
         139.5
     """
 
-    k_upper: Value = parameter()
-    h_upper: Value = parameter(above=0)
-    k_lower: Value = parameter()
-    h_lower: Value = parameter(above=0)
-    head_start_upper: Value = parameter(default=0.0, at_least=0, kw_only=True)
-    head_start_lower: Value = parameter(default=0.0, at_least=0, kw_only=True)
+    k_upper: Value = parameter(units="level")
+    h_upper: Value = parameter(above=0, units="distance")
+    k_lower: Value = parameter(units="level")
+    h_lower: Value = parameter(above=0, units="distance")
+    head_start_upper: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
+    head_start_lower: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
 
+    fields_around_mean: ClassVar[tuple[str, str]] = ("k_lower", "k_upper")
     sided: ClassVar[str] = "two"
 
     def _side(self, side: str) -> tuple[Value, Value, Value]:
@@ -83,7 +84,7 @@ class CusumPair(TwoParts):
         is_open = self.h_lower is None and self.h_upper is None
         return Opposed("h_lower", "h_upper", is_band=False) if is_open else None
 
-    def alone(self, process: Process) -> tuple[Alone, ...]:
+    def parts_alone(self, process: Process) -> tuple[Alone, ...]:
         if self.missing() != ["h_upper", "h_lower"]:
             return ()
         return tuple(Alone(f"h_{side.sided}", side, process) for side in self.sides())

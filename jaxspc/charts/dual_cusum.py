@@ -54,10 +54,10 @@ class DualCusum(Chart):
         [467.8  27.    3.3]
     """
 
-    k1: Value = parameter(at_least=0)
-    h1: Value = parameter(above=0)
-    k2: Value = parameter(at_least=0)
-    h2: Value = parameter(above=0)
+    k1: Value = parameter(at_least=0, units="distance")
+    h1: Value = parameter(above=0, units="distance")
+    k2: Value = parameter(at_least=0, units="distance")
+    h2: Value = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
 
     limit_name: ClassVar[str] = "h1"

@@ -11,7 +11,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
 from jaxspc.charts.shewhart_band import usual_band
-from jaxspc.core import Rule, Value, array_module, option, parameter
+from jaxspc.core import Real, Rule, Value, array_module, option, parameter
 from jaxspc.processes import Process
 
 # Lists of early limits are padded to this length, or to a power of four times it.
@@ -52,13 +52,14 @@ class EwmaBand(Chart):
     """
 
     lam: Value = parameter(above=0, at_most=1)
-    lower: Value = parameter()
-    upper: Value = parameter()
-    start: Value = parameter(default=0.0, kw_only=True)
+    lower: Value = parameter(units="level")
+    upper: Value = parameter(units="level")
+    start: Value = parameter(default=0.0, kw_only=True, units="level")
     from_first: bool = option(default=False, choices=(False, True))
-    early_lower: Value = parameter(optional=True, axes=1, kw_only=True)
-    early_upper: Value = parameter(optional=True, axes=1, kw_only=True)
+    early_lower: Value = parameter(optional=True, axes=1, kw_only=True, units="level")
+    early_upper: Value = parameter(optional=True, axes=1, kw_only=True, units="level")
 
+    fields_around_mean: ClassVar[tuple[str, str]] = ("lower", "upper")
     sided: ClassVar[str] = "two"
 
     def _counts(self) -> tuple[Value, ...]:
@@ -87,6 +88,11 @@ class EwmaBand(Chart):
             lower, upper = map(by_sample, lists, self._counts(), (self.lower, self.upper))
             ordered = ordered & xp.all(lower < upper, axis=-1)
         yield Rule("upper", "above the lower limit at every sample", ordered)
+
+    def stated_center_and_scale(self) -> tuple[Real | None, Real | None]:
+        if self.lower is None or self.upper is None:
+            return self.start, None
+        return (self.lower + self.upper) / 2, None
 
     def padded(self) -> Chart:
         if type(self) is not EwmaBand or not self._has_early_limits():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from jaxspc.charts.base import Search
@@ -33,6 +35,8 @@ class Hotelling(MultivariateChart):
     """
 
     h: Value = parameter(above=0)
+
+    is_shewhart_type: ClassVar[bool] = True
 
     def recursion(self) -> Radial:
         return Radial("T²", self.h, statistic=lambda square: square, radius=safe_root)

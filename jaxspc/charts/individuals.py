@@ -71,6 +71,7 @@ class Individuals(Standardising, TwoParts):
     moving_range: Value = parameter(above=0)
     least_range: Value = parameter(above=0, optional=True, kw_only=True)
 
+    has_spread_part: ClassVar[bool] = True
     sided: ClassVar[str] = "two"
 
     def rules(self) -> Iterator[Rule]:
@@ -106,7 +107,7 @@ class Individuals(Standardising, TwoParts):
             )
         return super().search(name, arl0, process)
 
-    def alone(self, process: Process) -> tuple[Alone, ...]:
+    def parts_alone(self, process: Process) -> tuple[Alone, ...]:
         if self.missing() != ["limit", "moving_range"]:
             return ()
         values = Shewhart().with_fields(center=self.center, scale=self.scale)

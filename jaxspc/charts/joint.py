@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from jaxspc.charts.base import Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
 from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.core import Value, part, suggestion
-from jaxspc.processes import MeanAndVariance, Process
+from jaxspc.core import Value, is_user_defined, part, suggestion
+from jaxspc.processes import MeanAndVariance, ObservationKind, Process
 
 ROLES = ("mean", "spread")
 
@@ -78,6 +78,9 @@ class Joint(TwoParts):
 
     mean_chart: Any = part()
     spread_chart: Any = part()
+
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
+    has_spread_part: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in self.parts:
@@ -154,7 +157,7 @@ class Joint(TwoParts):
         index, chart, field = self._located(name)
         return chart.search(field, 2 * arl0, split(process)[index])
 
-    def alone(self, process: Process) -> tuple[Alone, ...]:
+    def parts_alone(self, process: Process) -> tuple[Alone, ...]:
         found = [(name, *self._located(name)) for name in self.missing()]
         if [index for _, index, _, _ in found] != [0, 1]:
             return ()
@@ -169,6 +172,6 @@ class Joint(TwoParts):
 
     def check_process(self, process: Process) -> None:
         # A user's process may yield pairs, which simulation finds out.
-        if isinstance(process, MeanAndVariance) or type(process).__module__.startswith("jaxspc."):
+        if isinstance(process, MeanAndVariance) or not is_user_defined(process):
             for name, own in zip(self.parts, split(process), strict=True):
                 getattr(self, name).check_process(own)

@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics, Track
-from jaxspc.core import Value
-from jaxspc.processes import MultivariateNormal, Process
+from jaxspc.core import Value, is_user_defined
+from jaxspc.processes import MultivariateNormal, ObservationKind, Process
 
 
 def safe_root(square: Value) -> Array:
@@ -74,6 +74,7 @@ def require_vectors(name: str, process: Process) -> MultivariateNormal:
 class MultivariateChart(Chart):
     """A chart of standardised vectors, whose statistic rises with a shift in any direction."""
 
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.VECTOR
     sided: ClassVar[str] = "upper"
 
     def recursion(self) -> Radial:
@@ -81,7 +82,7 @@ class MultivariateChart(Chart):
 
     def check_process(self, process: Process) -> None:
         # A user's process may yield vectors, which simulation finds out.
-        if type(process).__module__.startswith("jaxspc."):
+        if not is_user_defined(process):
             require_vectors(type(self).__name__, process)
 
 

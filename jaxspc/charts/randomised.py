@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion, Track
-from jaxspc.charts.wrapping import Wrapping
+from jaxspc.charts.wrapper import Wrapper
 from jaxspc.core import Value, parameter
 from jaxspc.processes import Process
 
@@ -70,7 +70,7 @@ class RandomisedSignal(Dynamics):
         return self.plain.inside_warning(state[0], warning)
 
 
-class Randomised(Wrapping):
+class Randomised(Wrapper):
     """A chart on counts that also signals exactly on a limit, by chance.
 
     Definition:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Point, Recursion
 from jaxspc.core import Rule, Value, array_module, is_traced, parameter
-from jaxspc.processes import Process
+from jaxspc.processes import ObservationKind, Process
 from jaxspc.processes.finite import RiskMix
 
 
@@ -52,6 +52,8 @@ class RiskAdjustedCusum(Chart):
     odds_ratio: Value = parameter(above=0)
     h: Value = parameter(above=0)
     head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
+
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.RISK_AND_OUTCOME
 
     def rules(self) -> Iterator[Rule]:
         if self.odds_ratio is not None:

@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import ClassVar
 
-from jaxspc.charts.base import Chart
+from jaxspc.charts.base import Alone, Chart
 from jaxspc.processes import Process
 
 
-class Alone(NamedTuple):
-    """One part as a chart by itself. The one field that it lacks is the whole chart's `field`."""
-
-    field: str
-    chart: Chart
-    process: Process
-
-
 class TwoParts(Chart):
+    has_two_parts: ClassVar[bool] = True
+
     def alone(self, process: Process) -> tuple[Alone, ...]:
-        """Both parts if each lacks one field, and otherwise none."""
-        raise NotImplementedError
+        return self.parts_alone(process)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, as_level
@@ -39,9 +39,14 @@ class Shewhart(Standardising):
     sided: str = sided_option("two")
     runs: Any = option(default=())
 
+    is_shewhart_type: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self.__dict__["runs"] = listed_rules(self.runs)
         super().__post_init__()
+
+    def runs_rule_names(self) -> tuple[int | str, ...]:
+        return self.runs
 
     def recursion(self) -> Dynamics:
         center, scale = self.standard()

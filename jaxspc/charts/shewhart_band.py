@@ -39,9 +39,11 @@ class ShewhartBand(Chart):
         52.0
     """
 
-    lower: Value = parameter()
-    upper: Value = parameter()
+    lower: Value = parameter(units="level")
+    upper: Value = parameter(units="level")
 
+    is_shewhart_type: ClassVar[bool] = True
+    fields_around_mean: ClassVar[tuple[str, str]] = ("lower", "upper")
     sided: ClassVar[str] = "two"
 
     def rules(self) -> Iterator[Rule]:

@@ -29,9 +29,9 @@ class ShewhartCusum(Chart):
         [795.69   1.37]
     """
 
-    k: Value = parameter(at_least=0)
-    h: Value = parameter(above=0)
-    limit: Value = parameter(above=0)
+    k: Value = parameter(at_least=0, units="distance")
+    h: Value = parameter(above=0, units="distance")
+    limit: Value = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
 
     limit_name: ClassVar[str] = "h"

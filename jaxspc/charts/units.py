@@ -11,43 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxspc.charts.base import Chart, Standardising
-from jaxspc.charts.crosier import CrosierCusum
-from jaxspc.charts.cusum import Cusum
-from jaxspc.charts.cusum_pair import CusumPair
-from jaxspc.charts.dual_cusum import DualCusum
-from jaxspc.charts.ewma_band import EwmaBand
-from jaxspc.charts.shewhart_band import ShewhartBand
-from jaxspc.charts.shewhart_cusum import ShewhartCusum
-from jaxspc.charts.vsi import Vsi
+from jaxspc.charts.base import Chart
 from jaxspc.core import Value, array_module, is_traced, require_complete
-from jaxspc.processes import LogNormal, Normal, Process
+from jaxspc.processes import Normal, Process
 
 ChartT = TypeVar("ChartT", bound=Chart)
-
-# The fields that are levels of the observations, and those that are distances between them.
-_DIMENSIONS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    Standardising: (("center",), ("scale",)),
-    Cusum: (("center",), ("k", "h", "head_start", "warning")),
-    CrosierCusum: (("center",), ("k", "h", "warning")),
-    EwmaBand: (("lower", "upper", "start", "early_lower", "early_upper"), ("warning",)),
-    ShewhartBand: (("lower", "upper"), ("warning",)),
-    CusumPair: (
-        ("k_lower", "k_upper"),
-        ("h_lower", "h_upper", "head_start_lower", "head_start_upper", "warning"),
-    ),
-    ShewhartCusum: ((), ("k", "h", "limit", "warning")),
-    DualCusum: ((), ("k1", "h1", "k2", "h2", "warning")),
-}
-
-
-def _inner(chart: Chart) -> Any:
-    return chart.chart if isinstance(chart, Vsi) else chart
-
-
-def _dimensions(chart: Chart) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    known = (_DIMENSIONS[kind] for kind in type(_inner(chart)).__mro__ if kind in _DIMENSIONS)
-    return next(known, ((), ()))
 
 
 class Units(NamedTuple):
@@ -63,14 +31,13 @@ class Units(NamedTuple):
         """The chart that does to `z` what this one does to the observations."""
         if self.is_standard():
             return chart
-        levels, distances = _dimensions(chart)
         changes = {}
-        for name in filter(chart.has_field, levels + distances):
+        for name, units in chart.units_of_fields().items():
             owner = chart.owner_of(name)
             if (value := getattr(owner, name)) is not None:
                 spread = (..., None) if owner.domains[name].axes else ()
                 origin, unit = (array_module(x).asarray(x)[spread] for x in self)
-                changes[name] = (value - origin if name in levels else value) / unit
+                changes[name] = (value - origin if units == "level" else value) / unit
         return chart.with_fields(**changes)
 
     def completed(self, chart: ChartT, solved: ChartT) -> ChartT:
@@ -87,30 +54,23 @@ class Units(NamedTuple):
 
     def restored(self, chart: Chart, name: str, value: Value) -> Value:
         """A field of the standardised chart, in the units of the observations."""
-        levels, distances = _dimensions(chart)
-        if name in levels:
+        units = chart.units_of_fields().get(name)
+        if units == "level":
             return self.origin + self.unit * value
-        return self.unit * value if name in distances else value
+        return self.unit * value if units == "distance" else value
 
 
 def stated(chart: Chart) -> tuple[Value, Value]:
     """The centre and the standard deviation that a chart states, each None if it does not."""
-    chart = _inner(chart)
-    if isinstance(chart, EwmaBand):
-        if chart.lower is None or chart.upper is None:
-            return chart.start, None
-        return (chart.lower + chart.upper) / 2, None
-    if isinstance(chart, Standardising):
-        return chart.center, chart.scale
-    return (chart.center if "center" in _dimensions(chart)[0] else None), None
+    return chart.unwrapped().stated_center_and_scale()
 
 
 def middle_of(chart: Chart) -> Value:
     """Of a chart's levels on either side of the mean. It is 0 where they lie either side of 0."""
-    chart = _inner(chart)
-    if not isinstance(chart, EwmaBand | ShewhartBand | CusumPair):
+    chart = chart.unwrapped()
+    if chart.fields_around_mean is None:
         return None
-    low, high = (getattr(chart, name) for name in _dimensions(chart)[0][:2])
+    low, high = (getattr(chart, name) for name in chart.fields_around_mean)
     if low is None or high is None:
         return None
     return array_module((low, high)).where((low >= 0) | (high <= 0), (low + high) / 2, 0.0)[()]
@@ -141,9 +101,9 @@ def own_units(chart: Chart, process: Any = None) -> Units:
     """The units of a chart for normal data: those of the in-control `process`, or its own."""
     if process is not None:
         return _units_of_process(chart, process)
-    center, inner = stated(chart)[0], _inner(chart)
-    if isinstance(inner, Standardising):
-        return Units(*inner.standard())
+    center, scale = stated(chart)
+    if chart.unwrapped().has_center_and_scale:
+        return Units(0.0 if center is None else center, 1.0 if scale is None else scale)
     center = center if (middle := middle_of(chart)) is None else middle
     if center is not None and not is_traced(center) and np.any(center != 0):
         raise ValueError(
@@ -164,11 +124,11 @@ def _units_of_process(chart: Chart, process: Any) -> Units:
     if not isinstance(process, Normal):
         raise ValueError(f"process must be the in-control Normal(mean, sd), got {process!r}")
     require_complete(process)
-    units, (levels, distances) = Units(process.mean, process.sd), _dimensions(chart)
+    units, declared = Units(process.mean, process.sd), chart.units_of_fields().values()
     moved = not is_traced(units) and np.any(units.origin != 0)
-    if not levels and (moved or not (distances or units.is_standard())):
+    if "level" not in declared and (moved or not (declared or units.is_standard())):
         raise ValueError(
-            f"{type(_inner(chart)).__name__} has no centre, so it takes standardised data; "
+            f"{type(chart.unwrapped()).__name__} has no centre, so it takes standardised data; "
             f"leave out process={process!r}"
         )
     return units
@@ -178,13 +138,15 @@ def in_control_for(chart: Chart, process: Process) -> Process:
     """The in-control process to assume: the standard form of `process`, in the chart's units."""
     usual, (center, scale) = process.in_control(), stated(chart)
     name, middle = process.shift_field(), middle_of(chart)
-    is_away = isinstance(_inner(chart), CusumPair) and not is_traced(middle) and np.any(middle)
-    if is_away and process.standardised:
+    is_away = middle is not None and not is_traced(middle) and np.any(middle)
+    # The steady state of a chart without memory does not depend on the in-control mean.
+    needs_mean = center is None and not chart.unwrapped().is_shewhart_type
+    if is_away and needs_mean and process.standardised:
         raise ValueError(f"{chart!r} does not state the in-control mean: give in_control=")
     if center is None and scale is None:
         return usual
     xp = array_module((center, scale, process))
-    if isinstance(_inner(chart), EwmaBand):
+    if chart.unwrapped().fields_around_mean:
         center = middle
     spread = next((one for one in ("sd", "scale") if one in process.domains and one != name), None)
     if process.standardised and spread is not None:
@@ -194,18 +156,13 @@ def in_control_for(chart: Chart, process: Process) -> Process:
         own = getattr(process, spread)
         if scale is None:
             scale = xp.where(center == 0, getattr(usual, spread), own)[()]
-        elif not isinstance(process, Normal):
+        elif not process.is_gaussian:
             # The chart's scale may be the standard deviation, which the process's need not be.
             scale = own
         return usual.with_fields(**{name: center, spread: scale})
     if scale is None or center is None or process.standardised:
         return usual
-    if isinstance(usual, LogNormal):
-        return usual.shifted(xp.log(center) - usual.sd**2 / 2)
-    # A scale family: its mean is a power of the field that shifts.
-    resting = getattr(usual, name)
-    mean, doubled = usual.moments()[0], usual.shifted(2 * resting).moments()[0]
-    return usual.shifted(resting * (center / mean) ** (1 / xp.log2(doubled / mean)))
+    return usual.shifted_to_mean(center)
 
 
 def for_standardised_data(

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Sampling, Search, unit_of, unsolvable
-from jaxspc.charts.dynamics import Dynamics
-from jaxspc.core import Rule, Value, option, parameter, part
+from jaxspc.charts.base import Chart, Search, unit_of, unsolvable
+from jaxspc.charts.sampling import Sampling
+from jaxspc.charts.wrapper import Wrapper
+from jaxspc.core import Rule, Value, option, parameter
 from jaxspc.processes import Process
 
 
-class Vsi(Chart):
+class Vsi(Wrapper):
     """Any chart with variable sampling intervals.
 
     Definition:
@@ -35,7 +35,6 @@ class Vsi(Chart):
         2.2137 -0.9014
     """
 
-    chart: Any = part()
     warning: Value = parameter()
     long: Value = parameter(default=1.9, above=0, kw_only=True)
     short: Value = parameter(default=0.1, above=0, kw_only=True)
@@ -50,18 +49,18 @@ class Vsi(Chart):
         if self.short is not None and self.long is not None:
             yield Rule("short", "at most long", self.short <= self.long)
 
-    @property
-    def sided(self) -> str:
-        return self.chart.side()
-
-    def recursion(self) -> Dynamics:
-        return self.chart.recursion()
-
     def sampling(self) -> Sampling:
-        return Sampling(self.warning, self.long, self.short, getattr(self, self.first))
+        return Sampling(self.warning, self.long, self.short, starts_long=self.first == "long")
 
-    def limit_field(self) -> str:
-        return self.chart.limit_field()
+    def with_fixed_intervals(self) -> Chart:
+        return self.chart
+
+    def units_of_fields(self) -> dict[str, str]:
+        units = super().units_of_fields()
+        # The warning limit is a distance in the units of the control limit.
+        if units and not self.unwrapped().has_center_and_scale:
+            return units | {"warning": "distance"}
+        return units
 
     def search(self, name: str, arl0: Value, process: Process) -> Search:
         if name in ("long", "short"):
@@ -75,12 +74,3 @@ class Vsi(Chart):
             unit = 1.0 if limit is None else unit_of(limit)
             return Search(0.1 * unit, -far * unit, far * unit)
         return self.chart.search(name, arl0, process)
-
-    def centred_on(self, process: Process) -> Self:
-        return self.with_fields(chart=self.chart.centred_on(process))
-
-    def padded(self) -> Chart:
-        return self.with_fields(chart=self.chart.padded())
-
-    def check_process(self, process: Process) -> None:
-        self.chart.check_process(process)

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Literal, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ def parameter(
     optional: bool = False,
     axes: int = 0,
     kw_only: bool = False,
+    units: Literal["level", "distance"] | None = None,
 ) -> Any:
     """Declare a numeric field of a chart or a process, and its valid range.
 
@@ -50,6 +51,9 @@ def parameter(
         integer: allows whole numbers only.
         axes: so many last axes of a value belong to the field itself; the others are batch axes.
         kw_only: the field must be given by name.
+        units: "level" for a chart's field that is a value of the observations, such as a centre,
+            and "distance" for a difference between such values. The field is then converted
+            wherever the data are standardised.
 
     Source:
         Python's `dataclasses.field`, which it extends.
@@ -67,7 +71,9 @@ def parameter(
     low = next((bound for bound in (above, at_least) if bound is not None), -math.inf)
     high = next((bound for bound in (below, at_most) if bound is not None), math.inf)
     domain = Domain(low, high, at_least is not None, at_most is not None, integer, optional, axes)
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"domain": domain})
+    one_of(units, "units", (None, "level", "distance"))
+    metadata = {"domain": domain, "units": units}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
 
 
 def option(*, default: Any, choices: tuple[Any, ...] = (), kw_only: bool = True) -> Any:
@@ -112,6 +118,8 @@ class Model(Tabulated):
     parts: ClassVar[tuple[str, ...]]
     options: ClassVar[dict[str, tuple[Any, ...]]]
     defaults: ClassVar[dict[str, Any]]
+    # The `units` of each field that has any. A subclass that declares a field anew keeps them.
+    _declared_units: ClassVar[dict[str, str]] = {}
     _layout: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]]
 
     def __init_subclass__(cls) -> None:
@@ -126,6 +134,8 @@ class Model(Tabulated):
                 cls.options[field.name] = field.metadata.get("choices", ())
             else:
                 cls.domains[field.name] = field.metadata.get("domain", Domain())
+        units = {field.name: unit for field in fields if (unit := field.metadata.get("units"))}
+        cls._declared_units = cls._declared_units | units
         # Read from the class when needed: a class that is unpickled, as on a Dask worker, is
         # created empty and gets its fields afterwards.
         cls._layout = (*cls.parts, *cls.domains), tuple(cls.options)
@@ -314,6 +324,11 @@ class Model(Tabulated):
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
+
+
+def is_user_defined(model: Model) -> bool:
+    """Whether the model's class is a user's, which may override any method of a built-in base."""
+    return not type(model).__module__.startswith("jaxspc.")
 
 
 def _shown_fields(model: Model, prefix: str = "") -> dict[str, Any]:

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.charts.wrapping import Wrapping
+from jaxspc.charts.wrapper import Wrapper
 from jaxspc.core import Domain, Value, checked, is_traced, parameter
 
 
-class _Tied(Wrapping):
+class _Tied(Wrapper):
     head_start_share: Value = parameter(at_least=0, below=1)
 
     def head_start(self) -> Value:

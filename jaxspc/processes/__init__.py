@@ -1,7 +1,7 @@
 """Distributions of the observations."""
 
-from jaxspc.processes.base import Process, Source
-from jaxspc.processes.changing import Change, Drift, as_process, as_source
+from jaxspc.processes.base import ObservationKind, Process, SerialDependence, Source
+from jaxspc.processes.changing import Change, Drift, as_process, as_source, change_in, drift_in
 from jaxspc.processes.continuous import Exponential, Normal, SampleVariance, StudentT, Weibull
 from jaxspc.processes.counts import Binomial, Poisson
 from jaxspc.processes.finite import Empirical, RiskMix
@@ -28,14 +28,18 @@ __all__ = [
     "NegativeBinomial",
     "NoncentralVariance",
     "Normal",
+    "ObservationKind",
     "Poisson",
     "Process",
     "RiskMix",
     "SampleVariance",
+    "SerialDependence",
     "Source",
     "StudentT",
     "TimeSeries",
     "Weibull",
     "as_process",
     "as_source",
+    "change_in",
+    "drift_in",
 ]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, batch_shape, element, is_double, is_traced
+from jaxspc.core import Value, batch_shape, element, is_double, is_traced, is_user_defined
 from jaxspc.processes.base import Process
 from jaxspc.runtime import each
 from jaxspc.runtime.programs import program
@@ -99,14 +98,9 @@ def _require_agreement(process: Process, double: bool) -> None:
             raise ValueError(f"{process!r} is not one distribution: {fault.format(*numbers)}")
 
 
-def is_own(process: Any) -> bool:
-    """Whether the process's class is a user's."""
-    return not type(process).__module__.startswith("jaxspc.")
-
-
 def agrees(process: Process) -> Value:
     """Where a user's methods agree. Concrete input must: a batch's ends and middle are tried."""
-    if not (is_own(process) and process.defines("cdf") and process.defines("moments")):
+    if not (is_user_defined(process) and process.defines("cdf") and process.defines("moments")):
         return True
     if is_traced(process):
         return each(lambda one: ~_findings(one)[:, 0].any(), lax.stop_gradient(process))
@@ -119,7 +113,7 @@ def agrees(process: Process) -> Value:
 
 def undeclared_edge(process: Process) -> str:
     """A likely reason why no resolution sufficed for a user's concrete process, or nothing."""
-    if not is_own(process) or process.discrete or not process.defines("moments"):
+    if not is_user_defined(process) or process.discrete or not process.defines("moments"):
         return ""
     mean, sd = process.moments()
     for end, sign in zip(process.support(), (-1, 1), strict=True):

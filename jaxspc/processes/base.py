@@ -2,19 +2,44 @@
 
 from __future__ import annotations
 
+import enum
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Model, Value
+from jaxspc.core import Model, Real, Value, array_module
 from jaxspc.numerics.roots import invert, least_whole
 from jaxspc.numerics.ties import resolution
 
 
+class ObservationKind(enum.Enum):
+    """What one observation is. A process declares what it yields, and a chart what it takes."""
+
+    SCALAR = enum.auto()
+    VECTOR = enum.auto()
+    MEAN_AND_VARIANCE = enum.auto()
+    RISK_AND_OUTCOME = enum.auto()
+
+
+class SerialDependence(enum.Enum):
+    """How an observation depends on the earlier ones."""
+
+    NONE = enum.auto()
+    AR1 = enum.auto()
+    AR1_RESIDUALS = enum.auto()
+    OTHER = enum.auto()
+
+
 class Source(Model):
     """Anything that yields observations: a steady `Process`, or one that changes in time."""
+
+    changes_in_time: ClassVar[bool] = False
+
+    def component_processes(self) -> tuple[Process, ...]:
+        """Returns the distributions from which the observations are drawn, in order of time."""
+        raise NotImplementedError
 
 
 class Process(Source):
@@ -43,6 +68,19 @@ class Process(Source):
         10
     """
 
+    # Traits. Those that name a family of distributions are inherited, so code that replaces a
+    # method by a closed form must also ask `is_user_defined`.
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.SCALAR
+    serial_dependence: ClassVar[SerialDependence] = SerialDependence.NONE
+    # Independent normal values, with the fields `mean` and `sd`.
+    is_gaussian: ClassVar[bool] = False
+    # The variance of a normal sample, with the fields `df` and `sd`.
+    is_sample_variance: ClassVar[bool] = False
+    # The time, or the number of cases, from one event to the next.
+    is_time_between_events: ClassVar[bool] = False
+    # Exponential or geometric: the chance of an event does not depend on the wait so far.
+    has_constant_hazard: ClassVar[bool] = False
+    # The field that a shift changes; by default the first.
     shifts: ClassVar[str | None] = None
     # Whether a rise in that field makes the observations smaller.
     lowers_the_mean: ClassVar[bool] = False
@@ -110,6 +148,35 @@ class Process(Source):
         """
         tiny = jnp.finfo(jnp.result_type(float)).eps
         return self.quantile(jax.random.uniform(key, shape, minval=tiny, maxval=1 - tiny))
+
+    def component_processes(self) -> tuple[Process, ...]:
+        return (self,)
+
+    @classmethod
+    def has_independent_observations(cls) -> bool:
+        """Whether no observation depends on the earlier ones."""
+        return cls.serial_dependence is SerialDependence.NONE
+
+    def binomial_trials(self) -> Real | None:
+        """Returns the number of trials behind a binomial count, and None for other data."""
+        return None
+
+    def poisson_mixing_shape(self) -> Real | None:
+        """Returns the shape of the gamma distribution of a Poisson count's rate.
+
+        It is infinite for plain Poisson counts, and None for data that are no such mixture.
+        """
+        return None
+
+    def shifted_to_mean(self, mean: Real) -> Self:
+        """Returns this process with the field that shifts set so as to give this mean.
+
+        The default is for a scale family, whose mean is a power of that field.
+        """
+        field = getattr(self, self.shift_field())
+        own, doubled = self.moments()[0], self.shifted(2 * field).moments()[0]
+        power = array_module((mean, self)).log2(doubled / own)
+        return self.shifted(field * (mean / own) ** (1 / power))
 
     @classmethod
     def has_atoms(cls) -> bool:

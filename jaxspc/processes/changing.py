@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxspc.core import Rule, Value, as_value, parameter, part
 from jaxspc.processes.base import Process, Source
@@ -52,6 +52,8 @@ class Change(Source):
     time: Any = part()
     interval: Value = parameter(default=1.0, above=0, kw_only=True)
 
+    changes_in_time: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         held = self.__dict__
         for name in ("before", "after"):
@@ -72,6 +74,13 @@ class Change(Source):
             finite = (self.time >= 0) & (self.time < float("inf"))
             yield Rule("time", "a finite number at least 0", finite)
 
+    def component_processes(self) -> tuple[Process, ...]:
+        return self.before, self.after
+
+    def time_distribution(self) -> Process | None:
+        """Returns the distribution of the time of the change, or None if that time is fixed."""
+        return self.time if isinstance(self.time, Process) else None
+
 
 class Drift(Source):
     """A linear drift in the parameter of `process` that shifts.
@@ -91,6 +100,8 @@ class Drift(Source):
     slope: Value = parameter()
     process: Any = part(default=0.0)
 
+    changes_in_time: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         self.__dict__["process"] = as_process(self.process, "Drift.process")
         super().__post_init__()
@@ -98,3 +109,16 @@ class Drift(Source):
     def at(self, sample: Value) -> Process:
         origin = getattr(self.process, self.process.shift_field())
         return self.process.shifted(origin + sample * self.slope)
+
+    def component_processes(self) -> tuple[Process, ...]:
+        return (self.process,)
+
+
+def change_in(source: Source) -> Change | None:
+    """Returns the source if it changes abruptly from one process to another, and otherwise None."""
+    return source if isinstance(source, Change) else None
+
+
+def drift_in(source: Source) -> Drift | None:
+    """Returns the source if it drifts, and otherwise None."""
+    return source if isinstance(source, Drift) else None

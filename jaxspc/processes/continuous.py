@@ -32,6 +32,7 @@ class Normal(Process):
     mean: Value = parameter(default=0.0)
     sd: Value = parameter(default=1.0, above=0)
 
+    is_gaussian: ClassVar[bool] = True
     analytic: ClassVar[bool] = True
 
     def pdf(self, x: Value) -> Array:
@@ -146,6 +147,8 @@ class Exponential(Positive):
 
     mean: Value = parameter(default=1.0, above=0)
 
+    is_time_between_events: ClassVar[bool] = True
+    has_constant_hazard: ClassVar[bool] = True
     rough_edge: ClassVar[bool] = False
 
     def pdf(self, x: Value) -> Array:
@@ -191,6 +194,7 @@ class SampleVariance(Positive):
     df: Value = parameter(at_least=1)
     sd: Value = parameter(default=1.0, above=0)
 
+    is_sample_variance: ClassVar[bool] = True
     shifts: ClassVar[str] = "sd"
 
     @property

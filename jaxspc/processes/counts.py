@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, Value, parameter
 from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
 from jaxspc.numerics.special import poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
@@ -65,6 +66,9 @@ class Poisson(Count):
     def moments(self) -> tuple[Value, Value]:
         return self.rate, self.rate**0.5
 
+    def poisson_mixing_shape(self) -> Real:
+        return math.inf
+
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         def log_pmf(x: Array) -> Array:
             return jnp.where(x >= 0, poisson_log_pmf(jnp.maximum(x, 0.0), self.rate), -jnp.inf)
@@ -114,6 +118,9 @@ class Binomial(Count):
 
     def moments(self) -> tuple[Value, Value]:
         return self.n * self.p, (self.n * self.p * (1 - self.p)) ** 0.5
+
+    def binomial_trials(self) -> Real:
+        return self.n
 
     def reach(self) -> tuple[Value, Value]:
         low, high = super().reach()

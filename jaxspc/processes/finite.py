@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.core import Rule, Value, array_module, is_traced, parameter
-from jaxspc.processes.base import Process
+from jaxspc.processes.base import ObservationKind, Process
 
 # Lists are padded to one of these lengths, so that a few compiled programs serve all.
 LENGTHS = (2**12, 2**16, 2**20)
@@ -208,6 +208,7 @@ class RiskMix(Finite):
     odds_ratio: Value = parameter(default=1.0, above=0, kw_only=True)
 
     shifts: ClassVar[str] = "odds_ratio"
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.RISK_AND_OUTCOME
 
     @staticmethod
     def _chance(risk: Value, odds_ratio: Value) -> Value:

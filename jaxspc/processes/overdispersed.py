@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, Value, parameter
 from jaxspc.numerics.negative_binomial import negative_binomial_pmf, negative_binomial_tail
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes.counts import Count, Poisson
@@ -58,6 +58,9 @@ class NegativeBinomial(Count):
         low, high = super().reach()
         return low, high + jnp.ceil(25 * self.mean / self.size)
 
+    def poisson_mixing_shape(self) -> Real:
+        return self.size
+
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         for_rate, for_count = jax.random.split(key)
         rate = jax.random.gamma(for_rate, self.size, shape) * (self.mean / self.size)
@@ -86,6 +89,8 @@ class Geometric(Count):
 
     p: Value = parameter(above=0, below=1)
 
+    is_time_between_events: ClassVar[bool] = True
+    has_constant_hazard: ClassVar[bool] = True
     lowers_the_mean: ClassVar[bool] = True
 
     def _log_sf(self, x: Value) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.core import Value, parameter
-from jaxspc.processes.base import Process
+from jaxspc.processes.base import Process, SerialDependence
 from jaxspc.processes.continuous import Normal
 
 
@@ -53,6 +53,8 @@ class TimeSeries(Process):
         >>> spc.simulate(spc.Cusum(5, 8), Inar(2, 0.5), key=0, runs=100).runs
         100
     """
+
+    serial_dependence: ClassVar[SerialDependence] = SerialDependence.OTHER
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -118,6 +120,7 @@ class AR1(TimeSeries):
     sd: Value = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "mean"
+    serial_dependence: ClassVar[SerialDependence] = SerialDependence.AR1
 
     def initial(self, key: Array) -> Array:
         return jax.random.normal(key)
@@ -153,6 +156,7 @@ class AR1Residuals(TimeSeries):
     sd: Value = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "mean"
+    serial_dependence: ClassVar[SerialDependence] = SerialDependence.AR1_RESIDUALS
 
     def initial(self, key: Array) -> float:
         return 0.0

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfcx, ndtri
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, Value, array_module, parameter
 from jaxspc.numerics import special
 from jaxspc.processes.continuous import Positive
 
@@ -32,6 +32,7 @@ class Gamma(Positive):
     shape: Value = parameter(above=0)
     scale: Value = parameter(default=1.0, above=0)
 
+    is_time_between_events: ClassVar[bool] = True
     shifts: ClassVar[str] = "scale"
 
     def pdf(self, x: Value) -> Array:
@@ -108,6 +109,9 @@ class LogNormal(_AboveZero):
 
     def quantile(self, p: Value) -> Array:
         return jnp.exp(self.mean + self.sd * ndtri(p))
+
+    def shifted_to_mean(self, mean: Real) -> Self:
+        return self.shifted(array_module((mean, self)).log(mean) - self.sd**2 / 2)
 
     def in_control(self) -> LogNormal:
         return self.with_fields(mean=0.0)

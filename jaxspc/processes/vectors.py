@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.core import Value, is_traced, parameter
-from jaxspc.processes.base import Process
+from jaxspc.processes.base import ObservationKind, Process
 from jaxspc.processes.continuous import Normal, SampleVariance
 from jaxspc.processes.noncentral import MOST_NONCENTRALITY, NoncentralVariance
 
@@ -56,6 +56,7 @@ class MultivariateNormal(VectorProcess):
     shift: Value = parameter(default=0.0, at_least=0)
 
     shifts: ClassVar[str] = "shift"
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.VECTOR
     takers: ClassVar[str] = "Mewma, Mcusum or Hotelling"
 
     def length(self) -> int:
@@ -111,6 +112,7 @@ class MeanAndVariance(VectorProcess):
     )
 
     shifts: ClassVar[str] = "mean"
+    observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
     takers: ClassVar[str] = "Joint(mean_chart, spread_chart)"
 
     def split(self) -> tuple[Normal, Process]:
