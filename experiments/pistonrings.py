@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli.output import print_table
-from jaxspc.monitoring.files import read_samples
+from jaxspc.io.files import read_samples
 
 SHIFT, BASELINE = 1.5, 25
 

@@ -73,7 +73,7 @@ if _typing.TYPE_CHECKING:
     from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
     from jaxspc.exact.observations import anos
     from jaxspc.monitoring import estimate_baseline, monitor
-    from jaxspc.plots import plot_arl, plot_design, plot_run_length
+    from jaxspc.report.plots import plot_arl, plot_design, plot_run_length
     from jaxspc.simulation import estimate_gradient, fit_gamma, simulate
     from jaxspc.storage import load, save
     from jaxspc.sweeps import open_sweep, sweep
@@ -90,7 +90,7 @@ _ON_DEMAND = {
     "jaxspc.exact.observations": ("anos",),
     "jaxspc.monitoring": ("estimate_baseline", "monitor"),
     "jaxspc.simulation": ("estimate_gradient", "fit_gamma", "simulate"),
-    "jaxspc.plots": ("plot_arl", "plot_design", "plot_run_length"),
+    "jaxspc.report.plots": ("plot_arl", "plot_design", "plot_run_length"),
     "jaxspc.storage": ("load", "save"),
     "jaxspc.sweeps": ("open_sweep", "sweep"),
 }

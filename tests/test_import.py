@@ -58,7 +58,7 @@ def test_every_exported_name_exists():
 def test_a_state_loads_before_anything_was_monitored():
     path = os.path.join(os.path.dirname(__file__), "fixtures", "released", "state.json")
     program = f"""
-import sys, jaxspc.plots, jaxspc as spc
+import sys, jaxspc.report.plots, jaxspc as spc
 print("jaxspc.monitoring" in sys.modules, spc.load({path!r}).samples)
 """
     assert run(program) == ["False", "22"]

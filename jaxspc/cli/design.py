@@ -91,7 +91,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save:
         spc.save(best.chart, arguments.save, process)
     if arguments.plot and best.free:
-        from jaxspc.plots import save_plot
+        from jaxspc.io.canvas import save_plot
 
         save_plot(lambda ax: spc.plot_design(best, ax=ax), arguments.plot)
     elif arguments.plot:

@@ -18,7 +18,7 @@ from jaxspc.charts.units import own_units
 from jaxspc.cli import options, output
 from jaxspc.design.estimated.errors import ESTIMATED
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator
-from jaxspc.monitoring.words import ESTIMATOR_NAMES
+from jaxspc.io.words import ESTIMATOR_NAMES
 from jaxspc.processes import Normal, SampleVariance
 
 QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9}

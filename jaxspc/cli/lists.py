@@ -12,7 +12,7 @@ FORMS = ", ".join(f"{name}:{FORM}" for name in PROCESSES)
 
 
 def _columns(path: str, names: list[str]) -> list[np.ndarray]:
-    from jaxspc.monitoring.files import read_samples
+    from jaxspc.io.files import read_samples
 
     sides = {"weights": names[1]} if len(names) > 1 else {}
     samples = read_samples(path, values=names[:1], sides=sides).samples

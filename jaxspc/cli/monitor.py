@@ -27,18 +27,19 @@ from jaxspc.cli import options, pairs
 from jaxspc.cli.verdict_json import print_verdict
 from jaxspc.core import suggestion
 from jaxspc.design.estimated.sigma import ESTIMATORS
-from jaxspc.monitoring import export, pictures, report, verdict
+from jaxspc.io.canvas import check_plot_path, save_plot
+from jaxspc.io.files import Reading, read_samples
+from jaxspc.io.files.dialect import DELIMITERS
+from jaxspc.io.tables.events import EVENT
 from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.covariance import VectorBaseline
-from jaxspc.monitoring.designing import DEFAULT_ARL0
-from jaxspc.monitoring.files import Reading, read_samples
-from jaxspc.monitoring.files.dialect import DELIMITERS
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0
 from jaxspc.monitoring.models import ESTIMATED, takes_gaps, takes_vectors
-from jaxspc.monitoring.request import ALL, SPAN
+from jaxspc.monitoring.settings import ALL, SPAN
 from jaxspc.monitoring.state import State, States
-from jaxspc.monitoring.tables.events import EVENT
-from jaxspc.plots import check_plot_path, save_plot
 from jaxspc.processes.vectors import VectorProcess
+from jaxspc.report import export, page, pictures
+from jaxspc.report import text as verdict
 from jaxspc.storage import load_process
 
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -302,7 +303,7 @@ def _write_files(arguments: argparse.Namespace, result: Any) -> None:
         save_plot(lambda ax: pictures.draw_figure(result, ax, arguments.title), arguments.plot)
     if arguments.report:
         source = "standard input" if arguments.file in (None, "-") else Path(arguments.file).name
-        report.write_report(result, arguments.report, arguments.title, source, GUARANTEE)
+        page.write_report(result, arguments.report, arguments.title, source, GUARANTEE)
     if arguments.table:
         result.export(arguments.table)
 

@@ -13,7 +13,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.charts.radial import MultivariateChart
 from jaxspc.core import Model
-from jaxspc.plots import check_plot_path
+from jaxspc.io.canvas import check_plot_path
 
 
 def describe(model: Model) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> 
 def plot_profile(
     chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
 ) -> None:
-    from jaxspc.plots import save_plot
+    from jaxspc.io.canvas import save_plot
 
     shifts = shifts_for(chart, process, arguments.shift)
     dense = np.linspace(shifts.min(), shifts.max(), 41 if np.ptp(shifts) else 1)

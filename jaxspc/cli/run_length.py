@@ -81,7 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         found["simulated"] = _simulated_summary(runs, arguments)
     if arguments.plot:
-        from jaxspc.plots import save_plot
+        from jaxspc.io.canvas import save_plot
 
         save_plot(lambda ax: spc.plot_run_length(law, simulated=runs, ax=ax), arguments.plot)
     if arguments.json:

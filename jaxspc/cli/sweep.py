@@ -131,7 +131,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.out:
         result.save(arguments.out)
     if arguments.plot:
-        from jaxspc.plots import save_plot
+        from jaxspc.io.canvas import save_plot
 
         save_plot(lambda ax: result.plot(ax=ax, at=at), arguments.plot)
     _report(arguments, chart, result, int(points))

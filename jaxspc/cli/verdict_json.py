@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxspc.cli import output
-from jaxspc.monitoring import facts
+from jaxspc.io.samples import label_text
 from jaxspc.monitoring.models.vectors import exact_limits_of
-from jaxspc.monitoring.promise import promise
+from jaxspc.monitoring.performance import promise
 from jaxspc.monitoring.result import Monitoring
-from jaxspc.monitoring.samples import label_text
+from jaxspc.report import summary_fields as facts
 
 BLOCK = 512
 # A guaranteed limit is solved for each size of baseline, so it is offered for only so many.

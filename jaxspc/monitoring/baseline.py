@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxspc.core import Domain, checked, one_of
 from jaxspc.core.display import Table, Tabulated
+from jaxspc.core.storage import Record
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_range
+from jaxspc.io.in_memory import as_samples
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring import checks
 from jaxspc.monitoring.covariance import doubts_about, fit_vectors
-from jaxspc.monitoring.intake import as_samples
-from jaxspc.monitoring.samples import Samples
-from jaxspc.storage import Record
 
 SHORT = 20
 COUNT = Domain(1, low_included=True, integer=True)

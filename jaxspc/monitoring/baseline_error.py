@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.charts.base import Chart
+from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.covariance import VectorBaseline
-from jaxspc.monitoring.memo import memoised
 from jaxspc.runtime import elementwise
 
 RUNS, COVARIANCES, LONGEST = 1000, 100, 1000
@@ -68,7 +68,7 @@ def _stretches(random: np.random.Generator, dimension: int, degrees: int | None)
     return np.sqrt(degrees) / np.linalg.svd(factors, compute_uv=False)
 
 
-@memoised
+@cached
 def samples_between_alarms(chart: Chart, errors: Errors, size: int, horizon: int) -> float:
     """In the first `horizon` samples of simulated runs, each with a baseline of its own.
 

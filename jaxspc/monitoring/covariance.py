@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.core.display import Table, Tabulated
-from jaxspc.monitoring.samples import Samples
-from jaxspc.monitoring.words import listed
-from jaxspc.storage import Record
+from jaxspc.core.storage import Record
+from jaxspc.io.samples import Samples
+from jaxspc.io.words import listed
 
 MOST_VARIABLES = 200
 # The least eigenvalue of a correlation matrix: below the first rounding decides the statistic.

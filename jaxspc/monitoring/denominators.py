@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.core import Domain, one_of
+from jaxspc.core.storage import Record
 from jaxspc.monitoring.baseline import single
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Binomial, NegativeBinomial, Process
-from jaxspc.storage import Record
 
 ROLES = ("out_of", "exposure")
 # The most sizes and counts that a mixture tells apart. Nearer ones are merged at their mean.

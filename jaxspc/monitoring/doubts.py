@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxspc.monitoring import words
+from jaxspc.io import words
 
 if TYPE_CHECKING:
+    from jaxspc.monitoring.observations import Observations
     from jaxspc.monitoring.result import Monitoring
     from jaxspc.monitoring.signals import Series
-    from jaxspc.monitoring.units import Observations
 
 
 def missing_values(result: Monitoring) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Pair, Recursion, Track
 from jaxspc.exact.structure import recognised
-from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.scan import Scanned, Stream, Trace, TrackName
 from jaxspc.numerics.carrying import Cut, Law, added, cut, without
 from jaxspc.runtime.progress import Activity
@@ -38,7 +38,7 @@ def with_some_limit(chart: Chart) -> Chart:
     return chart.with_fields(**{chart.limit_field(): 1e3})
 
 
-@memoised
+@cached
 def linear_parts(chart: Chart) -> list[_Linear]:
     dynamics = recognised(with_some_limit(chart).recursion())
     parts = []

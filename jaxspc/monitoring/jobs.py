@@ -13,15 +13,19 @@ import numpy as np
 from jaxspc.charts.base import Chart
 from jaxspc.charts.cusum import Cusum
 from jaxspc.charts.units import stated
-from jaxspc.monitoring import words
+from jaxspc.io import words
+from jaxspc.io.samples import Samples, label_at, label_text
+from jaxspc.io.tables.totals import role_of
+from jaxspc.io.words import short_name
 from jaxspc.monitoring.baseline import Baseline
-from jaxspc.monitoring.designing import DEFAULT_ARL0, usual_fields
+from jaxspc.monitoring.cache import fingerprint
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0, usual_fields
 from jaxspc.monitoring.dynamic import linear_parts, with_some_limit
-from jaxspc.monitoring.memo import fingerprint
+from jaxspc.monitoring.history import resumed
 from jaxspc.monitoring.models import RISKS, DataModel, Standard, model_for, model_of
 from jaxspc.monitoring.models.base import exact_arl
-from jaxspc.monitoring.promise import guaranteed_chart
-from jaxspc.monitoring.request import (
+from jaxspc.monitoring.performance import guaranteed_chart
+from jaxspc.monitoring.settings import (
     ALL,
     Request,
     baseline_samples,
@@ -30,11 +34,7 @@ from jaxspc.monitoring.request import (
     span_text,
     window_of,
 )
-from jaxspc.monitoring.samples import Samples, label_at, label_text
-from jaxspc.monitoring.seen import resumed
 from jaxspc.monitoring.state import State, States
-from jaxspc.monitoring.tables.totals import role_of
-from jaxspc.plots.canvas import short_name
 from jaxspc.processes.vectors import VectorProcess
 
 MAX_PHASES = 1000

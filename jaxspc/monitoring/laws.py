@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.cache import cached
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Process, TimeSeries
 from jaxspc.runtime.programs import program
@@ -22,7 +22,7 @@ def _cdf(process: Process, x: Array) -> Array:
     return process.cdf(x)
 
 
-@memoised
+@cached
 def law_of(process: Any) -> Law:
     if isinstance(process, TimeSeries):
         raise ValueError("dynamic limits need independent observations")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from jaxspc.monitoring import export, pictures, report, verdict
-from jaxspc.storage import PathLike
+from jaxspc.core.storage import PathLike
+from jaxspc.report import export, page, pictures
+from jaxspc.report import text as verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ class Outputs:
         self, path: PathLike, *, title: str | None = None, source: str | None = None
     ) -> None:
         """Write one self-contained HTML page. `source` names the file that the data came from."""
-        report.write_report(self, path, title, source)
+        page.write_report(self, path, title, source)
 
     def plot(self, ax: Axes | None = None, *, title: str | None = None) -> Axes:
         """Draw the chart on `ax`, or on a new figure with the data and their spread.
@@ -41,4 +42,4 @@ class Outputs:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return report.fragment(self)
+        return page.fragment(self)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring.result import Monitoring
-from jaxspc.monitoring.samples import Samples
 from jaxspc.monitoring.signals import SignalColumns
 
 

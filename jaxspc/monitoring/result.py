@@ -8,26 +8,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxspc.monitoring import doubts, verdict
+from jaxspc.io.samples import label_at, label_text
+from jaxspc.monitoring import doubts
 from jaxspc.monitoring.contributions import VectorSignal, leading
+from jaxspc.monitoring.history import remembered
 from jaxspc.monitoring.models import Standard, model_of
 from jaxspc.monitoring.outputs import Outputs
-from jaxspc.monitoring.promise import Promise, exact_ats, guaranteed_chart, promise
-from jaxspc.monitoring.samples import label_at, label_text
-from jaxspc.monitoring.seen import remembered
+from jaxspc.monitoring.performance import Promise, exact_ats, guaranteed_chart, promise
 from jaxspc.monitoring.signals import (
     Signal,
     find_signals,
     with_spread,
 )
+from jaxspc.report import text as verdict
 
 if TYPE_CHECKING:
     from jaxspc.charts import Chart
+    from jaxspc.io.samples import Samples
     from jaxspc.monitoring.jobs import Job, Plan
-    from jaxspc.monitoring.samples import Samples
+    from jaxspc.monitoring.observations import Observations
     from jaxspc.monitoring.scan import Scanned
     from jaxspc.monitoring.state import State
-    from jaxspc.monitoring.units import Observations
 
 
 class Monitoring(Outputs):

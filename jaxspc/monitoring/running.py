@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspc.monitoring.cache import fingerprint
 from jaxspc.monitoring.dynamic import scan_dynamically
 from jaxspc.monitoring.jobs import Job, Plan, with_guarantees
-from jaxspc.monitoring.memo import fingerprint
 from jaxspc.monitoring.models import model_of
+from jaxspc.monitoring.observations import Observations, location_and_scale
 from jaxspc.monitoring.phases import Phases
 from jaxspc.monitoring.result import Monitoring
 from jaxspc.monitoring.scan import Scanned, Stream, scan
-from jaxspc.monitoring.units import Observations, location_and_scale
 
 NOTHING = Observations(np.empty(0), 0.0, 1.0, np.empty(0))
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxspc.charts import Chart
 from jaxspc.charts.radial import Radial
 from jaxspc.core import Value
-from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.cache import cached
 from jaxspc.runtime.programs import program
 
 SHORT_BLOCK, LONG_BLOCK = 128, 8192
@@ -87,7 +87,7 @@ def _blank_memory(chart: Chart, x: Value) -> Memory:
     return Memory(jnp.zeros((), int), state, runs)
 
 
-@memoised
+@cached
 def _memory_layout(chart: Chart, shape: tuple[int, ...]) -> tuple[list[Any], Any]:
     return jax.tree.flatten(jax.eval_shape(_blank_memory, chart, np.zeros(shape)))
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspc.monitoring.observations import Observations
 from jaxspc.monitoring.scan import Trace
 from jaxspc.monitoring.spread import Spread
-from jaxspc.monitoring.units import Observations
 
 
 class Series(NamedTuple):

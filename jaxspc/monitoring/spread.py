@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.design.estimated.sigma import mean_range, normal_cdf
-from jaxspc.monitoring.samples import Samples
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring.spread_change import Change, Squares, find_change
 from jaxspc.monitoring.state import State
 

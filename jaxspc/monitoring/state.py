@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.core import Domain, one_of
+from jaxspc.core.storage import Record
+from jaxspc.io.samples import label_text
 from jaxspc.monitoring.baseline import Baseline, single
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.denominators import Denominators
-from jaxspc.monitoring.request import Window
-from jaxspc.monitoring.samples import label_text
-from jaxspc.monitoring.seen import Seen
+from jaxspc.monitoring.history import History
+from jaxspc.monitoring.settings import Window
 from jaxspc.processes import Process
-from jaxspc.storage import Record
 
 ESTIMATED = (None, "both", "target", "sigma")
 
@@ -53,7 +53,7 @@ class State(Record):
     count_spread: bool = False
     previous: float | None = None
     squares: str = ""
-    seen: Seen | None = None
+    seen: History | None = None
     components: tuple[str, ...] = ()
     dynamic: float | None = None
     denominators: Denominators | None = None
@@ -90,7 +90,7 @@ class State(Record):
             "count_spread": self.count_spread in (False, True),
             "previous": isinstance(self.previous, int | float | None),
             "squares": isinstance(self.squares, str) and len(self.squares.split()) % 3 == 0,
-            "seen": isinstance(self.seen, Seen | None),
+            "seen": isinstance(self.seen, History | None),
             "labels": all(isinstance(pair, tuple) and len(pair) == 2 for pair in self.labels),
         }
         for name, fits in fitting.items():

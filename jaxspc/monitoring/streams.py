@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxspc.core import suggestion
 from jaxspc.monitoring.outputs import Outputs
-from jaxspc.monitoring.promise import promise
+from jaxspc.monitoring.performance import promise
 from jaxspc.monitoring.result import Monitoring
 from jaxspc.monitoring.state import State, States
 

@@ -11,13 +11,13 @@ from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.randomised import NO_VERDICT, is_randomised
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
 from jaxspc.core import Domain, batch_shape, is_traced, one_of, require_complete
+from jaxspc.io.in_memory import take_samples
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring import jobs, running
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.covariance import VectorBaseline
-from jaxspc.monitoring.intake import take_samples
 from jaxspc.monitoring.models import takes_gaps, takes_vectors
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import Streams
 from jaxspc.processes import Process

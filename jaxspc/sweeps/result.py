@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxspc.core import suggestion
 from jaxspc.core.display import MOST_ROWS, Table, Tabulated, as_text
-from jaxspc.plots.heat_map import plot_heat_map
-from jaxspc.storage import PathLike, atomic_write
+from jaxspc.core.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
+from jaxspc.sweeps.heat_map import plot_heat_map
 
 if TYPE_CHECKING:
     import pandas

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.core.storage import PathLike
 from jaxspc.runtime.progress import Activity
-from jaxspc.storage import PathLike
 from jaxspc.sweeps.blocks import Block, compute_block
 from jaxspc.sweeps.cluster import on_cluster
 from jaxspc.sweeps.plan import Plan

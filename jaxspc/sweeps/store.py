@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxspc.core import Model
-from jaxspc.storage import PathLike, atomic_write
+from jaxspc.core.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
 from jaxspc.sweeps.plan import Plan
 from jaxspc.sweeps.staleness import first_change

@@ -6,7 +6,7 @@ from scipy import optimize, signal, stats
 
 import jaxspc as spc
 from jaxspc.cli import main
-from jaxspc.monitoring.tables.kinship import unlike
+from jaxspc.io.tables.derived_columns import unlike
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHEWHART, TAIL = spc.Shewhart(3), stats.norm.sf(3)

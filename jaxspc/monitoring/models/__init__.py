@@ -24,7 +24,7 @@ from jaxspc.monitoring.models.risk import RiskAdjusted, has_risks
 from jaxspc.monitoring.models.sized import LANEY, Sized, has_sizes
 from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
-from jaxspc.monitoring.request import Request
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
 
 SIZED = Sized()

@@ -14,13 +14,14 @@ import numpy as np
 from jaxspc.charts import Chart, Shewhart
 from jaxspc.charts.units import stated
 from jaxspc.core import Domain
-from jaxspc.monitoring import checks, words
+from jaxspc.io import words
+from jaxspc.io.samples import Samples
+from jaxspc.monitoring import checks
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.observations import Observations
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
-from jaxspc.monitoring.units import Observations
 from jaxspc.processes import AR1, Process
 
 FEWEST_PAIRS, SHORT, STRONGEST = 8, 50, 0.99

@@ -15,18 +15,18 @@ from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.charts.ewma import Ewma
 from jaxspc.exact import arl
 from jaxspc.exact.one_d.two_sided import rates_add_up
-from jaxspc.monitoring.designing import completed
+from jaxspc.monitoring.cache import cached
+from jaxspc.monitoring.default_charts import completed
 from jaxspc.monitoring.laws import law_of
-from jaxspc.monitoring.memo import memoised
+from jaxspc.monitoring.observations import Observations, location_and_scale
 from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
-from jaxspc.monitoring.units import Observations, location_and_scale
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Normal, Process
 
 if TYPE_CHECKING:
-    from jaxspc.monitoring.request import Request
-    from jaxspc.monitoring.samples import Samples
+    from jaxspc.io.samples import Samples
     from jaxspc.monitoring.scan import Scanned
+    from jaxspc.monitoring.settings import Request
     from jaxspc.monitoring.spread import Spread
     from jaxspc.monitoring.state import State
 
@@ -48,7 +48,7 @@ class Standard(NamedTuple):
         return cls(*(getattr(state, name) for name in cls._fields))
 
 
-@memoised
+@cached
 def exact_arl(chart: Chart, process: Process | None) -> float:
     if isinstance(chart, CusumPair) and process is not None and rates_add_up(chart, process):
         # The design has compiled each side's ARL already.
@@ -56,7 +56,7 @@ def exact_arl(chart: Chart, process: Process | None) -> float:
     return float(arl(chart, 0.0 if process is None else process))
 
 
-@memoised
+@cached
 def ready_chart(
     chart: Chart | None, process: Process | None, arl0: float | None, change_to: float | None
 ) -> tuple[Chart, tuple[str, ...]]:

@@ -9,21 +9,23 @@ import numpy as np
 from jaxspc.charts.base import Chart
 from jaxspc.charts.cusum import Cusum
 from jaxspc.design.estimated.bootstrap import bootstrapped
-from jaxspc.monitoring import checks, units, words
-from jaxspc.monitoring.designing import DEFAULT_ARL0, usual_fields
+from jaxspc.io import words
+from jaxspc.io.samples import Samples
+from jaxspc.monitoring import checks
+from jaxspc.monitoring import observations as units
+from jaxspc.monitoring.cache import cached
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0, usual_fields
 from jaxspc.monitoring.dynamic import with_some_limit
-from jaxspc.monitoring.memo import memoised
 from jaxspc.monitoring.models.base import Standard, ready_chart
 from jaxspc.monitoring.models.measurements import Measurements
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
 from jaxspc.processes import Empirical, Normal
 
 FEW_VALUES = 100
 
 
-@memoised
+@cached
 def _widened(chart: Chart, process: Empirical, arl0: float, probability: float) -> Chart:
     values = np.repeat(process.values, process.weights.astype(int))
     return bootstrapped(chart, values, arl0, probability)

@@ -11,14 +11,16 @@ import numpy as np
 from jaxspc.charts.base import Chart
 from jaxspc.charts.units import Units, for_standardised_data, middle_of, stated
 from jaxspc.core import Domain
-from jaxspc.monitoring import checks, units, words
+from jaxspc.io import words
+from jaxspc.io.samples import Samples
+from jaxspc.io.words import short_name
+from jaxspc.monitoring import checks
+from jaxspc.monitoring import observations as units
 from jaxspc.monitoring.baseline import Baseline, fit_baseline, single
 from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.spread import Spread, watch_spread
 from jaxspc.monitoring.state import State
-from jaxspc.plots.canvas import short_name
 from jaxspc.processes import Normal
 
 

@@ -8,17 +8,18 @@ import numpy as np
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.units import Units, stated
-from jaxspc.monitoring import units, words
-from jaxspc.monitoring.designing import usual_fields
+from jaxspc.io import words
+from jaxspc.io.samples import Samples
+from jaxspc.monitoring import observations as units
+from jaxspc.monitoring.default_charts import usual_fields
 from jaxspc.monitoring.models.base import Standard, ready_chart
 from jaxspc.monitoring.models.measurements import Measurements, in_standard_units
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.observations import Observations
 from jaxspc.monitoring.scan import Scanned
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
 from jaxspc.monitoring.spread import FARTHEST
 from jaxspc.monitoring.state import State
-from jaxspc.monitoring.units import Observations
 from jaxspc.processes import MeanAndVariance
 
 

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from jaxspc.charts import Shewhart
-from jaxspc.monitoring.designing import DEFAULT_ARL0
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0
 from jaxspc.processes import Exponential, Gamma, Geometric
 
 GAPS = {"geometric": Geometric, "exponential": Exponential, "gamma": Gamma}

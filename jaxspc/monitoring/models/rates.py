@@ -6,14 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxspc.monitoring import units
+from jaxspc.io.samples import Samples
+from jaxspc.io.words import short_name
+from jaxspc.monitoring import observations as units
 from jaxspc.monitoring.models import fitting
 from jaxspc.monitoring.models.base import Standard
 from jaxspc.monitoring.models.stated import Stated
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
-from jaxspc.plots.canvas import short_name
 from jaxspc.processes import (
     Binomial,
     Exponential,

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
-from jaxspc.monitoring import units
-from jaxspc.monitoring.designing import DEFAULT_ARL0
+from jaxspc.io.samples import Samples
+from jaxspc.monitoring import observations as units
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0
 from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import RiskMix

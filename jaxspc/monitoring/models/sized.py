@@ -19,6 +19,7 @@ from jaxspc.charts import Chart, Shewhart
 from jaxspc.charts.units import stated
 from jaxspc.core import Domain, suggestion
 from jaxspc.design.estimated.sigma import mean_range
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring import checks
 from jaxspc.monitoring.baseline import single
 from jaxspc.monitoring.denominators import ROLES, Counting, Denominators
@@ -33,10 +34,9 @@ from jaxspc.monitoring.models.sized_design import (
     mixed_arl,
     shewhart_arl,
 )
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.observations import Observations
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.state import State
-from jaxspc.monitoring.units import Observations
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Binomial, NegativeBinomial, Normal, Poisson, Process
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxspc.charts import Chart, Cusum, Shewhart
 from jaxspc.design.calibration import calibrate
+from jaxspc.monitoring.cache import cached
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0, PLAINEST_DOUBLING, usual_fields
 from jaxspc.monitoring.denominators import Counting, Denominators
-from jaxspc.monitoring.designing import DEFAULT_ARL0, PLAINEST_DOUBLING, usual_fields
-from jaxspc.monitoring.memo import memoised
 from jaxspc.monitoring.models.base import exact_arl, ready_chart
 from jaxspc.monitoring.models.scores import RateCusum, RateCusumPair
 from jaxspc.processes import Empirical, Normal
@@ -56,7 +56,7 @@ def _least_limit(chart: Chart, counting: Counting, mix: Denominators, arl0: floa
     return chart.replace(limit=math.ceil(high * 1e6) / 1e6)
 
 
-@memoised
+@cached
 def mixed_arl(chart: Chart, counting: Counting, mix: Denominators, typical: float) -> float:
     if not isinstance(chart, Scoring):
         return exact_arl(chart, _observations(counting, mix, None, typical))
@@ -101,7 +101,7 @@ def _for_change(chart: Any, counting: Counting, changed: float) -> RateCusum:
     return RateCusum(counting.ratio_to(changed), chart.h, head_start=chart.head_start)
 
 
-@memoised
+@cached
 def designed(
     chart: Any, counting: Counting, mix: Denominators, arl0: float | None, change_to: float | None
 ) -> Designed:

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from jaxspc.charts import Chart, Shewhart
-from jaxspc.monitoring import checks, units
+from jaxspc.io.samples import Samples
+from jaxspc.io.tables.events import EVENT, gaps
+from jaxspc.io.words import short_name
+from jaxspc.monitoring import checks
+from jaxspc.monitoring import observations as units
 from jaxspc.monitoring.models.base import DataModel, Standard
 from jaxspc.monitoring.models.rare import (
     takes_gaps,
     wants_probability_limits,
     with_probability_limits,
 )
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.spread import Spread, watch_spread
 from jaxspc.monitoring.state import State
-from jaxspc.monitoring.tables.events import EVENT, gaps
-from jaxspc.plots.canvas import short_name
 from jaxspc.processes import Binomial, Exponential, Gamma, Geometric, Normal, Poisson
 
 

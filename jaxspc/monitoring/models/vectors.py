@@ -11,7 +11,9 @@ import numpy as np
 from jaxspc.charts import Hotelling, Mewma
 from jaxspc.charts.base import Chart
 from jaxspc.charts.radial import MultivariateChart
-from jaxspc.monitoring import checks, words
+from jaxspc.io import words
+from jaxspc.io.samples import Samples
+from jaxspc.monitoring import checks
 from jaxspc.monitoring.baseline_error import Errors, exact_limits, samples_between_alarms
 from jaxspc.monitoring.contributions import signed_shares
 from jaxspc.monitoring.covariance import (
@@ -23,14 +25,13 @@ from jaxspc.monitoring.covariance import (
     fit_vectors,
     whitening,
 )
-from jaxspc.monitoring.designing import DEFAULT_ARL0
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0
 from jaxspc.monitoring.models.base import DataModel, Standard, exact_arl, ready_chart
-from jaxspc.monitoring.request import Request
-from jaxspc.monitoring.samples import Samples
+from jaxspc.monitoring.observations import Observations
 from jaxspc.monitoring.scan import Scanned
+from jaxspc.monitoring.settings import Request
 from jaxspc.monitoring.signals import Series
 from jaxspc.monitoring.state import State, States
-from jaxspc.monitoring.units import Observations
 from jaxspc.processes import MultivariateNormal
 
 # In standard deviations. Beyond this a square could overflow.

@@ -1,0 +1,252 @@
+"""Whatever `monitor` is given, as samples."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxspc.core import is_traced, one_of
+from jaxspc.io.samples import Reading, Samples
+from jaxspc.io.tables import arrays, derived_columns, frames
+from jaxspc.io.tables.arrange import arranged, flattened, grouped
+from jaxspc.io.tables.cells import filled_down, measurements
+from jaxspc.io.tables.choice import Request
+from jaxspc.io.tables.dates import times_of
+from jaxspc.io.tables.events import as_events
+from jaxspc.io.tables.extract import NAMING, described, samples_of
+from jaxspc.io.tables.table import Column, Table
+
+SORT = "sort=True"
+
+
+def _given(column: Any, role: str) -> Any:
+    """A column's name as it is; anything else as a `Column`."""
+    if column is None or isinstance(column, str):
+        return column
+    if not hasattr(column, "__iter__"):
+        raise ValueError(f"{role} must name each value's {role}, got {column!r}")
+    return frames.column_of(column)
+
+
+def _holds_durations(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return any(isinstance(item, datetime.timedelta | np.timedelta64) for item in data[:8])
+    return isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind == "m"
+
+
+def _numbers(column: Column, notes: list[str], doubts: list[str], side: bool = False) -> np.ndarray:
+    table = Table([column], None, from_file=False)  # type: ignore[arg-type]
+    return measurements(table, [column], [], None, notes, doubts, side)[:, 0]
+
+
+def _rows(data: Any, request: Request, notes: list[str]) -> Samples:
+    """A sample for each row of a list, an array or a series."""
+    doubts: list[str] = []
+    if frames.is_series(data) or _holds_durations(data):
+        values, owners = _numbers(frames.column_of(data), notes, doubts), None
+    else:
+        values, owners = arrays.values_and_owners(data)
+    if not values.size:
+        raise ValueError("data must hold at least one value, got none")
+    rows = Samples(values, owners, name=frames.name_of(data))
+    if owners is not None and request.subgroup is not None and not request.vector:
+        raise ValueError("subgroup= goes with one column of values; these come in rows already")
+    if not np.ptp(rows.ends - rows.starts) if owners is not None else request.vector:
+        table = values.reshape(len(rows), -1)
+        names = range(1, table.shape[1] + 1)
+        if request.vector:
+            rows = dataclasses.replace(rows, components=tuple(map(str, names)))
+        elif how := derived_columns.unlike(table, names):
+            doubts.append(derived_columns.doubt(how, "streams='columns'"))
+    elif request.vector:
+        raise ValueError("each row of vectors must have the same number of values")
+    return rows.remarked(warnings=doubts)
+
+
+def _with_roles(
+    rows: Samples, roles: dict[str, Column], request: Request, notes: list[str]
+) -> Samples:
+    for role, column in roles.items():
+        if len(column) != len(rows):
+            name, noun = ("labels", "samples") if role == "label" else (role, "values")
+            each = "each" if role == "label" else "one for each"
+            raise ValueError(
+                f"{name} must name {each} of the {len(rows)} {noun}, got {len(column)}"
+            )
+    sides = {
+        role: np.asarray(filled_down(column, role, None, notes).labels)
+        if role in NAMING
+        else _numbers(column, notes, [], side=True)
+        for role, column in roles.items()
+        if role in request.sides
+    }
+    rows = dataclasses.replace(rows, sides={**rows.sides, **sides})
+    return described(rows, roles, request.dates) if {"label", "subgroup"} & set(roles) else rows
+
+
+def _holds_tables(data: Any) -> bool:
+    """Whether each item is a subgroup of vectors."""
+    if not isinstance(data, list | tuple):
+        return len(getattr(data, "shape", ())) == 3
+    return bool(data) and (arrays.is_ragged(data[0]) or len(getattr(data[0], "shape", ())) == 2)
+
+
+def _dates(data: Any) -> Column | None:
+    """The data as a column, if they may be dates."""
+    if not hasattr(data, "__len__") or len(getattr(data, "shape", (1,))) != 1 or not len(data):
+        return None
+    first = next(iter(data))
+    first = first.as_py() if hasattr(first, "as_py") else first
+    return (
+        frames.column_of(data) if isinstance(first, datetime.date | np.datetime64 | str) else None
+    )
+
+
+def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
+    asked = {
+        "subgroup": request.subgroup,
+        "label": request.label,
+        "by": request.by,
+        **request.sides,
+    }
+    roles = {role: one for role, one in asked.items() if one is not None}
+    if request.values or any(isinstance(one, str) for one in roles.values()):
+        raise ValueError(
+            "only a data frame's columns have names; with other data give the column itself, not "
+            "its name"
+        )
+    if not isinstance(data, list | tuple) and is_traced([data]):
+        raise ValueError("monitor needs concrete data: call it outside jit, vmap and grad")
+    data = list(data) if isinstance(data, Iterator) else data
+    if request.vector and "subgroup" not in roles and _holds_tables(data):
+        sizes = [len(table) for table in data]
+        roles["subgroup"] = frames.column_of(np.repeat(np.arange(len(sizes)) + 1, sizes))
+        data = [row for table in data for row in np.asarray(table)]
+    if request.events and (dates := _dates(data)) and (times := times_of(dates, request.dates)):
+        rows = as_events(Samples(np.zeros(len(dates)), labels=dates.labels), times)
+        roles = {role: one for role, one in roles.items() if role in ("by", "phase")}
+        rows = _with_roles(rows, roles, request, notes)
+        return arranged(rows, None, roles.get("by"), request.sort, SORT)
+    rows = _rows(data, request, notes)
+    if not {"label", "subgroup"} & set(roles) and (index := frames.index_of(data)) is not None:
+        roles["label"] = index
+    for role in {"subgroup", "by"} & set(roles):
+        roles[role] = filled_down(roles[role], role, None, notes)
+    # With subgroups, labels and side columns may come one for each subgroup.
+    late = {
+        role: one for role, one in roles.items() if role != "subgroup" and len(one) != len(rows)
+    }
+    if not late or "subgroup" not in roles or "by" in roles:
+        rows = _with_roles(rows, roles, request, notes)
+        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort, SORT)
+    early = {role: one for role, one in roles.items() if role not in late}
+    rows = grouped(_with_roles(rows, early, request, notes), roles["subgroup"])
+    return arranged(_with_roles(rows, late, request, notes), None, None, request.sort, SORT)
+
+
+def _groups(data: Any) -> tuple[dict[Any, Any], set[Any]]:
+    """The parts of a `groupby` by their keys, and the columns that merely repeat those keys."""
+    parts: dict[Any, Any] = {}
+    repeating: set[Any] | None = None
+    for key, part in data:
+        keys = [*map(_plain, key if isinstance(key, tuple) else (key,))]
+        parts[keys[0] if len(keys) == 1 else ", ".join(map(str, keys))] = part
+        if len(parts) <= 8 and (table := frames.frame_table(part)) is not None:
+            named = set(map(str, keys))
+            same = {one.name for one in table.head if set(map(str, one.labels)) <= named}
+            repeating = same if repeating is None else repeating & same
+    return parts, repeating or set()
+
+
+def _plain(key: Any) -> Any:
+    return key.item() if isinstance(key, np.generic) else key
+
+
+def _split(data: Any, streams: str) -> dict[Any, Any]:
+    """The rows or columns of an array, or the rows of a frame."""
+    if hasattr(data, "iterrows"):
+        return dict(data.iterrows())
+    if isinstance(data, list | tuple) and streams == "rows" and arrays.is_ragged(data):
+        return dict(enumerate(data))
+    array = arrays.floats_of(data)
+    if array.ndim < 2:
+        raise ValueError(f"streams={streams!r} needs data with rows and columns, got {array.shape}")
+    return dict(enumerate(array if streams == "rows" else np.moveaxis(array, 1, 0)))
+
+
+def _taken(data: Any, request: Request, notes: list[str]) -> Any:
+    if isinstance(data, Samples):
+        return data
+    if type(data).__name__.endswith("GroupBy") and hasattr(data, "__iter__"):
+        data, keys = _groups(data)
+        request = request._replace(ignored=keys)
+    if not isinstance(data, Mapping):
+        if isinstance(data, str | bytes | set) or hasattr(data, "__fspath__"):
+            raise ValueError(f"data must be a sequence of numbers, got a {type(data).__name__}")
+        data = frames.with_levels(
+            data, [request.subgroup, request.label, request.by, *request.sides.values()]
+        )
+        if request.streams != "rows" and (table := frames.frame_table(data)) is not None:
+            return samples_of(table, request, notes).samples
+        if request.streams is None:
+            return _from_array(data, request, notes)
+        data = _split(data, request.streams)
+    parts = {}
+    for name, part in data.items():
+        try:
+            if isinstance(part, Mapping):
+                raise ValueError(f"data must be a sequence of numbers, got a {type(part).__name__}")
+            parts[name] = _taken(part, request._replace(streams=None), notes)
+        except ValueError as error:
+            raise ValueError(f"stream {name!r}: {error}") from None
+    return flattened(parts)
+
+
+def take_samples(
+    data: Any,
+    *,
+    value: Any = None,
+    subgroup: Any = None,
+    labels: Any = None,
+    by: Any = None,
+    streams: str | None = None,
+    vector: bool = False,
+    events: bool = False,
+    sort: bool = False,
+    dates: str | None = None,
+    sides: Mapping[str, Any] | None = None,
+) -> Reading:
+    """Take a list, an array, a series, a frame, a `groupby` or a dict of those.
+
+    `subgroup`, `labels`, `by` and each of `sides` is a column, or the name of one in a frame.
+    """
+    one_of(streams, "streams", (None, "rows", "columns"))
+    request = Request(
+        values=() if value is None else [value] if isinstance(value, str | int) else list(value),
+        subgroup=_given(subgroup, "subgroup"),
+        label=_given(labels, "labels"),
+        by=_given(by, "by"),
+        sides={role: _given(one, role) for role, one in (sides or {}).items() if one is not None},
+        streams=streams,
+        vector=vector,
+        sort=sort,
+        dates=dates,
+        events=events,
+    )
+    notes: list[str] = []
+    return Reading(_taken(data, request, notes), list(dict.fromkeys(notes)))
+
+
+def as_samples(
+    data: Any, subgroup: Any = None, labels: Any = None, vector: bool = False
+) -> Samples:
+    """The samples of data that must be one stream."""
+    samples, notes = take_samples(data, subgroup=subgroup, labels=labels, vector=vector)
+    if not isinstance(samples, Samples):
+        why = "".join(f" ({note})" for note in notes if "stream" in note)
+        raise ValueError(f"data must be one stream, got {len(samples)}{why}")
+    return samples
