@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspc.charts.one_run import for_one_run, over_runs
 from jaxspc.core import Value
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
@@ -66,6 +67,11 @@ class Track(NamedTuple):
 class Dynamics:
     """A chart's state and its step. All methods work elementwise; samples count from 1."""
 
+    # Whether `step` takes pairs of an observation and a uniform random number.
+    takes_uniform: ClassVar[bool] = False
+    # Whether the state has the shape of a vector observation, which `initial` cannot know.
+    state_is_vector: ClassVar[bool] = False
+
     def initial(self) -> Any:
         """The state before the first sample: a pytree of numbers."""
         raise NotImplementedError
@@ -106,8 +112,8 @@ class Recursion(Dynamics):
         signal if Y_n < lower or Y_n > upper
 
     Args:
-        update: the next statistic from the last one and an observation. It works elementwise,
-            and may rise, fall or turn with the observation.
+        update: the next statistic from the last one and an observation. It is written for one
+            run, and may rise, fall or turn with the observation.
         lower, upper: the chart signals strictly outside these. Each is None, a number, or a
             function of the sample number, which needs `settles`.
         start: the statistic before the first sample.
@@ -182,6 +188,9 @@ class Recursion(Dynamics):
                 "corners must be a function of the statistic, such as lambda y: (y - k, y + k), "
                 f"got {self.corners!r}"
             )
+        for name in ("update", "first", "lower", "upper"):
+            if callable(function := getattr(self, name)):
+                object.__setattr__(self, name, for_one_run(function))
 
     @property
     def is_linear(self) -> bool:
@@ -252,7 +261,11 @@ class Recursion(Dynamics):
 
     def step(self, state: Point, x: Value, sample: Value) -> Point:
         z = x if self.sign > 0 else -x
-        return Point(self.move(state.statistic, z, sample == 1), z)
+        # Unlike `move`, this takes observations of several numbers, on axes before the state's.
+        moved = over_runs(self.update, state.statistic)(self.reflect(state.statistic), z)
+        if self.first is not None:
+            moved = jnp.where(sample == 1, over_runs(self.first, state.statistic)(z), moved)
+        return Point(moved, z)
 
     def tracks(self, state: Point, sample: Value) -> tuple[Track, ...]:
         lower, upper = self.limits(sample)

@@ -36,6 +36,8 @@ class Radial(Dynamics):
     memory: Value = None
     allowance: Value = None
 
+    state_is_vector: ClassVar[bool] = True
+
     def initial(self) -> float:
         """It stands for a vector of zeros, whose length the observations set."""
         return 0.0

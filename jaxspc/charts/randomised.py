@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -44,6 +44,8 @@ class RandomisedSignal(Dynamics):
     plain: Any
     rise: Value
     fall: Value
+
+    takes_uniform: ClassVar[bool] = True
 
     def chances(self, side: Recursion) -> tuple[Value, Value]:
         """Of a signal on the lower limit of a side that may be mirrored, and on its upper one."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Dynamics, Recursion, Track, span_of
+from jaxspc.charts.one_run import for_one_run, over_runs
 from jaxspc.core import Value
 from jaxspc.numerics.ties import tie_slack
 
@@ -28,7 +29,7 @@ class VectorRecursion(Dynamics):
         signal if Y_(n,j) < lower_j or Y_(n,j) > upper_j for some j
 
     Args:
-        update: the next state from the last, a tuple, and an observation. It works elementwise.
+        update: the next state from the last, a tuple, and an observation, all of one run.
         start: the state before the first sample.
         lower, upper: the chart signals when a coordinate is strictly outside its limits. Each has
             one entry a coordinate, None for none.
@@ -69,6 +70,7 @@ class VectorRecursion(Dynamics):
 
     def __post_init__(self) -> None:
         held = self.__dict__
+        held["update"] = for_one_run(self.update)
         held["start"] = _entries(self.start, "start")
         size = len(self.start)
         for name in ("lower", "upper", "barrier"):
@@ -109,7 +111,7 @@ class VectorRecursion(Dynamics):
 
     def step(self, state: tuple[Value, ...], x: Any, sample: Value) -> tuple[Value, ...]:
         """The next state. It is reflected only when it is used, so it is smooth in `x`."""
-        moved = self.update(self.reflect(state), x)
+        moved = over_runs(self.update, state)(self.reflect(state), x)
         if not isinstance(moved, Sequence) or len(moved) != len(state):
             got = len(moved) if isinstance(moved, Sequence) else "one array"
             raise ValueError(f"update must return a tuple of {len(state)} coordinates, got {got}")

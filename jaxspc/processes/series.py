@@ -21,7 +21,7 @@ class TimeSeries(Process):
 
     A subclass defines `initial(key)`, the state s before the first sample of one run: numbers, or
     tuples of them. `given(state)` is the distribution of the next observation, and
-    `after(state, x)` the state after it; both work elementwise. In place of those two,
+    `after(state, x)` the state after it; both are written for one run. In place of those two,
     `step(state, key)` may return the next state and observation of one run. That is slower, and
     `estimate_gradient` cannot use it.
 
@@ -75,11 +75,11 @@ class TimeSeries(Process):
         return self.after(state, x), x
 
     def given(self, state: Any) -> Process:
-        """The distribution of the next observation. It works elementwise."""
+        """The distribution of the next observation."""
         raise ValueError(f"{type(self).__name__} must define step(), or given() and after()")
 
     def after(self, state: Any, x: Value) -> Any:
-        """The state once `x` has been observed. It works elementwise."""
+        """The state once `x` has been observed."""
         raise ValueError(f"{type(self).__name__} must define after(state, x) beside given()")
 
     def _lacks(self, method: str) -> ValueError:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Value, batch_shape, own_axes
+from jaxspc.core import PyTree, Real, Value, batch_shape, own_axes
 from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
@@ -89,16 +89,21 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
-def by_lane(function: Callable[..., Any], process: Process, *arguments: Any) -> Any:
-    """Call a function of a process for one run. Some fields may have a value for each lane."""
+def by_lane(
+    function: Callable[..., Any], process: Process, *arguments: PyTree, out_axes: PyTree = -1
+) -> Any:
+    """Maps a function of a process, written for one run, over the last axis of its arguments.
+
+    A field of the process may have a value for each lane too, as it does under a drift.
+    """
     leaves, structure = jax.tree.flatten(process)
     pairs = zip(leaves, own_axes(process), strict=True)
     axes = [0 if jnp.ndim(leaf) > own else None for leaf, own in pairs]
 
-    def one(leaves: list[Value], *arguments: Any) -> Any:
-        return as_floats(function(jax.tree.unflatten(structure, leaves), *arguments))
+    def one(leaves: list[Real], *arguments: PyTree) -> PyTree:
+        return function(jax.tree.unflatten(structure, leaves), *arguments)
 
-    return jax.vmap(one, (axes, *[-1] * len(arguments)), -1)(leaves, *arguments)
+    return jax.vmap(one, (axes, *[-1] * len(arguments)), out_axes)(leaves, *arguments)
 
 
 def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import processes_in
-from jaxspc.core import Value
+from jaxspc.charts.one_run import SHAPE_ERRORS
+from jaxspc.core import PyTree, Value, batch_shape, is_traced, is_user_defined, own_axes
 from jaxspc.processes import Change, Drift, Process, Source, TimeSeries
 from jaxspc.simulation.draws import as_floats, by_lane, sampler
 from jaxspc.simulation.paths import Purpose, observer
@@ -27,12 +29,47 @@ def has_law(process: Process) -> bool:
     return not isinstance(process, TimeSeries) or type(process).given is not TimeSeries.given
 
 
+def _given_by_lane(series: TimeSeries, memory: PyTree, shares_lists: bool) -> Process:
+    """Maps `given` over the lanes. Constant fields, and lists if so asked, get no lane axis."""
+    structures = []
+
+    def fields(series: TimeSeries, memory: PyTree) -> tuple[list[PyTree], list[PyTree]]:
+        distribution = series.given(memory)
+        if batch_shape(distribution):
+            raise ValueError("given() is written for a batch of runs")
+        leaves, structure = jax.tree.flatten(distribution)
+        structures.append(structure)
+        shared, mapped = [], []
+        for leaf, axes in zip(leaves, own_axes(structure), strict=True):
+            is_shared = not is_traced(leaf) or (shares_lists and axes > 0)
+            shared.append(leaf if is_shared else None)
+            mapped.append(None if is_shared else leaf)
+        return shared, mapped
+
+    pairs = zip(*by_lane(fields, series, memory, out_axes=(None, 0)), strict=True)
+    leaves = [mapped if shared is None else shared for shared, mapped in pairs]
+    return jax.tree.unflatten(structures[0], leaves)
+
+
 def law(process: Process, memory: Any) -> Process:
-    return process.given(memory) if isinstance(process, TimeSeries) else process
+    if not isinstance(process, TimeSeries):
+        return process
+    if is_user_defined(process):
+        for shares_lists in (True, False):
+            with contextlib.suppress(*SHAPE_ERRORS):
+                return _given_by_lane(process, memory, shares_lists)
+    return process.given(memory)
 
 
 def remembered(process: Process, memory: Any, x: Any) -> Any:
-    return as_floats(process.after(memory, x)) if isinstance(process, TimeSeries) else None
+    if not isinstance(process, TimeSeries):
+        return None
+    if is_user_defined(process):
+        with contextlib.suppress(*SHAPE_ERRORS):
+            state = as_floats(by_lane(type(process).after, process, memory, x))
+            if jax.tree.map(jnp.shape, state) == jax.tree.map(jnp.shape, memory):
+                return state
+    return as_floats(process.after(memory, x))
 
 
 class Feed:
@@ -53,7 +90,7 @@ class Feed:
             if not isinstance(process, TimeSeries):
                 return None
             keys = seed.streams(run, Purpose.OBSERVATIONS).fork(-1).jax_keys(number)
-            return by_lane(type(process).initial, process, keys)
+            return as_floats(by_lane(type(process).initial, process, keys))
 
         if self.shared:
             return first(self.processes[0], 0)
@@ -81,7 +118,8 @@ class Feed:
 
         def one(process: Any, memory: Any) -> tuple[Any, Any]:
             if not has_law(process):
-                return by_lane(type(process).step, process, memory, streams.jax_keys(sample))
+                keys = streams.jax_keys(sample)
+                return as_floats(by_lane(type(process).step, process, memory, keys))
             x = sampler(law(process, memory))(streams, sample)
             return remembered(process, memory, x), x
 

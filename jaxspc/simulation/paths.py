@@ -12,9 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.charts.joint import Both
-from jaxspc.charts.radial import Radial
-from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.core import Value
 from jaxspc.processes import Change, Drift, Process, Source
 from jaxspc.simulation.draws import Sampler, sampler
@@ -44,9 +41,10 @@ def on_lanes(tree: Any, run: Array) -> Any:
 
 def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) -> Any:
     """The state before sample 1, in the types that a step on an observation gives it."""
-    if isinstance(dynamics, Radial):
+    if dynamics.state_is_vector:
         if len(shape := getattr(jax.eval_shape(observe), "shape", ())) != 2:
-            raise ValueError(f"the {dynamics.name} chart needs a process that yields vectors")
+            name = dynamics.tracks(dynamics.initial(), 1)[0].name
+            raise ValueError(f"the {name} chart needs a process that yields vectors")
         return jnp.zeros(shape)
     state = on_lanes(dynamics.initial(), run)
     if all(leaf.dtype == jnp.result_type(float) for leaf in jax.tree.leaves(state)):
@@ -68,8 +66,7 @@ def _require_single(dynamics: Dynamics, state: Any, x: Array, sample: Array) -> 
 def step(dynamics: Dynamics, state: Any, x: Any, sample: Array) -> Any:
     """`dynamics.step`, with a plain refusal where the observation has the wrong length."""
     if isinstance(x, Array) and x.ndim == 1:
-        if isinstance(dynamics, Both | VectorRecursion):
-            _require_single(dynamics, state, x, sample)
+        _require_single(dynamics, state, x, sample)
         return dynamics.step(state, x, sample)
     with contextlib.suppress(TypeError):
         moved = dynamics.step(state, x, sample)

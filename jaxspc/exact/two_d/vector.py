@@ -27,6 +27,7 @@ ADVICE = "a coordinate may grow without bound, or move in very small steps"
 
 def _moved(chart: VectorRecursion, state: State, x: Value) -> State:
     """The next state, from one that has been reflected."""
+    state = tuple(jnp.broadcast_arrays(*state, x)[:-1])
     return replace(chart, barrier=None).step(state, x, None)  # type: ignore[return-value]
 
 
