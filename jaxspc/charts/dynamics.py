@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.charts.one_run import for_one_run, over_runs
+from jaxspc.charts.one_run import OneRun, for_one_run, over_runs
 from jaxspc.core import Value
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
@@ -158,7 +158,8 @@ class Recursion(Dynamics):
     sign: int = 1
 
     # The built-in charts say more about themselves, in three ways.
-    # First, the form of `update`. For a user's chart `exact.structure` reads it from the code.
+    # First, hints on the form of `update`. With a user's update they are ignored, and
+    # `exact.structure` derives them from the code.
     # It is affine in x, and smooth in the statistic but for `kinks`.
     affine: bool = False
     # It is affine, and ignores the statistic.
@@ -178,6 +179,9 @@ class Recursion(Dynamics):
     warning_limits: Callable[[Value], tuple[Value, Value]] | None = None
     display: Callable[[Track], Track] | None = None
 
+    # Whether the hints were read from `update` itself, whoever wrote it.
+    hints_are_derived: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.lower is None and self.upper is None:
             raise ValueError("a Recursion needs a lower or an upper limit, got neither")
@@ -191,6 +195,23 @@ class Recursion(Dynamics):
         for name in ("update", "first", "lower", "upper"):
             if callable(function := getattr(self, name)):
                 object.__setattr__(self, name, for_one_run(function))
+        self._drop_stale_hints()
+
+    def _drop_stale_hints(self) -> None:
+        """Keep only hints that still hold, since `dataclasses.replace` copies them all."""
+        stale: dict[str, bool | None] = {}
+        if isinstance(self.update, OneRun) and not self.hints_are_derived:
+            stale = {"affine": False, "memoryless": False, "plateau": False}
+            stale |= {"reference": None, "fades": None}
+        is_fixed = self.first is None and self.settles is None
+        has_zero_barrier = isinstance(self.barrier, int | float) and self.barrier == 0
+        starts_below = isinstance(self.start, int | float) and self.start < 0
+        if not (is_fixed and has_zero_barrier and self.lower is None) or starts_below:
+            stale["reference"] = None
+        if not (is_fixed and self.barrier is None and self.cut is None):
+            stale["memoryless"] = False
+        for name, value in stale.items():
+            object.__setattr__(self, name, value)
 
     @property
     def is_linear(self) -> bool:

@@ -30,7 +30,6 @@ from jaxspc.exact.one_d import (
 )
 from jaxspc.exact.structure import Analysed
 from jaxspc.exact.two_d import adaptive, autoregressive, dual, half_disc, paired_sums, vector
-from jaxspc.numerics.switches import STEPPED
 from jaxspc.processes import AR1, AR1Residuals, RiskMix, TimeSeries
 from jaxspc.processes.vectors import VectorProcess
 
@@ -137,7 +136,7 @@ def _(dynamics: VectorRecursion, problem: Problem, head_start: bool) -> Algorith
         raise no_exact_method("a chart of two coordinates on dependent data, or on vectors")
     if _on_counts(problem):
         raise no_exact_method("a chart of two coordinates on counts")
-    if vector.kind_of(dynamics) == STEPPED:
+    if vector.update_rounds(dynamics):
         raise no_exact_method("a chart of two coordinates whose update rounds")
     return vector.method(problem)
 

@@ -1,41 +1,82 @@
-"""A user's `update` as a graph of operations, and the straight pieces of which it is made."""
+"""A user's function as a graph of operations, from which its form can be read."""
 
 from __future__ import annotations
 
+import enum
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
-from jaxspc.core import Value
+from jaxspc.core import PyTree, Real
+from jaxspc.core.jaxprs import called_jaxpr, interpret
 
+STATISTIC, OBSERVATION = "statistic", "observation"
 MOST_PIECES = 16
+# A reduction over this many numbers at most is written out, so that its corners can be read.
+MOST_ELEMENTS = 16
+
+INEQUALITIES = ("lt", "le", "gt", "ge")
+_LOGICAL = (*INEQUALITIES, "eq", "ne", "and", "or", "not")
 _COPIES = ("convert_element_type", "broadcast_in_dim", "copy")
+_REARRANGING = ("broadcast_in_dim", "concatenate", "stack", "reshape", "squeeze", "slice")
+_ROUNDING = ("floor", "ceil", "round", "rem")
+_ELEMENTWISE = (
+    *_LOGICAL, *_ROUNDING, "add", "sub", "neg", "mul", "div", "abs", "sign", "max", "min", "clamp",
+    "select_n", "convert_element_type", "exp", "log", "log1p", "sqrt", "pow", "integer_pow",
+    "square", "tanh",
+)  # fmt: skip
+# Each reduction, and the name and function of the operation that it repeats.
+_REDUCTIONS: dict[str, tuple[str, Callable[[Real, Real], Real]]] = {
+    "reduce_max": ("max", jnp.maximum),
+    "reduce_min": ("min", jnp.minimum),
+    "reduce_sum": ("add", jnp.add),
+    "reduce_prod": ("mul", jnp.multiply),
+    "reduce_and": ("and", jnp.logical_and),
+    "reduce_or": ("or", jnp.logical_or),
+}
 
 
-def is_literal(value: Value, *among: float) -> bool:
-    """Whether a number is known without tracing, and is one of these if any are given."""
+def is_literal(value: object, *among: float) -> TypeGuard[float]:
+    """Return whether a number is known without tracing, and is one of these if any are given."""
     return isinstance(value, int | float) and (not among or value in among)
 
 
-class Piece(NamedTuple):
-    """`memory * statistic + gain * observation + offset`. A term that is absent is a literal 0."""
+class Dependence(enum.IntEnum):
+    """How a value depends on a function's arguments, from the simplest way to the hardest."""
 
-    memory: Value
-    gain: Value
-    offset: Value
+    CONSTANT = enum.auto()
+    AFFINE = enum.auto()
+    NONLINEAR = enum.auto()
+    ROUNDED = enum.auto()
+
+
+class Piece(NamedTuple):
+    """The function `memory * statistic + gain * observation + offset`.
+
+    A term that is absent has a literal 0 for its coefficient.
+    """
+
+    memory: Real
+    gain: Real
+    offset: Real
 
     @property
     def is_constant(self) -> bool:
         return is_literal(self.memory, 0) and is_literal(self.gain, 0)
 
-    def times(self, factor: Value) -> Piece:
+    def times(self, factor: Real) -> Piece:
         return Piece(*(0.0 if is_literal(part, 0) else part * factor for part in self))
 
     def plus(self, other: Piece) -> Piece:
@@ -45,7 +86,8 @@ class Piece(NamedTuple):
         return self.plus(other.times(-1.0))
 
 
-def _paired(name: str, first: Piece, second: Piece) -> Piece | None:
+def _combine(name: str, first: Piece, second: Piece) -> Piece | None:
+    """Return the result of an arithmetic operation on two pieces, or None if it is not affine."""
     if name in ("add", "sub"):
         return first.plus(second) if name == "add" else first.minus(second)
     if second.is_constant and not (name == "div" and is_literal(second.offset, 0)):
@@ -53,25 +95,36 @@ def _paired(name: str, first: Piece, second: Piece) -> Piece | None:
     return second.times(first.offset) if name == "mul" and first.is_constant else None
 
 
+def _constants(*values: float) -> tuple[Piece, ...]:
+    return tuple(Piece(0.0, 0.0, value) for value in values)
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation's result; or, without inputs, the "statistic", "observation" or a "constant"."""
+    """The result of an operation, or without inputs an argument or a constant.
+
+    Attributes:
+        name: the name of a JAX primitive, `STATISTIC`, `OBSERVATION` or "constant".
+        compute: gives the node's value from those of its inputs.
+        params: the primitive's parameters.
+    """
 
     name: str
     inputs: tuple[Node, ...] = ()
-    equation: Any = None
-    # A constant's value, or which of an operation's results this is.
-    value: Any = 0
+    compute: Callable[..., Real] | None = None
+    params: Mapping[str, object] = field(default_factory=dict)
+    shape: tuple[int, ...] = ()
+    is_float: bool = True
 
     @cached_property
     def reads(self) -> frozenset[str]:
-        """Which of the statistic and the observation it depends on."""
-        if self.name in ("statistic", "observation"):
+        """The set of those among `STATISTIC` and `OBSERVATION` on which the node depends."""
+        if self.name in (STATISTIC, OBSERVATION):
             return frozenset([self.name])
         return frozenset().union(*(node.reads for node in self.inputs))
 
     def walk(self, seen: set[Node] | None = None) -> Iterator[Node]:
-        """Every node that is not constant, once, each after its inputs."""
+        """Yield every node that is not constant, once, each after its inputs."""
         seen = set() if seen is None else seen
         if self.reads and self not in seen:
             seen.add(self)
@@ -79,93 +132,251 @@ class Node:
                 yield from node.walk(seen)
             yield self
 
-    def evaluate(self, known: dict[Node, Value]) -> Value:
-        if self.name == "constant":
-            return self.value
+    def evaluate(self, known: dict[Node, Real]) -> Real:
+        """Return the node's value. `known` holds the arguments, and gains every other node."""
         if self not in known:
-            equation, values = self.equation, [node.evaluate(known) for node in self.inputs]
-            typed = [
-                np.asarray(value, name.aval.dtype) if is_literal(value) else value
-                for value, name in zip(values, equation.invars, strict=True)
-            ]
-            settings = equation.primitive.get_bind_params(equation.params)
-            found = equation.primitive.bind(*typed, **settings)
-            known[self] = found[self.value] if equation.primitive.multiple_results else found
+            assert self.compute is not None
+            known[self] = self.compute(*(node.evaluate(known) for node in self.inputs))
         return known[self]
 
-    def function(self, statistic: Node | None = None) -> Callable[[Value, Value], Value]:
-        """It as an elementwise function. The `statistic` may be fed in at a later node."""
+    def function(self, statistic: Node | None = None) -> Callable[[Real, Real], Array]:
+        """Return the node as an elementwise function of the statistic and the observation.
 
-        def of_numbers(y: Value, z: Value) -> Value:
-            given = {"statistic": y, "observation": z}
+        If `statistic` is given, the first argument takes the place of that node.
+        """
+
+        def of_numbers(y: Real, z: Real) -> Real:
+            given = {STATISTIC: y, OBSERVATION: z}
             known = {node: given[node.name] for node in self.walk() if node.name in given}
             return self.evaluate(known if statistic is None else known | {statistic: y})
 
         return lambda y, z: jnp.vectorize(of_numbers)(jnp.asarray(y, float), jnp.asarray(z, float))
 
+    @property
+    def rounds(self) -> bool:
+        is_cast = self.name == "convert_element_type" and self.inputs[0].is_float
+        return self.name in _ROUNDING or (is_cast and not self.is_float)
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        """How the node depends on all the arguments together."""
+        if not self.reads or not self.inputs:
+            return Dependence.AFFINE if self.reads else Dependence.CONSTANT
+        if self.rounds:
+            return Dependence.ROUNDED
+        kinds = [node.dependence for node in self.inputs]
+        is_scaling = self.name in ("mul", "dot_general") and Dependence.CONSTANT in kinds
+        is_scaling |= self.name == "div" and kinds[1] == Dependence.CONSTANT
+        is_linear = is_scaling or self.name in ("add", "sub", "neg", *_COPIES, *_REARRANGING)
+        return max(kinds) if is_linear else max(*kinds, Dependence.NONLINEAR)
+
     @cached_property
     def pieces(self) -> tuple[Piece, ...] | None:
-        """At every point it equals one of these. None if it is not piecewise affine."""
-        if self.name in ("statistic", "observation"):
-            return (Piece(float(self.name == "statistic"), float(self.name != "statistic"), 0.0),)
-        if not self.reads:
-            value = self.evaluate({})
-            return None if np.ndim(value) else (Piece(0.0, 0.0, value),)
-        if self.name == "sign":
-            return Piece(0.0, 0.0, -1.0), Piece(0.0, 0.0, 1.0)
-        parts: list[Any] = [node.pieces for node in self.inputs[self.name == "select_n" :]]
-        if None in parts:
+        """Affine functions of which the node always equals one, or None if there are none such."""
+        if self.name == STATISTIC:
+            return (Piece(1.0, 0.0, 0.0),)
+        if self.name == OBSERVATION:
+            return (Piece(0.0, 1.0, 0.0),)
+        if self.shape:
             return None
-        found: list[Any] = [None]
+        if not self.reads:
+            return (Piece(0.0, 0.0, self.evaluate({})),)
+        if self.name == "sign":
+            return _constants(-1.0, 1.0)
+        if self.name in _LOGICAL:
+            return _constants(0.0, 1.0)
+        operands = self.inputs[1:] if self.name == "select_n" else self.inputs
+        parts = [node.pieces for node in operands if node.pieces is not None]
+        if len(parts) < len(operands) or self.rounds:
+            return None
+        found: list[Piece | None]
         if self.name in ("neg", "abs"):
-            found = [piece.times(-1.0) for piece in parts[0]] + [*parts[0]] * (self.name == "abs")
-        elif self.name in ("max", "min", "clamp", "select_n"):
+            found = [piece.times(-1.0) for piece in parts[0]]
+            found += parts[0] if self.name == "abs" else ()
+        elif self.name in ("max", "min", "clamp", "select_n", "convert_element_type"):
             found = list(itertools.chain(*parts))
-        elif self.name in ("add", "sub", "mul", "div"):
-            found = [_paired(self.name, *pair) for pair in itertools.product(*parts)]
-        is_known = len(found) <= MOST_PIECES and all(piece is not None for piece in found)
-        return tuple(found) if is_known else None
-
-
-def _nodes(closed: Any, inputs: list[Node]) -> list[Node]:
-    jaxpr = closed.jaxpr
-    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-    for name, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        nodes[name] = Node("constant", value=value)
-
-    def read(name: Any) -> Node:
-        if not isinstance(name, Literal):
-            return nodes[name]
-        kind: Any = name.aval
-        is_number = not kind.shape and kind.dtype.kind in "fi"
-        return Node("constant", value=float(name.val) if is_number else name.val)
-
-    for equation in jaxpr.eqns:
-        name, terms = equation.primitive.name, [read(name) for name in equation.invars]
-        body = equation.params.get({"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(name))
-        # The branches inside a longer function with a derivative of its own are for accuracy.
-        if body is not None and (name == "jit" or len(body.jaxpr.eqns) == 1):
-            found = _nodes(body, terms)
-        elif name in _COPIES and _keeps_value(equation, terms[0]):
-            found = terms[:1]
+        elif self.name in ("add", "sub", "mul") or (self.name == "div" and self.is_float):
+            found = [_combine(self.name, *pair) for pair in itertools.product(*parts)]
         else:
-            found = [Node(name, tuple(terms), equation, i) for i in range(len(equation.outvars))]
-        nodes.update(zip(equation.outvars, found, strict=True))
-    return [read(name) for name in jaxpr.outvars]
+            return None
+        affine = tuple(piece for piece in found if piece is not None)
+        return affine if len(affine) == len(found) <= MOST_PIECES else None
+
+    def compared(self) -> list[tuple[Node, Node]]:
+        """Return the pairs of nodes at whose equality this one has a corner or a jump."""
+        if not (self.inputs and self.inputs[0].is_float):
+            return []
+        if self.name in ("abs", "sign"):
+            return [(self.inputs[0], ZERO)]
+        if self.name in ("max", "min", "clamp", *INEQUALITIES):
+            return list(itertools.pairwise(self.inputs))
+        return []
 
 
-def _keeps_value(equation: Any, term: Node) -> bool:
-    before, after = equation.invars[0].aval, equation.outvars[0].aval
-    is_number = term.name == "constant" and is_literal(term.value) and after.dtype.kind == "f"
-    return before.shape == after.shape and (is_number or before.dtype == after.dtype)
+ZERO = Node("constant", compute=lambda: 0.0)
 
 
-def graph_of(update: Callable[[Value, Value], Value]) -> Node:
-    """The node of the next statistic."""
-    closed = jax.make_jaxpr(lambda y, z: update(y, z))(0.0, 0.0)
-    results = _nodes(closed, [Node("statistic"), Node("observation")])
-    if len(results) != 1 or closed.out_avals[0].shape:
+def _constant_node(value: ArrayLike, kind: ShapedArray) -> Node:
+    is_float = jnp.issubdtype(kind.dtype, jnp.floating)
+    number = value if isinstance(value, Array) else np.asarray(value, kind.dtype)
+    if isinstance(number, np.ndarray) and not kind.shape and kind.dtype.kind in "fi":
+        return Node("constant", compute=lambda: float(number), is_float=is_float)
+    return Node("constant", compute=lambda: number, shape=kind.shape, is_float=is_float)
+
+
+def _bind(equation: JaxprEqn, result: int, *values: Real) -> Real:
+    typed = [
+        np.asarray(value, variable.aval.dtype) if is_literal(value) else value  # type: ignore[attr-defined]
+        for value, variable in zip(values, equation.invars, strict=True)
+    ]
+    found = equation.primitive.bind(*typed, **equation.primitive.get_bind_params(equation.params))
+    return found[result] if equation.primitive.multiple_results else found
+
+
+def _is_copy(node: Node) -> bool:
+    """Return whether an operation passes its one input on unchanged."""
+    if node.name not in _COPIES or node.shape != node.inputs[0].shape:
+        return False
+    source = node.inputs[0]
+    if node.name != "convert_element_type" or node.params["old_dtype"] == node.params["new_dtype"]:
+        return True
+    return node.is_float and source.name == "constant" and is_literal(source.evaluate({}))
+
+
+def _rearranged(node: Node, parts: list[np.ndarray]) -> np.ndarray:
+    """Apply an operation that only moves numbers about to arrays of nodes."""
+    params: dict = dict(node.params)
+    if node.name == "concatenate":
+        return np.concatenate(parts, params["dimension"])
+    if node.name == "stack":
+        return np.stack(parts, params["axis"])
+    if node.name == "slice":
+        strides = params["strides"] or [1] * parts[0].ndim
+        return parts[0][
+            tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+        ]
+    if node.name == "broadcast_in_dim":
+        sizes = dict(zip(params["broadcast_dimensions"], parts[0].shape, strict=True))
+        aligned = parts[0].reshape([sizes.get(axis, 1) for axis in range(len(node.shape))])
+        return np.broadcast_to(aligned, node.shape)
+    if node.name == "reshape" and params["dimensions"] is not None:
+        return parts[0].transpose(params["dimensions"]).reshape(node.shape)
+    return parts[0].reshape(node.shape)
+
+
+def _elements(node: Node) -> np.ndarray | None:
+    """Return a small array as a NumPy array of scalar nodes, or None if it cannot be split."""
+    if not node.shape:
+        return np.array(node)
+    if math.prod(node.shape) > MOST_ELEMENTS:
+        return None
+    parts = [part for part in map(_elements, node.inputs) if part is not None]
+    if len(parts) == len(node.inputs) and node.name in _REARRANGING:
+        return _rearranged(node, parts)
+    if len(parts) == len(node.inputs) and node.name in _ELEMENTWISE:
+        operands = zip(*(np.broadcast_to(part, node.shape).flat for part in parts), strict=True)
+        entries = [_simplify(replace(node, inputs=inputs, shape=())) for inputs in operands]
+    elif not node.reads:
+        entries = [
+            Node("index", (node,), operator.itemgetter(index), is_float=node.is_float)
+            for index in np.ndindex(node.shape)
+        ]
+    else:
+        return None
+    return np.array(entries).reshape(node.shape)
+
+
+def _simplify(node: Node) -> Node:
+    """Drop a copy, and write a number that is taken from a small array in scalar operations."""
+    if _is_copy(node):
+        return node.inputs[0]
+    is_reduction = node.name in _REDUCTIONS or node.name == "dot_general"
+    if node.shape or not node.reads or not (is_reduction or node.name in _REARRANGING):
+        return node
+    parts = [part for part in map(_elements, node.inputs) if part is not None]
+    if len(parts) < len(node.inputs) or any(part.size == 0 for part in parts):
+        return node
+    if not is_reduction:
+        return _rearranged(node, parts).item()
+    if node.name != "dot_general":
+        (name, compute), terms = _REDUCTIONS[node.name], list(parts[0].flat)
+    elif parts[0].ndim == 1:
+        name, compute = _REDUCTIONS["reduce_sum"]
+        terms = [Node("mul", pair, jnp.multiply) for pair in zip(*parts, strict=True)]
+    else:
+        return node
+    return reduce(lambda *pair: Node(name, pair, compute, is_float=node.is_float), terms)
+
+
+def _operation_nodes(equation: JaxprEqn, inputs: list[Node]) -> list[Node]:
+    name, params = equation.primitive.name, dict(equation.params)
+    if name == "convert_element_type":
+        params["old_dtype"] = equation.invars[0].aval.dtype  # type: ignore[attr-defined]
+    nodes = []
+    for index, variable in enumerate(equation.outvars):
+        kind = variable.aval
+        assert isinstance(kind, ShapedArray)
+        compute, is_float = (
+            partial(_bind, equation, index),
+            jnp.issubdtype(kind.dtype, jnp.floating),
+        )
+        nodes.append(_simplify(Node(name, tuple(inputs), compute, params, kind.shape, is_float)))
+    return nodes
+
+
+def _is_worth_inlining(equation: JaxprEqn) -> bool:
+    """The branches inside a longer function with its own derivative are only for accuracy."""
+    called = called_jaxpr(equation)
+    if called is None or equation.primitive.name != "custom_jvp_call":
+        return True
+    names = [inner.primitive.name for inner in called.jaxpr.eqns]
+    return len(names) == 1 or set(names) <= {"max", "min"}
+
+
+class Graph(NamedTuple):
+    """The nodes of a function's arguments and of its results."""
+
+    arguments: list[Node]
+    results: list[Node]
+
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *arguments: Real) -> Graph:
+        """Trace a function. Its last argument is the observation, and any others the statistic."""
+        # A new function each time, since JAX would remember the trace of an old one.
+        traced = jax.make_jaxpr(lambda *values: function(*values))(*arguments)
+        names = [STATISTIC] * (len(arguments) - 1) + [OBSERVATION]
+        nodes = [Node(name, shape=np.shape(x)) for name, x in zip(names, arguments, strict=True)]
+        results = interpret(traced, nodes, _constant_node, _operation_nodes, _is_worth_inlining)
+        return cls(nodes, results)
+
+    def walk(self) -> list[Node]:
+        """Return every node that is not constant, each after its inputs."""
+        seen: set[Node] = set()
+        return [node for result in self.results for node in result.walk(seen)]
+
+    def evaluate(self, nodes: Sequence[Node], *arguments: Real) -> list[Real]:
+        known = dict(zip(self.arguments, arguments, strict=True))
+        return [node.evaluate(known) for node in nodes]
+
+
+def graph_of(update: Callable[[Real, Real], Real]) -> Node:
+    """Return the node of the next statistic."""
+    results = Graph.of(update, 0.0, 0.0).results
+    if len(results) != 1 or results[0].shape:
         raise ValueError(
             "a Recursion's update must give one number; for a longer state use VectorRecursion"
         )
     return results[0]
+
+
+def dependence(function: Callable[..., PyTree], *arguments: Real) -> Dependence:
+    """Return how a function's results depend on all its arguments together."""
+    return max(result.dependence for result in Graph.of(function, *arguments).results)
+
+
+def switches(function: Callable[[Array], PyTree], x: Array) -> list[Array]:
+    """Return values that change sign where an elementwise function has a corner or a jump."""
+    graph = Graph.of(function, x)
+    terms = [term for node in graph.walk() for pair in node.compared() for term in pair]
+    values = graph.evaluate(terms, x)
+    return [jnp.subtract(*pair) for pair in zip(values[::2], values[1::2], strict=True)]

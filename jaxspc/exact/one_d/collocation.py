@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from itertools import zip_longest
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxspc.core import Value
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.one_d import branches
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, previous
-from jaxspc.exact.one_d.panels import Panels, Special
+from jaxspc.exact.one_d.panels import Panels, Special, landing_slack
 from jaxspc.exact.one_d.product_rule import ORDER, Grid, crowding_for, of_order
 from jaxspc.exact.structure import Analysed, is_bent, may_fall
 from jaxspc.numerics.absorbing import Dense, precision
@@ -91,9 +92,9 @@ def _line(problem: Problem) -> Line:
     chart = problem.dynamics
     floor = chart.barrier
     if floor is None and chart.lower is None:
-        floor = branches.resting_floor(chart, problem.processes)
+        floor = branches.invariant_floor(chart, problem.processes)
     low, high = Line(chart, None, floor).span()
-    slack = precision(1e-10, 1e-5) * lax.stop_gradient(high - low)
+    slack = landing_slack(low, high)
 
     def widened(limit: Any, by: Value) -> Any:
         if callable(limit):
@@ -102,7 +103,11 @@ def _line(problem: Problem) -> Line:
 
     floor = floor - slack if floor is not None and chart.barrier is None else floor
     chart = replace(chart, lower=widened(chart.lower, -slack), upper=widened(chart.upper, slack))
-    return Line(chart, problem.warning, floor)
+    if chart.may_be_flat:
+        # A point mass on a jump must land in the panel whose formula holds there.
+        pairs = zip_longest(chart.kinks, chart.kink_sides, fillvalue=0.0)
+        chart = replace(chart, kinks=tuple(kink + side * slack for kink, side in pairs))
+    return Line(chart, problem.warning, floor).with_hidden_kinks()
 
 
 def _spread(line: Line, process: Process) -> Value:

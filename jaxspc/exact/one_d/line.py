@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.core import Value
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
-from jaxspc.exact.one_d.branches import resting_floor
-from jaxspc.exact.structure import is_bent, may_fall, turned, upright
+from jaxspc.exact.one_d.branches import invariant_floor, with_hidden_kinks
+from jaxspc.exact.structure import Analysed, is_bent, may_fall, turned, upright
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.roots import invert
@@ -49,13 +49,15 @@ def _lowest(chart: Recursion, observed: Observed, upper: Value) -> Value:
         return jnp.maximum(chart.fades, chart.update(chart.fades, least))
     starts = [chart.start] + ([chart.first(least)] if chart.first else [])
     if not chart.affine:
-        resting = invert(lambda y: y - chart.update(y, least), 0.0, upper, 1.0)
-        return reduce(jnp.minimum, starts, resting)
+        fixed_point = invert(lambda y: y - chart.update(y, least), 0.0, upper, 1.0)
+        return reduce(jnp.minimum, starts, fixed_point)
     offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
     typical = reduce(jnp.minimum, starts, jnp.minimum((offset + gain * mean) / (1 - memory), upper))
     swing = jnp.maximum(mean - least, 7 * sd) * gain / jnp.sqrt(1 - memory**2)
-    resting = reduce(jnp.minimum, starts, (offset + gain * least) / (1 - memory))
-    return jnp.maximum(typical - swing, resting)
+    fixed_point = reduce(jnp.minimum, starts, (offset + gain * least) / (1 - memory))
+    # With a negative memory the lowest landing is from the highest source.
+    rebound = offset + memory * jnp.maximum(upper, chart.start) + gain * least
+    return jnp.where(memory < 0, rebound, jnp.maximum(typical - swing, fixed_point))
 
 
 class Line(NamedTuple):
@@ -70,16 +72,26 @@ class Line(NamedTuple):
         chart = _rising(upright(problem.dynamics), problem.processes)
         floor = chart.barrier
         if floor is None and chart.lower is None and is_bent(chart):
-            floor = resting_floor(chart, problem.processes)
+            floor = invariant_floor(chart, problem.processes)
         elif floor is None and chart.lower is None:
             upper = chart.limits()[1]
             floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
             floor = reduce(jnp.minimum, floors)
+            if isinstance(chart, Analysed) and not chart.affine:
+                # That floor holds only if the update rises with the statistic.
+                floor = invariant_floor(chart, problem.processes, floor)
             # The range must not be empty, even where nearly every run ends at once.
             mean, sd = Observed(problem.processes[0], chart.sign).moments()
             spread = jnp.abs(chart.update(upper, mean + sd) - chart.update(upper, mean))
             floor = lax.stop_gradient(jnp.minimum(floor, upper - 1e-2 * spread))
-        return cls(chart, problem.warning, floor)
+        line = cls(chart, problem.warning, floor)
+        return line.with_hidden_kinks()
+
+    def with_hidden_kinks(self) -> Line:
+        """Return the line with the kinks that take a search of its range."""
+        if not (isinstance(self.chart, Analysed) and self.chart.kink_switches):
+            return self
+        return self._replace(chart=with_hidden_kinks(self.chart, *self.span()))
 
     def span(self, sample: Value = None) -> tuple[Value, Value]:
         lower, upper = self.chart.limits(sample)

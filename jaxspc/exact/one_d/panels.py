@@ -15,15 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Real, Value
 from jaxspc.exact.chain import vector
 from jaxspc.exact.one_d.line import Line
+from jaxspc.exact.structure import Analysed
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.crossing import crossing
 
 MOST_GENERATIONS = 24
 # Towards a floor that only bounds the range, panels widen beyond this many kernel widths.
 EVEN_WIDTHS = 12
+
+
+def landing_slack(low: Real, high: Real) -> Array:
+    """Return how far a limit is moved out, so that a point mass on it does not signal."""
+    return precision(1e-10, 1e-5) * lax.stop_gradient(jnp.asarray(high - low))
 
 
 class Special(NamedTuple):
@@ -81,7 +87,11 @@ class Panels(NamedTuple):
             orders = jnp.concatenate([own, jnp.maximum(kept[1], 0)]) + self.special.orders[:, None]
             places = jnp.concatenate([fixed, places.ravel()])
             orders = jnp.concatenate([jnp.full(len(fixed), -1.0), orders.ravel()])
-            return _roughest(places, orders, low, high, count)
+            near = precision(1e-8, 1e-5) * (high - low)
+            if isinstance(chart, Analysed) and chart.may_be_flat:
+                # The ARL may jump just beside a point mass, which then needs a panel of its own.
+                near = landing_slack(low, high) / 4
+            return _sharpest(places, orders, (low, high), near, count)
 
         start = jnp.zeros(count), jnp.full(count, jnp.inf, float)
         return lax.fori_loop(0, generations, earlier, start)[0]
@@ -128,11 +138,14 @@ class Panels(NamedTuple):
         return jnp.sum(jnp.where(inside & matters, 1.0, 0.0))
 
 
-def _roughest(
-    places: Array, orders: Array, low: Value, high: Value, count: int
+def _sharpest(
+    places: Array, orders: Array, span: tuple[Real, Real], near: Real, count: int
 ) -> tuple[Array, Array]:
-    """The `count` distinct places inside the range that have the least orders, and those orders."""
-    index, near = np.arange(len(places)), precision(1e-8, 1e-5) * (high - low)
+    """Return the `count` places in the span that have the least orders, and those orders.
+
+    Places within `near` of one another count as one.
+    """
+    index, (low, high) = np.arange(len(places)), span
     usable = (places > low + near) & (places < high - near) & (orders < jnp.inf)
     is_tied = (orders[:, None] == orders) & (index[:, None] < index)
     precedes = (orders[:, None] < orders) | is_tied

@@ -17,13 +17,13 @@ from jax import Array, lax
 from jaxspc.charts.dynamics import Pair, Recursion
 from jaxspc.core import Value
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
+from jaxspc.exact.expression import Dependence, dependence, switches
 from jaxspc.exact.one_d.line import previous
 from jaxspc.exact.two_d import ranges, shared_curves
 from jaxspc.exact.two_d.curves import crossings, curve_of
 from jaxspc.exact.two_d.plane import Axis
 from jaxspc.exact.two_d.vector import TOLERANCE, orders_of
 from jaxspc.numerics.quadrature import panel_edges
-from jaxspc.numerics.switches import AFFINE, dependence, switches
 from jaxspc.processes import AR1
 
 SIZES = (480, 1200, 3000)
@@ -89,8 +89,8 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     found = _found_range(chart, problem, size)
     reach = 3.7 * ranges.spread_at(size)
     along = Axis(jnp.array([-reach, reach]), deviations, 0.95)
-    is_straight = dependence(lambda z: chart.move(1.0, z, True), 0.0) <= AFFINE
-    is_straight &= dependence(lambda z: chart.update(1.0, z), 0.0) <= AFFINE
+    is_straight = dependence(lambda z: chart.move(1.0, z, True), 0.0) <= Dependence.AFFINE
+    is_straight &= dependence(lambda z: chart.update(1.0, z), 0.0) <= Dependence.AFFINE
 
     def statistics(axis: Axis) -> list[Array]:
         """Each side's, at the start and on the curves of the nodes."""

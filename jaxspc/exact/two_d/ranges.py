@@ -14,12 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, is_double
-from jaxspc.processes import Normal, Process
+from jaxspc.core import Value, is_double, is_user_defined
+from jaxspc.processes import Process
 
 State = tuple[Value, ...]
 PATHS = 192
 SCORES = np.linspace(-7, 7, 57)
+
+
+def is_plain_normal(process: Process) -> bool:
+    """Return whether a process is the built-in normal, whose density a method may write out."""
+    return process.is_gaussian and not is_user_defined(process)
 
 
 def spread_at(size: int) -> float:
@@ -55,8 +60,9 @@ def draws(processes: Sequence[Process], size: int) -> Array:
     scores = normal_scores(size)
 
     def from_process(process: Process) -> Array:
-        if type(process) is Normal:
-            return process.mean + process.sd * scores
+        if is_plain_normal(process):
+            mean, sd = process.moments()
+            return mean + sd * scores
         kept = SCORES if is_double() else SCORES.clip(-4.5, 4.5)
         levels = np.array([math.erfc(-score / 2**0.5) / 2 for score in kept])
         return process.quantile(levels)[np.searchsorted(SCORES[:-1] + 0.125, scores)]

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,13 +14,21 @@ from jax import Array
 from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.core import Value
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, no_exact_method
+from jaxspc.exact.expression import (
+    INEQUALITIES,
+    OBSERVATION,
+    Dependence,
+    Graph,
+    dependence,
+    switches,
+)
 from jaxspc.exact.one_d.line import no_required_nodes
+from jaxspc.exact.structure import with_reductions_written_out
 from jaxspc.exact.two_d import plane, ranges, shared_curves
 from jaxspc.exact.two_d.curves import curve_of
 from jaxspc.exact.two_d.plane import Axis, State
 from jaxspc.numerics.absorbing import Factored
-from jaxspc.numerics.switches import AFFINE, CONSTANT, comparisons, dependence, switches
-from jaxspc.processes import Normal, Process
+from jaxspc.processes import Process
 
 TOLERANCE = 4e-4
 ADVICE = "a coordinate may grow without bound, or move in very small steps"
@@ -146,8 +155,11 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
             span.edges[0] + jnp.diff(span.edges) * _skewed(axes[-1].nodes(), 1 / ratios[-1])
         )
     sources = plane.states(chart.reflect(chart.initial()), (nodes[0][:, None], nodes[1]))
-    move = partial(_moved, chart, sources)
-    limits, is_straight = len(_limit_gaps(chart, sources)), dependence(move, 0.0) <= AFFINE
+    move = partial(_moved, with_reductions_written_out(chart), sources)
+    limits, is_straight = (
+        len(_limit_gaps(chart, sources)),
+        dependence(move, 0.0) <= Dependence.AFFINE,
+    )
     declared = [] if chart.corners is None else chart.corners(sources)
     declared = list(declared) if isinstance(declared, tuple | list) else [declared]
 
@@ -199,26 +211,35 @@ LINEAR = Algorithm(
 KINKED = LINEAR._replace(sizes=LINEAR.sizes[1:])
 
 
-def kind_of(chart: VectorRecursion) -> int:
-    """How the update depends on the state and the observation together."""
-    return dependence(lambda a, b, x: chart.update((a, b), x), 0.0, 0.0, 0.0)
+def _graph(chart: VectorRecursion) -> Graph:
+    return Graph.of(lambda first, second, x: chart.update((first, second), x), 0.0, 0.0, 0.0)
 
 
-def _require_continuity(chart: VectorRecursion) -> None:
-    """Where the solution jumps, two chains could agree by chance."""
-    in_x = partial(_moved, chart, (1.0, 1.0))
-    if comparisons(lambda a, b, x: chart.update((a, b), x), 0.0, 0.0, 0.0) > comparisons(in_x, 0.0):
+def update_rounds(chart: VectorRecursion) -> bool:
+    """Return whether the update rounds, and so has jumps without number."""
+    return any(node.rounds for node in _graph(chart).walk())
+
+
+def _require_continuity(chart: VectorRecursion, graph: Graph) -> None:
+    """Refuse an update whose ARL jumps with the state, as two chains could agree by chance."""
+    jumps = [node for node in graph.walk() if node.name in (*INEQUALITIES, "sign")]
+    if any(OBSERVATION not in node.reads for node in jumps):
         raise no_exact_method(
             "an update that may jump with the state (write a mere corner with jnp.maximum, "
             "minimum, clip or abs)"
         )
-    if any(dependence(lambda x, i=i: in_x(x)[i], 0.0) == CONSTANT for i in chart.watched()):
+    if any(OBSERVATION not in graph.results[index].reads for index in chart.watched()):
         raise no_exact_method("a limit on a coordinate that the newest observation does not move")
 
 
 def method(problem: Problem) -> Algorithm:
-    _require_continuity(problem.dynamics)
-    is_affine = kind_of(problem.dynamics) == AFFINE
-    if not is_affine or any(type(process) is not Normal for process in problem.processes):
+    """Return the algorithm for a chart of two coordinates on continuous data."""
+    chart = problem.dynamics
+    # This refuses an update that returns the wrong number of coordinates.
+    jax.eval_shape(partial(_moved, chart, (0.0, 0.0)), 0.0)
+    graph = _graph(chart)
+    _require_continuity(chart, graph)
+    is_affine = max(result.dependence for result in graph.results) == Dependence.AFFINE
+    if not is_affine or not all(map(ranges.is_plain_normal, problem.processes)):
         return GENERAL
-    return LINEAR if len(problem.dynamics.watched()) == 1 else KINKED
+    return LINEAR if len(chart.watched()) == 1 else KINKED
