@@ -15,6 +15,7 @@ from jaxspc.charts.randomised import RandomisedSignal
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.charts.vector_recursion import VectorRecursion
+from jaxspc.exact import step_scores
 from jaxspc.exact.chain import Algorithm, Problem, no_exact_method
 from jaxspc.exact.counts import cells, lattice, randomised, splitting
 from jaxspc.exact.one_d import (
@@ -103,6 +104,8 @@ def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Algorithm:
         return cells.CELLS
     if rounds:
         raise no_exact_method("an update that rounds, unless corners= or kinks= lists its jumps")
+    if step_scores.applies(problem):
+        return step_scores.algorithm(splitting.SPLITTING)
     return collocation.method(problem) or nystrom.method(problem)
 
 
@@ -111,7 +114,7 @@ def _(dynamics: Pair, problem: Problem, head_start: bool) -> Algorithm:
     side = dynamics.upper
     if not isinstance(side, Recursion):
         raise no_exact_method("this chart when it is two-sided: its state has four dimensions")
-    if side.reference is None:
+    if side.reference is None or dynamics.lower.reference is None:
         raise no_exact_method("this chart when it is two-sided")
     if _on_ar1(problem):
         if problem.warning is not None or side.cut is not None or not dynamics.alike:

@@ -204,7 +204,7 @@ class Node:
 
     def compared(self) -> list[tuple[Node, Node]]:
         """Return the pairs of nodes at whose equality this one has a corner or a jump."""
-        if not (self.inputs and self.inputs[0].is_float):
+        if not any(node.is_float for node in self.inputs):
             return []
         if self.name in ("abs", "sign"):
             return [(self.inputs[0], ZERO)]

@@ -99,6 +99,11 @@ def may_fall(chart: Recursion) -> bool:
     return isinstance(chart, Analysed) and chart.may_fall
 
 
+def may_be_flat(chart: Recursion) -> bool:
+    """Return whether the update may put a point mass anywhere but on its barrier."""
+    return isinstance(chart, Analysed) and chart.may_be_flat
+
+
 def turned(chart: AnyRecursion, direction: Real) -> AnyRecursion:
     """Return the same chart, fed with `direction` (1 or -1) times what it was."""
     first = chart.first

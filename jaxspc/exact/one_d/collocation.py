@@ -29,6 +29,9 @@ from jaxspc.numerics.crossing import crossing
 from jaxspc.numerics.quadrature import gauss_legendre
 from jaxspc.processes import Process
 
+# A flat branch carries a jump on as a jump. It only shrinks it, by the branch's probability.
+FLAT_ORDER = 0.25
+
 
 def _rising_step(grid: Grid, process: Process, states: Array, sample: Value) -> Step:
     line, sources = grid.line, grid.sources
@@ -158,7 +161,13 @@ def _panels(problem: Problem, jumps: bool) -> Panels:
 
     bends = [1.0 if chart.turn is None else 0.5] * (len(chart.corners_at(0.0)) * (1 + jumps))
     width = reduce(jnp.minimum, [_spread(line, process) for process in processes])
-    return Panels(line, width, Special(special, lax.stop_gradient(vector(bends + orders))))
+    all_orders = vector(bends + orders)
+    if jumps and chart.may_be_flat:
+        middle = vector([sum(line.span()) / 2])
+        z = special(middle)[:, 0]
+        slope = jax.jvp(lambda z: chart.update(middle, z) + 0 * z, (z,), (jnp.ones_like(z),))[1]
+        all_orders = jnp.where(slope == 0, FLAT_ORDER, all_orders)
+    return Panels(line, width, Special(special, lax.stop_gradient(all_orders)))
 
 
 def _equal(first: Value, second: Value) -> bool:
@@ -181,7 +190,7 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
     places = of_order(coarse, lambda order: gauss_legendre(order)[0], "edge")
     order = len(places)
     places = places if crowding is None else crowding.place(places)
-    settled = panels.edges(None, count)
+    settled = panels.edges(None, count, coarse)
 
     def states(edges: Array, sample: Value) -> Array:
         return line.states((edges[:-1, None] + jnp.diff(edges)[:, None] * places).ravel(), sample)
@@ -190,7 +199,7 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
         before = edges = settled
         if sample is not None:
             both = vector([previous(sample), sample])
-            before, edges = jax.vmap(lambda sample: panels.edges(sample, count))(both)
+            before, edges = jax.vmap(lambda sample: panels.edges(sample, count, coarse))(both)
         grid = Grid(line, states(before, previous(sample)), edges, crowding, coarse, order)
         build = _bent_step if may_fall(line.chart) else _rising_step
         found = build(grid, process, states(edges, sample), sample)

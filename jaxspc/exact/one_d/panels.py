@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Real, Value
+from jaxspc.core import Bool, Real, Value
 from jaxspc.exact.chain import vector
 from jaxspc.exact.one_d.line import Line
-from jaxspc.exact.structure import Analysed
+from jaxspc.exact.structure import may_be_flat
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.crossing import crossing
 
@@ -76,7 +76,8 @@ class Panels(NamedTuple):
         line, rows = self.line, len(self.special.orders)
         chart, fixed = line.chart, line.corners()
         is_affine = chart.is_linear
-        generations = min(count, MOST_GENERATIONS) if rows else 1
+        generations = count if may_be_flat(chart) else min(count, MOST_GENERATIONS)
+        generations = generations if rows else 1
 
         def earlier(done: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
             now = None if sample is None else sample + generations - 1 - done
@@ -88,7 +89,7 @@ class Panels(NamedTuple):
             places = jnp.concatenate([fixed, places.ravel()])
             orders = jnp.concatenate([jnp.full(len(fixed), -1.0), orders.ravel()])
             near = precision(1e-8, 1e-5) * (high - low)
-            if isinstance(chart, Analysed) and chart.may_be_flat:
+            if may_be_flat(chart):
                 # The ARL may jump just beside a point mass, which then needs a panel of its own.
                 near = landing_slack(low, high) / 4
             return _sharpest(places, orders, (low, high), near, count)
@@ -96,11 +97,17 @@ class Panels(NamedTuple):
         start = jnp.zeros(count), jnp.full(count, jnp.inf, float)
         return lax.fori_loop(0, generations, earlier, start)[0]
 
-    def edges(self, sample: Value, panels: int) -> Array:
-        """Most panels may end at kinks. The others part the stretches that are too wide."""
+    def edges(self, sample: Value, panels: int, coarse: Bool) -> Array:
+        """Return the panels' ends: kinks for most, and others that part the widest stretches."""
         low, high = (vector([end]) for end in self.line.span(sample))
         count = max(panels - 1 - panels // 4, len(self.line.corners()))
-        breaks = jnp.concatenate([low, jnp.sort(self.kinks(sample, count)), high])
+        kinks = self.kinks(sample, count)
+        if may_be_flat(self.line.chart):
+            # No node may see a jump that was left out. The coarse chain leaves out two more, and
+            # so agrees only if the last that were kept no longer matter.
+            is_last = np.arange(count) >= max(count - 2, len(self.line.corners()))
+            kinks = jnp.where(coarse & is_last, high, kinks)
+        breaks = jnp.concatenate([low, jnp.sort(kinks), high])
         even, is_used = self._evened(breaks, high), breaks[:-1] < high
         widths = jnp.diff(even)
         excess = jnp.maximum(widths - widths.sum() / panels, 1e-9 * widths)

@@ -1,0 +1,126 @@
+"""Users' updates that are easy to misread, against closed forms and small exact chains."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxspc as spc
+from tests.closeness import approx
+
+
+def own(recursion):
+    class Own(spc.Chart):
+        h: float = spc.parameter()
+
+        def recursion(self):
+            return recursion(self.h)
+
+    return Own
+
+
+def assert_matches_simulation(chart, process=0.0):
+    runs = spc.simulate(chart, process, key=0, runs=100_000)
+    assert abs(spc.arl(chart, process) - runs.mean) < 4 * runs.stderr
+
+
+swinging = own(lambda h: spc.Recursion(lambda y, x: -0.9 * y + x, upper=h))
+signs = own(lambda h: spc.Recursion(lambda y, x: jnp.maximum(0, y + jnp.sign(x)), upper=h))
+thin = own(
+    lambda h: spc.Recursion(
+        lambda y, x: jnp.where((y * y > 0.09) & (y * y < 0.0949), 3.0, 0.8 * y + 0.2 * x),
+        lower=-h,
+        upper=h,
+    )
+)
+
+
+class Clipped(spc.Cusum):
+    def recursion(self):
+        return dataclasses.replace(
+            super().recursion(), update=lambda y, x: y + jnp.minimum(x, 1.5) - self.k
+        )
+
+
+def test_a_negative_memory_has_no_false_floor():
+    # The statistic less nothing is an AR(1) series from 0, solved here on a fine grid.
+    edges = np.linspace(-14, 5, 1901)
+    sources = np.r_[0, (edges[1:] + edges[:-1]) / 2]
+    moves = np.diff(stats.norm.cdf(edges + 0.9 * sources[:, None]), axis=1)
+    inside = np.linalg.solve(np.eye(1900) - moves[1:], np.ones(1900))
+    assert spc.arl(swinging(5.0)) == approx(1 + moves[0] @ inside, rel=2e-4)
+
+
+def test_a_barrier_above_the_limit_signals_at_once():
+    chart = own(
+        lambda h: spc.Recursion(lambda y, x: jnp.maximum(1.0, 0.5 * y + x), upper=h, start=1.0)
+    )
+    # On the limit itself, every step sets out from the barrier.
+    assert spc.arl(chart(np.array([0.5, 1.0]))) == approx([1, 1 / stats.norm.sf(0.5)], rel=1e-8)
+
+
+def test_a_max_on_the_last_statistic_may_lie_above_the_limit():
+    chart = own(lambda h: spc.Recursion(lambda y, x: 0.5 * jnp.maximum(y, 1.0) + x, upper=h))
+    assert spc.arl(chart(0.8)) == approx(1 / stats.norm.sf(0.3), rel=1e-8)
+
+
+def test_hints_do_not_outlive_their_update():
+    assert spc.arl(Clipped(0.5, 4), 1.0) == approx(12.4861, rel=1e-5)
+
+
+def test_hints_that_no_longer_hold_are_dropped():
+    plain = spc.Cusum(0.5, 4).recursion()
+    assert plain.reference == 0.5
+    for change in ({"barrier": -1.0}, {"lower": -1.0}, {"start": -1.0}, {"update": jnp.add}):
+        assert dataclasses.replace(plain, **change).reference is None
+    claimed = spc.Recursion(lambda y, x: y * x, upper=1, affine=True, memoryless=True, fades=0.0)
+    assert (claimed.affine, claimed.memoryless, claimed.fades) == (False, False, None)
+
+
+def test_a_sign_cusum_on_its_limit_does_not_signal():
+    # A reflected simple random walk first reaches n after n (n + 1) steps on average.
+    assert [spc.arl(signs(h)) for h in (4.0, 4.5, 3.99)] == approx([30, 30, 20], rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_random_walk_between_two_limits_may_rest_on_either():
+    walk = own(
+        lambda h: spc.Recursion(lambda y, x: y + jnp.where(x > 0, 1, -1), lower=-2.0, upper=h)
+    )
+    assert spc.arl(walk(3.0)) == approx(3 * 4, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_lower_limit_under_the_barrier_never_signals():
+    chart = own(lambda h: spc.Recursion(lambda y, x: y + x - 0.5, lower=-1, upper=h, barrier=0))
+    assert spc.arl(chart(4.0)) == approx(335.367577, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("update", "h", "settings"),
+    [
+        (lambda y, x: jnp.maximum(0, y + jnp.clip(x, -1, 1) - 0.5), 1.0, {}),
+        (lambda y, x: 0.8 * y + 0.2 * jnp.sign(x), 0.7, {"lower": -0.7}),
+        (lambda y, x: jnp.where((y - 0.3) ** 2 < 1e-5, 3.0, 0.8 * y + 0.2 * x), 0.8, {}),
+        (lambda y, x: x - 3 * jnp.tanh(y / 2), 4.0, {}),
+        (lambda y, x: jnp.max(jnp.array([0, y + x - 0.5, y - x - 1])), 3.0, {}),
+        (lambda y, x: y + sum(jnp.exp(-((x - c) ** 2)) for c in (1, 2)) - 0.6, 1.5, {"barrier": 0}),
+    ],
+)
+def test_against_simulation(update, h, settings):
+    assert_matches_simulation(own(lambda h: spc.Recursion(update, upper=h, **settings))(h))
+
+
+@pytest.mark.slow
+def test_a_thin_condition_on_the_statistic_is_found():
+    assert_matches_simulation(thin(0.8))
+
+
+@pytest.mark.slow
+def test_a_sign_cusum_has_a_slope_in_the_shift():
+    low, high = spc.arl(signs(4.0), np.array([0.299, 0.301]))
+    assert jax.grad(spc.arl, 1)(signs(4.0), 0.3) == approx((high - low) / 0.002, rel=1e-4)
