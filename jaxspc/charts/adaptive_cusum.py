@@ -11,41 +11,47 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search, sided_option, unsolvable
 from jaxspc.charts.dynamics import Dynamics, Track, by_side, observation_track, side_name
 from jaxspc.charts.siegmund import shu_jiang_h
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Bool, Real, Rule, parameter
 from jaxspc.numerics.roots import invert
 from jaxspc.processes import Process
 
 
 class AdaptiveState(NamedTuple):
-    total: Value
-    estimate: Value
-    observation: Value
+    """The sum before it is reset to 0, the estimate of the shift, and the last `z`."""
+
+    total: Real
+    estimate: Real
+    observation: Real
 
 
 @dataclass(frozen=True)
 class AdaptiveSum(Dynamics):
-    """One side of an adaptive CUSUM. `z` is the observation times `sign`."""
+    """One side of an adaptive CUSUM, in which `z` is the observation times `sign`."""
 
     chart: AdaptiveCusum
     sign: int
 
-    def estimate(self, previous: Value, z: Value) -> Value:
-        """The estimate of the shift, before it is held at `delta_min`."""
+    def estimate(self, previous: Real, z: Real) -> Real:
+        """Returns the next estimate of the shift, before it is held at `delta_min`."""
         error, huber = z - previous, self.chart.huber
         damped = error if huber is None else jnp.clip(error, -huber, huber)
         return z - (1 - self.chart.lam) * damped
 
-    def observation_for(self, previous: Value, estimate: Value) -> Value:
-        """The inverse of `estimate`."""
+    def observation_for(self, previous: Real, estimate: Real) -> Real:
+        """Returns the `z` that moves the estimate from `previous` to `estimate`."""
         lam, huber, change = self.chart.lam, self.chart.huber, estimate - previous
         damped = change / lam if huber is None else jnp.clip(change / lam, -huber, huber)
         return estimate + (1 - lam) * damped
 
-    def divisor(self, estimate: Value) -> Value:
+    def divisor(self, estimate: Real) -> Real:
+        """Returns the approximate limit of the plain CUSUM for this shift, which scales the
+        increment.
+        """
         # As h(k) falls to 0 the increment grows without bound; past that point it stays huge.
         return jnp.maximum(shu_jiang_h(estimate / 2, self.chart.nominal_arl), 1e-9)
 
-    def advance(self, total: Value, previous: Value, z: Value) -> tuple[Value, Value]:
+    def advance(self, total: Real, previous: Real, z: Real) -> tuple[Real, Real]:
+        """Returns the sum and the estimate after the observation `z`."""
         estimate = self.estimate(previous, z)
         estimate = jnp.where(estimate > self.chart.delta_min, estimate, self.chart.delta_min)
         increment = (z - estimate / 2) / self.divisor(estimate)
@@ -54,18 +60,18 @@ class AdaptiveSum(Dynamics):
     def initial(self) -> AdaptiveState:
         return AdaptiveState(0.0, self.chart.delta_0, 0.0)
 
-    def step(self, state: AdaptiveState, x: Value, sample: Value) -> AdaptiveState:
+    def step(self, state: AdaptiveState, x: Real, sample: Real) -> AdaptiveState:
         z = self.sign * x
         return AdaptiveState(*self.advance(state.total, state.estimate, z), z)
 
-    def tracks(self, state: AdaptiveState, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: AdaptiveState, sample: Real) -> tuple[Track, ...]:
         total = jnp.maximum(state.total, 0.0)
         track = Track(side_name(self.sign), total, None, self.chart.h, self.sign)
         if self.chart.shewhart is None:
             return (track,)
         return track, observation_track(state.observation, self.chart.shewhart, self.sign)
 
-    def inside_warning(self, state: AdaptiveState, warning: Value) -> Value:
+    def inside_warning(self, state: AdaptiveState, warning: Real) -> Bool:
         return state.total < warning
 
 
@@ -97,14 +103,14 @@ class AdaptiveCusum(Chart):
         395.5
     """
 
-    lam: Value = parameter(above=0, at_most=1)
-    delta_min: Value = parameter(above=0)
-    delta_0: Value = parameter(above=0)
-    h: Value = parameter(above=0)
-    nominal_arl: Value = parameter(default=400.0, at_least=10, kw_only=True)
+    lam: Real = parameter(above=0, at_most=1)
+    delta_min: Real = parameter(above=0)
+    delta_0: Real = parameter(above=0)
+    h: Real = parameter(above=0)
+    nominal_arl: Real = parameter(default=400.0, at_least=10, kw_only=True)
     sided: str = sided_option("upper")
-    huber: Value = parameter(at_least=0, optional=True, kw_only=True)
-    shewhart: Value = parameter(above=0, optional=True, kw_only=True)
+    huber: Real | None = parameter(at_least=0, optional=True, kw_only=True)
+    shewhart: Real | None = parameter(above=0, optional=True, kw_only=True)
 
     def rules(self) -> Iterator[Rule]:
         for name in ("delta_min", "delta_0"):
@@ -117,7 +123,7 @@ class AdaptiveCusum(Chart):
     def recursion(self) -> Dynamics:
         return by_side(self.sided, lambda sign: AdaptiveSum(self, sign))
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if self.nominal_arl is None:
             raise unsolvable(self, "nominal_arl", "it only sets the scale of h")
         if name == "h":

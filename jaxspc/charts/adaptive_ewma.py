@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Search, Standardising
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes import Process
 
 
@@ -32,9 +32,9 @@ class AdaptiveEwma(Standardising):
         10.969
     """
 
-    lam: Value = parameter(above=0, at_most=1)
-    k: Value = parameter(at_least=0)
-    h: Value = parameter(above=0)
+    lam: Real = parameter(above=0, at_most=1)
+    k: Real = parameter(at_least=0)
+    h: Real = parameter(above=0)
 
     sided: ClassVar[str] = "two"
 
@@ -51,7 +51,7 @@ class AdaptiveEwma(Standardising):
             display=lambda track: as_level(track, "adaptive EWMA"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name == "lam":
             return Search(0.15, 0.01, 1.0)
         if name == "k":

@@ -1,4 +1,4 @@
-"""What every chart has in common."""
+"""The base class of charts, and the checks that a chart is ready to run."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from jaxspc.charts.sampling import Sampling
 from jaxspc.core import (
     Model,
     Real,
-    Value,
     is_traced,
     is_user_defined,
     option,
@@ -27,15 +26,15 @@ SIDES = ("upper", "lower", "two")
 
 
 class Search(NamedTuple):
-    """Where a solver starts to look for a field, and the bounds that it keeps to."""
+    """A starting value for a field that is being solved for, and the bounds of the search."""
 
-    guess: Value
-    low: Value
-    high: Value
+    guess: Real
+    low: Real
+    high: Real
 
 
 class Opposed(NamedTuple):
-    """The limits that detect a fall and a rise, which unbiased limits balance."""
+    """The names of the limits that detect a fall and a rise, which unbiased limits balance."""
 
     lower: str
     upper: str
@@ -53,13 +52,14 @@ class Alone(NamedTuple):
     process: Process
 
 
-def unit_of(*numbers: Value) -> Value:
-    """1, or less where these values of a field show that it is measured in small units."""
+def unit_of(*numbers: Real) -> Real:
+    """Returns 1, or less where these values of a field show that it is in small units."""
     largest = reduce(jnp.maximum, [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in numbers])
     return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
 
 
 def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
+    """Returns the error for a field that was left out but cannot be solved for."""
     return ValueError(
         f"{type(chart).__name__}.{name} cannot be solved for, as {reason}: give it a value"
     )
@@ -107,10 +107,11 @@ class Chart(Model):
     how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
 
     def recursion(self) -> Dynamics:
+        """Returns the rule by which an observation moves the chart's statistic."""
         raise NotImplementedError(f"{type(self).__name__} must define recursion()")
 
     def sampling(self) -> Sampling | None:
-        """The rule for variable sampling intervals; None where the interval is always 1."""
+        """Returns the rule for variable sampling intervals, or None if they are all 1."""
         return None
 
     def with_fixed_intervals(self) -> Chart:
@@ -139,15 +140,17 @@ class Chart(Model):
         return ()
 
     def side(self) -> str:
-        """ "upper", "lower" or "two": the changes that the chart looks for."""
+        """Returns "upper", "lower" or "two", for the changes that the chart detects."""
         if hasattr(self, "sided"):
             return self.sided
+        # Any recursion with limits will do, whatever its class.
         recursion: Any = self.with_fields(**dict.fromkeys(self.missing(), 0.5)).recursion()
         if recursion.lower is not None and recursion.upper is not None:
             return "two"
         return "upper" if (recursion.lower is None) == (recursion.sign > 0) else "lower"
 
     def limit_field(self) -> str:
+        """Returns the name of the control limit, the field with which the ARL rises."""
         solvable = [
             name
             for name, domain in self.domains.items()
@@ -156,12 +159,12 @@ class Chart(Model):
         return self.limit_name or (solvable or list(self.domains))[-1]
 
     def opposed(self) -> Opposed | None:
-        """None unless the chart is two-sided, and lacks both of these limits."""
+        """Returns the two limits of a two-sided chart that lacks both, and otherwise None."""
         ends = [name for end in ("lower", "upper") for name in self.missing() if name.endswith(end)]
         return Opposed(ends[0], ends[1]) if len(ends) == 2 and self.side() == "two" else None
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
-        """How to look for a field. Other fields may still be None."""
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
+        """Returns where to search for the field `name`. Other fields may still be None."""
         domain = self.domains[name]
         low = domain.low if domain.low_included else domain.low + 1e-9
         high = domain.high if domain.high_included else domain.high - 1e-9
@@ -170,15 +173,15 @@ class Chart(Model):
         return Search(max(low, 0.0) + 1.0, low, high)
 
     def centred_on(self, process: Process) -> Self:
-        """This chart with any centre and scale that it lacks taken from the in-control process."""
+        """Returns this chart with a missing centre and scale taken from the process."""
         return self
 
     def padded(self) -> Chart:
-        """A concrete chart in a form whose compiled programs serve lists of other lengths too."""
+        """Returns this chart with its lists padded, so that other lengths share its programs."""
         return self
 
     def check_process(self, process: Process) -> None:
-        """Refuse a process for which the chart is not fully defined."""
+        """Raises ValueError for a process on which the chart is not fully defined."""
 
 
 class Standardising(Chart):
@@ -188,15 +191,16 @@ class Standardising(Chart):
     must be given, or filled in from the in-control process by `calibrate` or `design`.
     """
 
-    center: Value = parameter(optional=True, kw_only=True, units="level")
-    scale: Value = parameter(above=0, optional=True, kw_only=True, units="distance")
+    center: Real | None = parameter(optional=True, kw_only=True, units="level")
+    scale: Real | None = parameter(above=0, optional=True, kw_only=True, units="distance")
 
     has_center_and_scale: ClassVar[bool] = True
 
     def stated_center_and_scale(self) -> tuple[Real | None, Real | None]:
         return self.center, self.scale
 
-    def standard(self) -> tuple[Value, Value]:
+    def standard(self) -> tuple[Real, Real]:
+        """Returns the centre and the scale, with 0 and 1 for those left out."""
         return (
             0.0 if self.center is None else self.center,
             1.0 if self.scale is None else self.scale,
@@ -228,7 +232,7 @@ class Standardising(Chart):
 
 
 def _looks_unstandardised(process: Process) -> bool:
-    """Whether a user's process, which does not say, is of counts, times or the like."""
+    """Whether a user's process seems to be of counts or times, without saying so."""
     if not is_user_defined(process) or process.defines("standardised"):
         return False
     low, high = process.support()
@@ -244,22 +248,24 @@ def _looks_unstandardised(process: Process) -> bool:
     return not is_traced(mean) and bool(np.any(mean != 0))
 
 
-def sided_option(default: str) -> Any:
+def sided_option(default: str) -> str:
+    """Declares the field `sided`, which is one of `SIDES`."""
     return option(default=default, choices=SIDES)
 
 
-def require_chart(chart: Any) -> None:
+def require_chart(chart: object) -> None:
+    """Raises ValueError for anything but a chart."""
     if not isinstance(chart, Chart):
         raise ValueError(f"chart must be a chart such as Cusum(k=0.5, h=4), got {chart!r}")
 
 
 def processes_in(source: Source) -> tuple[Process, ...]:
-    """The distributions from which a source draws observations."""
+    """Returns the distributions from which a source draws observations."""
     return source.component_processes()
 
 
 def require_runnable(chart: Chart, source: Source) -> None:
-    """Refuse a chart and a source that are incomplete, invalid or unfit for one another."""
+    """Raises ValueError if the two are incomplete, invalid or unfit for one another."""
     require_chart(chart)
     require_complete(chart)
     require_complete(source)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.cusum import search_center, search_h
 from jaxspc.charts.dynamics import Recursion, Track
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes import Process
 
 
@@ -30,18 +30,19 @@ class CrosierCusum(Chart):
         [222.87   8.45]
     """
 
-    k: Value = parameter(at_least=0, units="distance")
-    h: Value = parameter(above=0, units="distance")
-    center: Value = parameter(default=0.0, kw_only=True, units="level")
+    k: Real = parameter(at_least=0, units="distance")
+    h: Real = parameter(above=0, units="distance")
+    center: Real = parameter(default=0.0, kw_only=True, units="level")
 
     sided: ClassVar[str] = "two"
 
     def recursion(self) -> Recursion:
         # The state is the sum before it is shrunk, which is smooth in the observation.
-        def shrink(total: Value) -> Value:
+        def shrink(total: Real) -> Real:
+            """Moves the sum towards 0 by `k`, but not past it."""
             return jnp.sign(total) * jnp.maximum(jnp.abs(total) - self.k, 0.0)
 
-        def band(width: Value) -> tuple[Value, Value]:
+        def band(width: Real) -> tuple[Real, Real]:
             reach = jnp.where(width > 0, width + self.k, 0.0)
             return -reach, reach
 
@@ -56,7 +57,7 @@ class CrosierCusum(Chart):
             display=lambda track: Track("sum", shrink(track.value), -self.h, self.h, 1, "sum"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name == "center":
             return search_center("two", process)
         if name == "h":

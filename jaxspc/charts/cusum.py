@@ -9,14 +9,17 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, by_side, side_name
 from jaxspc.charts.siegmund import approximate_h
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 
 def cumulative_sum(
-    reference: Value, h: Value, sign: int, start: Value = 0.0, cut: Value = None
+    reference: Real, h: Real, sign: int, start: Real = 0.0, cut: Real | None = None
 ) -> Recursion:
-    """One side of a CUSUM. It keeps a negative value for one step, which `Vsi` can look at."""
+    """Returns the recursion of one side of a CUSUM.
+
+    A negative sum is kept for one step, so that a warning limit can be compared with it.
+    """
     return Recursion(
         lambda total, z: total + (z - reference),
         upper=h,
@@ -30,8 +33,8 @@ def cumulative_sum(
     )
 
 
-def search_h(k: Value, arl0: Value, sided: str, process: Process, center: Value = 0.0) -> Search:
-    """Start from Siegmund's approximation, with the process's mean and spread."""
+def search_h(k: Real, arl0: Real, sided: str, process: Process, center: Real = 0.0) -> Search:
+    """Returns a search for h from Siegmund's approximation, in the process's units."""
     mean, sd = process.moments()
     offset = {"upper": mean - center, "lower": center - mean, "two": 0.0}[sided]
     guess = approximate_h((k - offset) / sd, 2 * arl0 if sided == "two" else arl0, steps=2)
@@ -39,7 +42,7 @@ def search_h(k: Value, arl0: Value, sided: str, process: Process, center: Value 
 
 
 def search_center(sided: str, process: Process) -> Search:
-    """A two-sided chart has a solution on either side of the mean: the upper one is taken."""
+    """Returns a search for the centre. Of a two-sided chart's two solutions it finds the upper."""
     mean, sd = process.moments()
     return Search(mean + 0.2 * sd, mean if sided == "two" else mean - 40 * sd, mean + 40 * sd)
 
@@ -63,11 +66,11 @@ class Cusum(Chart):
         [335.37  26.68   8.38]
     """
 
-    k: Value = parameter(at_least=0, units="distance")
-    h: Value = parameter(above=0, units="distance")
+    k: Real = parameter(at_least=0, units="distance")
+    h: Real = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
-    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
-    center: Value = parameter(default=0.0, kw_only=True, units="level")
+    head_start: Real = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
+    center: Real = parameter(default=0.0, kw_only=True, units="level")
 
     def rules(self) -> Iterator[Rule]:
         if self.h is not None and self.head_start is not None:
@@ -79,7 +82,7 @@ class Cusum(Chart):
             lambda sign: cumulative_sum(self.k + sign * self.center, self.h, sign, self.head_start),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         mean, sd = process.moments()
         center = mean if self.center is None else self.center
         if name == "center":

@@ -7,11 +7,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Opposed, Search
+from jaxspc.charts.base import Alone, Opposed, Search
 from jaxspc.charts.cusum import Cusum, cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, Pair
-from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.charts.shares import TwoParts
+from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 SIDES = ("upper", "lower")
@@ -30,8 +30,8 @@ class CusumPair(TwoParts):
     or the upper side the `share` of the false alarms that is asked for; or it makes them
     `unbiased`.
 
-    On counts, listed values and densities with an edge, run lengths are exact only if one sum must
-    be 0 whenever the other signals. That holds for limits within `k_upper - k_lower` of each
+    On discrete data, and on densities that end at a boundary, run lengths are exact only if one sum
+    must be 0 whenever the other signals. That holds for limits within `k_upper - k_lower` of each
     other, and for some that are further apart. Other charts are refused.
 
     Source:
@@ -43,17 +43,18 @@ class CusumPair(TwoParts):
         139.5
     """
 
-    k_upper: Value = parameter(units="level")
-    h_upper: Value = parameter(above=0, units="distance")
-    k_lower: Value = parameter(units="level")
-    h_lower: Value = parameter(above=0, units="distance")
-    head_start_upper: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
-    head_start_lower: Value = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
+    k_upper: Real = parameter(units="level")
+    h_upper: Real = parameter(above=0, units="distance")
+    k_lower: Real = parameter(units="level")
+    h_lower: Real = parameter(above=0, units="distance")
+    head_start_upper: Real = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
+    head_start_lower: Real = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
 
     fields_around_mean: ClassVar[tuple[str, str]] = ("k_lower", "k_upper")
     sided: ClassVar[str] = "two"
 
-    def _side(self, side: str) -> tuple[Value, Value, Value]:
+    def _side(self, side: str) -> tuple[Real, Real, Real]:
+        """Returns the reference value, the limit and the head start of one side."""
         k, h, start = (getattr(self, f"{name}_{side}") for name in ("k", "h", "head_start"))
         return k, h, start
 
@@ -66,6 +67,7 @@ class CusumPair(TwoParts):
                 yield Rule(f"head_start_{side}", f"at most h_{side}", start <= h)
 
     def sides(self) -> tuple[Cusum, ...]:
+        """Returns the upper and the lower side as charts of their own."""
         return tuple(
             Cusum(0.0, sided=side).with_fields(center=k, h=h, head_start=start)
             for side, (k, h, start) in zip(SIDES, map(self._side, SIDES), strict=True)
@@ -89,7 +91,7 @@ class CusumPair(TwoParts):
             return ()
         return tuple(Alone(f"h_{side.sided}", side, process) for side in self.sides())
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         (mean, sd), (field, _, side) = process.moments(), name.rpartition("_")
         k, h, start = self._side(side)
         usual = mean + sd / 2 if side == "upper" else mean - sd / 2

@@ -3,35 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.cusum import cumulative_sum, search_h
-from jaxspc.charts.dynamics import Dynamics, Pair, Track, by_side
-from jaxspc.core import Value, parameter
+from jaxspc.charts.dynamics import Dynamics, Pair, Point, Recursion, Track, by_side
+from jaxspc.core import Bool, Real, absolute, parameter
 from jaxspc.processes import Process
 
 
 @dataclass(frozen=True)
 class DualSums(Dynamics):
-    """Two sums that look to the same side. A warning limit applies to the first."""
+    """Two cumulative sums for the same side. A warning limit applies to the first."""
 
-    first: Any
-    second: Any
+    first: Recursion
+    second: Recursion
 
-    def initial(self) -> Any:
+    def initial(self) -> tuple[Point, Point]:
         return Pair(self.first, self.second).initial()
 
-    def step(self, state: Any, x: Value, sample: Value) -> Any:
+    def step(self, state: tuple[Point, Point], x: Real, sample: Real) -> tuple[Point, Point]:
         return Pair(self.first, self.second).step(state, x, sample)
 
-    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[Point, Point], sample: Real) -> tuple[Track, ...]:
         tracks = Pair(self.first, self.second).tracks(state, sample)
         return tuple(t._replace(name=f"{t.name} {i}") for i, t in enumerate(tracks, start=1))
 
-    def inside_warning(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: tuple[Point, Point], warning: Real) -> Bool:
         return self.first.inside_warning(state[0], warning)
 
 
@@ -54,10 +54,10 @@ class DualCusum(Chart):
         [467.8  27.    3.3]
     """
 
-    k1: Value = parameter(at_least=0, units="distance")
-    h1: Value = parameter(above=0, units="distance")
-    k2: Value = parameter(at_least=0, units="distance")
-    h2: Value = parameter(above=0, units="distance")
+    k1: Real = parameter(at_least=0, units="distance")
+    h1: Real = parameter(above=0, units="distance")
+    k2: Real = parameter(at_least=0, units="distance")
+    h2: Real = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
 
     limit_name: ClassVar[str] = "h1"
@@ -73,11 +73,13 @@ class DualCusum(Chart):
             ),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         # Each sum alone bounds the ARL, so every search needs an end.
         mean, sd = process.moments()
         if name in ("k1", "k2"):
-            return Search(abs(mean) + (0.4 if name == "k1" else 1.5) * sd, 0.0, abs(mean) + 8 * sd)
+            return Search(
+                absolute(mean) + (0.4 if name == "k1" else 1.5) * sd, 0.0, absolute(mean) + 8 * sd
+            )
         k = self.k1 if name == "h1" else self.k2
         found = search_h(1.5 * sd if k is None else k, 2 * arl0, self.sided, process)
         return found._replace(high=jnp.maximum(2 * found.guess, found.guess + 3 * sd))

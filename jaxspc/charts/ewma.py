@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.core import Rule, Value, option, parameter
+from jaxspc.core import Real, Rule, absolute, option, parameter
 from jaxspc.processes import Process
 
 LIMITS = ("asymptotic", "exact", "fir", "both", "steiner", "stationary")
 STEINER_RATE = (-2 / math.log10(0.5) - 1) / 19
-# An early limit is taken to have settled within exp(-DIGITS), about 1e-12, of its asymptote.
-DIGITS = 27.0
+# An early limit is taken to have settled within exp(-27), about 1e-12, of its asymptote.
+SETTLED_EXPONENT = 27.0
 
 
 class Ewma(Standardising):
@@ -53,11 +53,11 @@ class Ewma(Standardising):
         85.89
     """
 
-    lam: Value = parameter(above=0, at_most=1)
-    limit: Value = parameter(above=0)
+    lam: Real = parameter(above=0, at_most=1)
+    limit: Real = parameter(above=0)
     sided: str = sided_option("two")
-    head_start: Value = parameter(default=0.0, kw_only=True)
-    barrier: Value = parameter(at_most=0, optional=True, kw_only=True)
+    head_start: Real = parameter(default=0.0, kw_only=True)
+    barrier: Real | None = parameter(at_most=0, optional=True, kw_only=True)
     limits: str = option(default="asymptotic", choices=LIMITS)
 
     def rules(self) -> Iterator[Rule]:
@@ -68,22 +68,22 @@ class Ewma(Standardising):
         if self.barrier is not None:
             yield Rule("head_start", "at least the barrier", self.head_start >= self.barrier)
         if self.limit is not None:
-            yield Rule("head_start", "within the limit", abs(self.head_start) <= self.limit)
+            yield Rule("head_start", "within the limit", absolute(self.head_start) <= self.limit)
         if self.limits in ("fir", "both"):
             yield Rule(
                 "head_start", f"at least 0 with limits={self.limits!r}", self.head_start >= 0
             )
         if self.limits == "both" and self.limit is not None and self.lam is not None:
-            is_open = (
-                self.head_start * (1 - self.lam)
-            ) ** 2 < self.limit**2 * self._first_variance()
+            first_offset = self.head_start * (1 - self.lam)
+            is_open = first_offset**2 < self.limit**2 * self._first_variance()
             yield Rule("head_start", "small enough to leave the first limit above 0", is_open)
 
-    def _first_variance(self) -> Value:
-        """That of the first statistic, as a share of the asymptotic one."""
+    def _first_variance(self) -> Real:
+        """Returns the variance of the first statistic, as a share of the asymptotic one."""
         return self.lam * (2 - self.lam)
 
-    def _settles(self) -> Value:
+    def _settles(self) -> Real | None:
+        """Returns the sample from which the limits are constant, or None if they always are."""
         if self.limits in ("asymptotic", "stationary"):
             return None
         decay = -jnp.log1p(-lax.stop_gradient(jnp.asarray(self.lam)))
@@ -91,10 +91,12 @@ class Ewma(Standardising):
         if self.limits == "steiner":
             decay = jnp.minimum(decay, STEINER_RATE * math.log(2))
         # At lam = 1 the first limit is on its asymptote too, but its second derivative is not.
-        return jnp.maximum(jnp.ceil(DIGITS / decay) + 1, 2)
+        return jnp.maximum(jnp.ceil(SETTLED_EXPONENT / decay) + 1, 2)
 
-    def _early_limit(self, sample: Value) -> Value:
-        def memory(power: int) -> Value:
+    def _early_limit(self, sample: Real) -> Real:
+        """Returns the limit at a sample, in asymptotic standard deviations."""
+
+        def memory(power: int) -> Real:
             return jnp.power(1 - self.lam, power * jnp.asarray(sample).astype(int))
 
         limit = self.limit if self.limits == "fir" else self.limit * jnp.sqrt(1 - memory(2))
@@ -103,23 +105,27 @@ class Ewma(Standardising):
         return limit if self.limits == "exact" else limit - self.head_start * memory(1)
 
     def recursion(self) -> Recursion:
-        sign, lam, both = -1 if self.sided == "lower" else 1, self.lam, self.sided == "two"
+        sign = -1 if self.sided == "lower" else 1
+        lam, is_two_sided = self.lam, self.sided == "two"
         center, scale = self.standard()
         weight = jnp.sqrt(lam / (2 - lam))
         middle, unit, settles = sign * center, scale * weight, self._settles()
         start = middle if self.limits in ("fir", "both") else middle + self.head_start * unit
 
-        def limit(side: int) -> Value:
+        def limit(side: int) -> Real | Callable[[Real], Real]:
             if settles is None:
                 return middle + side * self.limit * unit
             return lambda sample: middle + side * self._early_limit(sample) * unit
 
-        def stationary(z: Value) -> Value:
+        def warning_limits(width: Real) -> tuple[Real | None, Real]:
+            return middle - width * unit if is_two_sided else None, middle + width * unit
+
+        def stationary(z: Real) -> Real:
             return middle + (1 - lam) * (start - middle) + weight * (z - middle)
 
         return Recursion(
             lambda average, z: (1 - lam) * average + lam * z,
-            lower=limit(-1) if both else None,
+            lower=limit(-1) if is_two_sided else None,
             upper=limit(1),
             start=start,
             first=stationary if self.limits == "stationary" else None,
@@ -127,11 +133,14 @@ class Ewma(Standardising):
             settles=settles,
             sign=sign,
             affine=True,
-            warning_limits=lambda w: (middle - w * unit if both else None, middle + w * unit),
+            warning_limits=lambda w: (
+                middle - w * unit if is_two_sided else None,
+                middle + w * unit,
+            ),
             display=lambda track: as_level(track, "EWMA"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name == "lam":
             return Search(0.25, 0.002, 1.0)
         if name == "limit":

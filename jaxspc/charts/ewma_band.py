@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -11,18 +11,19 @@ import numpy as np
 from jaxspc.charts.base import Chart, Search, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
 from jaxspc.charts.shewhart_band import usual_band
-from jaxspc.core import Real, Rule, Value, array_module, option, parameter
+from jaxspc.core import Real, RealArray, Rule, array_module, option, parameter
 from jaxspc.processes import Process
 
 # Lists of early limits are padded to this length, or to a power of four times it.
-LEAST_ROOM = 512
+LEAST_PADDED_LENGTH = 512
 
 
-def _schedule(early: Value, count: Value, settled: Value) -> Value:
+def _schedule(early: RealArray | None, count: Real, settled: Real) -> Real | Callable[[Real], Real]:
+    """Returns a limit that is `early` for the first `count` samples, and then `settled`."""
     if early is None:
         return settled
 
-    def limit(sample: Value) -> Value:
+    def limit(sample: Real) -> Real:
         index = jnp.clip(jnp.asarray(sample).astype(int) - 1, 0, early.shape[-1] - 1)
         shape = jnp.broadcast_shapes(index.shape, early.shape[:-1])
         listed = jnp.reshape(early, (1,) * (len(shape) + 1 - early.ndim) + early.shape)
@@ -51,19 +52,19 @@ class EwmaBand(Chart):
         110.2
     """
 
-    lam: Value = parameter(above=0, at_most=1)
-    lower: Value = parameter(units="level")
-    upper: Value = parameter(units="level")
-    start: Value = parameter(default=0.0, kw_only=True, units="level")
+    lam: Real = parameter(above=0, at_most=1)
+    lower: Real = parameter(units="level")
+    upper: Real = parameter(units="level")
+    start: Real = parameter(default=0.0, kw_only=True, units="level")
     from_first: bool = option(default=False, choices=(False, True))
-    early_lower: Value = parameter(optional=True, axes=1, kw_only=True, units="level")
-    early_upper: Value = parameter(optional=True, axes=1, kw_only=True, units="level")
+    early_lower: RealArray | None = parameter(optional=True, axes=1, kw_only=True, units="level")
+    early_upper: RealArray | None = parameter(optional=True, axes=1, kw_only=True, units="level")
 
     fields_around_mean: ClassVar[tuple[str, str]] = ("lower", "upper")
     sided: ClassVar[str] = "two"
 
-    def _counts(self) -> tuple[Value, ...]:
-        """How many early limits there are below, and above."""
+    def _counts(self) -> tuple[Real, ...]:
+        """Returns the numbers of early lower limits and of early upper limits."""
         lists = self.early_lower, self.early_upper
         return tuple(0 if early is None else np.shape(early)[-1] for early in lists)
 
@@ -78,7 +79,7 @@ class EwmaBand(Chart):
             xp, lists = array_module(self), (self.early_lower, self.early_upper)
             index = np.arange(max(np.shape(early)[-1] for early in lists if early is not None))
 
-            def by_sample(early: Value, count: Value, settled: Value) -> Value:
+            def by_sample(early: RealArray | None, count: Real, settled: Real) -> Real:
                 settled = xp.asarray(settled)[..., None]
                 if early is None:
                     return settled
@@ -97,13 +98,13 @@ class EwmaBand(Chart):
     def padded(self) -> Chart:
         if type(self) is not EwmaBand or not self._has_early_limits():
             return self
-        fields, room = dict(vars(self)), LEAST_ROOM
-        while room < max(self._counts()):
-            room *= 4
+        fields, length = dict(vars(self)), LEAST_PADDED_LENGTH
+        while length < max(self._counts()):
+            length *= 4
         for side, count in zip(("lower", "upper"), self._counts(), strict=True):
             fields[f"count_{side}"] = float(count)
             if count:
-                index = np.minimum(np.arange(room), count - 1)
+                index = np.minimum(np.arange(length), count - 1)
                 fields[f"early_{side}"] = np.asarray(fields[f"early_{side}"])[..., index]
         band = object.__new__(_PaddedBand)
         vars(band).update(fields)
@@ -124,7 +125,7 @@ class EwmaBand(Chart):
             display=lambda track: as_level(track, "EWMA"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         mean, sd = process.moments()
         if name in ("lower", "upper") and self.lower is self.upper is None and self.lam is not None:
             lower, upper = usual_band(process, jnp.sqrt(self.lam / (2 - self.lam)))
@@ -145,10 +146,10 @@ class EwmaBand(Chart):
 
 
 class _PaddedBand(EwmaBand):
-    """The lengths of its lists are numbers, and so no part of a compiled program."""
+    """An `EwmaBand` with padded lists. Their true lengths are traced, so nothing recompiles."""
 
-    count_lower: Value = parameter(at_least=0, kw_only=True)
-    count_upper: Value = parameter(at_least=0, kw_only=True)
+    count_lower: Real = parameter(at_least=0, kw_only=True)
+    count_upper: Real = parameter(at_least=0, kw_only=True)
 
-    def _counts(self) -> tuple[Value, ...]:
+    def _counts(self) -> tuple[Real, ...]:
         return self.count_lower, self.count_upper

@@ -10,11 +10,11 @@ from jaxspc.charts.base import Search
 from jaxspc.charts.radial import (
     MultivariateChart,
     Radial,
+    approximate_chi_square_limit,
     dimension_of,
-    rough_chi_square,
     safe_root,
 )
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes import Process
 
 
@@ -34,12 +34,12 @@ class Hotelling(MultivariateChart):
         10.5966
     """
 
-    h: Value = parameter(above=0)
+    h: Real = parameter(above=0)
 
     is_shewhart_type: ClassVar[bool] = True
 
     def recursion(self) -> Radial:
         return Radial("T²", self.h, statistic=lambda square: square, radius=safe_root)
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
-        return Search(rough_chi_square(dimension_of(process), arl0), 1e-9, jnp.inf)
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
+        return Search(approximate_chi_square_limit(dimension_of(process), arl0), 1e-9, jnp.inf)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Opposed, Search, Standardising
+from jaxspc.charts.base import Alone, Opposed, Search, Standardising
 from jaxspc.charts.dynamics import Dynamics, Track
-from jaxspc.charts.shares import Alone, TwoParts
+from jaxspc.charts.shares import TwoParts
 from jaxspc.charts.shewhart import Shewhart
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Real, Rule, absolute, parameter
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
@@ -22,28 +22,33 @@ NO_LIMIT = 12.0
 
 @dataclass(frozen=True)
 class MovingRange(Dynamics):
-    """The state is the last observation and its distance from the one before, 0 at first."""
+    """The recursion of individual values and their moving range.
 
-    lower: Value
-    upper: Value
-    least_range: Value
-    most_range: Value
+    Its state is the last observation and its distance from the one before, which is 0 at first.
+    """
 
-    def initial(self) -> tuple[Value, Value]:
+    lower: Real
+    upper: Real
+    least_range: Real | None
+    most_range: Real
+
+    def initial(self) -> tuple[Real, Real]:
         return (self.lower + self.upper) / 2, 0.0
 
-    def step(self, state: tuple[Value, Value], x: Value, sample: Value) -> tuple[Value, Value]:
-        return x, jnp.where(sample > 1, abs(x - state[0]), 0.0)
+    def step(self, state: tuple[Real, Real], x: Real, sample: Real) -> tuple[Real, Real]:
+        previous, _ = state
+        return x, jnp.where(sample > 1, absolute(x - previous), 0.0)
 
-    def tracks(self, state: tuple[Value, Value], sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[Real, Real], sample: Real) -> tuple[Track, ...]:
+        value, moving_range = state
         least = None if self.least_range is None else jnp.where(sample > 1, self.least_range, 0.0)
-        slack = tie_slack(self.most_range, abs(self.lower) + abs(self.upper))
+        slack = tie_slack(self.most_range, absolute(self.lower) + absolute(self.upper))
         return (
-            Track("value", state[0], self.lower, self.upper, kind="level"),
-            Track("moving range", state[1], least, self.most_range, kind="level", slack=slack),
+            Track("value", value, self.lower, self.upper, kind="level"),
+            Track("moving range", moving_range, least, self.most_range, kind="level", slack=slack),
         )
 
-    def inside_warning(self, state: tuple[Value, Value], warning: Value) -> Value:
+    def inside_warning(self, state: tuple[Real, Real], warning: Real) -> NoReturn:
         raise ValueError("one warning limit cannot serve a value and a range: leave out Vsi")
 
 
@@ -67,9 +72,9 @@ class Individuals(Standardising, TwoParts):
         105.35
     """
 
-    limit: Value = parameter(above=0)
-    moving_range: Value = parameter(above=0)
-    least_range: Value = parameter(above=0, optional=True, kw_only=True)
+    limit: Real = parameter(above=0)
+    moving_range: Real = parameter(above=0)
+    least_range: Real | None = parameter(above=0, optional=True, kw_only=True)
 
     has_spread_part: ClassVar[bool] = True
     sided: ClassVar[str] = "two"
@@ -89,12 +94,12 @@ class Individuals(Standardising, TwoParts):
         return "moving_range" if is_range else "limit"
 
     def opposed(self) -> Opposed | None:
-        """With the range's upper limit given, that of the values detects a rise of the spread."""
+        """Pairs `least_range`, which detects a fall of the spread, with the other missing limit."""
         if self.least_range is not None or not self.missing():
             return None
         return Opposed("least_range", self.missing()[-1], watched="sd")
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         # The ARL levels off once the other limit gives all false alarms, so the search needs ends.
         if name == "moving_range":
             least = 0.0 if self.least_range is None else self.least_range

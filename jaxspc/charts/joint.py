@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
-from jaxspc.charts.base import Chart, Opposed, Search
+from jaxspc.charts.base import Alone, Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
-from jaxspc.charts.shares import Alone, TwoParts
-from jaxspc.core import Value, is_user_defined, part, suggestion
+from jaxspc.charts.shares import TwoParts
+from jaxspc.core import PyTree, Real, is_user_defined, part, suggestion
 from jaxspc.processes import MeanAndVariance, ObservationKind, Process
 
 ROLES = ("mean", "spread")
@@ -17,34 +17,37 @@ ROLES = ("mean", "spread")
 
 @dataclass(frozen=True)
 class Both(Dynamics):
-    """Two charts, each fed with its own entry of an observation."""
+    """The recursions of two charts, each of which takes its own entry of an observation."""
 
-    mean: Any
-    spread: Any
+    mean: Dynamics
+    spread: Dynamics
 
     @property
-    def start(self) -> Value:
-        """The mean chart's. A head start changes no method for variances."""
+    def start(self) -> Real:
+        """The start of the mean's chart. That of the spread's does not affect the method."""
         return getattr(self.mean.upper if isinstance(self.mean, Pair) else self.mean, "start", 0.0)
 
-    def initial(self) -> tuple[Any, Any]:
+    def initial(self) -> tuple[PyTree, PyTree]:
         return self.mean.initial(), self.spread.initial()
 
-    def step(self, state: Any, x: Any, sample: Value) -> tuple[Any, Any]:
+    def step(
+        self, state: tuple[PyTree, PyTree], x: tuple[Real, Real], sample: Real
+    ) -> tuple[PyTree, PyTree]:
         return self.mean.step(state[0], x[0], sample), self.spread.step(state[1], x[1], sample)
 
-    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[PyTree, PyTree], sample: Real) -> tuple[Track, ...]:
         return tuple(
             track._replace(name=f"{role} {track.name}")
             for role, own in zip(ROLES, state, strict=True)
             for track in getattr(self, role).tracks(own, sample)
         )
 
-    def inside_warning(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: tuple[PyTree, PyTree], warning: Real) -> NoReturn:
         raise ValueError("one warning limit cannot serve the two charts of a Joint: leave out Vsi")
 
 
 def split(process: Process) -> tuple[Process, Process]:
+    """Returns the distributions of a sample's mean and of its variance."""
     if not isinstance(process, MeanAndVariance):
         raise ValueError(
             f"Joint takes each sample's mean and variance, but the process is a "
@@ -76,8 +79,8 @@ class Joint(TwoParts):
         3.205
     """
 
-    mean_chart: Any = part()
-    spread_chart: Any = part()
+    mean_chart: Chart = part()
+    spread_chart: Chart = part()
 
     observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
     has_spread_part: ClassVar[bool] = True
@@ -97,8 +100,8 @@ class Joint(TwoParts):
     def side(self) -> str:
         return self.mean_chart.side()
 
-    def _located(self, name: str) -> tuple[int, Any, str]:
-        """Which of the two charts has a field, that chart, and the field's name there."""
+    def _located(self, name: str) -> tuple[int, Chart, str]:
+        """Returns the index of the chart that has a field, that chart, and the field's name in it."""
         role, _, field = name.partition("_")
         if role not in ROLES or not (chart := getattr(self, f"{role}_chart")).has_field(field):
             limits = " and ".join(self._limits())
@@ -109,6 +112,7 @@ class Joint(TwoParts):
         return ROLES.index(role), chart, field
 
     def _limits(self) -> list[str]:
+        """Returns the names of the two control limits."""
         return [f"{role}_{getattr(self, f'{role}_chart').limit_field()}" for role in ROLES]
 
     def missing(self) -> list[str]:
@@ -125,6 +129,7 @@ class Joint(TwoParts):
         )
 
     def owner_of(self, name: str) -> Any:
+        """Returns a view of the inner chart in which the field goes by its prefixed name."""
         if name in self.parts:
             return self
         _, chart, field = self._located(name)
@@ -148,7 +153,7 @@ class Joint(TwoParts):
             return None
         return Opposed(f"spread_{own.lower}", f"spread_{own.upper}", watched="sd")
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if set(self._limits()) <= set(self.missing()):
             raise ValueError(
                 "a shift of the mean is found soonest if the spread's chart never signals: give "

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.transformed_ewma import TransformedEwma
-from jaxspc.core import Value
+from jaxspc.core import Real
 
 
 class LogEwma(TransformedEwma):
@@ -31,8 +31,8 @@ class LogEwma(TransformedEwma):
 
     formula: ClassVar[str] = "ln x"
 
-    def transformed(self, x: Value) -> Value:
+    def transformed(self, x: Real) -> Real:
         return jnp.log(x)
 
-    def gain(self, x: Value) -> Value:
+    def gain(self, x: Real) -> Real:
         return 1 / x

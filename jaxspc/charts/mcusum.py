@@ -8,11 +8,11 @@ from jaxspc.charts.base import Search
 from jaxspc.charts.radial import (
     MultivariateChart,
     Radial,
+    approximate_chi_square_limit,
     dimension_of,
-    rough_chi_square,
     safe_root,
 )
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes import Process
 
 
@@ -35,11 +35,11 @@ class Mcusum(MultivariateChart):
         201.5
     """
 
-    k: Value = parameter(at_least=0)
-    h: Value = parameter(above=0)
+    k: Real = parameter(at_least=0)
+    h: Real = parameter(above=0)
 
     def recursion(self) -> Radial:
-        # The state is the sum before it is shortened, at which `Vsi` can look.
+        # The state is the sum before it is shortened, which a warning limit is compared with.
         return Radial(
             "MCUSUM",
             self.h,
@@ -49,11 +49,11 @@ class Mcusum(MultivariateChart):
             allowance=self.k,
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         dimension = dimension_of(process)
         if name == "k":
             return Search(0.6, 0.0, jnp.inf)
-        # In the long run the length has nearly a gamma law; with a small k it is a random walk's.
+        # In the long run the length is nearly gamma distributed; with a small k it is diffusive.
         k = jnp.maximum(0.5 if self.k is None else self.k, 1e-3)
-        settled = rough_chi_square(2 * dimension, arl0 * k * k / 2) / (4 * k)
+        settled = approximate_chi_square_limit(2 * dimension, arl0 * k * k / 2) / (4 * k)
         return Search(jnp.minimum(settled, jnp.sqrt(dimension * arl0)), 1e-9, jnp.inf)

@@ -8,11 +8,11 @@ from jaxspc.charts.base import Search
 from jaxspc.charts.radial import (
     MultivariateChart,
     Radial,
+    approximate_chi_square_limit,
     dimension_of,
-    rough_chi_square,
     safe_root,
 )
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes import Process
 
 
@@ -32,8 +32,8 @@ class Mewma(MultivariateChart):
         35.072
     """
 
-    lam: Value = parameter(above=0, at_most=1)
-    h: Value = parameter(above=0)
+    lam: Real = parameter(above=0, at_most=1)
+    h: Real = parameter(above=0)
 
     def recursion(self) -> Radial:
         # The state is Z / lam, whose steps have unit variance.
@@ -46,10 +46,10 @@ class Mewma(MultivariateChart):
             memory=1 - self.lam,
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name == "lam":
             # From a small weight a design starts at a resolution that serves all larger ones.
             return Search(0.07, 0.01, 1.0)
         # Values that lie within the chart's memory of each other are one chance of a false alarm.
         chances = arl0 * -jnp.expm1(-4.6 * (0.2 if self.lam is None else self.lam))
-        return Search(rough_chi_square(dimension_of(process), chances), 1e-9, jnp.inf)
+        return Search(approximate_chi_square_limit(dimension_of(process), chances), 1e-9, jnp.inf)

@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxspc.charts.transformed_ewma import TransformedEwma
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 
 
 class PowerEwma(TransformedEwma):
@@ -30,14 +30,14 @@ class PowerEwma(TransformedEwma):
         398.8
     """
 
-    start: Value = parameter(default=1.0, kw_only=True)
-    power: Value = parameter(default=0.5, above=0, kw_only=True)
+    start: Real = parameter(default=1.0, kw_only=True)
+    power: Real = parameter(default=0.5, above=0, kw_only=True)
 
     formula: ClassVar[str] = "a power"
 
-    def transformed(self, x: Value) -> Value:
-        # Unlike a power, this can be read never to turn.
+    def transformed(self, x: Real) -> Real:
+        # The exact methods can tell from this form, unlike from a power, that it is monotone.
         return jnp.exp(self.power * jnp.log(x))
 
-    def gain(self, x: Value) -> Value:
+    def gain(self, x: Real) -> Real:
         return self.power * x ** (self.power - 1)

@@ -1,4 +1,4 @@
-"""What the charts of a vector share: they watch a length, and so are alike in every direction."""
+"""The base of multivariate charts, which watch a length and so treat all directions alike."""
 
 from __future__ import annotations
 
@@ -11,18 +11,18 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics, Track
-from jaxspc.core import Value, is_user_defined
+from jaxspc.core import Bool, Real, is_user_defined
 from jaxspc.processes import MultivariateNormal, ObservationKind, Process
 
 
-def safe_root(square: Value) -> Array:
-    """A square root that is 0, with no slope, at and below 0."""
+def safe_root(square: Real) -> Array:
+    """Returns the square root, with the value and the derivative 0 at and below 0."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
 @dataclass(frozen=True)
 class Radial(Dynamics):
-    """The vector `W = memory * (W, shortened by allowance) + x`, from 0.
+    """The recursion of the vector `W = memory * (W, shortened by allowance) + x`, from 0.
 
     The coordinates are on the first axis of the state and of `x`. `statistic` maps the squared
     length of W to the value that is charted, and `radius` maps such a value to the length.
@@ -30,41 +30,43 @@ class Radial(Dynamics):
     """
 
     name: str
-    limit: Value
-    statistic: Callable[[Value], Value]
-    radius: Callable[[Value], Value]
-    memory: Value = None
-    allowance: Value = None
+    limit: Real
+    statistic: Callable[[Real], Real]
+    radius: Callable[[Real], Real]
+    memory: Real | None = None
+    allowance: Real | None = None
 
     state_is_vector: ClassVar[bool] = True
 
     def initial(self) -> float:
-        """It stands for a vector of zeros, whose length the observations set."""
+        """Returns 0, which stands for a vector of zeros as long as the observations."""
         return 0.0
 
-    def shortened(self, state: Value) -> Value:
+    def shortened(self, state: Real) -> Real:
+        """Returns the vector with its length reduced by the allowance, but not below 0."""
         if self.allowance is None:
             return state
         length = safe_root(_squared_length(state))
         is_left = length > self.allowance
         return state * jnp.where(is_left, 1 - self.allowance / jnp.where(is_left, length, 1.0), 0.0)
 
-    def step(self, state: Value, x: Value, sample: Value) -> Value:
+    def step(self, state: Real, x: Real, sample: Real) -> Real:
         return x if self.memory is None else self.memory * self.shortened(state) + x
 
-    def tracks(self, state: Value, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: Real, sample: Real) -> tuple[Track, ...]:
         value = jnp.maximum(self.statistic(_squared_length(state)), 0.0)
         return (Track(self.name, value, None, self.limit),)
 
-    def inside_warning(self, state: Value, warning: Value) -> Value:
+    def inside_warning(self, state: Real, warning: Real) -> Bool:
         return self.statistic(_squared_length(state)) < warning
 
 
-def _squared_length(state: Value) -> Value:
+def _squared_length(state: Real) -> Real:
     return jnp.sum(state * state, axis=0) if jnp.ndim(state) else state * state
 
 
 def require_vectors(name: str, process: Process) -> MultivariateNormal:
+    """Returns the process, or raises ValueError if it is not multivariate normal."""
     if not isinstance(process, MultivariateNormal):
         raise ValueError(
             f"{name} takes vectors, but the process is a {type(process).__name__}: give one such "
@@ -88,13 +90,16 @@ class MultivariateChart(Chart):
             require_vectors(type(self).__name__, process)
 
 
-def dimension_of(process: Process) -> Value:
-    """For a first guess at a limit."""
+def dimension_of(process: Process) -> Real:
+    """Returns the process's dimension for a first guess at a limit, or 2 if it has none."""
     return process.dimension if isinstance(process, MultivariateNormal) else 2.0
 
 
-def rough_chi_square(df: Value, arl: Value) -> Value:
-    """The value passed once in `arl` draws: Wilson and Hilferty's cube of Hastings' quantile."""
+def approximate_chi_square_limit(df: Real, arl: Real) -> Real:
+    """Returns roughly the chi-square value that is passed once in `arl` draws.
+
+    It is Wilson and Hilferty's cube of Hastings' approximation to the normal quantile.
+    """
     t = jnp.sqrt(2 * jnp.log(jnp.maximum(arl, 2.0)))
     z = t - (2.30753 + 0.27061 * t) / (1 + 0.99229 * t + 0.04481 * t * t)
     return df * (1 - 2 / (9 * df) + z * jnp.sqrt(2 / (9 * df))) ** 3

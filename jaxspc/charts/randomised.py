@@ -1,4 +1,4 @@
-"""Limits on counts at which a chart signals by chance."""
+"""Randomised signals at the limits of a chart on counts."""
 
 from __future__ import annotations
 
@@ -10,27 +10,33 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion, Track
 from jaxspc.charts.wrapper import Wrapper
-from jaxspc.core import Value, parameter
+from jaxspc.core import Bool, Real, absolute, parameter
 from jaxspc.processes import Process
 
 # Unlike a limit on counts, these fields move a measure smoothly.
 CHANCES = ("gamma", "gamma_lower")
 NO_VERDICT = (
-    "a Randomised chart tosses a coin at its limit, which only simulate and the exact verbs do, "
-    "and on which no verdict should rest. Use the chart inside it (`.chart`), whose limits are the "
+    "a Randomised chart tosses a coin at its limit, which serves to compute run lengths, "
+    "but on which no verdict should rest. Use the chart inside it (`.chart`), whose limits are the "
     "same and whose false alarms are no more frequent"
 )
 
+# The state of the plain recursion, of either class, and the last uniform number.
+RandomisedState = tuple[Any, Real]
 
-def narrowed(side: Recursion, below: Value, above: Value) -> Recursion:
-    """Where `below` or `above` holds, a statistic that is on that limit is outside it."""
 
-    def moved(limit: Value, inward: Value) -> Value:
+def narrowed(side: Recursion, below: Bool, above: Bool) -> Recursion:
+    """Returns the recursion with limits moved just inward, where `below` or `above` holds.
+
+    A statistic that was on such a limit is then outside it.
+    """
+
+    def moved(limit: Real | None, inward: Real) -> Real | None:
         if limit is None:
             return None
         # More than a limit that was solved for may miss its step by, and less than a step.
-        hair = jnp.maximum(1e-6 * jnp.clip(abs(limit), 1, 100), 8 * side.tie_slack())
-        return limit + inward * hair
+        margin = jnp.maximum(1e-6 * jnp.clip(absolute(limit), 1, 100), 8 * side.tie_slack())
+        return limit + inward * margin
 
     return replace(
         side, lower=moved(side.lower, 1.0 * below), upper=moved(side.upper, -1.0 * above)
@@ -39,36 +45,47 @@ def narrowed(side: Recursion, below: Value, above: Value) -> Recursion:
 
 @dataclass(frozen=True)
 class RandomisedSignal(Dynamics):
-    """It takes pairs of an observation and a uniform number, and keeps that number."""
+    """A recursion that signals on a limit with the chance `rise` or `fall`.
 
-    plain: Any
-    rise: Value
-    fall: Value
+    It takes pairs of an observation and a uniform number. Its state is that of `plain`, and the
+    last uniform number.
+    """
+
+    plain: Recursion | Pair
+    rise: Real
+    fall: Real
 
     takes_uniform: ClassVar[bool] = True
 
-    def chances(self, side: Recursion) -> tuple[Value, Value]:
-        """Of a signal on the lower limit of a side that may be mirrored, and on its upper one."""
+    def chances(self, side: Recursion) -> tuple[Real, Real]:
+        """Returns the chances of a signal on a side's lower and upper limit."""
         return (self.fall, self.rise) if side.sign > 0 else (self.rise, self.fall)
 
-    def initial(self) -> tuple[Any, Value]:
+    def initial(self) -> RandomisedState:
         return self.plain.initial(), 1.0
 
-    def step(self, state: Any, x: Value, sample: Value) -> tuple[Any, Value]:
+    def step(
+        self, state: RandomisedState, x: Real | tuple[Real, Real], sample: Real
+    ) -> RandomisedState:
         if not isinstance(x, tuple):
             raise ValueError(NO_VERDICT)
-        return self.plain.step(state[0], x[0], sample), x[1]
+        observation, uniform = x
+        return self.plain.step(state[0], observation, sample), uniform
 
-    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
-        def tossed(side: Recursion) -> Recursion:
-            return narrowed(side, *(state[1] < chance for chance in self.chances(side)))
+    def tracks(self, state: RandomisedState, sample: Real) -> tuple[Track, ...]:
+        plain_state, uniform = state
+
+        def randomised(side: Recursion) -> Recursion:
+            return narrowed(side, *(uniform < chance for chance in self.chances(side)))
 
         plain = self.plain
         if isinstance(plain, Pair):
-            return Pair(tossed(plain.upper), tossed(plain.lower)).tracks(state[0], sample)
-        return tossed(plain).tracks(state[0], sample)
+            return Pair(randomised(plain.upper), randomised(plain.lower)).tracks(
+                plain_state, sample
+            )
+        return randomised(plain).tracks(plain_state, sample)
 
-    def inside_warning(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: RandomisedState, warning: Real) -> Bool:
         return self.plain.inside_warning(state[0], warning)
 
 
@@ -93,8 +110,8 @@ class Randomised(Wrapper):
         (9.0, 0.2028)
     """
 
-    gamma: Value = parameter(at_least=0, at_most=1)
-    gamma_lower: Value = parameter(at_least=0, at_most=1, optional=True, kw_only=True)
+    gamma: Real = parameter(at_least=0, at_most=1)
+    gamma_lower: Real | None = parameter(at_least=0, at_most=1, optional=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,14 +121,15 @@ class Randomised(Wrapper):
     def recursion(self) -> RandomisedSignal:
         plain = self.chart.recursion()
         side = plain.upper if isinstance(plain, Pair) else plain
-        if not isinstance(side, Recursion) or side.settles is not None:
+        has_fixed_limits = isinstance(side, Recursion) and side.settles is None
+        if not (isinstance(plain, Recursion | Pair) and has_fixed_limits):
             raise ValueError(
                 f"Randomised needs one statistic a side between fixed limits, got {self.chart!r}"
             )
         fall = self.gamma if self.gamma_lower is None else self.gamma_lower
         return RandomisedSignal(plain, self.gamma, fall)
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         return Search(0.5, 0.0, 1.0) if name in CHANCES else super().search(name, arl0, process)
 
     def check_process(self, process: Process) -> None:
@@ -124,6 +142,7 @@ class Randomised(Wrapper):
 
 
 def is_randomised(chart: Chart) -> bool:
+    """Whether the chart is `Randomised`, or wraps one that is."""
     return chart.has_field("gamma") and isinstance(chart.owner_of("gamma"), Randomised)
 
 

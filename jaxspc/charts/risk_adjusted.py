@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Point, Recursion
-from jaxspc.core import Rule, Value, array_module, is_traced, parameter
+from jaxspc.core import Real, Rule, array_module, is_traced, parameter
 from jaxspc.processes import ObservationKind, Process
 from jaxspc.processes.finite import RiskMix
 
@@ -21,9 +21,9 @@ from jaxspc.processes.finite import RiskMix
 class Scored(Recursion):
     """A recursion that is fed `score(x)`, where an observation `x` may have several parts."""
 
-    score: Callable[[Any], Value]
+    score: Callable[[tuple[Real, Real]], Real]
 
-    def step(self, state: Point, x: Any, sample: Value) -> Point:
+    def step(self, state: Point, x: tuple[Real, Real], sample: Real) -> Point:
         return super().step(state, self.score(x), sample)
 
 
@@ -49,9 +49,9 @@ class RiskAdjustedCusum(Chart):
         2.59
     """
 
-    odds_ratio: Value = parameter(above=0)
-    h: Value = parameter(above=0)
-    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
+    odds_ratio: Real = parameter(above=0)
+    h: Real = parameter(above=0)
+    head_start: Real = parameter(default=0.0, at_least=0, kw_only=True)
 
     observation_kind: ClassVar[ObservationKind] = ObservationKind.RISK_AND_OUTCOME
 
@@ -61,8 +61,8 @@ class RiskAdjustedCusum(Chart):
         if self.h is not None and self.head_start is not None:
             yield Rule("head_start", "at most h", self.head_start <= self.h)
 
-    def score(self, x: tuple[Value, Value]) -> Value:
-        """The log likelihood ratio of a risk and its outcome."""
+    def score(self, x: tuple[Real, Real]) -> Real:
+        """Returns the log likelihood ratio of a pair of a risk and its outcome."""
         xp, (risk, outcome) = array_module((self.odds_ratio, x)), x
         return outcome * xp.log(self.odds_ratio) - xp.log1p((self.odds_ratio - 1) * risk)
 
@@ -87,7 +87,7 @@ class RiskAdjustedCusum(Chart):
         self.check_process(process)
         return self
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         self.check_process(process)
         if name == "odds_ratio":
             return Search(2.0, 1.01, 1e3)

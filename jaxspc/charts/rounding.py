@@ -1,19 +1,21 @@
-"""Whether float32 can tell a chart's limits from its centre finely enough."""
+"""Checks that float32 resolves a chart's limits finely enough, given the level of the data."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.charts.base import Chart, processes_in
 from jaxspc.charts.dynamics import Dynamics, Recursion, span_of
 from jaxspc.core import (
+    Bool,
     ElementError,
-    Value,
+    Real,
+    absolute,
     array_module,
     batch_shape,
     first_of,
@@ -30,9 +32,9 @@ USUAL_SENSITIVITY = 12.0
 COUNT_SLACK = 0.01
 
 
-def _parts(dynamics: Any) -> Iterator[Any]:
-    """The innermost dynamics, such as the two sides of a pair."""
-    held = vars(dynamics).values() if dataclasses.is_dataclass(dynamics) else ()
+def _parts(dynamics: Dynamics) -> Iterator[Dynamics]:
+    """Yields the innermost recursions, such as the two sides of a pair."""
+    held: Iterable[object] = vars(dynamics).values() if dataclasses.is_dataclass(dynamics) else ()
     inner = [part for part in held if isinstance(part, Dynamics)]
     if not inner:
         yield dynamics
@@ -40,20 +42,23 @@ def _parts(dynamics: Any) -> Iterator[Any]:
         yield from _parts(part)
 
 
-def _error(part: Any, process: Process, simulated: bool) -> Value:
-    """A bound on the ARL's relative error: rounding acts like a small shift of the data."""
+def _error(part: Dynamics, process: Process, simulated: bool) -> Real:
+    """Returns a bound on the ARL's relative error, taking rounding as a small shift of the data."""
     mean, sd = process.moments()
     xp = array_module((mean, sd))
-    level, slack, sensitivity = abs(mean), tie_slack(level=mean), USUAL_SENSITIVITY
+    level, slack, sensitivity = absolute(mean), tie_slack(level=mean), USUAL_SENSITIVITY
     if isinstance(part, Recursion) and part.affine and part.fades is None:
         (lower, upper), offset = part.limits(), part.update(0.0, 0.0)
         rest = part.start if part.barrier is None else part.barrier
         rest = rest if lower is None else (lower + upper) / 2
-        gain = part.update(0.0, 1 + abs(offset)) - offset
-        gain = gain / (1 + abs(offset))
+        gain = part.update(0.0, 1 + absolute(offset)) - offset
+        gain = gain / (1 + absolute(offset))
         xp = array_module((mean, sd, upper, rest, gain))
-        level = (abs(rest) + abs(offset)) / gain
-        slack = tie_slack(level=abs(rest) + abs(offset) * (SUM_TERMS if simulated else 1)) / gain
+        level = (absolute(rest) + absolute(offset)) / gain
+        slack = (
+            tie_slack(level=absolute(rest) + absolute(offset) * (SUM_TERMS if simulated else 1))
+            / gain
+        )
         sensitivity = xp.maximum(2 * (upper - rest) / (gain * sd), 2.0)
     elif isinstance(part, Recursion) and part.fades is None:
         # A user's statistic is rounded too, which counts where it rests far from 0.
@@ -62,14 +67,17 @@ def _error(part: Any, process: Process, simulated: bool) -> Value:
         rest = lower + span if upper is None else upper - span
         move = part.update(rest, part.sign * mean + sd) - part.update(rest, part.sign * mean)
         xp = array_module((mean, sd, span, move))
-        drag = 2 * abs(rest) * span / xp.maximum(move * move, 1e-30)
+        drag = 2 * absolute(rest) * span / xp.maximum(move * move, 1e-30)
         level = level + drag * sd / sensitivity
     error = (resolution() * level * sensitivity + 3 * slack * simulated) / sd
     return xp.maximum(error, LARGEST_ERROR * slack / COUNT_SLACK) if process.discrete else error
 
 
-def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Value:
-    """Where the type in use is good to 1e-3: always in float64. Concrete input must be so."""
+def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Bool:
+    """Returns where the ARL is good to 1e-3 in the floating-point type in use.
+
+    That is everywhere in float64. Concrete input for which it is not raises an `ElementError`.
+    """
     if is_double():
         return True
     pair = chart, source
@@ -81,11 +89,11 @@ def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Val
         if process.defines("moments")
         for part in _parts(chart.recursion())
     ]
-    coarse: Value = False
+    coarse: Bool = False
     for error in errors:
         coarse = coarse | (error > LARGEST_ERROR)
     if is_traced(coarse):
-        return ~coarse
+        return jnp.logical_not(coarse)
     if (coarse := np.asarray(coarse)).any():
         if is_traced(pair):
             return ~coarse

@@ -6,7 +6,7 @@ import numbers
 import re
 from collections.abc import Iterable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxspc.charts.patterns import (
     Hugging,
@@ -26,7 +26,7 @@ LONGEST_RUN, LONGEST_WINDOW = 10**6, 30
 MOVING_RANGE = 3.686
 NUMBERED = {2: Window(2, 3, 2), 3: Window(4, 5, 1), 4: Window(8, 8, 0)}
 # Nelson (1984). The first is the limit itself.
-NELSON = dict(
+NELSON: dict[int, Pattern] = dict(
     enumerate((Run(9), Trend(6), Zigzag(14), NUMBERED[2], NUMBERED[3], Hugging(15), Mixture(8)), 2)
 )
 STREAKS = {"run": Run, "trend": Trend, "alternating": Zigzag, "within": Hugging, "mixture": Mixture}
@@ -47,11 +47,14 @@ CHOICES = (
 
 
 class NamedRule(NamedTuple):
+    """A runs rule's pattern, and the title by which reports call it."""
+
     title: str
     pattern: Pattern
 
 
 def _zone_rule(hits: int, window: int, sigmas: float) -> Pattern:
+    """Returns the pattern of `hits` among `window` points beyond `sigmas`."""
     if not 0 < hits <= window or sigmas >= 3:
         raise ValueError("it must count at least one point, within its window and inside 3 sigma")
     if window > (most := LONGEST_RUN if hits == window else LONGEST_WINDOW):
@@ -61,7 +64,7 @@ def _zone_rule(hits: int, window: int, sigmas: float) -> Pattern:
 
 @cache
 def rule_named(name: int | str) -> NamedRule:
-    """The rule with a name as `listed_rules` spells it."""
+    """Returns the rule with a name as `listed_rules` spells it."""
     if isinstance(name, int):
         return NamedRule(f"rule {name}", NUMBERED[name])
     if match := re.fullmatch(r"nelson-([2-8])", name):
@@ -86,9 +89,10 @@ def rule_named(name: int | str) -> NamedRule:
     raise ValueError(f"there is no such rule{suggestion(name, known)}")
 
 
-def _spelt(given: Any) -> str:
+def _spelt(given: object) -> str:
+    """Returns the standard spelling of a rule's name or number."""
     if isinstance(given, numbers.Real) and given % 1 == 0:
-        return str(int(given))  # type: ignore[call-overload]
+        return str(int(float(given)))
     name = re.sub(r"[\s_]+", "-", str(given).strip().lower())
     for pattern, usual in (
         (r"^westgard[-:](?=.)", ""),
@@ -103,8 +107,8 @@ def _spelt(given: Any) -> str:
     return name
 
 
-def listed_rules(given: Any) -> tuple[int | str, ...]:
-    """Each rule once and in a fixed order, from numbers, names, and names of whole sets."""
+def listed_rules(given: object) -> tuple[int | str, ...]:
+    """Returns each rule once and in a fixed order, from numbers, names and names of sets."""
     given = given.tolist() if hasattr(given, "tolist") else given
     items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     found: set[int | str] = set()
@@ -122,10 +126,11 @@ def listed_rules(given: Any) -> tuple[int | str, ...]:
 
 
 def _rank(name: str) -> tuple[float, str]:
+    """Returns the key by which named rules are sorted."""
     pattern = rule_named(name).pattern
     return (0 if name.startswith("nelson") else pattern.allowed(), name)
 
 
 def rules_in_words(names: Iterable[int | str]) -> dict[str, str]:
-    """What each rule looks for, by its title, which also ends the names of its statistics."""
+    """Returns a description of each rule, by the title that ends its tracks' names."""
     return {rule.title: rule.pattern.words() for rule in map(rule_named, names)}

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxspc.charts.base import Search, Standardising, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, as_level
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.core import Value, option, parameter
+from jaxspc.core import Real, option, parameter
 from jaxspc.processes import Process
 
 
@@ -35,9 +35,9 @@ class Shewhart(Standardising):
         278.04
     """
 
-    limit: Value = parameter(above=0)
+    limit: Real = parameter(above=0)
     sided: str = sided_option("two")
-    runs: Any = option(default=())
+    runs: tuple[int | str, ...] = option(default=())
 
     is_shewhart_type: ClassVar[bool] = True
 
@@ -52,10 +52,11 @@ class Shewhart(Standardising):
         center, scale = self.standard()
         if self.runs:
             return RunsRules(self.runs, self.sided, center, scale, self.limit)
-        sign, both = -1 if self.sided == "lower" else 1, self.sided == "two"
+        sign = -1 if self.sided == "lower" else 1
 
-        def band(width: Value) -> tuple[Value, Value]:
-            return sign * center - width * scale if both else None, sign * center + width * scale
+        def band(width: Real) -> tuple[Real | None, Real]:
+            lower = sign * center - width * scale if self.sided == "two" else None
+            return lower, sign * center + width * scale
 
         lower, upper = band(self.limit)
         return Recursion(
@@ -70,7 +71,7 @@ class Shewhart(Standardising):
             display=lambda track: as_level(track, "value"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         found = super().search(name, arl0, process)
         # Under rule 4 the ARL levels off, so the search needs an end.
         return found._replace(guess=3.0, high=1e3) if name == "limit" and self.runs else found

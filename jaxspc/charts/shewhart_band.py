@@ -9,12 +9,12 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 
-def usual_band(process: Process, weight: Value = 1.0) -> tuple[Value, Value]:
-    """Limits from which to search, for a statistic with `weight` times the data's spread."""
+def usual_band(process: Process, weight: Real = 1.0) -> tuple[Real, Real]:
+    """Returns first guesses at the limits of a statistic with `weight` times the data's spread."""
     (mean, sd), least = process.moments(), process.support()[0]
     width = 2 * sd * weight
     if least is None:
@@ -39,8 +39,8 @@ class ShewhartBand(Chart):
         52.0
     """
 
-    lower: Value = parameter(units="level")
-    upper: Value = parameter(units="level")
+    lower: Real = parameter(units="level")
+    upper: Real = parameter(units="level")
 
     is_shewhart_type: ClassVar[bool] = True
     fields_around_mean: ClassVar[tuple[str, str]] = ("lower", "upper")
@@ -63,7 +63,7 @@ class ShewhartBand(Chart):
             display=lambda track: as_level(track, "value"),
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         (lower, upper), (mean, sd) = usual_band(process), process.moments()
         # The ARL levels off once the other limit gives all false alarms, so the search needs ends.
         low, high = (mean + 5 * (end - mean) for end in process.reach())

@@ -7,7 +7,7 @@ from typing import ClassVar
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.cusum import cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, by_side
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, absolute, parameter
 from jaxspc.processes import Process
 
 
@@ -29,9 +29,9 @@ class ShewhartCusum(Chart):
         [795.69   1.37]
     """
 
-    k: Value = parameter(at_least=0, units="distance")
-    h: Value = parameter(above=0, units="distance")
-    limit: Value = parameter(above=0, units="distance")
+    k: Real = parameter(at_least=0, units="distance")
+    h: Real = parameter(above=0, units="distance")
+    limit: Real = parameter(above=0, units="distance")
     sided: str = sided_option("upper")
 
     limit_name: ClassVar[str] = "h"
@@ -41,11 +41,11 @@ class ShewhartCusum(Chart):
             self.sided, lambda sign: cumulative_sum(self.k, self.h, sign, cut=self.limit)
         )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         # Each part alone bounds the ARL, so every search needs an end.
         mean, sd = process.moments()
         if name == "h":
             found = search_h(self.k, arl0, self.sided, process)
             return found._replace(high=4 * found.guess + 4 * sd)
-        guess = abs(mean) + (0.6 if name == "k" else 3.5) * sd
-        return Search(guess, 1e-9 * sd, abs(mean) + 40 * sd)
+        guess = absolute(mean) + (0.6 if name == "k" else 3.5) * sd
+        return Search(guess, 1e-9 * sd, absolute(mean) + 40 * sd)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search, sided_option
 from jaxspc.charts.dynamics import Dynamics, Recursion, by_side, side_name
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 # log R at R = 0: its exponential is zero beside 1.
@@ -35,11 +35,11 @@ class ShiryaevRoberts(Chart):
         [265.64   8.55]
     """
 
-    k: Value = parameter(above=0)
-    h: Value = parameter(above=0)
+    k: Real = parameter(above=0)
+    h: Real = parameter(above=0)
     sided: str = sided_option("upper")
-    start: Value = parameter(optional=True, kw_only=True)
-    barrier: Value = parameter(optional=True, kw_only=True)
+    start: Real | None = parameter(optional=True, kw_only=True)
+    barrier: Real | None = parameter(optional=True, kw_only=True)
 
     def rules(self) -> Iterator[Rule]:
         if self.start is not None and self.h is not None:
@@ -50,7 +50,7 @@ class ShiryaevRoberts(Chart):
     def recursion(self) -> Dynamics:
         start = LOG_ZERO if self.start is None else self.start
 
-        def update(log_r: Value, z: Value) -> Value:
+        def update(log_r: Real, z: Real) -> Real:
             return jnp.logaddexp(0.0, log_r) + 2 * self.k * (z - self.k)
 
         def one_side(sign: int) -> Recursion:
@@ -69,7 +69,7 @@ class ShiryaevRoberts(Chart):
 
         return by_side(self.sided, one_side)
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name == "k":
             return Search(0.5, 0.02, 4.0)
         low = reduce(jnp.maximum, [x for x in (0.0, self.start, self.barrier) if x is not None])

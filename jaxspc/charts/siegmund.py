@@ -6,23 +6,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import SIDES
-from jaxspc.core import Domain, Value, checked, is_double, one_of
+from jaxspc.core import Domain, Real, checked, is_double, one_of
 
 # Twice the mean overshoot of a normal random walk over a far boundary.
 OVERSHOOT = 1.166
 NON_NEGATIVE = Domain(0, low_included=True)
 
 
-def _one_sided(drift: Array, b: Value) -> Array:
+def _one_sided(drift: Array, b: Real) -> Array:
+    """Returns the approximate ARL of one side, where `b` is the limit plus the overshoot."""
     x = -2 * drift * b
     near = jnp.abs(x) < 0.1
     # (exp(x) - x - 1) / (x^2 / 2) cancels near 0, where its series takes over.
     series = sum(2 * jnp.where(near, x, 0.0) ** n / math.factorial(n + 2) for n in range(10))
     far = jnp.where(near, 1.0, x)
-    return b * b * jnp.where(near, series, 2 * (jnp.expm1(far) - far) / far**2)
+    return jnp.where(near, series, 2 * (jnp.expm1(far) - far) / far**2) * (b * b)
 
 
-def siegmund_arl(k: Value, h: Value, shift: Value = 0.0, *, sided: str = "upper") -> Array:
+def siegmund_arl(k: Real, h: Real, shift: Real = 0.0, *, sided: str = "upper") -> Array:
     """An approximation to the ARL of a CUSUM on N(`shift`, 1) data.
 
     Definition:
@@ -47,13 +48,16 @@ def siegmund_arl(k: Value, h: Value, shift: Value = 0.0, *, sided: str = "upper"
     return jnp.where((k >= 0) & (h >= 0), 1 / rate, jnp.nan)
 
 
-def shu_jiang_h(k: Value, arl0: Value) -> Array:
-    """`ln(1 + 2 k^2 arl0 + 2.332 k) / (2 k) - 1.166`: Eq. (9) of Luo, Li and Wang (2009)."""
+def shu_jiang_h(k: Real, arl0: Real) -> Array:
+    """Returns the approximate limit of a CUSUM, by Eq. (9) of Luo, Li and Wang (2009)."""
     return jnp.log(1 + 2 * k * (k * arl0 + OVERSHOOT)) / (2 * k) - OVERSHOOT
 
 
-def approximate_h(k: Value, arl0: Value, steps: int) -> Array:
-    """Newton's method on `exp(x) - x - 1 = 2 k^2 arl0`, where `x = 2 k b`."""
+def approximate_h(k: Real, arl0: Real, steps: int) -> Array:
+    """Inverts Siegmund's approximation by a fixed number of Newton steps.
+
+    The equation is `exp(x) - x - 1 = 2 k^2 arl0`, where `x = 2 k (h + 1.166)`.
+    """
     k = jnp.maximum(k, 1e-7 if is_double() else 1e-3)
     level = 2 * k * k * arl0
     x = jnp.log1p(level + jnp.sqrt(2 * level))
@@ -62,7 +66,7 @@ def approximate_h(k: Value, arl0: Value, steps: int) -> Array:
     return x / (2 * k) - OVERSHOOT
 
 
-def siegmund_h(k: Value, arl0: Value, *, sided: str = "upper") -> Array:
+def siegmund_h(k: Real, arl0: Real, *, sided: str = "upper") -> Array:
     """The h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative.
 
     Definition:

@@ -9,27 +9,28 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart, Search, sided_option, unsolvable
 from jaxspc.charts.dynamics import Recursion, as_level
-from jaxspc.core import Rule, Value, parameter
+from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 
 class TransformedEwma(Chart):
-    """`lower`, `upper` and `start` are values of what `transformed` gives."""
+    """An EWMA of `transformed(x)`, in whose units `lower`, `upper` and `start` are."""
 
-    lam: Value = parameter(above=0, at_most=1)
-    lower: Value = parameter()
-    upper: Value = parameter()
+    lam: Real = parameter(above=0, at_most=1)
+    lower: Real = parameter()
+    upper: Real = parameter()
     sided: str = sided_option("two")
-    start: Value = parameter(default=0.0, kw_only=True)
+    start: Real = parameter(default=0.0, kw_only=True)
 
     # The function, as it is written in a picture.
     formula: ClassVar[str]
 
-    def transformed(self, x: Value) -> Value:
+    def transformed(self, x: Real) -> Real:
+        """Returns the rising function of an observation that is averaged."""
         raise NotImplementedError
 
-    def gain(self, x: Value) -> Value:
-        """The slope of `transformed`."""
+    def gain(self, x: Real) -> Real:
+        """Returns the derivative of `transformed`."""
         raise NotImplementedError
 
     def rules(self) -> Iterator[Rule]:
@@ -37,21 +38,22 @@ class TransformedEwma(Chart):
             yield Rule("upper", "above lower", self.lower < self.upper)
 
     def recursion(self) -> Recursion:
-        sign, both = -1 if self.sided == "lower" else 1, self.sided == "two"
+        sign = -1 if self.sided == "lower" else 1
+        is_two_sided = self.sided == "two"
         behind, ahead = (self.lower, self.upper) if sign > 0 else (-self.upper, -self.lower)
         start = sign * self.start
 
-        def update(average: Value, z: Value) -> Value:
+        def update(average: Real, z: Real) -> Real:
             return (1 - self.lam) * average + sign * self.lam * self.transformed(sign * z)
 
         return Recursion(
             update,
-            lower=behind if both else None,
+            lower=behind if is_two_sided else None,
             upper=ahead,
             start=start,
-            barrier=None if both else behind,
+            barrier=None if is_two_sided else behind,
             sign=sign,
-            warning_limits=lambda w: (start - w if both else None, start + w),
+            warning_limits=lambda w: (start - w if is_two_sided else None, start + w),
             display=lambda track: as_level(track, f"EWMA of {self.formula}")._replace(kind="score"),
         )
 
@@ -65,7 +67,7 @@ class TransformedEwma(Chart):
                 f"positive process such as SampleVariance(4), got {type(process).__name__}"
             )
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         mean, sd = process.moments()
         lam = 0.1 if self.lam is None else self.lam
         usual, width = self.transformed(mean), 2 * sd * self.gain(mean) * jnp.sqrt(lam / (2 - lam))

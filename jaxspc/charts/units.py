@@ -1,34 +1,35 @@
-"""Between a chart in the data's units and the same chart for standardised data.
+"""Converts between a chart in the data's units and the same chart for standardised data.
 
-The verbs that standardise the data themselves (a baseline, a sample's mean, shifts in standard
-deviations) bring the chart to standard units first, so that no units are applied twice.
+A function that standardises the data itself (by a baseline, or as a sample's mean) first brings
+the chart to standard units, so that no units are applied twice.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart
-from jaxspc.core import Value, array_module, is_traced, require_complete
+from jaxspc.core import Real, array_module, is_traced, require_complete
 from jaxspc.processes import Normal, Process
 
 ChartT = TypeVar("ChartT", bound=Chart)
 
 
 class Units(NamedTuple):
-    """An observation is `origin + unit * z`, for a standardised one `z`."""
+    """The units in which an observation is `origin + unit * z`, for a standardised one `z`."""
 
-    origin: Value = 0.0
-    unit: Value = 1.0
+    origin: Real = 0.0
+    unit: Real = 1.0
 
     def is_standard(self) -> bool:
+        """Whether these are known to be the units of standardised data."""
         return not is_traced(self) and bool(np.all((self.origin == 0) & (self.unit == 1)))
 
     def standardised(self, chart: ChartT) -> ChartT:
-        """The chart that does to `z` what this one does to the observations."""
+        """Returns the chart that does to `z` what `chart` does to the observations."""
         if self.is_standard():
             return chart
         changes = {}
@@ -41,32 +42,35 @@ class Units(NamedTuple):
         return chart.with_fields(**changes)
 
     def completed(self, chart: ChartT, solved: ChartT) -> ChartT:
-        """`chart` with its missing fields taken from the standardised chart that was `solved`."""
+        """Returns `chart` with its missing fields taken from the standardised chart `solved`."""
         values = {name: getattr(solved.owner_of(name), name) for name in chart.missing()}
         return chart.with_fields(**{n: self.restored(chart, n, x) for n, x in values.items()})
 
-    def reduced(self, chart: Chart, name: str, value: Value) -> Value:
-        """The inverse of `restored`."""
+    def reduced(self, chart: Chart, name: str, value: Real) -> Real:
+        """Converts the value of a chart's field from the observations' units to standard ones."""
         if self.is_standard():
             return value
         zero, one = (self.restored(chart, name, x) for x in (0.0, 1.0))
         return (value - zero) / (one - zero)
 
-    def restored(self, chart: Chart, name: str, value: Value) -> Value:
-        """A field of the standardised chart, in the units of the observations."""
+    def restored(self, chart: Chart, name: str, value: Real) -> Real:
+        """Converts the value of a chart's field from standard units to the observations'."""
         units = chart.units_of_fields().get(name)
         if units == "level":
             return self.origin + self.unit * value
         return self.unit * value if units == "distance" else value
 
 
-def stated(chart: Chart) -> tuple[Value, Value]:
-    """The centre and the standard deviation that a chart states, each None if it does not."""
+def stated(chart: Chart) -> tuple[Real | None, Real | None]:
+    """Returns the centre and standard deviation that a chart states; None where it does not."""
     return chart.unwrapped().stated_center_and_scale()
 
 
-def middle_of(chart: Chart) -> Value:
-    """Of a chart's levels on either side of the mean. It is 0 where they lie either side of 0."""
+def middle_of(chart: Chart) -> Real | None:
+    """Returns the midpoint of a chart's `fields_around_mean`, or None if it has none.
+
+    The midpoint is taken as 0 where the two lie on either side of 0.
+    """
     chart = chart.unwrapped()
     if chart.fields_around_mean is None:
         return None
@@ -76,18 +80,18 @@ def middle_of(chart: Chart) -> Value:
     return array_module((low, high)).where((low >= 0) | (high <= 0), (low + high) / 2, 0.0)[()]
 
 
-def units_among(chart: Chart, mean: Value, sd: Value, size: Value = 1.0) -> Units:
-    """The chart's units, for means of `size` values of this mean and standard deviation.
+def units_among(chart: Chart, mean: Real, sd: Real, size: Real = 1.0) -> Units:
+    """Returns the units of a chart of means of `size` values with this mean and `sd`.
 
-    They are the data's if its centre and scale fit those better than they fit 0 and 1.
+    They are the data's if the chart's centre and scale fit those better than they fit 0 and 1.
     """
     center, scale = stated(chart)
     center = middle_of(chart) if center is None else center
     if center is None and scale is None:
         return Units()
     xp = array_module((center, scale, mean, sd, size))
-    as_data: Value = 0.0 if center is None else xp.abs(center - mean) / sd
-    as_standard: Value = 0.0 if center is None else xp.abs(center)
+    as_data: Real = 0.0 if center is None else xp.abs(center - mean) / sd
+    as_standard: Real = 0.0 if center is None else xp.abs(center)
     if scale is not None:
         # The scale may be that of one value, or already that of the mean.
         sd = xp.where(xp.abs(scale * xp.sqrt(size) / sd - 1) < 0.01, sd / xp.sqrt(size), sd)
@@ -97,8 +101,8 @@ def units_among(chart: Chart, mean: Value, sd: Value, size: Value = 1.0) -> Unit
     return Units(xp.where(fits, mean, 0.0)[()], xp.where(fits, sd, 1.0)[()])
 
 
-def own_units(chart: Chart, process: Any = None) -> Units:
-    """The units of a chart for normal data: those of the in-control `process`, or its own."""
+def own_units(chart: Chart, process: Process | None = None) -> Units:
+    """Returns the units of the in-control normal `process`, or else those the chart states."""
     if process is not None:
         return _units_of_process(chart, process)
     center, scale = stated(chart)
@@ -114,13 +118,13 @@ def own_units(chart: Chart, process: Any = None) -> Units:
 
 
 def stated_process(chart: Chart) -> Normal | None:
-    """The in-control process of a chart that states a scale; None if there is just N(0, 1)."""
+    """Returns the normal process that a chart's scale states, or None for N(0, 1)."""
     if stated(chart)[1] is None or (units := own_units(chart)).is_standard():
         return None
     return Normal().with_fields(mean=units.origin, sd=units.unit)
 
 
-def _units_of_process(chart: Chart, process: Any) -> Units:
+def _units_of_process(chart: Chart, process: Process) -> Units:
     if not isinstance(process, Normal):
         raise ValueError(f"process must be the in-control Normal(mean, sd), got {process!r}")
     require_complete(process)
@@ -135,7 +139,7 @@ def _units_of_process(chart: Chart, process: Any) -> Units:
 
 
 def in_control_for(chart: Chart, process: Process) -> Process:
-    """The in-control process to assume: the standard form of `process`, in the chart's units."""
+    """Returns the standard in-control form of `process`, in the chart's units."""
     usual, (center, scale) = process.in_control(), stated(chart)
     name, middle = process.shift_field(), middle_of(chart)
     is_away = middle is not None and not is_traced(middle) and np.any(middle)
@@ -168,7 +172,7 @@ def in_control_for(chart: Chart, process: Process) -> Process:
 def for_standardised_data(
     chart: ChartT, target: float, sigma: float, size: float = 1.0, estimated: bool = False
 ) -> ChartT:
-    """The chart to run on means of `size` values that `target` and `sigma` have standardised.
+    """Returns the chart for means of `size` values standardised by `target` and `sigma`.
 
     Values that were `estimated` take the place of the centre and scale that the chart states.
     """

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart, Search, unit_of, unsolvable
 from jaxspc.charts.sampling import Sampling
 from jaxspc.charts.wrapper import Wrapper
-from jaxspc.core import Rule, Value, option, parameter
+from jaxspc.core import Real, Rule, option, parameter
 from jaxspc.processes import Process
 
 
@@ -35,9 +35,9 @@ class Vsi(Wrapper):
         2.2137 -0.9014
     """
 
-    warning: Value = parameter()
-    long: Value = parameter(default=1.9, above=0, kw_only=True)
-    short: Value = parameter(default=0.1, above=0, kw_only=True)
+    warning: Real = parameter()
+    long: Real = parameter(default=1.9, above=0, kw_only=True)
+    short: Real = parameter(default=0.1, above=0, kw_only=True)
     first: str = option(default="short", choices=("short", "long"))
 
     def __post_init__(self) -> None:
@@ -62,7 +62,7 @@ class Vsi(Wrapper):
             return units | {"warning": "distance"}
         return units
 
-    def search(self, name: str, arl0: Value, process: Process) -> Search:
+    def search(self, name: str, arl0: Real, process: Process) -> Search:
         if name in ("long", "short"):
             raise unsolvable(self, name, "the warning limit is what sets the in-control ATS")
         if name == "warning":

@@ -16,7 +16,7 @@ from jaxspc.core.model import (
     whole_leaves,
 )
 from jaxspc.core.spelling import suggestion
-from jaxspc.core.types import Bool, Integer, PyTree, Real
+from jaxspc.core.types import Bool, Integer, PyTree, Real, RealArray, absolute
 from jaxspc.core.values import (
     Domain,
     ElementError,
@@ -43,8 +43,10 @@ __all__ = [
     "Model",
     "PyTree",
     "Real",
+    "RealArray",
     "Rule",
     "Value",
+    "absolute",
     "all_valid",
     "array_module",
     "as_value",

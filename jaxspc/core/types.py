@@ -9,9 +9,16 @@ from jax import Array
 
 # A Python scalar, a NumPy array or a JAX array, which may be traced.
 Real: TypeAlias = float | np.ndarray | Array
+# An array with axes of its own, such as a list of values.
+RealArray: TypeAlias = np.ndarray | Array
 Integer: TypeAlias = int | np.ndarray | Array
 Bool: TypeAlias = bool | np.bool_ | np.ndarray | Array
 
 # Any nest of containers that JAX can flatten. Code that takes one may do nothing with it but pass
 # it on or use `jax.tree`; code that knows the structure names its class, or uses a type variable.
 PyTree: TypeAlias = object
+
+
+def absolute(x: Real) -> Real:
+    """Returns `abs(x)`, of whose result on a union such as `Real` a type checker knows nothing."""
+    return x.__abs__()

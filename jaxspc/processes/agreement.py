@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, batch_shape, element, is_double, is_traced, is_user_defined
+from jaxspc.core import Bool, Real, batch_shape, element, is_double, is_traced, is_user_defined
 from jaxspc.processes.base import Process
 from jaxspc.runtime import each
 from jaxspc.runtime.programs import program
@@ -31,10 +32,19 @@ _ON_COUNTS = (
 _ON_A_CONTINUUM = "a unit there. If the data are counts, set discrete = True"
 
 
-def _findings(process: Process) -> Array:
-    """A row for each fault: whether it is present, where, and the two numbers that differ.
+class _Finding(NamedTuple):
+    """Whether a fault is present, at which value, and the numbers that differ there."""
 
-    NaN is no finding: it leads to a refusal wherever it matters.
+    is_fault: Array
+    x: Real
+    found: Real
+    expected: Real = 0.0
+
+
+def _findings(process: Process) -> tuple[_Finding, ...]:
+    """Returns a finding for each of `_FAULTS`.
+
+    NaN counts as no fault, since it leads to a refusal wherever it matters.
     """
     (mean, sd), (low, high) = process.moments(), process.support()
     tolerance, half = (1e-5, 1e-4 * sd) if is_double() else (5e-3, 2e-2 * sd)
@@ -46,7 +56,8 @@ def _findings(process: Process) -> Array:
     if process.discrete:
         bottom, top = jnp.ceil(bottom) - 1, jnp.floor(top)
         x = jnp.clip(jnp.round(jnp.append(x, mean + np.arange(-2, 3))), bottom, top)
-        left, right, width = x - 1, x, 1.0
+        left, right = x - 1, x
+        width: Real = 1.0
     else:
         first, last = jnp.maximum(x[0], bottom), jnp.minimum(x[-1], top)
         x = first + (last - first) * (probes + 4.1) / 8.2
@@ -56,8 +67,8 @@ def _findings(process: Process) -> Array:
     total, rise = at + process.sf(x), (after - before) / width
     density = process.pdf(x) if process.defines("pdf") else rise
 
-    def worst(miss: Array, is_fault: Array, *numbers: Array) -> Array:
-        return jnp.array([is_fault, *(one[jnp.argmax(miss)] for one in (x, *numbers))])
+    def worst(miss: Array, is_fault: Array, *numbers: Array) -> _Finding:
+        return _Finding(is_fault, *(one[jnp.argmax(miss)] for one in (x, *numbers)))
 
     def known(miss: Array) -> Array:
         return jnp.where(jnp.isnan(miss), 0.0, jnp.abs(miss))
@@ -74,14 +85,16 @@ def _findings(process: Process) -> Array:
     short = known(ends - np.arange(2.0)) > np.array(
         [open_end if end is None else tolerance for end in (low, high)]
     )
-    return jnp.stack(
-        [
-            jnp.array([short[0], bottom, ends[0], 0.0]),
-            jnp.array([short[1], top, ends[1], 0.0]),
-            worst(excess, excess.max() > tolerance, total, total),
-            worst(miss, differs, density, rise),
-        ]
+    return (
+        _Finding(short[0], bottom, ends[0]),
+        _Finding(short[1], top, ends[1]),
+        worst(excess, excess.max() > tolerance, total),
+        worst(miss, differs, density, rise),
     )
+
+
+def _is_consistent(process: Process) -> Array:
+    return ~jnp.stack([finding.is_fault for finding in _findings(process)]).any()
 
 
 _compiled_findings = program()(_findings)
@@ -89,8 +102,9 @@ _compiled_findings = program()(_findings)
 
 @lru_cache(maxsize=256)
 def _require_agreement(process: Process, double: bool) -> None:
+    """Raises ValueError for the first fault. `double` only keys the cache by precision."""
     with jax.debug_nans(False), jax.ensure_compile_time_eval():
-        findings = np.asarray(_compiled_findings(process))
+        findings = jax.device_get(_compiled_findings(process))
     for (is_fault, *numbers), fault in zip(findings, _FAULTS, strict=True):
         if is_fault:
             if fault is _FAULTS[-1]:
@@ -98,12 +112,16 @@ def _require_agreement(process: Process, double: bool) -> None:
             raise ValueError(f"{process!r} is not one distribution: {fault.format(*numbers)}")
 
 
-def agrees(process: Process) -> Value:
-    """Where a user's methods agree. Concrete input must: a batch's ends and middle are tried."""
+def agrees(process: Process) -> Bool:
+    """Returns where a user's methods describe one distribution.
+
+    Concrete input raises ValueError instead; of a batch, the first, middle and last elements are
+    tried.
+    """
     if not (is_user_defined(process) and process.defines("cdf") and process.defines("moments")):
         return True
     if is_traced(process):
-        return each(lambda one: ~_findings(one)[:, 0].any(), lax.stop_gradient(process))
+        return each(_is_consistent, lax.stop_gradient(process))
     shape = batch_shape(process)
     size = int(np.prod(shape))
     for place in sorted({0, size // 2, size - 1}) if size else ():
@@ -112,7 +130,7 @@ def agrees(process: Process) -> Value:
 
 
 def undeclared_edge(process: Process) -> str:
-    """A likely reason why no resolution sufficed for a user's concrete process, or nothing."""
+    """Returns a message if a user's density ends where its support does not, or else ""."""
     if not is_user_defined(process) or process.discrete or not process.defines("moments"):
         return ""
     mean, sd = process.moments()

@@ -1,15 +1,16 @@
-"""What the verbs need to know about the distribution of the observations."""
+"""The base classes of processes, and the traits that they declare."""
 
 from __future__ import annotations
 
 import enum
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Model, Real, Value, array_module
+from jaxspc.core import Model, Real, array_module
 from jaxspc.numerics.roots import invert, least_whole
 from jaxspc.numerics.ties import resolution
 
@@ -91,42 +92,43 @@ class Process(Source):
     # Whether charts may take 0 and 1 as the centre and scale unless they are told otherwise.
     # A subclass that does not say is warned where that looks wrong.
     standardised: ClassVar[bool] = True
-    # Known to be analytic inside its support, so that one resolution needs no second opinion.
+    # Known to be analytic inside its support, so that a result needs no check at a finer grid.
     analytic: ClassVar[bool] = False
     # Whether the density may behave like a half-integer power at the end of its support.
     rough_edge: ClassVar[bool] = True
     # Gauss-Legendre nodes needed for each unit of `moments()[1]`, relative to the normal.
     sharpness: ClassVar[float] = 1.0
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
+        """Returns the density at `x`, or for counts P(X = x)."""
         raise self._lacks("pdf")
 
-    def cdf(self, x: Value) -> Array:
-        """P(X <= x)."""
+    def cdf(self, x: Real) -> Array:
+        """Returns P(X <= x)."""
         raise self._lacks("cdf")
 
-    def sf(self, x: Value) -> Array:
-        """P(X > x). Override it to keep ARLs above about 1e8 accurate."""
+    def sf(self, x: Real) -> Array:
+        """Returns P(X > x). Override it to keep ARLs above about 1e8 accurate."""
         return 1 - self.cdf(x)
 
-    def moments(self) -> tuple[Value, Value]:
-        """The mean and standard deviation, or a location and scale where those are lacking."""
+    def moments(self) -> tuple[Real, Real]:
+        """Returns the mean and standard deviation, or a location and scale if those do not exist."""
         raise self._lacks("moments")
 
-    def support(self) -> tuple[Value, Value]:
-        """The ends of the support; None where there is none."""
+    def support(self) -> tuple[Real | None, Real | None]:
+        """Returns the ends of the support, with None for an infinite end."""
         return None, None
 
-    def reach(self) -> tuple[Value, Value]:
-        """Values between which all but a negligible part of the mass lies."""
+    def reach(self) -> tuple[Real, Real]:
+        """Returns two values between which all but a negligible part of the mass lies."""
         low, high = self.support()
         return (
             self.quantile(1e-13) if low is None else low,
             self.quantile(1 - max(1e-13, 4 * resolution())) if high is None else high,
         )
 
-    def quantile(self, p: Value) -> Array:
-        """The least x with `cdf(x) >= p`."""
+    def quantile(self, p: Real) -> Array:
+        """Returns the least x with `cdf(x) >= p`."""
         if not self.discrete:
             return invert(self.cdf, p, *self.moments())
         fixed, p = lax.stop_gradient((self, p))
@@ -141,7 +143,7 @@ class Process(Source):
         return least_whole(reaches, *fixed.moments())
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draw independent observations from a process whose fields are scalars.
+        """Draws independent observations from a process whose fields are scalars.
 
         A simulation asks for one value at a time, each with a key of its own. Any correlation
         that this method builds along `shape` is therefore lost: it cannot state a time series.
@@ -190,28 +192,30 @@ class Process(Source):
 
     @classmethod
     def shift_field(cls) -> str:
+        """Returns the name of the field that a shift changes."""
         return cls.shifts or next(iter(cls.domains))
 
-    def shifted(self, value: Value) -> Self:
-        """This process with the parameter that shifts set to `value`."""
+    def shifted(self, value: Real) -> Self:
+        """Returns this process with the field that shifts set to `value`."""
         return self.with_fields(**{self.shift_field(): value})
 
     def in_control(self) -> Process:
-        """The in-control process to assume where the caller names none."""
+        """Returns the in-control process to assume where the caller names none."""
         raise ValueError(
             f"{type(self).__name__} has no standard in-control state: pass in_control="
             f"{type(self).__name__}(...)"
         )
 
-    def natural_parameter(self) -> tuple[Value, Value]:
-        """(theta, A) such that the density is proportional to exp(theta x - A) across shifts."""
+    def natural_parameter(self) -> tuple[Real, Real]:
+        """Returns (theta, A) such that the density is proportional to exp(theta x - A)."""
         raise ValueError(f"the likelihood ratio of {type(self).__name__} is not linear in the data")
 
-    def check_observations(self, values: Any) -> tuple[Any, str]:
-        """Which of these NumPy values the process can yield, and a phrase that says which."""
+    def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
+        """Returns which of these values can occur, and a phrase that describes those that can."""
         return values == values, "a number"
 
     def _lacks(self, method: str) -> ValueError:
+        """Returns the error for a method that a subclass does not define."""
         return ValueError(
             f"{type(self).__name__} defines no {method}(), which exact analysis needs; "
             "define it, or define sample() and use simulate(chart, process, key=0)"

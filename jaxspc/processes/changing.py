@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-from jaxspc.core import Rule, Value, as_value, parameter, part
+from jaxspc.core import Real, Rule, as_value, parameter, part
 from jaxspc.processes.base import Process, Source
 from jaxspc.processes.continuous import Normal
 
 
-def as_source(process: Any, name: str = "process") -> Source:
-    """Take a bare number or array as a mean shift of N(0, 1)."""
+def as_source(process: object, name: str = "process") -> Source:
+    """Returns a source as it is, and a bare number or array as that mean shift of N(0, 1)."""
     if isinstance(process, Source):
         return process
     if process is None:
@@ -19,8 +19,8 @@ def as_source(process: Any, name: str = "process") -> Source:
     return Normal(as_value(process, name))
 
 
-def as_process(process: Any, name: str = "process") -> Process:
-    """Like `as_source`, for places where the process must not change in time."""
+def as_process(process: object, name: str = "process") -> Process:
+    """Converts like `as_source`, but raises ValueError for a source that changes in time."""
     source = as_source(process, name)
     if not isinstance(source, Process):
         raise ValueError(f"{name} must not change in time here, got a {type(source).__name__}")
@@ -47,10 +47,11 @@ class Change(Source):
         83.48
     """
 
-    before: Any = part()
-    after: Any = part()
+    before: Process = part()
+    after: Process = part()
+    # A number or a `Process`; `time_distribution` tells them apart.
     time: Any = part()
-    interval: Value = parameter(default=1.0, above=0, kw_only=True)
+    interval: Real = parameter(default=1.0, above=0, kw_only=True)
 
     changes_in_time: ClassVar[bool] = True
 
@@ -97,8 +98,8 @@ class Drift(Source):
         [47.83 11.98]
     """
 
-    slope: Value = parameter()
-    process: Any = part(default=0.0)
+    slope: Real = parameter()
+    process: Process = part(default=0.0)
 
     changes_in_time: ClassVar[bool] = True
 
@@ -106,7 +107,8 @@ class Drift(Source):
         self.__dict__["process"] = as_process(self.process, "Drift.process")
         super().__post_init__()
 
-    def at(self, sample: Value) -> Process:
+    def at(self, sample: Real) -> Process:
+        """Returns the process as it is at a sample."""
         origin = getattr(self.process, self.process.shift_field())
         return self.process.shifted(origin + sample * self.slope)
 

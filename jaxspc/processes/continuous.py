@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.numerics import special
 from jaxspc.processes.base import Process
 
 
 class Normal(Process):
-    """Normal observations. Verbs take a bare number or array as `Normal(mean=...)`.
+    """Normal observations. A bare number or array stands for `Normal(mean=...)`.
 
     Definition:
         f(x) = 1 / (sd sqrt(2 pi)) exp(-(x - mean)^2 / (2 sd^2))
@@ -29,38 +30,38 @@ class Normal(Process):
         [370.4  22. ]
     """
 
-    mean: Value = parameter(default=0.0)
-    sd: Value = parameter(default=1.0, above=0)
+    mean: Real = parameter(default=0.0)
+    sd: Real = parameter(default=1.0, above=0)
 
     is_gaussian: ClassVar[bool] = True
     analytic: ClassVar[bool] = True
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         precision = 1 / self.sd
         return special.normal_pdf((x - self.mean) * precision) * precision
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return special.normal_sf((self.mean - x) / self.sd)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return special.normal_sf((x - self.mean) / self.sd)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.mean, self.sd
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return self.mean - 7 * self.sd, self.mean + 7 * self.sd
 
-    def quantile(self, p: Value) -> Array:
-        return self.mean + self.sd * ndtri(p)
+    def quantile(self, p: Real) -> Array:
+        return ndtri(p) * self.sd + self.mean
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return self.mean + self.sd * jax.random.normal(key, shape)
+        return jax.random.normal(key, shape) * self.sd + self.mean
 
     def in_control(self) -> Normal:
         return Normal()
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return self.mean / self.sd**2, self.mean**2 / (2 * self.sd**2)
 
 
@@ -82,28 +83,28 @@ class StudentT(Process):
         8.0363
     """
 
-    df: Value = parameter(above=0)
-    loc: Value = parameter(default=0.0)
-    scale: Value = parameter(default=1.0, above=0)
+    df: Real = parameter(above=0)
+    loc: Real = parameter(default=0.0)
+    scale: Real = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "loc"
     analytic: ClassVar[bool] = True
     sharpness: ClassVar[float] = 1.5
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         precision = 1 / self.scale
         return special.student_pdf(self.df, (x - self.loc) * precision) * precision
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return special.student_sf(self.df, (self.loc - x) / self.scale)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return special.student_sf(self.df, (x - self.loc) / self.scale)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.loc, self.scale
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         # Where the density has fallen by a factor of 1e13.
         far = self.scale * jnp.sqrt(self.df * jnp.expm1(60 / (self.df + 1)))
         return self.loc - far, self.loc + far
@@ -112,7 +113,7 @@ class StudentT(Process):
         # Bailey's polar form: two uniforms and no rejection.
         radius, angle = jax.random.uniform(key, (2, *shape))
         length = jnp.sqrt(self.df * jnp.expm1(-2 / self.df * jnp.log1p(-radius)))
-        return self.loc + self.scale * length * jnp.cos(2 * jnp.pi * angle)
+        return length * self.scale * jnp.cos(2 * jnp.pi * angle) + self.loc
 
     def in_control(self) -> StudentT:
         return self.with_fields(loc=0.0, scale=1.0)
@@ -123,10 +124,10 @@ class Positive(Process):
 
     standardised: ClassVar[bool] = False
 
-    def support(self) -> tuple[Value, Value]:
+    def support(self) -> tuple[Real | None, Real | None]:
         return 0.0, None
 
-    def check_observations(self, values: Any) -> tuple[Any, str]:
+    def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return values >= 0, "at least 0"
 
 
@@ -145,34 +146,34 @@ class Exponential(Positive):
         0.0498
     """
 
-    mean: Value = parameter(default=1.0, above=0)
+    mean: Real = parameter(default=1.0, above=0)
 
     is_time_between_events: ClassVar[bool] = True
     has_constant_hazard: ClassVar[bool] = True
     rough_edge: ClassVar[bool] = False
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         return jnp.where(x >= 0, self.sf(x) / self.mean, 0.0)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return -jnp.expm1(-jnp.where(x > 0, x, 0.0) / self.mean)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return jnp.exp(-jnp.where(x > 0, x, 0.0) / self.mean)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.mean, self.mean
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return 0.0, 30 * self.mean
 
-    def quantile(self, p: Value) -> Array:
-        return -self.mean * jnp.log1p(-p)
+    def quantile(self, p: Real) -> Array:
+        return -jnp.log1p(-p) * self.mean
 
     def in_control(self) -> Exponential:
         return Exponential()
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return -1 / self.mean, jnp.log(self.mean)
 
 
@@ -191,30 +192,30 @@ class SampleVariance(Positive):
         [331.22   2.46]
     """
 
-    df: Value = parameter(at_least=1)
-    sd: Value = parameter(default=1.0, above=0)
+    df: Real = parameter(at_least=1)
+    sd: Real = parameter(default=1.0, above=0)
 
     is_sample_variance: ClassVar[bool] = True
     shifts: ClassVar[str] = "sd"
 
     @property
-    def _rate(self) -> Value:
+    def _rate(self) -> Real:
         return self.df / (2 * self.sd**2)
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         density = special.gamma_pdf(self.df / 2, jnp.where(x > 0, x, 1.0) * self._rate)
         return jnp.where(x > 0, density * self._rate, 0.0)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return special.gamma_tail(self.df / 2, x * self._rate, upper=False)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return special.gamma_tail(self.df / 2, x * self._rate, upper=True)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.sd**2, self.sd**2 * jnp.sqrt(2 / self.df)
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return 0.0, (self.df / 2 + 7.5 * jnp.sqrt(self.df / 2) + 22) / self._rate
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -223,7 +224,7 @@ class SampleVariance(Positive):
     def in_control(self) -> SampleVariance:
         return self.with_fields(sd=1.0)
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return -self._rate, self.df * jnp.log(self.sd)
 
 
@@ -242,29 +243,29 @@ class Weibull(Positive):
         0.7788
     """
 
-    shape: Value = parameter(above=0)
-    scale: Value = parameter(default=1.0, above=0)
+    shape: Real = parameter(above=0)
+    scale: Real = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "scale"
 
-    def _hazard_sum(self, x: Value) -> Array:
+    def _cumulative_hazard(self, x: Real) -> Array:
         return jnp.where(x > 0, (jnp.where(x > 0, x, 1.0) / self.scale) ** self.shape, 0.0)
 
-    def pdf(self, x: Value) -> Array:
-        return self.shape * self._hazard_sum(x) * self.sf(x) / jnp.where(x > 0, x, 1.0)
+    def pdf(self, x: Real) -> Array:
+        return self.shape * self._cumulative_hazard(x) * self.sf(x) / jnp.where(x > 0, x, 1.0)
 
-    def cdf(self, x: Value) -> Array:
-        return -jnp.expm1(-self._hazard_sum(x))
+    def cdf(self, x: Real) -> Array:
+        return -jnp.expm1(-self._cumulative_hazard(x))
 
-    def sf(self, x: Value) -> Array:
-        return jnp.exp(-self._hazard_sum(x))
+    def sf(self, x: Real) -> Array:
+        return jnp.exp(-self._cumulative_hazard(x))
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         first, second = (jnp.exp(lax.lgamma(1 + power / self.shape)) for power in (1.0, 2.0))
         return self.scale * first, self.scale * jnp.sqrt(second - first**2)
 
-    def quantile(self, p: Value) -> Array:
-        return self.scale * (-jnp.log1p(-p)) ** (1 / self.shape)
+    def quantile(self, p: Real) -> Array:
+        return (-jnp.log1p(-p)) ** (1 / self.shape) * self.scale
 
     def in_control(self) -> Weibull:
         return self.with_fields(scale=1.0)

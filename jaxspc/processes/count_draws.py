@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Real
 
-# From this mean on the rejection's hat covers the distribution.
+# From this mean on the envelope of the rejection method covers the distribution.
 LARGE_MEAN = 10.0
 # A smaller mean all but never gives a count above this.
 LAST_SMALL_COUNT = 60
 
 
+class _Attempt(NamedTuple):
+    """The state of the loop, which goes on while any draw is `pending`."""
+
+    turn: Array
+    counts: Array
+    pending: Array
+    # For inversion, the uniform number less the probabilities of the counts so far.
+    left: Array
+
+
 def draw_counts(
-    key: Array, shape: tuple[int, ...], log_pmf: Callable[[Array], Array], mean: Value, p: Value
+    key: Array, shape: tuple[int, ...], log_pmf: Callable[[Array], Array], mean: Real, p: Real
 ) -> Array:
-    """Binomial counts for `p` up to 1/2, or with `p` 0 Poisson ones.
+    """Draws binomial counts for `p` up to 1/2, or Poisson counts for `p` = 0.
 
     Small means are inverted count by count; large ones take Hörmann's (1993) transformed rejection.
     `log_pmf` must be minus infinity outside the support.
@@ -29,7 +40,7 @@ def draw_counts(
     a, height = -0.0873 + 0.0248 * b + 0.01 * p, (2.83 + 5.1 / b) * sd
     peak, whole = log_pmf(jnp.floor(mean + p)), jnp.floor(mean)
 
-    def attempt(state: tuple) -> tuple:
+    def attempt(state: _Attempt) -> _Attempt:
         turn, counts, pending, left = state
         u, v = jax.random.uniform(jax.random.fold_in(key, turn), (2, *shape))
         inward = jnp.maximum(0.5 - jnp.abs(u - 0.5), 1e-9)
@@ -41,8 +52,8 @@ def draw_counts(
         # Rounding may leave a little over, so inversion also ends where the terms do.
         further = (left >= 0) & (turn < LAST_SMALL_COUNT) & ((turn < mean) | (log_mass > -37))
         counts = jnp.where(pending & (log_mass > -jnp.inf), proposed, counts)
-        return turn + 1, counts, pending & jnp.where(is_large, rejected, further), left
+        return _Attempt(turn + 1, counts, pending & jnp.where(is_large, rejected, further), left)
 
     zero = jnp.zeros(shape)
-    start = jnp.int32(0), zero, zero == 0, zero
-    return lax.while_loop(lambda state: state[2].any(), attempt, start)[1]
+    start = _Attempt(jnp.int32(0), zero, zero == 0, zero)
+    return lax.while_loop(lambda state: state.pending.any(), attempt, start).counts

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxspc.core import Real, Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.numerics.saddle_point import binomial_log_pmf, binomial_tail, poisson_log_pmf
 from jaxspc.numerics.special import poisson_pmf, poisson_tail
 from jaxspc.processes.base import Process
@@ -21,14 +22,14 @@ class Count(Process):
     discrete: ClassVar[bool] = True
     standardised: ClassVar[bool] = False
 
-    def support(self) -> tuple[Value, Value]:
+    def support(self) -> tuple[Real | None, Real | None]:
         return 0.0, None
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         mean, sd = self.moments()
         return jnp.maximum(jnp.floor(mean - 8 * sd - 8), 0.0), jnp.ceil(mean + 8 * sd + 8)
 
-    def check_observations(self, values: Any) -> tuple[Any, str]:
+    def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return (values >= 0) & (values % 1 == 0), "a whole number, at least 0"
 
 
@@ -47,23 +48,23 @@ class Poisson(Count):
         [270.01   8.74]
     """
 
-    rate: Value = parameter(above=0)
+    rate: Real = parameter(above=0)
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         return jnp.where(x >= 0, poisson_pmf(jnp.maximum(x, 0.0), self.rate), 0.0)
 
-    def _tail(self, x: Value, upper: bool) -> Array:
+    def _tail(self, x: Real, upper: bool) -> Array:
         count = jnp.floor(jnp.clip(jnp.asarray(x, dtype=float), 0.0, 1e30))
         tail = poisson_tail(count, jnp.asarray(self.rate, dtype=float), upper)
         return jnp.where(x < 0, float(upper), tail)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return self._tail(x, upper=False)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return self._tail(x, upper=True)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.rate, self.rate**0.5
 
     def poisson_mixing_shape(self) -> Real:
@@ -75,7 +76,7 @@ class Poisson(Count):
 
         return draw_counts(key, shape, log_pmf, self.rate, 0.0)
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return jnp.log(self.rate), self.rate
 
 
@@ -94,35 +95,35 @@ class Binomial(Count):
         [299.13   2.6 ]
     """
 
-    n: Value = parameter(at_least=1, integer=True)
-    p: Value = parameter(above=0, below=1)
+    n: Real = parameter(at_least=1, integer=True)
+    p: Real = parameter(above=0, below=1)
 
     shifts: ClassVar[str] = "p"
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         count = jnp.clip(x, 0.0, self.n)
         mass = jnp.exp(binomial_log_pmf(count, self.n, self.p))
         return jnp.where((x >= 0) & (x <= self.n), mass, 0.0)
 
-    def _tail(self, x: Value, upper: bool) -> Array:
+    def _tail(self, x: Real, upper: bool) -> Array:
         count = jnp.clip(jnp.floor(x), 0.0, self.n - 1)
         n, p = (jnp.asarray(field, dtype=float) for field in (self.n, self.p))
         tail = binomial_tail(count, n, p, upper)
         return jnp.where(x < 0, float(upper), jnp.where(x >= self.n, float(not upper), tail))
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return self._tail(x, upper=False)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return self._tail(x, upper=True)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.n * self.p, (self.n * self.p * (1 - self.p)) ** 0.5
 
     def binomial_trials(self) -> Real:
         return self.n
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         low, high = super().reach()
         return low, jnp.minimum(high, self.n)
 
@@ -136,9 +137,9 @@ class Binomial(Count):
         rarer = draw_counts(key, shape, log_pmf, n * p, p)
         return jnp.where(self.p > 0.5, n - rarer, rarer)
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return jnp.log(self.p) - jnp.log1p(-self.p), -self.n * jnp.log1p(-self.p)
 
-    def check_observations(self, values: Any) -> tuple[Any, str]:
+    def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         whole, _ = super().check_observations(values)
         return whole & (values <= self.n), f"a whole number from 0 to {float(self.n):g}"

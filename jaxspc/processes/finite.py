@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Rule, Value, array_module, is_traced, parameter
+from jaxspc.core import Real, RealArray, Rule, array_module, is_traced, parameter
 from jaxspc.processes.base import ObservationKind, Process
 
 # Lists are padded to one of these lengths, so that a few compiled programs serve all.
 LENGTHS = (2**12, 2**16, 2**20)
 # For a batch of lists, where the padding would be most of the work.
 SHORTEST = 2**8
+
+Tree = TypeVar("Tree")
 
 
 class Finite(Process):
@@ -37,10 +39,12 @@ class Finite(Process):
     def _list_name(cls) -> str:
         return next(iter(cls.domains))
 
-    def listed(self) -> Value:
+    def listed(self) -> RealArray:
+        """Returns the list that is drawn from."""
         return getattr(self, self._list_name())
 
     def count(self) -> int:
+        """Returns the length of the list."""
         return np.shape(self.listed())[-1]
 
     def rules(self) -> Iterator[Rule]:
@@ -56,22 +60,22 @@ class Finite(Process):
         elif not (np.asarray(weights).sum(axis=-1) > 0).all():
             raise ValueError(f"{type(self).__name__}.weights must not all be 0")
 
-    def shares(self) -> Value:
-        """The probability of each entry of the list."""
+    def shares(self) -> RealArray:
+        """Returns the probability of each entry of the list."""
         if (weights := self.__dict__["weights"]) is None:
             return np.broadcast_to(1 / self.count(), self.count())
         return weights / weights.sum(axis=-1, keepdims=True)
 
-    def atoms(self) -> tuple[Any, Value]:
-        """Every observation that can occur, and its probability, along a last axis."""
+    def atoms(self) -> tuple[Any, RealArray]:
+        """Returns every observation that can occur, and its probability, along a last axis."""
         raise NotImplementedError
 
-    def observation(self, entry: Value, uniform: Value) -> Any:
-        """The observation for a drawn entry of the list, given another uniform number."""
+    def observation(self, entry: Array, uniform: Array) -> Any:
+        """Returns the observation for a drawn entry, given one more uniform number."""
         raise NotImplementedError
 
     def drawn(self, cumulative: Array, uniform: Array, other: Array) -> Any:
-        """An observation from two uniform numbers, and the running sum of the `shares`."""
+        """Returns an observation from two uniform numbers and the cumulative sum of the `shares`."""
         index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right")
         return self.observation(jnp.asarray(self.listed()).at[index].get(mode="clip"), other)
 
@@ -79,7 +83,7 @@ class Finite(Process):
         return self.drawn(jnp.cumsum(self.shares()), *jax.random.uniform(key, (2, *shape)))
 
     def merged(self) -> Self:
-        """The same distribution with each concrete value listed once, the likeliest first."""
+        """Returns the same distribution with each concrete value once, the likeliest first."""
         listed, weights = self.listed(), self.__dict__["weights"]
         if is_traced((listed, weights)) or np.ndim(listed) > 1 or np.ndim(weights) > 1:
             return self
@@ -89,6 +93,7 @@ class Finite(Process):
         return self.with_fields(**{self._list_name(): listed[order]}, weights=1.0 * weights[order])
 
     def padded(self) -> Self:
+        """Returns the same distribution with its list padded to one of `LENGTHS`."""
         weights = self.__dict__["weights"]
         lengths = (SHORTEST,) * (max(np.ndim(self.listed()), np.ndim(weights)) > 1) + LENGTHS
         if is_traced((self.listed(), weights)) or (weights is not None and self.count() in lengths):
@@ -96,7 +101,7 @@ class Finite(Process):
         merged = self.merged()
         extra = next(length for length in lengths if length >= merged.count()) - merged.count()
 
-        def pad(values: Value, mode: Any) -> np.ndarray:
+        def pad(values: RealArray, mode: Literal["edge", "constant"]) -> np.ndarray:
             return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, extra)], mode)
 
         listed, weights = pad(merged.listed(), "edge"), merged.__dict__["weights"]
@@ -115,12 +120,13 @@ class Finite(Process):
         return f"{type(self).__name__}({count:,} {self._list_name()}{shown})"
 
 
-def _beside_list(value: Value) -> Value:
-    return value if np.ndim(value) == 0 else value[..., None]
+def _beside_list(value: Real) -> Real:
+    """Gives a batched field a last axis, so that it broadcasts against the list."""
+    return value if isinstance(value, int | float) or not value.ndim else value[..., None]
 
 
 class Empirical(Finite):
-    """One of the listed `values`, plus `shift`.
+    """A draw from the given `values`, plus `shift`.
 
     Definition:
         P(X = values_i + shift) = weights_i / (sum_j weights_j)
@@ -139,44 +145,44 @@ class Empirical(Finite):
         36.0
     """
 
-    values: Value = parameter(axes=1)
-    weights: Value = parameter(at_least=0, optional=True, axes=1)
-    shift: Value = parameter(default=0.0, kw_only=True)
+    values: RealArray = parameter(axes=1)
+    weights: RealArray | None = parameter(at_least=0, optional=True, axes=1)
+    shift: Real = parameter(default=0.0, kw_only=True)
 
     shifts: ClassVar[str] = "shift"
 
-    def atoms(self) -> tuple[Value, Value]:
+    def atoms(self) -> tuple[RealArray, RealArray]:
         return self.values + _beside_list(self.shift), self.shares()
 
-    def observation(self, entry: Value, uniform: Value) -> Value:
+    def observation(self, entry: Array, uniform: Array) -> Real:
         return entry + self.shift
 
-    def _chance(self, x: Value, compare: Any) -> Array:
+    def _chance(self, x: Real, compare: Callable[[RealArray, Array], Array]) -> Array:
         values, shares = self.atoms()
         return jnp.where(compare(values, jnp.asarray(x)[..., None]), shares, 0.0).sum(axis=-1)
 
-    def pdf(self, x: Value) -> Array:
-        """P(X = x)."""
+    def pdf(self, x: Real) -> Array:
+        """Returns P(X = x)."""
         return self._chance(x, jnp.equal)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return self._chance(x, jnp.less_equal)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return self._chance(x, jnp.greater)
 
-    def quantile(self, p: Value) -> Array:
+    def quantile(self, p: Real) -> Array:
         values, shares = jnp.broadcast_arrays(*self.atoms())
         values, shares = lax.sort((values, shares), num_keys=1)
         reached = (jnp.cumsum(shares, axis=-1) >= jnp.asarray(p)[..., None] - 1e-12) & (shares > 0)
-        return jnp.where(reached, values, self.reach()[1][..., None]).min(axis=-1)
+        return jnp.where(reached, values, jnp.expand_dims(self.reach()[1], -1)).min(axis=-1)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         shares = self.shares()
         mean = (shares * self.values).sum(axis=-1)
         return mean + self.shift, (shares * (self.values - mean[..., None]) ** 2).sum(-1) ** 0.5
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         values, shares = self.atoms()
         ends = [jnp.where(shares > 0, sign * values, -jnp.inf).max(axis=-1) for sign in (-1, 1)]
         return -ends[0], ends[1]
@@ -203,28 +209,28 @@ class RiskMix(Finite):
         0.059
     """
 
-    risks: Value = parameter(at_least=0, at_most=1, axes=1)
-    weights: Value = parameter(at_least=0, optional=True, axes=1)
-    odds_ratio: Value = parameter(default=1.0, above=0, kw_only=True)
+    risks: RealArray = parameter(at_least=0, at_most=1, axes=1)
+    weights: RealArray | None = parameter(at_least=0, optional=True, axes=1)
+    odds_ratio: Real = parameter(default=1.0, above=0, kw_only=True)
 
     shifts: ClassVar[str] = "odds_ratio"
     observation_kind: ClassVar[ObservationKind] = ObservationKind.RISK_AND_OUTCOME
 
     @staticmethod
-    def _chance(risk: Value, odds_ratio: Value) -> Value:
+    def _chance(risk: Real, odds_ratio: Real) -> Real:
         return odds_ratio * risk / (1 - risk + odds_ratio * risk)
 
-    def atoms(self) -> tuple[tuple[Value, Value], Value]:
+    def atoms(self) -> tuple[tuple[RealArray, RealArray], RealArray]:
         xp, chance = array_module(self), self._chance(self.risks, _beside_list(self.odds_ratio))
         # The two outcomes of a risk lie side by side, so that the likeliest risks stay first.
         shares = self.shares()[..., None] * xp.stack([1 - chance, chance], axis=-1)
         outcomes = xp.arange(2.0 * self.count()) % 2
         return (xp.repeat(self.risks, 2, axis=-1), outcomes), shares.reshape(*shares.shape[:-2], -1)
 
-    def observation(self, entry: Value, uniform: Value) -> tuple[Value, Value]:
+    def observation(self, entry: Array, uniform: Array) -> tuple[Real, Real]:
         return entry, (uniform < self._chance(entry, self.odds_ratio)).astype(entry.dtype)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         mean = (self.shares() * self._chance(self.risks, _beside_list(self.odds_ratio))).sum(-1)
         return mean, (mean * (1 - mean)) ** 0.5
 
@@ -232,8 +238,8 @@ class RiskMix(Finite):
         return self.shifted(1.0)
 
 
-def padded(tree: Any) -> Any:
-    """The tree with every list of a finite process at a standard length."""
+def padded(tree: Tree) -> Tree:
+    """Returns the tree with the list of every finite process padded to a standard length."""
     return jax.tree.map(
         lambda node: node.padded() if isinstance(node, Finite) else node,
         tree,

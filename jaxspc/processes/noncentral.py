@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.numerics import special
 from jaxspc.processes.continuous import Positive
 
@@ -25,7 +25,8 @@ class NoncentralVariance(Positive):
 
     The z are independent N(0, 1). `noncentrality` is the sum of the means' squared distances from
     their average, in units of `sd²`, and at most 64. The mean square of `df` values about a target
-    that their mean has left has this law too. `sd` shifts.
+    that their mean has left has this distribution too.
+    `sd` shifts.
 
     Source:
         Patnaik (1949).
@@ -37,42 +38,42 @@ class NoncentralVariance(Positive):
         52.55
     """
 
-    df: Value = parameter(at_least=1)
-    noncentrality: Value = parameter(default=0.0, at_least=0, at_most=MOST_NONCENTRALITY)
-    sd: Value = parameter(default=1.0, above=0)
+    df: Real = parameter(at_least=1)
+    noncentrality: Real = parameter(default=0.0, at_least=0, at_most=MOST_NONCENTRALITY)
+    sd: Real = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "sd"
 
     @property
-    def _rate(self) -> Value:
+    def _rate(self) -> Real:
         return self.df / (2 * self.sd**2)
 
-    def _mixture(self, x: Value) -> tuple[Array, Array, Array]:
-        """The weights and shapes of gamma terms along a new last axis, and `x` in their units."""
+    def _mixture(self, x: Real) -> tuple[Array, Array, Array]:
+        """Returns the weights and shapes of the gamma terms along a new last axis, and `x` scaled."""
         index, mean = np.arange(float(TERMS)), jnp.asarray(self.noncentrality)[..., None] / 2
-        # As a product the weights keep their slopes at 0.
+        # As a product the weights keep their derivatives at a noncentrality of 0.
         ratios = jnp.where(index == 0, jnp.exp(-mean), mean / np.maximum(index, 1))
         shapes = jnp.asarray(self.df)[..., None] / 2 + index
         return jnp.cumprod(ratios, axis=-1), shapes, jnp.asarray(x * self._rate)[..., None]
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         weights, shapes, y = self._mixture(jnp.where(x > 0, x, 1.0))
         density = jnp.sum(weights * special.gamma_pdf(shapes, y), axis=-1)
         return jnp.where(x > 0, density * self._rate, 0.0)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         weights, shapes, y = self._mixture(x)
         return jnp.sum(weights * special.gamma_tail(shapes, y, upper=False), axis=-1)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         weights, shapes, y = self._mixture(x)
         return jnp.sum(weights * special.gamma_tail(shapes, y, upper=True), axis=-1)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         mean, variance = self.df + self.noncentrality, 2 * self.df + 4 * self.noncentrality
         return mean / (2 * self._rate), jnp.sqrt(variance) / (2 * self._rate)
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         mean, sd = self.moments()
         return 0.0, mean + 7.5 * sd + 22 / self._rate
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value, parameter
+from jaxspc.core import Real, parameter
 from jaxspc.processes.base import Process, SerialDependence
 from jaxspc.processes.continuous import Normal
+
+# A series chooses the structure of its own state, and its methods may annotate it as they like.
+SeriesState: TypeAlias = Any
 
 
 class TimeSeries(Process):
@@ -65,21 +68,21 @@ class TimeSeries(Process):
                     "a TimeSeries defines step(), or given() and after()"
                 )
 
-    def initial(self, key: Array) -> Any:
-        """The state before the first sample: numbers, or tuples of them. It may be random."""
+    def initial(self, key: Array) -> SeriesState:
+        """Returns the state before the first sample: numbers, or tuples of them. It may be random."""
         raise ValueError(f"{type(self).__name__} must define initial(key), its first state")
 
-    def step(self, state: Any, key: Array) -> tuple[Any, Any]:
-        """The next state, and the next observation."""
+    def step(self, state: SeriesState, key: Array) -> tuple[SeriesState, Real]:
+        """Returns the next state and the next observation."""
         x = self.given(state).sample(key, ())
         return self.after(state, x), x
 
-    def given(self, state: Any) -> Process:
-        """The distribution of the next observation."""
+    def given(self, state: SeriesState) -> Process:
+        """Returns the distribution of the next observation."""
         raise ValueError(f"{type(self).__name__} must define step(), or given() and after()")
 
-    def after(self, state: Any, x: Value) -> Any:
-        """The state once `x` has been observed."""
+    def after(self, state: SeriesState, x: Real) -> SeriesState:
+        """Returns the state once `x` has been observed."""
         raise ValueError(f"{type(self).__name__} must define after(state, x) beside given()")
 
     def _lacks(self, method: str) -> ValueError:
@@ -89,6 +92,11 @@ class TimeSeries(Process):
             f"there is no exact method for {type(self).__name__} data, which are not independent; "
             "use simulate(chart, process, key=0, runs=100_000), or give calibrate or design a key"
         )
+
+
+def series_in(process: Process) -> TimeSeries | None:
+    """Returns the process if it has a state of its own, and otherwise None."""
+    return process if isinstance(process, TimeSeries) else None
 
 
 class AR1(TimeSeries):
@@ -115,9 +123,9 @@ class AR1(TimeSeries):
         True
     """
 
-    phi: Value = parameter(above=-1, below=1)
-    mean: Value = parameter(default=0.0)
-    sd: Value = parameter(default=1.0, above=0)
+    phi: Real = parameter(above=-1, below=1)
+    mean: Real = parameter(default=0.0)
+    sd: Real = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "mean"
     serial_dependence: ClassVar[SerialDependence] = SerialDependence.AR1
@@ -125,35 +133,35 @@ class AR1(TimeSeries):
     def initial(self, key: Array) -> Array:
         return jax.random.normal(key)
 
-    def given(self, state: Value) -> Normal:
+    def given(self, state: Real) -> Normal:
         error_sd = self.sd * jnp.sqrt(1 - self.phi**2)
         return Normal().with_fields(mean=self.mean + self.sd * self.phi * state, sd=error_sd)
 
-    def after(self, state: Value, x: Value) -> Value:
+    def after(self, state: Real, x: Real) -> Real:
         return (x - self.mean) / self.sd
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.mean, self.sd
 
     def in_control(self) -> AR1:
         return self.with_fields(mean=0.0, sd=1.0)
 
-    def residuals(self, target: Value = 0.0, sigma: Value = 1.0) -> AR1Residuals:
-        """The standardised errors of forecasting this process by `AR1(phi, target, sigma)`."""
+    def residuals(self, target: Real = 0.0, sigma: Real = 1.0) -> AR1Residuals:
+        """Returns the process of standardised errors in forecasts by `AR1(phi, target, sigma)`."""
         return AR1Residuals(self.phi, (self.mean - target) / sigma, self.sd / sigma)
 
 
 class AR1Residuals(TimeSeries):
-    """`(x - phi * previous x) / sqrt(1 - phi**2)` for `AR1(phi, mean, sd)`: a chart of residuals.
+    """The residuals `(x - phi * previous x) / sqrt(1 - phi**2)` of `AR1(phi, mean, sd)`.
 
     In control they are independent N(0, 1). The forecast follows a shift, so their mean is
     `mean / sqrt(1 - phi**2)` at the first shifted sample, and `1 - phi` times that afterwards.
     The state is the mean of the last observation, which is 0 before the first sample.
     """
 
-    phi: Value = parameter(above=-1, below=1)
-    mean: Value = parameter(default=0.0)
-    sd: Value = parameter(default=1.0, above=0)
+    phi: Real = parameter(above=-1, below=1)
+    mean: Real = parameter(default=0.0)
+    sd: Real = parameter(default=1.0, above=0)
 
     shifts: ClassVar[str] = "mean"
     serial_dependence: ClassVar[SerialDependence] = SerialDependence.AR1_RESIDUALS
@@ -161,14 +169,14 @@ class AR1Residuals(TimeSeries):
     def initial(self, key: Array) -> float:
         return 0.0
 
-    def given(self, state: Value) -> Normal:
+    def given(self, state: Real) -> Normal:
         mean = (self.mean - self.phi * state) / jnp.sqrt(1 - self.phi**2)
         return Normal().with_fields(mean=mean, sd=self.sd)
 
-    def after(self, state: Value, x: Value) -> Value:
+    def after(self, state: Real, x: Real) -> Real:
         return self.mean + jnp.zeros_like(state)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.mean * ((1 - self.phi) / (1 + self.phi)) ** 0.5, self.sd
 
     def in_control(self) -> AR1Residuals:

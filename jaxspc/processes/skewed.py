@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erfcx, ndtri
 
-from jaxspc.core import Real, Value, array_module, parameter
+from jaxspc.core import Real, array_module, parameter
 from jaxspc.numerics import special
 from jaxspc.processes.continuous import Positive
 
@@ -29,26 +30,26 @@ class Gamma(Positive):
         2.7726
     """
 
-    shape: Value = parameter(above=0)
-    scale: Value = parameter(default=1.0, above=0)
+    shape: Real = parameter(above=0)
+    scale: Real = parameter(default=1.0, above=0)
 
     is_time_between_events: ClassVar[bool] = True
     shifts: ClassVar[str] = "scale"
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         density = special.gamma_pdf(self.shape, jnp.where(x > 0, x / self.scale, 1.0))
         return jnp.where(x > 0, density / self.scale, 0.0)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return special.gamma_tail(self.shape, x / self.scale, upper=False)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return special.gamma_tail(self.shape, x / self.scale, upper=True)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.shape * self.scale, self.shape**0.5 * self.scale
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         spread = 7.5 * jnp.sqrt(self.shape)
         least = jnp.maximum(self.shape - spread, 0.0)
         return least * self.scale, (self.shape + spread + 22) * self.scale
@@ -59,12 +60,14 @@ class Gamma(Positive):
     def in_control(self) -> Gamma:
         return self.with_fields(scale=1.0)
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return -1 / self.scale, self.shape * jnp.log(self.scale)
 
 
 class _AboveZero(Positive):
-    def check_observations(self, values: Any) -> tuple[Any, str]:
+    """A distribution of values that cannot be 0."""
+
+    def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return values > 0, "above 0"
 
 
@@ -84,30 +87,30 @@ class LogNormal(_AboveZero):
         0.5
     """
 
-    mean: Value = parameter(default=0.0)
-    sd: Value = parameter(default=1.0, above=0)
+    mean: Real = parameter(default=0.0)
+    sd: Real = parameter(default=1.0, above=0)
 
-    def _score(self, x: Value) -> Array:
+    def _score(self, x: Real) -> Array:
         return (jnp.log(jnp.where(x > 0, x, 1.0)) - self.mean) / self.sd
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         density = special.normal_pdf(self._score(x)) / (self.sd * jnp.where(x > 0, x, 1.0))
         return jnp.where(x > 0, density, 0.0)
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return jnp.where(x > 0, special.normal_sf(-self._score(x)), 0.0)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return jnp.where(x > 0, special.normal_sf(self._score(x)), 1.0)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         mean = jnp.exp(self.mean + self.sd**2 / 2)
         return mean, mean * jnp.sqrt(jnp.expm1(self.sd**2))
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return jnp.exp(self.mean - 7.4 * self.sd), jnp.exp(self.mean + 7.4 * self.sd)
 
-    def quantile(self, p: Value) -> Array:
+    def quantile(self, p: Real) -> Array:
         return jnp.exp(self.mean + self.sd * ndtri(p))
 
     def shifted_to_mean(self, mean: Real) -> Self:
@@ -116,7 +119,7 @@ class LogNormal(_AboveZero):
     def in_control(self) -> LogNormal:
         return self.with_fields(mean=0.0)
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         raise ValueError(
             "the likelihood ratio of LogNormal is linear in the logarithms of the data: chart "
             "those, as Normal(mean, sd)"
@@ -139,21 +142,21 @@ class InverseGaussian(_AboveZero):
         4.0
     """
 
-    mean: Value = parameter(above=0)
-    shape: Value = parameter(above=0)
+    mean: Real = parameter(above=0)
+    shape: Real = parameter(above=0)
 
-    def _scores(self, x: Value) -> tuple[Array, Array]:
-        """Normal scores of the motion at time x, and of its reflection in the level."""
+    def _scores(self, x: Real) -> tuple[Array, Array]:
+        """Returns the normal scores of the motion at time x, and of its reflection in the level."""
         x = jnp.where(x > 0, jnp.minimum(x, 1e30), 1.0)
         factor = jnp.sqrt(self.shape / x) / self.mean
         return factor * (x - self.mean), factor * (x + self.mean)
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         direct, mirrored = self._scores(x)
         density = special.normal_pdf(direct) * (mirrored - direct) / jnp.where(x > 0, 2 * x, 1.0)
         return jnp.where(x > 0, density, 0.0)
 
-    def _tail(self, x: Value, upper: bool) -> Array:
+    def _tail(self, x: Real, upper: bool) -> Array:
         direct, mirrored = self._scores(x)
         # The usual exp(2 shape / mean) overflows.
         reflected = jnp.exp(-(direct**2) / 2) * erfcx(mirrored * 0.5**0.5) / 2
@@ -161,31 +164,33 @@ class InverseGaussian(_AboveZero):
         tail = jnp.clip(special.normal_sf(sign * direct) - sign * reflected, 0, None)
         return jnp.where(x > 0, tail, float(upper))
 
-    def cdf(self, x: Value) -> Array:
+    def cdf(self, x: Real) -> Array:
         return self._tail(x, upper=False)
 
-    def sf(self, x: Value) -> Array:
+    def sf(self, x: Real) -> Array:
         return self._tail(x, upper=True)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         return self.mean, self.mean * (self.mean / self.shape) ** 0.5
 
-    def _stretch(self, score: Value) -> Array:
-        """This multiple of the mean, and its reciprocal, have a normal score of this size."""
+    def _stretch(self, score: Real) -> Array:
+        """Returns the multiple of the mean whose normal score is `score`; its reciprocal's is
+        `-score`.
+        """
         half = score**2 * self.mean / (2 * self.shape)
         return 1 + half + jnp.sqrt(half * (half + 2))
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return self.mean / self._stretch(7.5), self.mean * self._stretch(7.5)
 
     def from_variates(self, normal: Array, uniform: Array) -> Array:
-        """Michael, Schucany and Haas's (1976) transformation."""
+        """Returns a draw by the transformation of Michael, Schucany and Haas (1976)."""
         stretch = self._stretch(normal)
-        return self.mean * jnp.where(uniform * (1 + stretch) < 1, stretch, 1 / stretch)
+        return jnp.where(uniform * (1 + stretch) < 1, stretch, 1 / stretch) * self.mean
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         one, other = jax.random.split(key)
         return self.from_variates(jax.random.normal(one, shape), jax.random.uniform(other, shape))
 
-    def natural_parameter(self) -> tuple[Value, Value]:
+    def natural_parameter(self) -> tuple[Real, Real]:
         return -self.shape / (2 * self.mean**2), -self.shape / self.mean

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import Value, is_traced, parameter
+from jaxspc.core import Real, is_traced, parameter
 from jaxspc.processes.base import ObservationKind, Process
 from jaxspc.processes.continuous import Normal, SampleVariance
 from jaxspc.processes.noncentral import MOST_NONCENTRALITY, NoncentralVariance
@@ -19,15 +19,16 @@ MOST_DIMENSIONS = 1000
 
 
 class VectorProcess(Process):
-    """Only a chart that is made for such observations can take them."""
+    """The base of processes whose observations only a multivariate chart can take."""
 
-    # The charts that can, for the refusal.
-    takers: ClassVar[str]
+    # The names of the charts that take them, for the error message.
+    suitable_charts: ClassVar[str]
 
     def refusal(self) -> ValueError:
+        """Returns the error for a chart that takes single numbers."""
         return ValueError(
-            f"an observation of {type(self).__name__} is several numbers: take {self.takers}, "
-            "or simulate a chart of your own"
+            f"an observation of {type(self).__name__} is several numbers: "
+            f"take {self.suitable_charts}, or simulate a chart of your own"
         )
 
     def _lacks(self, method: str) -> ValueError:
@@ -52,15 +53,15 @@ class MultivariateNormal(VectorProcess):
         41.97
     """
 
-    dimension: Value = parameter(at_least=1, at_most=MOST_DIMENSIONS, integer=True)
-    shift: Value = parameter(default=0.0, at_least=0)
+    dimension: Real = parameter(at_least=1, at_most=MOST_DIMENSIONS, integer=True)
+    shift: Real = parameter(default=0.0, at_least=0)
 
     shifts: ClassVar[str] = "shift"
     observation_kind: ClassVar[ObservationKind] = ObservationKind.VECTOR
-    takers: ClassVar[str] = "Mewma, Mcusum or Hotelling"
+    suitable_charts: ClassVar[str] = "Mewma, Mcusum or Hotelling"
 
     def length(self) -> int:
-        """The dimension, as the length of an array."""
+        """Returns the dimension as a static integer, for the shape of an array."""
         if is_traced(self.dimension) or np.ptp(self.dimension):
             raise ValueError(
                 "MultivariateNormal.dimension sets the shape of an array here, so it must be one "
@@ -68,12 +69,13 @@ class MultivariateNormal(VectorProcess):
             )
         return int(np.max(self.dimension))
 
-    def moments(self) -> tuple[Value, Value]:
-        """Of the coordinate along the shift."""
+    def moments(self) -> tuple[Real, Real]:
+        """Returns the mean and standard deviation of the coordinate along the shift."""
         return self.shift, 1.0
 
-    def pdf(self, x: Value) -> Array:
-        """The coordinates of `x` are on its first axis."""
+    def pdf(self, x: Real) -> Array:
+        """Returns the density at `x`, whose coordinates are on its first axis."""
+        x = jnp.asarray(x)
         squared = jnp.sum(x * x, axis=0) - 2 * self.shift * x[0] + self.shift**2
         return jnp.exp(-(squared + self.dimension * math.log(2 * math.pi)) / 2)
 
@@ -104,19 +106,19 @@ class MeanAndVariance(VectorProcess):
         175.1
     """
 
-    df: Value = parameter(at_least=1)
-    mean: Value = parameter(default=0.0)
-    sd: Value = parameter(default=1.0, above=0)
-    noncentrality: Value = parameter(
+    df: Real = parameter(at_least=1)
+    mean: Real = parameter(default=0.0)
+    sd: Real = parameter(default=1.0, above=0)
+    noncentrality: Real = parameter(
         at_least=0, at_most=MOST_NONCENTRALITY, optional=True, kw_only=True
     )
 
     shifts: ClassVar[str] = "mean"
     observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
-    takers: ClassVar[str] = "Joint(mean_chart, spread_chart)"
+    suitable_charts: ClassVar[str] = "Joint(mean_chart, spread_chart)"
 
     def split(self) -> tuple[Normal, Process]:
-        """The distributions of the mean and of the variance."""
+        """Returns the distributions of the mean and of the variance."""
         variance: Process = SampleVariance()
         if self.noncentrality is not None:
             variance = NoncentralVariance().with_fields(noncentrality=self.noncentrality)
@@ -125,13 +127,13 @@ class MeanAndVariance(VectorProcess):
             variance.with_fields(df=self.df, sd=self.sd),
         )
 
-    def moments(self) -> tuple[Value, Value]:
-        """Of the sample's mean."""
+    def moments(self) -> tuple[Real, Real]:
+        """Returns the mean and standard deviation of the sample's mean."""
         return self.mean, self.sd
 
-    def pdf(self, x: Value) -> Array:
+    def pdf(self, x: Real) -> Array:
         mean, variance = self.split()
-        return mean.pdf(x[0]) * variance.pdf(x[1])
+        return mean.pdf(x[0]) * variance.pdf(x[1])  # type: ignore[index]
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:  # type: ignore[override]
         (mean, variance), keys = self.split(), jax.random.split(key)

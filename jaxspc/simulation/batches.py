@@ -1,28 +1,33 @@
-"""Runs a simulation of one chart over a batch of charts, on common random numbers."""
+"""Maps a simulation of one chart over a batch of charts, on common random numbers."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxspc.core import batch_shape, own_axes, whole_number
+from jaxspc.core import PyTree, batch_shape, own_axes, whole_number
 from jaxspc.numerics.steps import without_derivative
+
+Models = TypeVar("Models")
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
 
 MAX_RUNS = 10**9
 MAX_STEPS = 2 * 10**9
-_IN_STEPS = (
+_NO_AUTODIFF = (
     "autodiff through a simulation would give 0, as run lengths move in steps: "
     "use estimate_gradient, or differentiate the exact arl"
 )
 
 
-def run_count(runs: Any, models: Any, least: int = 1) -> int:
+def run_count(runs: int, models: PyTree, least: int = 1) -> int:
+    """Validates the number of runs for each chart of a batch."""
     runs = whole_number(runs, "runs", least, MAX_RUNS)
     if (size := math.prod(batch_shape(models))) * runs > MAX_RUNS:
         raise ValueError(
@@ -32,12 +37,12 @@ def run_count(runs: Any, models: Any, least: int = 1) -> int:
     return runs
 
 
-def _in_turns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Under `vmap` a CPU takes the elements in turn, as in lockstep each waits for the slowest."""
+def _sequential_on_cpu(function: Callable[[Models], Result]) -> Callable[[Models], Result]:
+    """Makes `vmap` of the function a loop on a CPU, where a batch would wait for its slowest."""
     mappable = custom_vmap(function)
 
     @mappable.def_vmap
-    def rule(size: int, mapped: list[Any], tree: Any) -> tuple[Any, Any]:
+    def rule(size: int, mapped: list[PyTree], tree: PyTree) -> tuple[Result, PyTree]:
         tree = jax.tree.map(
             lambda leaf, has_axis: (
                 leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
@@ -53,10 +58,12 @@ def _in_turns(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return mappable
 
 
-def for_each(function: Callable[[Any, Any], Any], models: Any, shared: Any) -> Any:
-    """Map `function(models, shared)` over the models' batch axes, which lead in the result."""
-    shape, one = batch_shape(models), _in_turns(jax.jit(lambda pair: function(*pair)))
-    leaves, structure = jax.tree.flatten(without_derivative(models, _IN_STEPS))
+def for_each(
+    function: Callable[[Models, Shared], Result], models: Models, shared: Shared
+) -> Result:
+    """Maps `function(models, shared)` over the models' batch axes, which lead in the result."""
+    shape, one = batch_shape(models), _sequential_on_cpu(jax.jit(lambda pair: function(*pair)))
+    leaves, structure = jax.tree.flatten(without_derivative(models, _NO_AUTODIFF))
     flat = []
     for leaf, axes in zip(leaves, own_axes(models), strict=True):
         own = jnp.shape(leaf)[jnp.ndim(leaf) - axes :]

@@ -1,16 +1,16 @@
-"""Draws from a process: one observation a lane, from that lane's stream."""
+"""Samplers that draw one observation a lane from a process, from that lane's random stream."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import PyTree, Real, Value, batch_shape, own_axes
+from jaxspc.core import Integer, PyTree, Real, batch_shape, own_axes
 from jaxspc.numerics.fusion import stored
 from jaxspc.processes import (
     Binomial,
@@ -33,65 +33,71 @@ from jaxspc.simulation import variates
 from jaxspc.simulation.random import Streams
 from jaxspc.simulation.vectors import draw_vector
 
+# An array, or a tuple of arrays for a process of pairs; the lanes are the last axis.
+Observation: TypeAlias = Any
 # Takes the lanes' streams and their sample numbers.
-Sampler: TypeAlias = Callable[[Streams, Value], Array]
+Sampler: TypeAlias = Callable[[Streams, Integer], Observation]
+Tree = TypeVar("Tree")
 
 _COUNT_TABLE_BITS = 10
 
 
-def _normal(process: Any, streams: Streams, sample: Value) -> Array:
+def _normal(process: Normal | LogNormal, streams: Streams, sample: Integer) -> Real:
     return process.mean + process.sd * variates.normal_quantile(streams.uniform(sample))
 
 
-def _exponential(process: Any, streams: Streams, sample: Value) -> Array:
+def _exponential(process: Exponential, streams: Streams, sample: Integer) -> Real:
     return -process.mean * variates.log(1 - streams.uniform(sample))
 
 
-def _weibull(process: Any, streams: Streams, sample: Value) -> Array:
+def _weibull(process: Weibull, streams: Streams, sample: Integer) -> Real:
     log_hazard = variates.log(-variates.log(1 - streams.uniform(sample)))
     return process.scale * jnp.exp(log_hazard / process.shape)
 
 
-def _student(process: Any, streams: Streams, sample: Value) -> Array:
+def _student(process: StudentT, streams: Streams, sample: Integer) -> Real:
     # Bailey's polar form: two uniforms and no rejection.
     length = jnp.expm1(-2 / process.df * variates.log(streams.uniform(sample, 1)))
     cosine = -jnp.cos(jnp.pi * streams.uniform(sample))
     return process.loc + process.scale * jnp.sqrt(process.df * length) * cosine
 
 
-def _variance(process: Any, streams: Streams, sample: Value) -> Array:
+def _variance(process: SampleVariance, streams: Streams, sample: Integer) -> Array:
     return variates.gamma(process.df / 2, streams, sample) * (2 * process.sd**2 / process.df)
 
 
-def _gamma(process: Any, streams: Streams, sample: Value) -> Array:
+def _gamma(process: Gamma, streams: Streams, sample: Integer) -> Array:
     return variates.gamma(process.shape, streams, sample) * process.scale
 
 
-def _log_normal(process: Any, streams: Streams, sample: Value) -> Array:
+def _log_normal(process: Normal | LogNormal, streams: Streams, sample: Integer) -> Real:
     return jnp.exp(_normal(process, streams, sample))
 
 
-def _inverse_gaussian(process: Any, streams: Streams, sample: Value) -> Array:
+def _inverse_gaussian(process: InverseGaussian, streams: Streams, sample: Integer) -> Array:
     normal = variates.normal_quantile(streams.uniform(sample))
     return process.from_variates(normal, streams.uniform(sample, 1))
 
 
-def _mean_and_variance(process: Any, streams: Streams, sample: Value) -> Any:
+def _mean_and_variance(
+    process: MeanAndVariance, streams: Streams, sample: Integer
+) -> tuple[Real, Real]:
     mean, variance = process.split()
     return _normal(mean, streams, sample), sampler(variance)(streams.fork(0), sample)
 
 
-def _by_inversion(process: Process, streams: Streams, sample: Value) -> Array:
+def _by_inversion(process: Process, streams: Streams, sample: Integer) -> Array:
     return stored(process.quantile(streams.uniform(sample)))
 
 
-def as_floats(tree: Any) -> Any:
+def as_floats(tree: Tree) -> Tree:
+    """Converts every leaf to an array of floats."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
 def by_lane(
-    function: Callable[..., Any], process: Process, *arguments: PyTree, out_axes: PyTree = -1
-) -> Any:
+    function: Callable[..., Tree], process: Process, *arguments: PyTree, out_axes: PyTree = -1
+) -> Tree:
     """Maps a function of a process, written for one run, over the last axis of its arguments.
 
     A field of the process may have a value for each lane too, as it does under a drift.
@@ -106,8 +112,8 @@ def by_lane(
     return jax.vmap(one, (axes, *[-1] * len(arguments)), out_axes)(leaves, *arguments)
 
 
-def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Any:
-    def one(process: Process, key: Array) -> Any:
+def _by_own_sampler(process: Process, streams: Streams, sample: Integer) -> Observation:
+    def one(process: Process, key: Array) -> Observation:
         values = as_floats(process.sample(key, (1,)))
         for part in jax.tree.leaves(values):
             if part.shape[:1] != (1,):
@@ -121,12 +127,12 @@ def _by_own_sampler(process: Process, streams: Streams, sample: Value) -> Any:
 
 
 def _count_sampler(process: Process) -> Sampler:
-    """Bisection in a table of the distribution function, where the counts' range fits in one."""
+    """Returns a sampler that bisects a table of the cdf, if the counts' range fits in one."""
     low, high = process.reach()
     cumulative = jnp.cumsum(process.pdf(low + jnp.arange(2**_COUNT_TABLE_BITS)))
     cumulative = cumulative / cumulative[-1]
 
-    def by_table(streams: Streams, sample: Value) -> Array:
+    def by_table(streams: Streams, sample: Integer) -> Array:
         u = streams.uniform(sample)
 
         def halve(done: Array, passed: Array) -> Array:
@@ -139,10 +145,10 @@ def _count_sampler(process: Process) -> Sampler:
     return partial(lax.cond, too_wide, partial(_by_own_sampler, process), by_table)
 
 
-def _list_sampler(process: Any) -> Sampler:
+def _list_sampler(process: Finite) -> Sampler:
     cumulative = jnp.cumsum(process.shares())
 
-    def draw(streams: Streams, sample: Value) -> Any:
+    def draw(streams: Streams, sample: Integer) -> Observation:
         drawn = process.drawn(cumulative, streams.uniform(sample), streams.uniform(sample, 1))
         return jax.tree.map(stored, drawn)
 
@@ -150,7 +156,7 @@ def _list_sampler(process: Any) -> Sampler:
 
 
 # Keyed by the method that each stands in for, so that a subclass's own method is respected.
-_FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
+_FAST: dict[Callable[..., Observation], Callable[..., Observation]] = {
     Normal.sample: _normal,
     MultivariateNormal.sample: draw_vector,
     MeanAndVariance.sample: _mean_and_variance,
@@ -164,38 +170,34 @@ _FAST: dict[Any, Callable[[Any, Streams, Value], Array]] = {
 }
 
 
-def _defining_method(process: Process) -> Any:
+def _defining_method(process: Process) -> Callable[..., Observation]:
+    """Returns the method by which the process draws: its `sample`, or else its `quantile`."""
     kind = type(process)
     return kind.quantile if kind.sample is Process.sample else kind.sample
 
 
 def sampler(process: Process) -> Sampler:
-    """The quickest way to draw from a process whose fields are scalars, or drift by lane."""
+    """Returns the quickest sampler for a process whose fields are scalars, or vary by lane."""
     method = _defining_method(process)
     tabulated = Poisson.sample, Binomial.sample, NegativeBinomial.sample
     if method in tabulated and not batch_shape(process):
         return _count_sampler(process)
     if method is Finite.sample:
-        return _list_sampler(process)
+        return _list_sampler(cast(Finite, process))
     general = _by_inversion if type(process).sample is Process.sample else _by_own_sampler
     return partial(_FAST.get(method, general), process)
 
 
 def smooth_sampler(process: Process) -> Sampler:
-    """Like `sampler`, with draws that carry their derivatives in the process's fields."""
-    if _FAST.get(_defining_method(process)) in (
-        _normal,
-        _log_normal,
-        _exponential,
-        _weibull,
-        _student,
-    ):
+    """Returns a sampler whose draws can be differentiated in the process's fields."""
+    reparameterised = _normal, _log_normal, _exponential, _weibull, _student
+    if _FAST.get(_defining_method(process)) in reparameterised:
         return sampler(process)
     # Any other sampler may jump as a field moves. Hold F(x) fixed instead, as inversion would.
     fixed = lax.stop_gradient(process)
     plain = sampler(fixed)
 
-    def draw(streams: Streams, sample: Value) -> Array:
+    def draw(streams: Streams, sample: Integer) -> Array:
         x = plain(streams, sample)
         level, density = process.cdf(x), fixed.pdf(x)
         return x - (level - lax.stop_gradient(level)) / jnp.where(density > 0, density, jnp.inf)

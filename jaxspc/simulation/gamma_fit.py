@@ -7,14 +7,19 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxspc.core import Value, is_traced, one_of, whole_number
+from jaxspc.core import is_traced, one_of, whole_number
 from jaxspc.core.display import Table, Tabulated
 from jaxspc.simulation.batches import MAX_STEPS
+from jaxspc.simulation.result import Simulation
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 # The search is over the log of the shape, and over `cut`: where the fitted tail begins, in
 # standard deviations from the whole gamma's mean. Outside these bounds the family has reached
@@ -40,18 +45,18 @@ class GammaFit(Tabulated):
         head: the simulated P(L > n) for n = 0, 1, ..., at least up to `tail_from - 1`.
     """
 
-    shape: Value
-    rate: Value
-    origin: Value
-    converged: Value
-    tail_from: Value
+    shape: np.ndarray
+    rate: np.ndarray
+    origin: ArrayLike
+    converged: np.ndarray
+    tail_from: np.ndarray
     head: np.ndarray = dataclasses.field(repr=False)
 
-    def sf(self, n: Value) -> np.ndarray:
-        """P(L > n). `n` broadcasts against the batch."""
+    def sf(self, n: ArrayLike) -> np.ndarray:
+        """Returns P(L > n). `n` broadcasts against the batch."""
         from scipy.special import gammaincc
 
-        def beyond(length: Value) -> np.ndarray:
+        def beyond(length: np.ndarray) -> np.ndarray:
             return gammaincc(self.shape, self.rate * np.maximum(length + 0.5 - self.origin, 0))
 
         n, last = np.maximum(np.floor(np.asarray(n, float)), 0), self.tail_from - 1
@@ -60,10 +65,12 @@ class GammaFit(Tabulated):
         simulated = np.take_along_axis(heads, index[..., None], axis=-1)[..., 0]
         return simulated * beyond(np.maximum(n, last)) / beyond(last)
 
-    def cdf(self, n: Value) -> np.ndarray:
+    def cdf(self, n: ArrayLike) -> np.ndarray:
+        """Returns P(L <= n)."""
         return 1 - self.sf(n)
 
-    def pmf(self, n: Value) -> np.ndarray:
+    def pmf(self, n: ArrayLike) -> np.ndarray:
+        """Returns P(L = n)."""
         n = np.asarray(n, float)
         return (self.sf(n - 1) - self.sf(n)) * (n == np.floor(n))
 
@@ -73,14 +80,23 @@ class GammaFit(Tabulated):
         return Table("Translated gamma fit", fields, np.shape(self.shape))
 
 
+class _TailFit(NamedTuple):
+    """A gamma distribution, of which the part beyond `threshold / rate` models the tail."""
+
+    shape: float
+    rate: float
+    threshold: float
+    converged: bool
+
+
 def _threshold(log_shape: float, cut: float) -> tuple[float, float]:
-    """The shape, and where the tail begins on the scale of a unit-rate gamma."""
+    """Returns the shape, and where the tail begins on the scale of a unit-rate gamma."""
     shape = math.exp(log_shape)
     return shape, shape + cut * math.sqrt(shape)
 
 
 def _tail_moments(shape: float, threshold: float) -> tuple[float, float, float]:
-    """The mean excess over the threshold, and the second and third central moments, of a tail."""
+    """Returns a tail's mean excess over the threshold, and its next two central moments."""
     from scipy.special import gammaincc
 
     first, offset = 0.0, threshold - shape
@@ -93,12 +109,17 @@ def _tail_moments(shape: float, threshold: float) -> tuple[float, float, float]:
     return first - offset, second - first**2, third - 3 * first * second + 2 * first**3
 
 
-def _least_squares(residuals: Callable[[np.ndarray], Any], starts: Any, enough: float = 0.0) -> Any:
+def _least_squares(
+    residuals: Callable[[np.ndarray], ArrayLike],
+    starts: Sequence[tuple[float, ...]],
+    enough: float = 0.0,
+) -> OptimizeResult:
+    """Returns the best of the fits from several starts, stopping at one that is good `enough`."""
     from scipy.optimize import least_squares
 
     free = len(starts[0]) - len(_LOW)
     bounds = _LOW + (-40.0,) * free, _HIGH + (10.0,) * free
-    best: Any = None
+    best = None
     for start in starts:
         found = least_squares(
             residuals, np.clip(start, *bounds), bounds=bounds, xtol=1e-12, ftol=1e-12, gtol=1e-14
@@ -110,8 +131,8 @@ def _least_squares(residuals: Callable[[np.ndarray], Any], starts: Any, enough: 
     return best
 
 
-def _fit_moments(excess: np.ndarray) -> tuple[float, float, float, bool]:
-    """Eqs. (1) to (3). The rate matches the mean, which leaves two equations free of scale."""
+def _fit_moments(excess: np.ndarray) -> _TailFit:
+    """Fits by the paper's Eqs. (1) to (3). The rate matches the mean, which leaves two equations."""
     mean, sd = excess.mean(), excess.std()
     skewness = np.mean((excess - mean) ** 3) / sd**3
 
@@ -123,11 +144,12 @@ def _fit_moments(excess: np.ndarray) -> tuple[float, float, float, bool]:
     untruncated = 2 * math.log(2 / max(skewness, 0.02)), -mean / sd
     found = _least_squares(residuals, (untruncated, *_STARTS), enough=1e-17)
     shape, threshold = _threshold(*found.x)
-    return shape, _tail_moments(shape, threshold)[0] / mean, threshold, bool(found.cost < 1e-15)
+    rate = _tail_moments(shape, threshold)[0] / mean
+    return _TailFit(shape, rate, threshold, bool(found.cost < 1e-15))
 
 
-def _fit_histogram(excess: np.ndarray) -> tuple[float, float, float, bool]:
-    """Eq. (4). The sum of squares runs on to where both tails have died out."""
+def _fit_histogram(excess: np.ndarray) -> _TailFit:
+    """Fits by the paper's Eq. (4), summing the squares until both tails have died out."""
     from scipy.special import gammaincc
 
     mean, cells = excess.mean(), int(1.5 * excess.max()) + 10
@@ -158,13 +180,14 @@ def _fit_histogram(excess: np.ndarray) -> tuple[float, float, float, bool]:
     )
     inside = np.all((found.x[:2] > np.add(_LOW, 1e-3)) & (found.x[:2] < np.subtract(_HIGH, 1e-3)))
     shape, threshold = _threshold(*found.x[:2])
-    return shape, math.exp(found.x[2]), threshold, bool(found.success and inside)
+    return _TailFit(shape, math.exp(found.x[2]), threshold, bool(found.success and inside))
 
 
 _METHODS = {"moments": _fit_moments, "least-squares": _fit_histogram}
 
 
-def _lengths(simulated: Any) -> np.ndarray:
+def _lengths(simulated: Simulation | ArrayLike) -> np.ndarray:
+    """Returns the run lengths of a simulation or an array, after validating them."""
     if is_traced(simulated):
         raise ValueError("fit_gamma needs concrete run lengths: call it outside jit and vmap")
     if cut_off := np.sum(getattr(simulated, "censored", 0)):
@@ -179,7 +202,10 @@ def _lengths(simulated: Any) -> np.ndarray:
 
 
 def fit_gamma(
-    simulated: Any, *, method: str = "least-squares", tail_from: int | None = None
+    simulated: Simulation | ArrayLike,
+    *,
+    method: str = "least-squares",
+    tail_from: int | None = None,
 ) -> GammaFit:
     """Smooth simulated run lengths with the right tail of a translated gamma distribution.
 
@@ -232,4 +258,5 @@ def fit_gamma(
         shape, rate, threshold, converged = _METHODS[method](excess)
         fields[:, *index] = shape, rate, edge - threshold / rate, converged
         head[index] = 1 - np.searchsorted(row, np.arange(head.shape[-1]), "right") / row.size
-    return GammaFit(fields[0], fields[1], fields[2], fields[3] > 0, firsts[()], head)
+    shapes, rates, origins, successes = fields
+    return GammaFit(shapes, rates, origins, successes > 0, firsts[()], head)

@@ -1,26 +1,25 @@
-"""The observations that a source feeds to a run, and a chart's state on the lanes."""
+"""Draws a source's observations and steps a chart's state, one run to a lane."""
 
 from __future__ import annotations
 
 import contextlib
 import enum
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Dynamics
-from jaxspc.core import Value
-from jaxspc.processes import Change, Drift, Process, Source
-from jaxspc.simulation.draws import Sampler, sampler
-from jaxspc.simulation.pool import select
+from jaxspc.core import Bool, PyTree, Real
+from jaxspc.processes import Change, Process, Source, change_in, drift_in
+from jaxspc.simulation.draws import Observation, Sampler, sampler
+from jaxspc.simulation.pool import State, select
 from jaxspc.simulation.random import Seed, Streams
 
 
 class Purpose(enum.IntEnum):
-    """The independent streams of a run."""
+    """What a stream of random numbers is for. Each run has an independent one for each."""
 
     OBSERVATIONS = 0
     CHANGE_TIME = 1
@@ -29,18 +28,18 @@ class Purpose(enum.IntEnum):
     CONTINUATION = 3
 
 
-def on_lanes(tree: Any, run: Array) -> Any:
-    """Give each leaf of a state one firmly typed element a lane, along a last axis."""
+def on_lanes(tree: State, run: Array) -> State:
+    """Repeats each leaf along a new last axis of lanes, with a type that is not weak."""
 
-    def spread(leaf: Value) -> Array:
+    def spread(leaf: Real) -> Array:
         leaf = jnp.asarray(leaf, jnp.result_type(leaf))
         return lax.broadcast_in_dim(leaf, leaf.shape + run.shape, range(leaf.ndim))
 
     return jax.tree.map(spread, tree)
 
 
-def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) -> Any:
-    """The state before sample 1, in the types that a step on an observation gives it."""
+def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Observation]) -> PyTree:
+    """Returns the state before sample 1, in the types that a step gives it."""
     if dynamics.state_is_vector:
         if len(shape := getattr(jax.eval_shape(observe), "shape", ())) != 2:
             name = dynamics.tracks(dynamics.initial(), 1)[0].name
@@ -53,8 +52,8 @@ def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Any]) ->
     return jax.tree.map(lambda leaf, later: leaf.astype(later.dtype), state, stepped)
 
 
-def _require_single(dynamics: Dynamics, state: Any, x: Array, sample: Array) -> None:
-    """A chart that indexes a single observation would read those of other runs."""
+def _require_single(dynamics: Dynamics, state: PyTree, x: Array, sample: Array) -> None:
+    """Raises ValueError if the chart indexes its observation, which is a single number."""
     try:
         jax.eval_shape(lambda: dynamics.step(state, x[0], sample))
     except IndexError as error:
@@ -63,8 +62,8 @@ def _require_single(dynamics: Dynamics, state: Any, x: Array, sample: Array) -> 
         ) from error
 
 
-def step(dynamics: Dynamics, state: Any, x: Any, sample: Array) -> Any:
-    """`dynamics.step`, with a plain refusal where the observation has the wrong length."""
+def step(dynamics: Dynamics, state: PyTree, x: Observation, sample: Array) -> PyTree:
+    """Calls `dynamics.step`, and raises ValueError if the observation has the wrong length."""
     if isinstance(x, Array) and x.ndim == 1:
         _require_single(dynamics, state, x, sample)
         return dynamics.step(state, x, sample)
@@ -76,37 +75,39 @@ def step(dynamics: Dynamics, state: Any, x: Any, sample: Array) -> Any:
 
 
 def change_times(change: Change, seed: Seed, run: Array) -> Array:
-    if isinstance(change.time, Process):
-        return sampler(change.time)(seed.streams(run, Purpose.CHANGE_TIME), 1)
+    """Returns the time of the change in each run."""
+    if (distribution := change.time_distribution()) is not None:
+        return sampler(distribution)(seed.streams(run, Purpose.CHANGE_TIME), 1)
     return on_lanes(change.time, run)
 
 
 def observer(
     source: Source, sampler: Callable[[Process], Sampler] = sampler
-) -> Callable[[Streams, Array, Value], Array]:
-    """Draws each lane's observation, given its stream, its sample and whether it has shifted.
+) -> Callable[[Streams, Array, Bool], Array]:
+    """Returns a function that draws each lane's observation, before or after any change.
 
     The observation is NaN once a drift has carried the process out of its valid range.
     """
-    if isinstance(source, Change):
-        before, after = sampler(source.before), sampler(source.after)
+    if change := change_in(source):
+        before, after = sampler(change.before), sampler(change.after)
         return lambda streams, sample, shifted: select(
             shifted, after(streams, sample), before(streams, sample)
         )
-    if isinstance(source, Drift):
+    if drift := drift_in(source):
 
-        def drifted(streams: Streams, sample: Array, _: Value) -> Array:
-            valid = source.at(sample).is_valid()
+        def drifted(streams: Streams, sample: Array, _: Bool) -> Array:
+            valid = drift.at(sample).is_valid()
             # A rejection sampler need not end on invalid fields.
-            process = source.at(jnp.where(valid, sample, 0))
+            process = drift.at(jnp.where(valid, sample, 0))
             x = sampler(process)(streams, sample)
             return jax.tree.map(lambda part: jnp.where(valid, part, jnp.nan), x)
 
         return drifted
-    steady = sampler(source)  # type: ignore[arg-type]
+    steady = sampler(*source.component_processes())
     return lambda streams, sample, _: steady(streams, sample)
 
 
-def has_signalled(dynamics: Dynamics, state: Any, sample: Array) -> Array:
+def has_signalled(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
+    """Whether the chart signals in this state, on either side."""
     up, down = dynamics.signals(state, sample)
     return up | down

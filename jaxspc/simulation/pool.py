@@ -1,4 +1,4 @@
-"""Runs of uneven length, worked through on a fixed number of lanes.
+"""Simulates runs of uneven length on a fixed number of vector lanes.
 
 A lane whose run has ended takes the next run by number, and every run that starts is finished,
 so short runs are not favoured. A run's numbers depend on its own number alone, not on its lane.
@@ -7,42 +7,52 @@ so short runs are not favoured. A run's numbers depend on its own number alone, 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspc.core import Bool, Integer, PyTree
 
-class Plan(NamedTuple):
-    """How to carry out some runs. The lanes are the last axis of every array."""
+State = TypeVar("State")
+Inputs = TypeVar("Inputs")
+Record = TypeVar("Record")
 
-    start: Any
+
+class RunLoop(NamedTuple, Generic[State, Record]):
+    """The loop that carries out some runs. The lanes are the last axis of every array."""
+
+    start: State
     # Where this is false the run ends as it starts.
-    needed: Any
-    # The next state, and whether the run goes on.
-    advance: Callable[[Any], tuple[Any, Array]]
-    # What to keep of a run's last state.
-    record: Callable[[Any], Any]
+    needed: Bool
+    # Returns the next state, and whether the run goes on.
+    advance: Callable[[State], tuple[State, Array]]
+    # Returns what to keep of a run's last state.
+    record: Callable[[State], Record]
 
 
-class _Pool(NamedTuple):
+class _Pool(NamedTuple, Generic[Inputs, State, Record]):
+    """What each lane is working on, and the records of the runs that have ended."""
+
     run: Array
-    inputs: Any
+    inputs: Inputs
     busy: Array
-    state: Any
+    state: State
+    # How many runs have been given a lane.
     started: Array
+    # The number of steps until idle lanes are next refilled.
     burst: Array
-    results: Any
+    results: Record
 
 
-def select(mask: Array, chosen: Any, other: Any) -> Any:
-    """`jnp.where` over pytrees whose leaves have the lanes as their last axis."""
+def select(mask: Bool, chosen: State, other: State) -> State:
+    """Applies `jnp.where` to pytrees whose leaves have the lanes as their last axis."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
 def lane_count(runs: int) -> int:
-    """Wide enough to hide the cost of a step; narrow enough that the last runs drain quickly."""
+    """Returns a number of lanes that hides the cost of a step, yet drains quickly at the end."""
     if jax.default_backend() != "cpu":
         return min(runs, 2**16)
     # Beyond this XLA splits each small kernel between threads, which costs more than it saves.
@@ -50,20 +60,20 @@ def lane_count(runs: int) -> int:
 
 
 def run_pool(
-    plan: Callable[[Array, Any], Plan],
-    runs: Any,
-    inputs: Any = None,
+    make_loop: Callable[[Array, Inputs], RunLoop[State, Record]],
+    runs: Integer,
+    inputs: Inputs,
     *,
-    room: int | None = None,
-) -> Any:
-    """The records of all runs, with the runs as the last axis.
+    capacity: int | None = None,
+) -> Record:
+    """Returns the records of all runs, with the runs as the last axis.
 
-    `plan(run, inputs)` says how to carry out the runs with these numbers, given their elements of
-    the vectors in `inputs`. It is called between bursts of steps, so whatever stays fixed during a
-    run is best worked out there. `runs` may be traced if the `room` for their records is given.
+    `make_loop(run, inputs)` returns the loop for the runs with these numbers, given their elements
+    of the vectors in `inputs`. It is called between bursts of steps, so whatever stays fixed during
+    a run is best worked out there. `runs` may be traced if a static `capacity` is given.
     """
-    room = runs if room is None else room
-    lanes = lane_count(room)
+    capacity = int(runs) if capacity is None else capacity
+    lanes = lane_count(capacity)
     padded = jax.tree.map(lambda x: jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, lanes)]), inputs)
 
     def work(pool: _Pool) -> _Pool:
@@ -74,36 +84,36 @@ def run_pool(
         waiting = jax.tree.map(
             lambda leaf: lax.dynamic_slice_in_dim(leaf, pool.started, lanes, -1)[..., rank], padded
         )
-        mine = select(idle, waiting, pool.inputs)
-        exists, steps = run < runs, plan(run, mine)
+        lane_inputs = select(idle, waiting, pool.inputs)
+        exists, loop = run < runs, make_loop(run, lane_inputs)
 
-        def step(_: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        def step(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, busy = carry
-            moved, goes_on = steps.advance(state)
+            moved, goes_on = loop.advance(state)
             return select(busy, moved, state), busy & goes_on
 
-        carry = select(idle, steps.start, pool.state), pool.busy | (steps.needed & exists)
+        carry = select(idle, loop.start, pool.state), pool.busy | (loop.needed & exists)
         state, busy = lax.fori_loop(0, pool.burst, step, carry)
         results = jax.tree.map(
-            lambda kept, new: kept.at[..., jnp.where(busy, room, run)].set(new, mode="drop"),
+            lambda kept, new: kept.at[..., jnp.where(busy, capacity, run)].set(new, mode="drop"),
             pool.results,
-            steps.record(state),
+            loop.record(state),
         )
         # A lane idles for half a burst after each run, and a refill costs about four steps.
         mean_length = pool.burst * lanes / (jnp.sum(exists & ~busy) + 1)
         burst = jnp.clip(jnp.sqrt(8 * mean_length), 1, 256).astype(jnp.int32)
         started = jnp.minimum(pool.started + jnp.sum(idle, dtype=jnp.int32), runs)
-        return _Pool(run, mine, busy, state, started, burst, results)
+        return _Pool(run, lane_inputs, busy, state, started, burst, results)
 
-    def shapes(run: Array) -> tuple[Any, Any]:
-        steps = plan(run, blank)
-        return steps.start, steps.record(steps.start)
+    def shapes(run: Array) -> tuple[PyTree, PyTree]:
+        loop = make_loop(run, blank)
+        return loop.start, loop.record(loop.start)
 
-    nobody = jnp.zeros(lanes, jnp.int32)
+    zeros = jnp.zeros(lanes, jnp.int32)
     blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], lanes), leaf.dtype), inputs)
-    state, record = jax.eval_shape(shapes, nobody)
+    state, record = jax.eval_shape(shapes, zeros)
     state = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), state)
-    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], room), x.dtype), record)
-    pool = _Pool(nobody, blank, nobody > 0, state, jnp.int32(0), jnp.int32(8), results)
+    results = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], capacity), x.dtype), record)
+    pool = _Pool(zeros, blank, zeros > 0, state, jnp.int32(0), jnp.int32(8), results)
     pool = lax.while_loop(lambda pool: (pool.started < runs) | jnp.any(pool.busy), work, pool)
     return pool.results

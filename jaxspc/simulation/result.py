@@ -1,11 +1,10 @@
-"""What `simulate` returns."""
+"""The result of `simulate`."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.sample_sizes import sample_sizes
-from jaxspc.core import Value, array_module, is_traced
+from jaxspc.core import Real, array_module, is_traced
 from jaxspc.core.display import Table, Tabulated, WithError
 from jaxspc.numerics.ties import earliest
 
 
-def _on_host(method: Callable[..., Any]) -> Callable[..., Array]:
-    """Work on concrete runs with NumPy, which compiles nothing for another number of them."""
+def _on_host(method: Callable[..., Array]) -> Callable[..., Array]:
+    """Runs a method in NumPy on concrete runs, so that no number of runs needs compiling."""
 
     @functools.wraps(method)
-    def call(self: Simulation, *arguments: Any, **options: Any) -> Array:
+    def call(self: Simulation, *arguments: Real | None, **options: Real | None) -> Array:
         if is_traced((self, arguments, options)):
             return method(self, *arguments, **options)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -31,17 +30,19 @@ def _on_host(method: Callable[..., Any]) -> Callable[..., Array]:
     return call
 
 
-def mean_and_error(values: Any, counted: Value = True, spoilt: Value = False) -> tuple[Any, Any]:
-    """Over the runs that are `counted`; NaN if any run is `spoilt`."""
-    xp = array_module((values, counted, spoilt))
-    count = values.shape[-1] if counted is True else counted.sum(axis=-1)
+def mean_and_error(
+    values: Array, counted: Array | None = None, invalid: Array | None = None
+) -> tuple[Array, Array]:
+    """Returns the mean and standard error over the `counted` runs; NaN if any is `invalid`."""
+    xp = array_module((values, counted, invalid))
+    count = values.shape[-1] if counted is None else counted.sum(axis=-1)
 
-    def total(terms: Any) -> Any:
-        return (terms if counted is True else xp.where(counted, terms, 0)).sum(axis=-1)
+    def total(terms: Array) -> Array:
+        return (terms if counted is None else xp.where(counted, terms, 0)).sum(axis=-1)
 
     mean = total(values.astype(float)) / count
     error = xp.sqrt(total((values - mean[..., None]) ** 2) / (count - 1) / count)
-    unknown = spoilt is not False and spoilt.any(axis=-1)
+    unknown = invalid is not None and invalid.any(axis=-1)
     return xp.where(unknown, xp.nan, mean), xp.where(unknown, xp.nan, error)
 
 
@@ -67,6 +68,7 @@ class Simulation(Tabulated):
 
     @property
     def runs(self) -> int:
+        """The number of runs of each chart."""
         return self.lengths.shape[-1]
 
     @property
@@ -84,13 +86,14 @@ class Simulation(Tabulated):
     @property
     @_on_host
     def stderr(self) -> Array:
+        """The standard error of `mean`."""
         return self._average(self.lengths)[1]
 
     @property
     @_on_host
     def truncated_mean(self) -> Array:
         """The mean with cut-off runs counted at `max_steps`: it estimates a bound from below."""
-        return mean_and_error(self.lengths, True, self.lengths == 0)[0]
+        return mean_and_error(self.lengths, None, self.lengths == 0)[0]
 
     @property
     @_on_host
@@ -101,6 +104,7 @@ class Simulation(Tabulated):
     @property
     @_on_host
     def time_stderr(self) -> Array:
+        """The standard error of `mean_time`."""
         return self._average(self.times)[1]
 
     @property
@@ -124,14 +128,15 @@ class Simulation(Tabulated):
     @property
     @_on_host
     def delay_stderr(self) -> Array:
+        """The standard error of `mean_delay`."""
         return self._average(self._delays(), ~self._early())[1]
 
     @_on_host
     def observations(self, sample_size: float, alert_size: float | None = None) -> Array:
-        """The units measured in each run, as `anos` counts them; NaN for a cut-off run."""
+        """Returns the units measured in each run, as `anos` counts them; NaN if it was cut off."""
         sizes = sample_sizes(sample_size, alert_size, self.long_intervals is not None)
         total, xp = sizes.total(self.lengths, self.long_intervals), array_module((self, sizes))
-        return xp.where(self._spoilt() | ~xp.asarray(sizes.is_valid()), jnp.nan, total)
+        return xp.where(self._invalid() | ~xp.asarray(sizes.is_valid()), jnp.nan, total)
 
     def _early(self) -> Array:
         if self.change_times is None:
@@ -142,14 +147,14 @@ class Simulation(Tabulated):
         missed, xp = self._early() | self.censored, array_module(self)
         return xp.where(missed, xp.nan, xp.maximum(self.times - self.change_times, 0))  # type: ignore[operator]
 
-    def _spoilt(self) -> Array:
+    def _invalid(self) -> Array:
         return self.censored | (self.lengths == 0)
 
-    def _average(self, values: Array, counted: Value = True) -> tuple[Array, Array]:
-        return mean_and_error(values, counted, self._spoilt())
+    def _average(self, values: Array, counted: Array | None = None) -> tuple[Array, Array]:
+        return mean_and_error(values, counted, self._invalid())
 
     def _table(self) -> Table:
-        found: dict[str, Any] = {"runs": self.runs, "ARL": WithError(self.mean, self.stderr)}
+        found: dict[str, object] = {"runs": self.runs, "ARL": WithError(self.mean, self.stderr)}
         if not np.array_equal(self.times, self.lengths):
             found["time to signal"] = WithError(self.mean_time, self.time_stderr)
         if self.change_times is not None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import warnings
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxspc.charts.base import Chart, processes_in, require_runnable
 from jaxspc.charts.rounding import LARGEST_ERROR, precise_enough
@@ -20,7 +20,7 @@ from jaxspc.processes.agreement import agrees
 from jaxspc.processes.finite import padded
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.batches import MAX_STEPS, for_each, run_count
-from jaxspc.simulation.random import as_key, seed_from, words_of
+from jaxspc.simulation.random import Key, as_key, seed_from, words_of
 from jaxspc.simulation.result import Simulation
 from jaxspc.simulation.runs import from_host, require_numbers, under_trace
 from jaxspc.simulation.vectors import with_lengths
@@ -35,8 +35,8 @@ def _simulate(chart: Chart, source: Source, key: Array, max_steps: int, runs: in
     return for_each(partial(under_trace, runs), (chart, source), (seed_from(key), max_steps))
 
 
-def _in_turn(models: tuple[Chart, Source], key: Any, max_steps: int, runs: int) -> Simulation:
-    """Each chart of a batch by the one program that serves any number of runs."""
+def _in_turn(models: tuple[Chart, Source], key: Key, max_steps: int, runs: int) -> Simulation:
+    """Simulates each chart of a batch in turn, by one program that serves any number of runs."""
     shape, words = batch_shape(models), words_of(key)
     if not shape:
         return from_host(*models, words, range(runs), max_steps)
@@ -46,6 +46,7 @@ def _in_turn(models: tuple[Chart, Source], key: Any, max_steps: int, runs: int) 
 
 
 def require_simulable(chart: Chart, source: Source) -> None:
+    """Raises ValueError if the chart cannot be simulated correctly on this source."""
     require_runnable(chart, source)
     if not is_traced((chart, source)):
         precise_enough(chart, source, simulated=True)
@@ -55,11 +56,9 @@ def require_simulable(chart: Chart, source: Source) -> None:
 
 
 def _require_fine_numbers(lengths: np.ndarray, censored: np.ndarray) -> None:
-    """A uniform number's last bit is the error in the chance of a signal."""
-    runs, longest = (
-        lengths.shape[-1],
-        np.max(lengths.mean(axis=-1) * ~censored.any(axis=-1), initial=0),
-    )
+    """Raises ValueError if a uniform number's last bit is large beside the chance of a signal."""
+    runs = lengths.shape[-1]
+    longest = np.max(lengths.mean(axis=-1) * ~censored.any(axis=-1), initial=0)
     if resolution() * longest > max(LARGEST_ERROR, runs**-0.5):
         raise ValueError(
             f"float32 random numbers are too coarse for {runs:,} runs at an ARL near "
@@ -68,7 +67,12 @@ def _require_fine_numbers(lengths: np.ndarray, censored: np.ndarray) -> None:
 
 
 def simulate(
-    chart: Chart, process: Any = 0.0, *, key: Any, runs: int, max_steps: int = DEFAULT_MAX_STEPS
+    chart: Chart,
+    process: Source | ArrayLike = 0.0,
+    *,
+    key: Key,
+    runs: int,
+    max_steps: int = DEFAULT_MAX_STEPS,
 ) -> Simulation:
     """Run a chart `runs` times until it signals, or for `max_steps` samples at most.
 

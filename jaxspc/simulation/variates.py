@@ -1,19 +1,20 @@
-"""Standard variates from uniform numbers, with no call to the C library, which XLA makes
-for one element at a time."""
+"""Standard variates from uniform numbers.
+
+Nothing here calls the C library, which XLA would do for one element at a time.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 import statistics
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Integer, Real
 from jaxspc.numerics.fusion import stored
 from jaxspc.simulation.random import Streams
 
@@ -22,19 +23,20 @@ _PIECE_BITS = 7
 _SMALLEST_EXPONENT = -53
 
 
-def lookup(table: Value, index: Array) -> Array:
+def lookup(table: Real, index: Array) -> Array:
+    """Returns the entries of a table at indices that are known to be in range."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def log(x: Array) -> Array:
-    """The logarithm of a positive, normal float, from its exponent and the series of atanh."""
+    """Returns the logarithm of a positive, normal float, from its exponent and atanh's series."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series: Value = 0.0
+    series: Real = 0.0
     for power in range(17, 0, -2):
         series = series * (ratio * ratio) + 2 / power
     return stored(exponent.astype(jnp.int32).astype(float) * math.log(2) + ratio * series)
@@ -42,7 +44,7 @@ def log(x: Array) -> Array:
 
 @functools.cache
 def _normal_cubics() -> tuple[np.ndarray, ...]:
-    """Hermite interpolation of the quantile: coefficients by power, then by piece."""
+    """Returns the quantile's Hermite cubics, as coefficients by power and then by piece."""
     pieces = 2**_PIECE_BITS
     octave, piece = np.divmod(np.arange((-1 - _SMALLEST_EXPONENT) * pieces + 1), pieces)
     p = np.ldexp(1 + piece / pieces, octave + _SMALLEST_EXPONENT)
@@ -53,7 +55,7 @@ def _normal_cubics() -> tuple[np.ndarray, ...]:
 
 
 def normal_quantile(u: Array) -> Array:
-    """The standard normal quantile, to 1e-10, of a number from `Streams.uniform`."""
+    """Returns the standard normal quantile, to 1e-10, of a number from `Streams.uniform`."""
     if u.dtype != jnp.float64:
         return jax.scipy.special.ndtri(u)
     # The leading bits of the smaller tail name the piece, and the rest the place within it.
@@ -67,8 +69,8 @@ def normal_quantile(u: Array) -> Array:
     return (a + t * (b + t * (c + t * d))) / jnp.where(u < 0.5, 1.0, -1.0)
 
 
-def gamma(shape: Value, streams: Streams, sample: Value) -> Array:
-    """Unit-scale gamma variates by the rejection method of Marsaglia and Tsang (2000)."""
+def gamma(shape: Real, streams: Streams, sample: Integer) -> Array:
+    """Draws unit-scale gamma variates by the method of Marsaglia and Tsang (2000)."""
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
 
@@ -80,9 +82,11 @@ def gamma(shape: Value, streams: Streams, sample: Value) -> Array:
         accepted = (cube > 0) & (log(streams.uniform(sample, slot + 1)) < bound)
         return slot + 2, jnp.where((found == 0) & accepted, d * cube, found)
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        slot, found = carry
         # 19 attempts in 20 succeed, so the limit is met only where the shape is invalid.
-        return jnp.any(carry[1] == 0) & (carry[0] < 100)
+        return jnp.any(found == 0) & (slot < 100)
 
     boost = jnp.where(small, jnp.exp(log(streams.uniform(sample)) / shape), 1.0)
-    return boost * lax.while_loop(unfinished, attempt, (jnp.int32(1), jnp.zeros_like(boost)))[1]
+    _, found = lax.while_loop(unfinished, attempt, (jnp.int32(1), jnp.zeros_like(boost)))
+    return boost * found

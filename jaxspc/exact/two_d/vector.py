@@ -36,8 +36,8 @@ ADVICE = "a coordinate may grow without bound, or move in very small steps"
 
 def _moved(chart: VectorRecursion, state: State, x: Value) -> State:
     """The next state, from one that has been reflected."""
-    state = tuple(jnp.broadcast_arrays(*state, x)[:-1])
-    return replace(chart, barrier=None).step(state, x, None)  # type: ignore[return-value]
+    spread = tuple(jnp.broadcast_arrays(*state, x)[:-1])
+    return replace(chart, barrier=None).step(spread, x, None)  # type: ignore[return-value]
 
 
 def _limit_gaps(chart: VectorRecursion, state: State | Array) -> list[Array]:

@@ -1,17 +1,17 @@
-"""A chart seen from its next observation: the range of values that would not signal."""
+"""The range of next observations at which a chart of one-dimensional recursions does not signal."""
 
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dual_cusum import DualSums
-from jaxspc.charts.dynamics import Pair, Point, Recursion
-from jaxspc.core import Value
+from jaxspc.charts.dynamics import Dynamics, Pair, Point, Recursion
+from jaxspc.core import Bool, Real
 from jaxspc.simulation.paths import has_signalled
 
 _FAR = 1e30
@@ -25,7 +25,8 @@ class Member(NamedTuple):
 
 
 @functools.singledispatch
-def _members(dynamics: Any) -> list[Member]:
+def _members(dynamics: Dynamics) -> list[Member]:
+    """Returns the one-dimensional recursions of which a chart is made."""
     raise NotImplementedError
 
 
@@ -47,22 +48,23 @@ def _(dynamics: DualSums) -> list[Member]:
 class Range(NamedTuple):
     """An interval of observations. An end that the chart lacks is infinite."""
 
-    low: Value = -jnp.inf
-    high: Value = jnp.inf
+    low: Real = -jnp.inf
+    high: Real = jnp.inf
 
     def within(self, other: Range) -> Range:
+        """Returns the intersection of the two intervals."""
         return Range(jnp.maximum(self.low, other.low), jnp.minimum(self.high, other.high))
 
-    def is_empty(self) -> Array:
+    def is_empty(self) -> Bool:
         return self.high <= self.low
 
 
 def _range_between(
-    recursion: Recursion, statistic: Array, age: Array, lower: Value, upper: Value
+    recursion: Recursion, statistic: Array, age: Array, lower: Real | None, upper: Real | None
 ) -> Range:
-    """The values of `sign * x` that land the statistic between two limits."""
+    """Returns the values of `sign * x` that land the statistic between two limits."""
 
-    def needed(limit: Value, side: float) -> Value:
+    def needed(limit: Real | None, side: float) -> Real:
         if limit is None:
             return side * jnp.inf
         z = recursion.needed(statistic, limit, age == 1)[0]
@@ -77,6 +79,7 @@ def _range_between(
 
 
 def _unmirrored(found: Range, recursion: Recursion) -> Range:
+    """Converts a range of `sign * x` to one of x."""
     return found if recursion.sign > 0 else Range(-found.high, -found.low)
 
 
@@ -99,26 +102,26 @@ class Statistics:
     def initial(self, shape: tuple[int, ...]) -> tuple[Array, ...]:
         return tuple(jnp.full(shape, one.start, float) for one in self.recursions)
 
-    def move(self, state: tuple, x: Array, age: Array) -> tuple[Array, ...]:
+    def move(self, state: tuple[Array, ...], x: Array, age: Array) -> tuple[Array, ...]:
         pairs = zip(self.recursions, state, strict=True)
         return tuple(one.move(statistic, one.sign * x, age == 1) for one, statistic in pairs)
 
-    def signals(self, state: tuple, x: Array, age: Array) -> Array:
-        signal: Value = False
+    def signals(self, state: tuple[Array, ...], x: Array, age: Array) -> Bool:
+        signal: Bool = False
         for one, statistic in zip(self.recursions, state, strict=True):
             signal = signal | has_signalled(one, Point(statistic, one.sign * x), age)
         return signal
 
-    def inside_warning(self, state: tuple, warning: Value) -> Array:
-        inside: Value = True
+    def inside_warning(self, state: tuple[Array, ...], warning: Real) -> Bool:
+        inside: Bool = True
         for (one, warns), statistic in zip(self.members, state, strict=True):
             inside = inside & (
                 one.inside_warning(Point(statistic, 0.0), warning) if warns else True
             )
         return inside
 
-    def safe_range(self, state: tuple, age: Array) -> Range:
-        """The observations that would not signal."""
+    def safe_range(self, state: tuple[Array, ...], age: Array) -> Range:
+        """Returns the observations that would not signal."""
         ranges = []
         for one, statistic in zip(self.recursions, state, strict=True):
             lower, upper = one.limits(age)
@@ -130,8 +133,8 @@ class Statistics:
             ranges.append(_unmirrored(found, one))
         return functools.reduce(Range.within, ranges)
 
-    def warning_range(self, state: tuple, age: Array, warning: Value) -> Range:
-        """The observations that the long interval would follow."""
+    def warning_range(self, state: tuple[Array, ...], age: Array, warning: Real) -> Range:
+        """Returns the observations that the long interval would follow."""
         inside = self.safe_range(state, age)
         for (one, warns), statistic in zip(self.members, state, strict=True):
             if warns:

@@ -1,8 +1,6 @@
-"""Which estimator serves a chart and a source, and in which of their fields."""
+"""Decides which estimator serves a chart and a source, and in which of their fields."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +9,9 @@ from jax import Array
 
 from jaxspc.charts.base import Chart, processes_in
 from jaxspc.core import Model, batch_shape, element, is_traced, own_axes
-from jaxspc.processes import Change, Drift, Process, Source, TimeSeries
+from jaxspc.processes import Process, Source, change_in, drift_in
 from jaxspc.runtime.programs import program
-from jaxspc.simulation.feed import Feed, has_law, law
+from jaxspc.simulation.feed import Feed, conditional, has_conditional
 from jaxspc.simulation.gradients.boundaries import Statistics
 from jaxspc.simulation.gradients.stepping import Stepper
 from jaxspc.simulation.random import Seed
@@ -26,24 +24,26 @@ def _defines(process: Process, *methods: str) -> bool:
 
 
 def _require_fixed_intervals(chart: Chart, source: Source) -> None:
-    if isinstance(source, Change) and chart.sampling() is not None:
+    if change_in(source) and chart.sampling() is not None:
         raise ValueError(
             f"simulated gradients do not cover variable intervals under a Change; {_DIFFERENCES}"
         )
 
 
 def _distributions(source: Source) -> list[Process]:
-    is_timed = isinstance(source, Change) and isinstance(source.time, Process)
-    return [*processes_in(source), *([source.time] if is_timed else [])]  # type: ignore[attr-defined]
+    """Returns the distributions of the observations, and of the time of any change."""
+    change = change_in(source)
+    time = change.time_distribution() if change else None
+    return [*processes_in(source), *([time] if time else [])]
 
 
 def require_smooth(chart: Chart, source: Source) -> None:
-    """Refuse what perturbation analysis of one-dimensional recursions cannot handle."""
+    """Raises ValueError unless perturbation analysis of one-dimensional recursions applies."""
     Statistics(chart)
     _require_fixed_intervals(chart, source)
     for process in _distributions(source):
         name = type(process).__name__
-        if process.discrete or isinstance(process, TimeSeries):
+        if process.discrete or not process.has_independent_observations():
             raise ValueError(f"this needs independent, continuous observations, got {name}")
         if not _defines(process, "pdf", "cdf"):
             raise ValueError(f"simulated gradients need {name} to define pdf() and cdf()")
@@ -51,6 +51,7 @@ def require_smooth(chart: Chart, source: Source) -> None:
 
 @program()
 def _rises_strictly(chart: Chart, mean: Array, sd: Array) -> Array:
+    """Whether each update rises with the observation, on a grid of likely ones."""
     x, rises = mean + sd * jnp.linspace(-4, 4, 65), jnp.array(True)
     for one in Statistics(chart).recursions:
         moved = one.move(jnp.full_like(x, one.start), jnp.sort(one.sign * x))
@@ -78,17 +79,21 @@ def is_smooth(chart: Chart, source: Source) -> bool:
 
 
 def _why_not_the_chart(chart: Chart, source: Source) -> str | None:
-    """For scalar fields. A source without a density leaves nothing to estimate, so it raises."""
+    """Returns why the chart's fields have no gradient, or None if they have.
+
+    The fields must be scalars. A source without a density leaves nothing to estimate, and raises
+    ValueError.
+    """
     seed, run = Seed(jnp.zeros(2, jnp.uint32)), jnp.zeros(1, jnp.int32)
     reasons = []
     for process in _distributions(source):
         name = type(process).__name__
-        if not has_law(process):
+        if not has_conditional(process):
             raise ValueError(
                 f"simulated gradients need {name} to define given() and after(); "
                 f"without them, {_DIFFERENCES}"
             )
-        given = law(process, Feed(process).start(seed, run))
+        given = conditional(process, Feed(process).start(seed, run))
         if not _defines(given, "pdf"):
             raise ValueError(
                 f"simulated gradients need {type(given).__name__} to define pdf() and cdf(); "
@@ -105,8 +110,9 @@ def _why_not_the_chart(chart: Chart, source: Source) -> str | None:
 
 
 def _why_not_the_field(owner: Model, name: str) -> str | None:
-    if isinstance(owner, Drift):
-        owner, name = owner.process, owner.process.shift_field()
+    """Returns why a field of the source has no gradient, or None if it has one."""
+    if isinstance(owner, Source) and (drift := drift_in(owner)):
+        owner, name = drift.process, drift.process.shift_field()
     if not isinstance(owner, Process):
         return None
     if owner.domains[name].integer:
@@ -121,9 +127,9 @@ def _why_not_the_field(owner: Model, name: str) -> str | None:
 
 
 def obstacles(chart: Chart, source: Source) -> list[str | None]:
-    """For each leaf, why the general estimator has no derivative in it; None if it has one."""
+    """Returns, for each leaf, why the general estimator has no derivative in it, or None."""
     _require_fixed_intervals(chart, source)
-    found: list[Any] = []
+    found: list[str | None] = []
     leaves, structure = jax.tree.flatten((chart, source))
     shapes = [
         jax.ShapeDtypeStruct(np.shape(leaf)[np.ndim(leaf) - axes :], jnp.result_type(float))

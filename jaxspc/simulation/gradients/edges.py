@@ -1,19 +1,18 @@
-"""The observations at which a chart of any state just signals, or is just calm."""
+"""Finds the observations that put a chart of any state on its control or warning limit."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.charts.adaptive_cusum import AdaptiveSum
+from jaxspc.charts.adaptive_cusum import AdaptiveState, AdaptiveSum
 from jaxspc.charts.dual_cusum import DualSums
-from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
+from jaxspc.charts.dynamics import Dynamics, Pair, Point, Recursion
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Value
+from jaxspc.core import PyTree, Real
 
 # A function of the next observation that is positive outside some set of them.
 Margin = Callable[[Array], Array]
@@ -24,12 +23,13 @@ _HALVINGS, _THIRDS = 44, 48
 _FAR = 40.0
 
 
-def _beyond(value: Value, lower: Value, upper: Value) -> list[Value]:
+def _beyond(value: Real, lower: Real | None, upper: Real | None) -> list[Real]:
+    """Returns how far the value lies beyond each limit that exists."""
     return ([] if lower is None else [lower - value]) + ([] if upper is None else [value - upper])
 
 
-def signal_margin(dynamics: Dynamics, state: Any, sample: Array) -> Array:
-    """Positive where the chart signals."""
+def signal_margin(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
+    """Returns a continuous function of the state that is positive where the chart signals."""
     tracks = dynamics.tracks(state, sample)
     return functools.reduce(
         jnp.maximum, [gap for t in tracks for gap in _beyond(t.value, t.lower, t.upper)]
@@ -37,8 +37,8 @@ def signal_margin(dynamics: Dynamics, state: Any, sample: Array) -> Array:
 
 
 @functools.singledispatch
-def warning_margin(dynamics: Any, state: Any, warning: Value) -> Array:
-    """Negative where the long interval follows."""
+def warning_margin(dynamics: Dynamics, state: PyTree, warning: Real) -> Array:
+    """Returns a continuous function of the state that is negative inside the warning limit."""
     raise ValueError(
         "for this chart the time to signal has simulated gradients in the process's fields only; "
         "name them in fields="
@@ -46,29 +46,29 @@ def warning_margin(dynamics: Any, state: Any, warning: Value) -> Array:
 
 
 @warning_margin.register
-def _(dynamics: Recursion, state: Any, warning: Value) -> Array:
+def _(dynamics: Recursion, state: Point, warning: Real) -> Array:
     return functools.reduce(jnp.maximum, _beyond(state.statistic, *dynamics.warning_range(warning)))
 
 
 @warning_margin.register
-def _(dynamics: VectorRecursion, state: Any, warning: Value) -> Array:
+def _(dynamics: VectorRecursion, state: tuple[Array, ...], warning: Real) -> Array:
     gaps = [-state[i] for i, limit in enumerate(dynamics.lower) if limit is not None]
     gaps += [state[i] for i, limit in enumerate(dynamics.upper) if limit is not None]
     return functools.reduce(jnp.maximum, gaps) - warning
 
 
 @warning_margin.register
-def _(dynamics: AdaptiveSum, state: Any, warning: Value) -> Array:
-    return state.total - warning
+def _(dynamics: AdaptiveSum, state: AdaptiveState, warning: Real) -> Array:
+    return jnp.subtract(state.total, warning)
 
 
 @warning_margin.register
-def _(dynamics: DualSums, state: Any, warning: Value) -> Array:
+def _(dynamics: DualSums, state: tuple[Point, Point], warning: Real) -> Array:
     return warning_margin(dynamics.first, state[0], warning)
 
 
 @warning_margin.register
-def _(dynamics: Pair, state: Any, warning: Value) -> Array:
+def _(dynamics: Pair, state: tuple[PyTree, PyTree], warning: Real) -> Array:
     return jnp.maximum(
         warning_margin(dynamics.upper, state[0], warning),
         warning_margin(dynamics.lower, state[1], warning),
@@ -76,7 +76,7 @@ def _(dynamics: Pair, state: Any, warning: Value) -> Array:
 
 
 def _edge(margin: Margin, inside: Array, outside: Array) -> Array:
-    """By bisection, the last point of the set on the way out of it."""
+    """Returns the last point with a margin of at most 0 on the way from `inside` to `outside`."""
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -87,9 +87,9 @@ def _edge(margin: Margin, inside: Array, outside: Array) -> Array:
 
 
 def around_signal(margin: Margin, x: Array, mean: Array, sd: Array) -> Array:
-    """The two ends of the stretch of signalling observations that holds `x`; they may be infinite.
+    """Returns the ends, perhaps infinite, of the interval of signalling observations around `x`.
 
-    The update need not be monotone, so the nearest harmless observations are found by a scan.
+    The update need not be monotone, so the nearest that do not signal are found by a scan.
     """
 
     def look(index: Array, nearest: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ def around_signal(margin: Margin, x: Array, mean: Array, sd: Array) -> Array:
 
 
 def ends_of_interval(margin: Margin, mean: Array, sd: Array) -> Array:
-    """The ends of the one interval in which `margin` is negative; infinite where it has none."""
+    """Returns the ends of the one interval in which `margin` is negative; infinite if none."""
 
     def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         left, right = (2 * ends[0] + ends[1]) / 3, (ends[0] + 2 * ends[1]) / 3

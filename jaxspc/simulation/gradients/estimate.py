@@ -1,4 +1,4 @@
-"""The verb: gradients of a chart's average run length from simulation."""
+"""`estimate_gradient`: derivatives of a chart's average run length from simulation."""
 
 from __future__ import annotations
 
@@ -6,17 +6,28 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxspc.charts.base import Chart
-from jaxspc.charts.sample_sizes import counting_long_intervals, sample_sizes
-from jaxspc.core import Value, all_valid, is_traced, one_of, suggestion, whole_number
+from jaxspc.charts.sample_sizes import SampleSizes, counting_long_intervals, sample_sizes
+from jaxspc.core import (
+    Bool,
+    Integer,
+    PyTree,
+    Real,
+    all_valid,
+    is_traced,
+    one_of,
+    suggestion,
+    whole_number,
+)
 from jaxspc.core.display import Table, Tabulated, WithError
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime.programs import program
@@ -26,7 +37,7 @@ from jaxspc.simulation.gradients.coverage import is_smooth, obstacles
 from jaxspc.simulation.gradients.perturbation import COUPLINGS, SIDES, sensitivities
 from jaxspc.simulation.gradients.stepping import Stepper
 from jaxspc.simulation.gradients.walks import Totals, Walker
-from jaxspc.simulation.random import Seed, as_key, seed_from
+from jaxspc.simulation.random import Key, Seed, as_key, seed_from
 from jaxspc.simulation.runs import clock, long_intervals
 from jaxspc.simulation.simulation import DEFAULT_MAX_STEPS, require_simulable
 from jaxspc.simulation.vectors import with_lengths
@@ -46,16 +57,16 @@ class GradientEstimate(Tabulated):
         cut_off: how many runs did not finish. If any, the estimates are NaN.
     """
 
-    value: Any
-    stderr: Any
+    value: tuple[Chart, Source | Array]
+    stderr: tuple[Chart, Source | Array]
     mean: Array
     mean_stderr: Array
     cut_off: Array
 
     def _table(self) -> Table:
-        found: dict[str, Any] = {"estimate": WithError(self.mean, self.mean_stderr)}
-        slopes = jax.tree_util.tree_leaves_with_path(self.value)
-        for (path, value), stderr in zip(slopes, jax.tree.leaves(self.stderr), strict=True):
+        found: dict[str, object] = {"estimate": WithError(self.mean, self.mean_stderr)}
+        derivatives = jax.tree_util.tree_leaves_with_path(self.value)
+        for (path, value), stderr in zip(derivatives, jax.tree.leaves(self.stderr), strict=True):
             field = jax.tree_util.keystr(path[1:])
             name = ("chart", "process")[path[0].idx] + field if field else "shift"
             is_list = np.ndim(value) > np.ndim(self.mean)
@@ -66,14 +77,16 @@ class GradientEstimate(Tabulated):
         return Table("Simulated gradient", found, np.shape(self.mean))
 
 
-def _time_to_signal(walker: Walker, totals: Totals) -> Array:
+def _time_to_signal(walker: Walker, totals: Totals) -> Real:
     if walker.sampling:
         return walker.sampling.first + totals.waited
     return totals.samples * (walker.change.interval if walker.change else 1.0)
 
 
-def _chosen_leaves(models: tuple[Chart, Source], fields: Any, smooth: bool) -> tuple[bool, ...]:
-    """Which leaves the names pick. "mean" picks every mean, and "after.mean" just one."""
+def _chosen_leaves(
+    models: tuple[Chart, Source], fields: str | Sequence[str] | None, smooth: bool
+) -> tuple[bool, ...]:
+    """Returns which leaves the names pick. "mean" picks every mean, "after.mean" just one."""
     paths = [
         jax.tree_util.keystr(path[1:])
         for path, _ in jax.tree_util.tree_flatten_with_path(models)[0]
@@ -100,8 +113,8 @@ def _chosen_leaves(models: tuple[Chart, Source], fields: Any, smooth: bool) -> t
     return tuple(path.endswith(ends) and not why for path, why in zip(paths, reasons, strict=True))
 
 
-class _Job(NamedTuple):
-    """What a compiled estimator is specific to. Without a `side` it is the general one."""
+class _Estimator(NamedTuple):
+    """The static settings of a compiled estimator. Without a `side` it is the general one."""
 
     runs: int
     side: str | None
@@ -111,61 +124,99 @@ class _Job(NamedTuple):
 
 
 Rebuild = Callable[[Array], tuple[Chart, Source]]
-# The measure as an affine function of a run's totals, the totals, and their slopes.
-Found = tuple[Callable[[Array, Any], Array], Any, Any]
+_Inputs = tuple[Chart, Source, SampleSizes | None]
 
 
-def _by_perturbation(job: _Job, rebuild: Rebuild, theta: Array, sizes: Any, shared: Any) -> Found:
+class _Shared(NamedTuple):
+    """The traced settings that all charts of a batch share."""
+
+    seed: Seed
+    max_steps: Integer
+    cut_and_paste: Bool
+
+
+class _Estimates(NamedTuple):
+    """Each run's totals and their derivatives, and the measure as an affine function of them."""
+
+    measure: Callable[..., Real]
+    totals: PyTree
+    derivatives: PyTree
+
+
+def _by_perturbation(
+    estimator: _Estimator,
+    rebuild: Rebuild,
+    theta: Array,
+    sizes: SampleSizes | None,
+    shared: _Shared,
+) -> _Estimates:
+    """Estimates by perturbation analysis of one-dimensional recursions."""
     seed, max_steps, cut_and_paste = shared
     two_sizes = sizes is not None and sizes.alert_size is not None
 
     def model(theta: Array) -> Walker:
         chart, source = rebuild(theta)
         chart = counting_long_intervals(chart) if two_sizes else chart
-        return Walker(chart, source, timed=job.measure == "ats" or two_sizes)
+        return Walker(chart, source, timed=estimator.measure == "ats" or two_sizes)
 
-    def measured(theta: Array, totals: Totals) -> Array:
+    def measured(theta: Array, totals: Totals) -> Real:
         time = _time_to_signal(model(theta), totals)
         if sizes is not None:
             return sizes.total(totals.samples, time - totals.samples)
-        return time if job.measure == "ats" else totals.samples
+        return time if estimator.measure == "ats" else totals.samples
 
-    totals, slopes = sensitivities(
-        model, theta, seed, job.runs, str(job.side), max_steps, cut_and_paste, job.continuations
+    totals, derivatives = sensitivities(
+        model,
+        theta,
+        seed,
+        estimator.runs,
+        str(estimator.side),
+        max_steps,
+        cut_and_paste,
+        estimator.continuations,
     )
-    return measured, totals, slopes
+    return _Estimates(measured, totals, derivatives)
 
 
-def _in_general(job: _Job, rebuild: Rebuild, theta: Array, sizes: Any, shared: Any) -> Found:
-    counts_longs = job.measure == "ats" or (sizes is not None and sizes.alert_size is not None)
+def _in_general(
+    estimator: _Estimator,
+    rebuild: Rebuild,
+    theta: Array,
+    sizes: SampleSizes | None,
+    shared: _Shared,
+) -> _Estimates:
+    """Estimates by the likelihood ratio and the perturbation of a general state."""
+    counts_longs = estimator.measure == "ats" or (
+        sizes is not None and sizes.alert_size is not None
+    )
 
-    def measured(theta: Array, counts: general.Counts) -> Array:
+    def measured(theta: Array, counts: general.Counts) -> Real:
         chart, source = rebuild(theta)
-        if job.measure == "ats":
+        if estimator.measure == "ats":
             return clock(chart, source, *counts)
         if sizes is None:
             return counts.samples
         return sizes.total(counts.samples, long_intervals(chart, counts.longs))
 
     in_chart = len(jax.tree.leaves(rebuild(theta)[0]))
-    counts, slopes = general.sensitivities(
+    counts, derivatives = general.sensitivities(
         lambda theta: Stepper(*rebuild(theta), counts_longs),
         theta,
-        shared[0],
-        job.runs,
-        shared[1],
-        of_chart=any(job.chosen[:in_chart]),
-        of_process=any(job.chosen[in_chart:]),
-        continuations=job.continuations,
+        shared.seed,
+        estimator.runs,
+        shared.max_steps,
+        of_chart=any(estimator.chosen[:in_chart]),
+        of_process=any(estimator.chosen[in_chart:]),
+        continuations=estimator.continuations,
     )
-    return measured, counts, slopes
+    return _Estimates(measured, counts, derivatives)
 
 
-def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> GradientEstimate:
+def _estimate_one(estimator: _Estimator, inputs: _Inputs, shared: _Shared) -> GradientEstimate:
     (chart, source, sizes), (seed, max_steps, cut_and_paste) = inputs, shared
     leaves, structure = jax.tree.flatten((chart, source))
     theta, unravel = ravel_pytree(
-        [leaf if wanted else None for leaf, wanted in zip(leaves, job.chosen, strict=True)]
+        [leaf if wanted else None for leaf, wanted in zip(leaves, estimator.chosen, strict=True)]
     )
 
     def rebuild(theta: Array) -> tuple[Chart, Source]:
@@ -173,14 +224,14 @@ def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> 
         return jax.tree.unflatten(structure, [old if new is None else new for old, new in pairs])
 
     max_steps = jnp.where(all_valid(inputs), max_steps, 0)
-    estimator = _in_general if job.side is None else _by_perturbation
-    measured, totals, slopes = estimator(
-        job, rebuild, theta, sizes, (seed, max_steps, cut_and_paste)
+    method = _in_general if estimator.side is None else _by_perturbation
+    measured, totals, derivatives = method(
+        estimator, rebuild, theta, sizes, _Shared(seed, max_steps, cut_and_paste)
     )
     terms = jax.vmap(lambda *tangents: jax.jvp(measured, (theta, totals), tangents)[1])(
-        jnp.eye(theta.size), slopes
+        jnp.eye(theta.size), derivatives
     )
-    values, root = measured(theta, totals), job.runs**0.5
+    values, root = jnp.asarray(measured(theta, totals)), estimator.runs**0.5
     return GradientEstimate(
         jax.tree.unflatten(structure, unravel(terms.mean(axis=-1))),
         jax.tree.unflatten(structure, unravel(terms.std(axis=-1, ddof=1) / root)),
@@ -190,26 +241,27 @@ def _estimate_one(job: _Job, inputs: Any, shared: tuple[Seed, Array, Array]) -> 
     )
 
 
-@program("job")
+@program("estimator")
 def _estimate(
-    job: _Job, inputs: Any, key: Array, max_steps: int, cut_and_paste: bool
+    estimator: _Estimator, inputs: _Inputs, key: Array, max_steps: int, cut_and_paste: bool
 ) -> GradientEstimate:
-    return for_each(partial(_estimate_one, job), inputs, (seed_from(key), max_steps, cut_and_paste))
+    shared = _Shared(seed_from(key), max_steps, cut_and_paste)
+    return for_each(partial(_estimate_one, estimator), inputs, shared)
 
 
 def estimate_gradient(
     chart: Chart,
-    process: Any = 0.0,
+    process: Source | ArrayLike = 0.0,
     *,
-    key: Any,
+    key: Key,
     runs: int,
     side: str = "right",
     coupling: str = "cut-and-paste",
     fields: str | Sequence[str] | None = None,
     continuations: int = 1,
     measure: str = "arl",
-    sample_size: Value = None,
-    alert_size: Value = None,
+    sample_size: Real | None = None,
+    alert_size: Real | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> GradientEstimate:
     """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
@@ -231,7 +283,7 @@ def estimate_gradient(
             The other fields of the result are None.
         continuations: how many paths restart from the limit in each run. They are most of the
             right-hand estimator's noise, and each costs less than the run itself.
-        measure: "arl", "ats", or "anos" with that verb's `sample_size` and `alert_size`.
+        measure: "arl", "ats", or "anos" with that function's `sample_size` and `alert_size`.
 
     Result:
         value, stderr: `(chart, process)` pairs, shaped as `jax.grad(arl, (0, 1))` is. In a batch
@@ -261,15 +313,13 @@ def estimate_gradient(
     elif sample_size is not None or alert_size is not None:
         raise ValueError(f"sample sizes need measure='anos', got {measure!r}")
     inputs = chart, source, sizes
-    runs, max_steps = (
-        run_count(runs, inputs, least=2),
-        whole_number(max_steps, "max_steps", 1, MAX_STEPS),
-    )
+    runs = run_count(runs, inputs, least=2)
+    max_steps = whole_number(max_steps, "max_steps", 1, MAX_STEPS)
     continuations = whole_number(continuations, "continuations", 1, 16)
     smooth = is_smooth(chart, source)
     chosen = _chosen_leaves((chart, source), fields, smooth)
-    job = _Job(runs, side if smooth else None, measure, chosen, continuations)
-    result = _estimate(job, inputs, as_key(key), max_steps, coupling == "cut-and-paste")
+    estimator = _Estimator(runs, side if smooth else None, measure, chosen, continuations)
+    result = _estimate(estimator, inputs, as_key(key), max_steps, coupling == "cut-and-paste")
     if not is_traced(result) and (lost := np.sum(jax.device_get(result.cut_off))):
         warnings.warn(
             f"{lost:,} runs had not signalled after max_steps={max_steps:,}, or met a NaN, so "

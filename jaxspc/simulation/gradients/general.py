@@ -8,28 +8,28 @@ observation at which the chart just signals, and gives the term of perturbation 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
-from jaxspc.processes import Change, Process
+from jaxspc.core import Integer, Real
+from jaxspc.processes import Process, change_in
 from jaxspc.simulation.feed import is_nan
 from jaxspc.simulation.gradients import edges
-from jaxspc.simulation.gradients.stepping import Model, Path, Stepper, floats_of, slopes
-from jaxspc.simulation.gradients.walks import first_shifted_samples
+from jaxspc.simulation.gradients.stepping import Path, Stepper, StepperAt, floats_of, path_jacobian
+from jaxspc.simulation.gradients.walks import IfKept, first_shifted_samples
 from jaxspc.simulation.paths import Purpose, change_times
-from jaxspc.simulation.pool import Plan, run_pool, select
+from jaxspc.simulation.pool import RunLoop, run_pool, select
 from jaxspc.simulation.random import Seed
 
 
 class Counts(NamedTuple):
     """A run's samples, and how many of them were followed by the long interval, or None."""
 
-    samples: Any
-    longs: Any
+    samples: Array
+    longs: Array | None
 
 
 def _counts(path: Path) -> Counts:
@@ -42,34 +42,52 @@ class _Lane(NamedTuple):
     tangent: list[Array]
     ended: Array
     # The sum of the samples' scores, and their sums weighted by the counts before each.
-    score: Any
-    weighted: Any
+    score: IfKept
+    weighted: IfKept
+
+
+class _Continuation(NamedTuple):
+    """Paths that go on from `start`, with the random numbers of this run and purpose."""
+
+    start: Path
+    needed: Array
+    run: Array
+    purpose: Array
+    first: Array | None
 
 
 class _Runs(NamedTuple):
-    model: Model
+    """The runs of one estimate. `first` is each one's first sample after a change, or None."""
+
+    model: StepperAt
     theta: Array
     seed: Seed
     run: Array
-    first: Any
-    max_steps: Value
+    first: Array | None
+    max_steps: Integer
 
     def follow(self, scored: bool, stop: Array | None = None) -> _Lane:
-        """Each run up to the sample that signals, or up to sample `stop`."""
+        """Follows each run up to the sample that signals, or up to sample `stop`."""
         model, theta, seed, *_ = self
         stepper = model(theta)
 
-        def plan(run: Array, mine: tuple[Any, Any]) -> Plan:
-            (first, stop), streams = mine, seed.streams(run, Purpose.OBSERVATIONS)
+        def make_loop(
+            run: Array, inputs: tuple[Array | None, Array | None]
+        ) -> RunLoop[_Lane, _Lane]:
+            (first, stop), streams = inputs, seed.streams(run, Purpose.OBSERVATIONS)
 
             def advance(lane: _Lane) -> tuple[_Lane, Array]:
                 x = stepper.draw(lane.path, streams, first)
 
-                def effects(stepper: Stepper, path: Path) -> tuple[list[Array], Any]:
-                    density = stepper.ask(lambda law: law.pdf(x), path, first) if scored else None
+                def effects(stepper: Stepper, path: Path) -> tuple[list[Array], Array | None]:
+                    density = (
+                        stepper.evaluate(lambda distribution: distribution.pdf(x), path, first)
+                        if scored
+                        else None
+                    )
                     return floats_of(stepper.move(path, x, first)), jax.tree.map(jnp.log, density)
 
-                tangent, score = slopes(effects, model, theta, lane.path, lane.tangent)
+                tangent, score = path_jacobian(effects, model, theta, lane.path, lane.tangent)
                 if scored:
                     weighted = jax.tree.map(
                         lambda total, count: total + score * count,
@@ -88,16 +106,16 @@ class _Runs(NamedTuple):
             zero = jnp.zeros(theta.shape + run.shape) if scored else None
             weighted = jax.tree.map(lambda _: zero, _counts(path))
             start = _Lane(path, [jnp.moveaxis(x, -1, 0) for x in tangent], run < 0, zero, weighted)
-            return Plan(start, self.max_steps > 0, advance, lambda lane: lane)
+            return RunLoop(start, self.max_steps > 0, advance, lambda lane: lane)
 
-        return run_pool(plan, self.run.size, (self.first, stop))
+        return run_pool(make_loop, self.run.size, (self.first, stop))
 
     def finish(self, paths: list[Path], needed: list[Array]) -> Counts:
-        """The counts at the end of these continuations, a row for each; NaN if one is cut off."""
+        """Returns the final counts of these continuations, a row for each; NaN if one is cut off."""
         stepper = self.model(self.theta)
 
-        def plan(_: Array, mine: Any) -> Plan:
-            start, needed, run, purpose, first = mine
+        def make_loop(_: Array, inputs: _Continuation) -> RunLoop[tuple[Path, Array], Counts]:
+            start, needed, run, purpose, first = inputs
             streams = self.seed.streams(run, purpose)
 
             def advance(lane: tuple[Path, Array]) -> tuple[tuple[Path, Array], Array]:
@@ -110,27 +128,33 @@ class _Runs(NamedTuple):
             def record(lane: tuple[Path, Array]) -> Counts:
                 return jax.tree.map(lambda x: jnp.where(lane[1], x, jnp.nan), _counts(lane[0]))
 
-            return Plan((start, ~needed), needed, advance, record)
+            return RunLoop((start, ~needed), needed, advance, record)
 
         rows = [
-            (path, wanted, self.run, jnp.full_like(self.run, Purpose.CONTINUATION + i), self.first)
+            _Continuation(
+                path,
+                wanted,
+                self.run,
+                jnp.full_like(self.run, Purpose.CONTINUATION + i),
+                self.first,
+            )
             for i, (path, wanted) in enumerate(zip(paths, needed, strict=True))
         ]
         inputs = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *rows)
-        ends = run_pool(plan, len(rows) * self.run.size, inputs)
+        ends = run_pool(make_loop, len(rows) * self.run.size, inputs)
         return jax.tree.map(lambda count: count.reshape(len(rows), -1), ends)
 
     def inflow(self, margin: Callable[[Stepper, Path], Array], lane: _Lane, edge: Array) -> Array:
-        """How fast probability enters the set where `margin` is negative, across this edge."""
+        """Returns the rate at which probability crosses `edge` to where `margin` is negative."""
         stepper, exists = self.model(self.theta), jnp.isfinite(edge)
         x = jnp.where(exists, edge, 0.0)
 
         def after(stepper: Stepper, path: Path, x: Array = x) -> Array:
             return margin(stepper, stepper.move(path, x, self.first))
 
-        rise = slopes(after, self.model, self.theta, lane.path, lane.tangent)
+        rise = path_jacobian(after, self.model, self.theta, lane.path, lane.tangent)
         steepness = jax.jvp(lambda x: after(stepper, lane.path, x), (x,), (jnp.ones_like(x),))[1]
-        density = stepper.ask(lambda law: law.pdf(x), lane.path, self.first)
+        density = stepper.evaluate(lambda distribution: distribution.pdf(x), lane.path, self.first)
         return jnp.where(exists & (rise != 0), -density * rise / jnp.abs(steepness), 0.0)
 
 
@@ -139,26 +163,31 @@ def _signal_margin(stepper: Stepper, path: Path) -> Array:
 
 
 def _warning_margin(stepper: Stepper, path: Path) -> Array:
-    return edges.warning_margin(stepper.dynamics, path.state, stepper.sampling.warning)  # type: ignore[union-attr]
+    assert stepper.sampling is not None
+    return edges.warning_margin(stepper.dynamics, path.state, stepper.sampling.warning)
 
 
 def _by_signal(runs: _Runs, last: _Lane, totals: Counts, continuations: int) -> Counts:
-    """The rate at which the signal turns into a near miss, times what then remains of the run."""
+    """Returns the rate at which the signal turns into a near miss, times the rest of the run."""
     stepper, path, first = runs.model(runs.theta), last.path, runs.first
     x = stepper.draw(path, runs.seed.streams(runs.run, Purpose.OBSERVATIONS), first)
-    mean, sd = stepper.ask(lambda law: law.moments(), path, first)
+    mean, sd = stepper.evaluate(lambda distribution: distribution.moments(), path, first)
     ends = edges.around_signal(
         lambda x: _signal_margin(stepper, stepper.move(path, x, first)), x, mean, sd
     )
     exists = jnp.isfinite(ends) & last.ended
     low, high = points = jnp.where(exists, ends, mean)
 
-    def chance_of_stretch(law: Process) -> Array:
-        upper = jnp.where(exists[0], law.sf(low), 1.0) - jnp.where(exists[1], law.sf(high), 0.0)
-        lower = jnp.where(exists[1], law.cdf(high), 1.0) - jnp.where(exists[0], law.cdf(low), 0.0)
+    def chance_of_stretch(distribution: Process) -> Array:
+        upper = jnp.where(exists[0], distribution.sf(low), 1.0) - jnp.where(
+            exists[1], distribution.sf(high), 0.0
+        )
+        lower = jnp.where(exists[1], distribution.cdf(high), 1.0) - jnp.where(
+            exists[0], distribution.cdf(low), 0.0
+        )
         return jnp.where(x > mean, upper, lower)
 
-    chance = stepper.ask(chance_of_stretch, path, first)
+    chance = stepper.evaluate(chance_of_stretch, path, first)
     rates = jax.vmap(lambda end: runs.inflow(_signal_margin, last, end))(ends)
     rates = rates / jnp.where(chance > 0, chance, jnp.inf)
     missed = [stepper.move(path, point, first) for point in points]
@@ -172,7 +201,10 @@ def _by_signal(runs: _Runs, last: _Lane, totals: Counts, continuations: int) -> 
 
 
 def _by_warning(runs: _Runs, samples: Array) -> Array:
-    """The rate at which short intervals turn long: that at a random sample, times their number."""
+    """Returns the rate at which short intervals turn long.
+
+    It is the rate at one sample that is drawn at random, times the number of samples.
+    """
     stepper, first = runs.model(runs.theta), runs.first
     u = runs.seed.streams(runs.run, Purpose.CHOICE).uniform(1)
     lane = runs.follow(False, jnp.ceil(u * jnp.nan_to_num(samples)).astype(jnp.int32))
@@ -186,51 +218,52 @@ def _by_warning(runs: _Runs, samples: Array) -> Array:
         # An end at the control limit belongs to the signal's own term.
         return runs.inflow(_warning_margin, lane, jnp.where(inside > signal, end, jnp.inf))
 
-    mean, sd = stepper.ask(lambda law: law.moments(), lane.path, first)
+    mean, sd = stepper.evaluate(lambda distribution: distribution.moments(), lane.path, first)
     ends = edges.ends_of_interval(lambda x: jnp.maximum(*margins(x)), mean, sd)
     return samples * jax.vmap(rate)(ends).sum(axis=0)
 
 
 def _others_ratio(top: Array, bottom: Array) -> Array:
-    """A ratio of sums over the other runs, which a run's own score cannot be correlated with."""
+    """Returns a ratio of sums over the other runs, which is independent of a run's own score."""
     return (top.sum() - top) / (bottom.sum() - bottom)
 
 
 def _by_likelihood(runs: _Runs, last: _Lane, totals: Counts) -> Counts:
-    """Each sample's score times what the run counts from there on, less the usual such count."""
+    """Returns each sample's score times the run's count from there on, less a baseline."""
     samples, source = totals.samples, runs.model(runs.theta).feed.source
-    timing: Value = 0.0
-    if isinstance(source, Change) and isinstance(source.time, Process):
-        intervals = change_times(source, runs.seed, runs.run) / source.interval
+    timing: Real = 0.0
+    if (change := change_in(source)) and change.time_distribution():
+        intervals = change_times(change, runs.seed, runs.run) / change.interval
 
         def log_density(theta: Array) -> Array:
-            change: Any = runs.model(theta).feed.source
-            return jnp.log(change.interval * change.time.pdf(intervals * change.interval))
+            moved = change_in(runs.model(theta).feed.source)
+            assert moved is not None
+            return jnp.log(moved.interval * moved.time.pdf(intervals * moved.interval))
 
         timing = jax.jacfwd(log_density)(runs.theta).T
 
     def term(total: Array, weighted: Array) -> Array:
-        usual = _others_ratio(total * (samples + 1) / 2, samples)
+        baseline = _others_ratio(total * (samples + 1) / 2, samples)
         mean = _others_ratio(total, jnp.ones_like(total))
-        return (total - usual) * last.score - weighted + (total - mean) * timing
+        return (total - baseline) * last.score - weighted + (total - mean) * timing
 
     return jax.tree.map(term, totals, last.weighted)
 
 
 def sensitivities(
-    model: Model,
+    model: StepperAt,
     theta: Array,
     seed: Seed,
     runs: int,
-    max_steps: Value,
+    max_steps: Integer,
     *,
     of_chart: bool,
     of_process: bool,
     continuations: int,
 ) -> tuple[Counts, Counts]:
-    """Each run's counts, and unbiased estimates of their means' derivatives, by parameter."""
+    """Returns each run's counts, and unbiased estimates of their means' derivatives."""
     run, source = jnp.arange(runs, dtype=jnp.int32), model(theta).feed.source
-    first = first_shifted_samples(source, seed, run) if isinstance(source, Change) else None
+    first = first_shifted_samples(change, seed, run) if (change := change_in(source)) else None
     setting = _Runs(model, theta, seed, run, first, max_steps)
     last = setting.follow(of_process)
     totals = _counts(last.path._replace(sample=last.path.sample + 1))

@@ -1,17 +1,17 @@
-"""The nominal path, which carries its statistics' derivatives and picks one crossing to study."""
+"""Follows the nominal path with its statistics' derivatives, and picks one crossing of a limit."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Integer
 from jaxspc.simulation.gradients.walks import (
-    Observation,
+    ChartedValue,
     Position,
     Totals,
     Walker,
@@ -20,29 +20,30 @@ from jaxspc.simulation.gradients.walks import (
     unmarked,
 )
 from jaxspc.simulation.paths import Purpose
-from jaxspc.simulation.pool import Plan, run_pool, select
+from jaxspc.simulation.pool import RunLoop, run_pool, select
 from jaxspc.simulation.random import Seed, Streams
 
+Result = TypeVar("Result")
 # Builds the walker from the vector of the parameters in which to differentiate.
-Model: TypeAlias = Callable[[Array], Walker]
+WalkerAt: TypeAlias = Callable[[Array], Walker]
 
 
 class Point(NamedTuple):
     """A position, and its statistics' derivatives with the parameters as their first axis."""
 
     position: Position
-    tangent: tuple
+    tangent: tuple[Array, ...]
 
 
-def slopes(
-    function: Callable[[Walker, Position], Any], model: Model, theta: Array, point: Point
-) -> Any:
-    """The derivatives of a function of the position, with the past's random numbers held fixed."""
+def position_jacobian(
+    function: Callable[[Walker, Position], Result], model: WalkerAt, theta: Array, point: Point
+) -> Result:
+    """Returns the derivatives of a function of the position, with past random numbers held fixed."""
 
-    def at(theta: Array, state: tuple) -> Any:
+    def at(theta: Array, state: tuple[Array, ...]) -> Result:
         return function(model(theta), point.position._replace(state=state))
 
-    def along(direction: Array, tangent: tuple) -> Any:
+    def along(direction: Array, tangent: tuple[Array, ...]) -> Result:
         return jax.jvp(at, (theta, point.position.state), (direction, tangent))[1]
 
     return jax.vmap(along)(jnp.eye(theta.size), point.tangent)
@@ -56,19 +57,23 @@ class Crossing(NamedTuple):
     """
 
     point: Point
-    seen: Observation
+    seen: ChartedValue
     upper: Array
     weight: Array
 
 
 class Nominal(NamedTuple):
+    """The nominal paths' totals, and the crossing that was picked in each."""
+
     totals: Totals
     crossing: Crossing
     # The derivatives of the sum of `Walker.expected_wait` along the path.
-    wait_slopes: Any
+    wait_derivatives: Array | None
 
 
 class _Choice(NamedTuple):
+    """The boundary picked so far, and the sum of the densities at all boundaries so far."""
+
     point: Point
     # Positive for the upper boundary, negative for the lower.
     density: Array
@@ -78,12 +83,12 @@ class _Choice(NamedTuple):
 class _Lane(NamedTuple):
     # It stays before the sample that ends the path, and is then `marked`.
     point: Point
-    choice: Any
-    wait_slopes: Any
+    choice: _Choice | None
+    wait_derivatives: Array | None
 
 
-def _choose(choice: _Choice, walker: Walker, point: Point, seen: Observation, u: Array) -> _Choice:
-    """Reservoir sampling: keep one boundary of one sample, in proportion to the density there."""
+def _choose(choice: _Choice, walker: Walker, point: Point, seen: ChartedValue, u: Array) -> _Choice:
+    """Keeps one boundary of one sample by reservoir sampling, in proportion to its density."""
     safe = walker.safe_range(point.position)
     low, high = (
         jnp.where(safe.is_empty(), 0.0, walker.density(end, point.position, seen)) for end in safe
@@ -94,55 +99,59 @@ def _choose(choice: _Choice, walker: Walker, point: Point, seen: Observation, u:
 
 
 def follow(
-    model: Model,
+    model: WalkerAt,
     theta: Array,
     seed: Seed,
     runs: int,
     side: str,
     first_shifted: Array | None,
-    max_steps: Value,
+    max_steps: Integer,
 ) -> Nominal:
-    """Simulate the runs. `first_shifted` gives each one's first sample after the change."""
+    """Simulates the runs. `first_shifted` gives each one's first sample after the change."""
     walker = model(theta)
 
-    def observe(walker: Walker, position: Position, streams: Streams, first: Any) -> Observation:
+    def observe(
+        walker: Walker, position: Position, streams: Streams, first: Array | None
+    ) -> ChartedValue:
         sample = position.sample + 1
         return walker.observe(streams, sample, None if first is None else sample >= first)
 
-    def plan(run: Array, first: Any) -> Plan:
+    def make_loop(run: Array, first: Array | None) -> RunLoop[_Lane, _Lane]:
         streams = seed.streams(run, Purpose.OBSERVATIONS)
         choices = seed.streams(run, Purpose.CHOICE)
 
-        def next_state(walker: Walker, position: Position) -> tuple:
+        def next_state(walker: Walker, position: Position) -> tuple[Array, ...]:
             return walker.step(position, observe(walker, position, streams, first))[0].state
 
         def advance(lane: _Lane) -> tuple[_Lane, Array]:
-            point, choice, wait_slopes = lane
+            point, choice, wait_derivatives = lane
             seen = observe(walker, point.position, streams, first)
             position, ends = walker.step(point.position, seen)
             if choice is not None:
                 choice = _choose(choice, walker, point, seen, choices.uniform(position.sample))
-            if wait_slopes is not None:
-                wait_slopes += slopes(lambda w, p: w.expected_wait(p, seen), model, theta, point)
-            moved = Point(position, slopes(next_state, model, theta, point))
+            if wait_derivatives is not None:
+                wait_derivatives += position_jacobian(
+                    lambda w, p: w.expected_wait(p, seen), model, theta, point
+                )
+            moved = Point(position, position_jacobian(next_state, model, theta, point))
             goes_on = ~ends & (position.sample < max_steps) & ~jnp.isnan(seen.x)
             stopped = point._replace(position=marked(point.position, ends))
-            return _Lane(select(ends, stopped, moved), choice, wait_slopes), goes_on
+            return _Lane(select(ends, stopped, moved), choice, wait_derivatives), goes_on
 
         origin = walker.origin(run.shape)
         tangent = jax.jacfwd(lambda theta: model(theta).origin(run.shape).state)(theta)
         point = Point(origin, tuple(leaf.T for leaf in tangent))
         zero = jnp.zeros(run.shape)
         choice = _Choice(point, zero, zero) if side == "left" else None
-        wait_slopes = jnp.zeros(theta.shape + run.shape) if walker.sampling else None
-        return Plan(_Lane(point, choice, wait_slopes), max_steps > 0, advance, record)
+        wait_derivatives = jnp.zeros(theta.shape + run.shape) if walker.sampling else None
+        return RunLoop(_Lane(point, choice, wait_derivatives), max_steps > 0, advance, record)
 
     def record(lane: _Lane) -> _Lane:
         if lane.choice is None:
             return lane
         return lane._replace(point=Point(lane.point.position._replace(state=()), ()))
 
-    last = run_pool(plan, runs, first_shifted)
+    last = run_pool(make_loop, runs, first_shifted)
     position, signalled = unmarked(last.point.position)
     totals = totals_at(position)
     totals = totals._replace(samples=totals.samples + 1)
@@ -163,4 +172,4 @@ def follow(
         upper, density = last.choice.density > 0, jnp.abs(last.choice.density)
         weight = last.choice.density_sum / jnp.where(density > 0, density, 1.0)
     crossing = Crossing(point, seen, upper, jnp.where(signalled, weight, 0.0))
-    return Nominal(totals, crossing, last.wait_slopes)
+    return Nominal(totals, crossing, last.wait_derivatives)

@@ -1,4 +1,4 @@
-"""Each run's contribution to a gradient: rates of jumps, times the sizes of those jumps.
+"""Smoothed perturbation analysis: a gradient as the rates of jumps times the sizes of those jumps.
 
 A path's totals jump where an observation passes a boundary, and where the time of the change
 passes a sample. Each rate comes from the nominal path, and each size from a further path.
@@ -6,17 +6,18 @@ passes a sample. Each rate comes from the nominal path, and each size from a fur
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
-from jaxspc.processes import Process
-from jaxspc.simulation.gradients.nominal import Crossing, Model, follow, slopes
+from jaxspc.core import Bool, Integer
+from jaxspc.processes import Change
+from jaxspc.simulation.gradients.nominal import Crossing, WalkerAt, follow, position_jacobian
 from jaxspc.simulation.gradients.walks import (
     Departure,
+    IfKept,
     Position,
     Totals,
     Walker,
@@ -38,11 +39,11 @@ class Sensitivities(NamedTuple):
     """
 
     totals: Totals
-    slopes: Totals
+    derivatives: Totals
 
 
-def _crossing_rates(model: Model, theta: Array, crossing: Crossing) -> Array:
-    """How fast signals turn into near misses."""
+def _crossing_rates(model: WalkerAt, theta: Array, crossing: Crossing) -> Array:
+    """Returns the rate, in each parameter, at which signals turn into near misses."""
 
     def chance(walker: Walker, position: Position) -> Array:
         safe = walker.safe_range(position)
@@ -50,22 +51,28 @@ def _crossing_rates(model: Model, theta: Array, crossing: Crossing) -> Array:
         below = walker.chance_below(safe.low, position, crossing.seen)
         return jnp.where(crossing.upper, above, below)
 
-    rates = -slopes(chance, model, theta, crossing.point)
+    rates = -position_jacobian(chance, model, theta, crossing.point)
     return jnp.where(crossing.weight == 0, 0.0, crossing.weight * rates)
 
 
-def _timing_rates(model: Model, theta: Array, first_shifted: Array, side: str) -> Array:
-    """How fast the change moves to before a sample, given the interval in which it fell.
+def _change_at(model: WalkerAt, theta: Array) -> Change:
+    change = model(theta).change
+    assert change is not None
+    return change
+
+
+def _timing_rates(model: WalkerAt, theta: Array, first_shifted: Array, side: str) -> Array:
+    """Returns the rate at which the change moves to before a sample, given the interval in which it fell.
 
     That sample is the last before the change for the right-hand estimator, else the next.
     """
     sample = first_shifted - 1 if side == "right" else first_shifted
 
     def chance_before(theta: Array) -> Array:
-        change: Any = model(theta).change
+        change = _change_at(model, theta)
         return change.time.cdf(jnp.maximum(sample, 1) * change.interval)
 
-    change: Any = model(theta).change
+    change = _change_at(model, theta)
     time, end = change.time, first_shifted * change.interval
     start = jnp.maximum(first_shifted - 1, 1) * change.interval
     early = time.cdf(end) - jnp.where(first_shifted > 1, time.cdf(start), 0.0)
@@ -74,8 +81,8 @@ def _timing_rates(model: Model, theta: Array, first_shifted: Array, side: str) -
     return jnp.where((sample > 0) & (chance > 0), jax.jacfwd(chance_before)(theta).T / chance, 0.0)
 
 
-def _timing_by_score(model: Model, theta: Array, first_shifted: Array, totals: Totals) -> Totals:
-    """The effect of the change's timing on a whole cycle, by the likelihood ratio.
+def _timing_by_score(model: WalkerAt, theta: Array, first_shifted: Array, totals: Totals) -> Totals:
+    """Estimates the effect of the change's timing on a whole cycle, by the likelihood ratio.
 
     A coupled path's noise would be weighted by the number of samples before the change. Here that
     weight falls on the count of those samples alone, which moves by exactly one.
@@ -91,9 +98,9 @@ def _timing_by_score(model: Model, theta: Array, first_shifted: Array, totals: T
 
 
 def _mean_totals(
-    walker: Walker, seed: Seed, groups: dict[str, list[Departure]], max_steps: Value
+    walker: Walker, seed: Seed, groups: dict[str, list[Departure]], max_steps: Integer
 ) -> dict[str, Totals]:
-    """Follow all paths in one pool, and average each run's totals within each group."""
+    """Follows all paths in one pool, and averages each run's totals within each group."""
     paths = [path for group in groups.values() for path in group]
     together = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths)
     totals = finish(walker, seed, together, max_steps)
@@ -107,25 +114,25 @@ def _mean_totals(
 
 
 def sensitivities(
-    model: Model,
+    model: WalkerAt,
     theta: Array,
     seed: Seed,
     runs: int,
     side: str,
-    max_steps: Value,
-    cut_and_paste: Value = True,
+    max_steps: Integer,
+    cut_and_paste: Bool = True,
     continuations: int = 1,
 ) -> Sensitivities:
-    """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none.
+    """Simulates `runs` runs of `model(theta)`; with `max_steps` 0, none.
 
     A walker that restarts needs `side="left"`, and couples no paths.
     """
     walker, run = model(theta), jnp.arange(runs, dtype=jnp.int32)
     change, no_splice = walker.change, None
-    first: Any = None
+    first: IfKept = None
     if change:
         first, no_splice = first_shifted_samples(change, seed, run), jnp.zeros_like(run)
-    totals, crossing, wait_slopes = follow(model, theta, seed, runs, side, first, max_steps)
+    totals, crossing, wait_derivatives = follow(model, theta, seed, runs, side, first, max_steps)
 
     def from_boundary(signal: bool, number: int) -> Departure:
         safe = walker.safe_range(crossing.point.position)
@@ -140,7 +147,7 @@ def sensitivities(
     if walker.restarts:
         paths["signalled"] = [from_boundary(True, number) for number in range(continuations)]
     move = -1 if side == "right" else 1
-    random_time = change is not None and isinstance(change.time, Process)
+    random_time = change is not None and change.time_distribution() is not None
     if random_time and not walker.restarts:
         differs = (first + move > 0) & (totals.samples >= jnp.minimum(first, first + move))
         splice = jnp.full_like(run, -move * cut_and_paste)
@@ -155,14 +162,16 @@ def sensitivities(
     if "moved" in paths:
         timing = -move * _timing_rates(model, theta, first, side)
         found = jax.tree.map(
-            lambda slope, moved, total: slope + timing * jnp.where(differs, moved - total, 0.0),
+            lambda derivative, moved, total: (
+                derivative + timing * jnp.where(differs, moved - total, 0.0)
+            ),
             found,
             ends["moved"],
             totals,
         )
     elif random_time:
         found = jax.tree.map(jnp.add, found, _timing_by_score(model, theta, first, totals))
-    if wait_slopes is not None:
-        found = found._replace(waited=found.waited + wait_slopes)
-    spoilt = jnp.isnan(totals.samples)
-    return Sensitivities(totals, jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, x), found))
+    if wait_derivatives is not None:
+        found = found._replace(waited=found.waited + wait_derivatives)
+    invalid = jnp.isnan(totals.samples)
+    return Sensitivities(totals, jax.tree.map(lambda x: jnp.where(invalid, jnp.nan, x), found))
