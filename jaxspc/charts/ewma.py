@@ -133,10 +133,7 @@ class Ewma(Standardising):
             settles=settles,
             sign=sign,
             affine=True,
-            warning_limits=lambda w: (
-                middle - w * unit if is_two_sided else None,
-                middle + w * unit,
-            ),
+            warning_limits=warning_limits,
             display=lambda track: as_level(track, "EWMA"),
         )
 

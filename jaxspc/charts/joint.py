@@ -42,7 +42,7 @@ class Both(Dynamics):
             for track in getattr(self, role).tracks(own, sample)
         )
 
-    def inside_warning(self, state: tuple[PyTree, PyTree], warning: Real) -> NoReturn:
+    def inside_warning(self, state: PyTree, warning: Real) -> NoReturn:
         raise ValueError("one warning limit cannot serve the two charts of a Joint: leave out Vsi")
 
 
@@ -101,7 +101,7 @@ class Joint(TwoParts):
         return self.mean_chart.side()
 
     def _located(self, name: str) -> tuple[int, Chart, str]:
-        """Returns the index of the chart that has a field, that chart, and the field's name in it."""
+        """Returns the index of the chart with a field, that chart, and the field's name in it."""
         role, _, field = name.partition("_")
         if role not in ROLES or not (chart := getattr(self, f"{role}_chart")).has_field(field):
             limits = " and ".join(self._limits())

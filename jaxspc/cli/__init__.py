@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import jaxspc
+from jaxspc.cli import options
 from jaxspc.core import suggestion
 
 COMMANDS = {
@@ -27,6 +28,8 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line, and suggest the word that was probably meant."""
+
     def error(self, message: str) -> NoReturn:
         if wrong := re.fullmatch(r"(.*invalid choice: '(.*?)').* \(choose from (.*)\)", message):
             choices = wrong[3].replace("'", "").split(", ")
@@ -34,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}\n")
 
     def require_known_flags(self, words: Sequence[str]) -> None:
-        """Before parsing, which would rather complain that the flag which was meant is missing."""
+        """Reports a misspelt flag, where argparse would report the intended one as missing."""
         known = self._option_string_actions
         for word in itertools.takewhile(lambda word: word not in ("--", "-h", "--help"), words):
             flag = word.partition("=")[0]
@@ -44,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _attach_negative_values(words: Sequence[str]) -> list[str]:
-    """argparse would take the value in `--shift -1,0` for a flag."""
+    """Joins negative values to their flags, as argparse would take `-1,0` for a flag."""
     joined: list[str] = []
     for word in words:
         if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
@@ -55,7 +58,7 @@ def _attach_negative_values(words: Sequence[str]) -> list[str]:
 
 
 def _name_run_counts(words: list[str]) -> list[str]:
-    """`--runs` lists rules, whose numbers are single digits. A larger one counts simulated runs."""
+    """Turns `--runs 1000` into `--simulate 1000`; with single digits `--runs` lists rules."""
     if words[:1] not in (["simulate"], ["calibrate"], ["design"]):
         return words
     return [
@@ -82,13 +85,14 @@ def _parsed(words: list[str]) -> argparse.Namespace:
             command.description = module.__doc__
             module.add_arguments(command)
             command.add_argument("--json", action="store_true", help="print one JSON object")
+            options.add_field_flags(command)
             command.set_defaults(run=module.run)
             command.require_known_flags(words[1:])
     return parser.parse_args(words)
 
 
 def _in_flags(error: Exception, command: str) -> str:
-    """The message on one line, with the way by simulation as the command offers it."""
+    """Returns the message on one line, with advice to simulate put in the command's flags."""
     cures = {
         "calibrate": "add --seed 0 to simulate",
         "design": "add --seed 0 to simulate",

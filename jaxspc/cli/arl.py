@@ -7,7 +7,6 @@ jaxspc arl --lam 0.1 --delta-min 0.5 --delta-0 2.25 --h 1.1681 --warning 0.118
 """
 
 import argparse
-from typing import Any
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles
@@ -29,10 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _special(
+def _drift_or_delay(
     chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
-) -> dict[str, Any]:
-    """The columns for --drift or --at."""
+) -> profiles.Columns:
+    """Returns the columns for --drift or --at."""
     base = process or spc.Normal()
     if arguments.start != "zero" or arguments.plot:
         start = "steady" if arguments.start == "zero" else arguments.start
@@ -45,8 +44,10 @@ def _special(
     if arguments.shift is not None:
         raise ValueError("give --drift or --shift, not both")
     drift = spc.Drift(arguments.drift, base)
-    measures = {"arl": spc.arl} | ({"ats": spc.ats} if chart.sampling() else {})
-    columns = {name: verb(chart, drift, nodes=arguments.nodes) for name, verb in measures.items()}
+    measures = profiles.measures_of(chart)
+    columns = {
+        name: measure(chart, drift, nodes=arguments.nodes) for name, measure in measures.items()
+    }
     return {"drift": arguments.drift} | columns
 
 
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     options.require_flags(chart)
     output.check_files(arguments)
     if arguments.drift is not None or arguments.at is not None:
-        columns = _special(chart, process, arguments)
+        columns = _drift_or_delay(chart, process, arguments)
     else:
         grid = arguments.grid
         grid = None if grid is None else tuple(int(n) if n % 1 == 0 else n for n in grid.tolist())

@@ -19,9 +19,12 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
+from jaxspc.core import Real
 from jaxspc.design.simulated.calibration import DEFAULT_RUNS
 from jaxspc.exact.starts import STARTS
 from jaxspc.runtime.progress import Activity
+
+TARGETS = "arl0", "median", "false_alarm", "horizon", "ats0", "share", "arl1", "shift", "start"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Namespace) -> spc.Chart:
+    """Returns the CUSUM with the k, side and centre of the likelihood ratio for --change-to."""
     if not chart.has_field("head_start") or "k" not in chart.missing():
         raise ValueError("--change-to sets the k of a CUSUM; leave out --k")
     rises = arguments.change_to > getattr(process, process.shift_field())
@@ -76,10 +80,11 @@ def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Name
     return chart.replace(k=k, sided=sided, center=center)
 
 
-def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Any]:
+def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Real]:
+    """Returns the exact values of the targets that were asked for."""
     nodes = arguments.nodes
-    how = {"nodes": nodes, "start": arguments.start, "in_control": base}
-    reached: dict[str, Any] = {"arl0": spc.arl(chart, base, **how)}
+    how: dict[str, Any] = {"nodes": nodes, "start": arguments.start, "in_control": base}
+    reached: dict[str, Real] = {"arl0": spc.arl(chart, base, **how)}
     if arguments.shift is not None:
         reached["arl1"] = spc.arl(chart, base.shifted(arguments.shift), **how)
     if chart.sampling():
@@ -93,14 +98,18 @@ def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -
 
 def _simulated(
     chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace
-) -> dict[str, Any]:
-    """What the chart reaches on random numbers that had no part in the search."""
+) -> dict[str, Real]:
+    """Returns estimates of the targets, from random numbers that had no part in the search."""
     draws = simulating.fresh_draws(simulating.settings_from(arguments), arguments.arl0 or 0)
     if arguments.start != "zero":
         rows = simulating.profile(
             chart, base, np.r_[getattr(base, base.shift_field())], arguments.start, draws
         )
-        return {f"{name[:3]}0{name[3:]}": row[0] for name, row in rows.items() if name != "shift"}
+        return {
+            f"{name[:3]}0{name[3:]}": np.asarray(row)[0]
+            for name, row in rows.items()
+            if name != "shift"
+        }
     if arguments.horizon is not None:
         # The whole runs of a chart for a small chance could be far longer than the search was.
         chance = 1 - draws.of(chart, base, arguments.horizon).censored.mean()
@@ -109,7 +118,7 @@ def _simulated(
     runs = draws.of(
         chart, base, draws._replace(arl0=arguments.arl0 or 2 * arguments.median).reach()
     )
-    reached = {"arl0": float(runs.mean), "arl0_stderr": float(runs.stderr)}
+    reached: dict[str, Real] = {"arl0": float(runs.mean), "arl0_stderr": float(runs.stderr)}
     if chart.sampling():
         reached |= {"ats0": float(runs.mean_time), "ats0_stderr": float(runs.time_stderr)}
     if arguments.median is not None:
@@ -123,21 +132,7 @@ def run(arguments: argparse.Namespace) -> None:
     base, nodes = process or spc.Normal(), arguments.nodes
     if arguments.change_to is not None:
         chart = _for_change(chart, base, arguments)
-    targets = options.given(
-        arguments,
-        (
-            "arl0",
-            "median",
-            "false_alarm",
-            "horizon",
-            "ats0",
-            "share",
-            "arl1",
-            "shift",
-            "start",
-            *options.CONDITIONS,
-        ),
-    )
+    targets = options.given(arguments, (*TARGETS, *options.CONDITIONS))
     simulation: dict[str, Any] = simulating.settings_from(arguments)
     with Activity("calibrating"):
         chart = spc.calibrate(chart, process=process, nodes=nodes, **targets, **simulation)
@@ -155,14 +150,9 @@ def run(arguments: argparse.Namespace) -> None:
         "false_alarm": f"chance of a signal within {arguments.horizon} samples",
     }
     output.print_setting(chart, process)
-    parts = [
-        f"{names[name]} {value:.6g}"
-        + (
-            f" (standard error {reached[error]:.2g})"
-            if (error := f"{name}_stderr") in reached
-            else ""
-        )
-        for name, value in reached.items()
-        if name in names
-    ]
+    parts = []
+    for name in filter(names.get, reached):
+        error = reached.get(f"{name}_stderr")
+        note = "" if error is None else f" (standard error {error:.2g})"
+        parts.append(f"{names[name]} {reached[name]:.6g}{note}")
     print("In control, by simulation:" if simulation else "In control:", ", ".join(parts))

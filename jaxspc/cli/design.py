@@ -44,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--save", metavar="FILE", help="write the chart as JSON")
 
 
-def _bounds(texts: list[str]) -> dict[str, Any]:
+def _bounds(texts: list[str]) -> dict[str, tuple[float, float]]:
+    """Parses the values of --bounds."""
     bounds = {}
     for text in texts:
         name, _, ends = text.partition(":")

@@ -34,7 +34,7 @@ AMOUNTS = {
     "repair_time": "hours to mend it",
     "false_alarm_time": "hours lost to a false alarm, with --stop-for-search",
 }
-TIMES = {"exponential": spc.Exponential, "weibull": spc.Weibull}
+TIMES: dict[str, type[spc.Process]] = {"exponential": spc.Exponential, "weibull": spc.Weibull}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _change(arguments: argparse.Namespace, before: spc.Process) -> spc.Change:
+    """Returns the change that --shift describes, at the random time of --shift-rate or its like."""
     after = before.replace(**{before.shift_field(): arguments.shift})
     if arguments.shift_time is not None:
         return spc.Change(

@@ -19,7 +19,6 @@ from jaxspc.cli import options, output
 from jaxspc.design.estimated.errors import ESTIMATED
 from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator
 from jaxspc.io.words import ESTIMATOR_NAMES
-from jaxspc.processes import Normal, SampleVariance
 
 QUANTILES = {"q10": 0.1, "median": 0.5, "q90": 0.9}
 
@@ -47,29 +46,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     chart, process = options.setting_from(arguments)
-    if not isinstance(process, Normal | SampleVariance | None):
+    if process is not None and not (process.is_gaussian or process.is_sample_variance):
         raise ValueError(
             f"baselines are for normal data and their variances, but the chart is for {process!r}"
         )
-    plan = {name: getattr(arguments, name) for name in ("samples", "size", "estimated")}
+    baseline = {name: getattr(arguments, name) for name in ("samples", "size", "estimated")}
     estimator, shifts = arguments.estimator, arguments.shift
-    if isinstance(process, SampleVariance):
-        estimator, shifts = estimator or "pooled", np.r_[process.sd] if shifts is None else shifts
-        plan["size"] = process.df + 1 if plan["size"] == 1 else plan["size"]
-        plan["estimated"] = plan["estimated"].replace("both", "sigma")
+    if process is not None and process.is_sample_variance:
+        df, sd = vars(process)["df"], vars(process)["sd"]
+        estimator, shifts = estimator or "pooled", np.r_[sd] if shifts is None else shifts
+        baseline["size"] = df + 1 if baseline["size"] == 1 else baseline["size"]
+        baseline["estimated"] = baseline["estimated"].replace("both", "sigma")
     shifts = np.zeros(1) if shifts is None else shifts
-    plan["estimator"] = choose_estimator(estimator, plan["size"])
+    baseline["estimator"] = choose_estimator(estimator, baseline["size"])
     guarantee = None
     if arguments.arl0 is not None:
         probability = 0.9 if arguments.probability is None else arguments.probability
         guarantee = {"arl0": arguments.arl0, "probability": probability}
         chart = spc.calibrate_guaranteed(
-            chart, arguments.arl0, probability, process=process, **plan
+            chart, arguments.arl0, probability, process=process, **baseline
         )
     elif arguments.probability is not None or chart.missing():
         raise ValueError("give every field of the chart, or --arl0 to find a guaranteed limit")
-    spread = spc.estimated_arl(chart, shifts, process=process, **plan)
-    if isinstance(process, SampleVariance):
+    spread = spc.estimated_arl(chart, shifts, process=process, **baseline)
+    if process is not None and process.is_sample_variance:
         known = spc.arl(chart, process.replace(sd=shifts))
     else:
         known = spc.arl(own_units(chart, process).standardised(chart), shifts)
@@ -85,12 +85,14 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         spc.save(chart, arguments.save, process)
     if arguments.json:
-        output.print_json({"chart": chart, "baseline": plan, "guarantee": guarantee, **table})
+        output.print_json({"chart": chart, "baseline": baseline, "guarantee": guarantee, **table})
         return
     print(output.chart_line(chart))
-    sigma = f"sigma by {ESTIMATOR_NAMES[plan['estimator']]}"
-    what = {"both": f"target and {sigma}", "target": "target", "sigma": sigma}[plan["estimated"]]
-    print(f"Estimated from {plan['samples']} samples of {plan['size']:g}: {what}")
+    sigma = f"sigma by {ESTIMATOR_NAMES[baseline['estimator']]}"
+    what = {"both": f"target and {sigma}", "target": "target", "sigma": sigma}[
+        baseline["estimated"]
+    ]
+    print(f"Estimated from {baseline['samples']} samples of {baseline['size']:g}: {what}")
     if guarantee and probability == "mean":
         print(f"In-control ARL {arguments.arl0:g} on average")
     elif guarantee:

@@ -1,17 +1,19 @@
 """Processes that are lists of values, named on the command line."""
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 
 import jaxspc as spc
+from jaxspc.cli.registry import LIST_PROCESSES
 
-PROCESSES = {"empirical": spc.Empirical, "risk-mix": spc.RiskMix}
 FORM = "FILE[,COLUMN[,WEIGHTS]]"
-FORMS = ", ".join(f"{name}:{FORM}" for name in PROCESSES)
+FORMS = ", ".join(f"{name}:{FORM}" for name in LIST_PROCESSES)
 
 
 def _columns(path: str, names: list[str]) -> list[np.ndarray]:
+    """Reads a file's column of values, and its column of weights if one is named."""
     from jaxspc.io.files import read_samples
 
     sides = {"weights": names[1]} if len(names) > 1 else {}
@@ -22,9 +24,10 @@ def _columns(path: str, names: list[str]) -> list[np.ndarray]:
 
 
 def listed_process(text: str) -> spc.Process:
-    """From `NAME:FILE,COLUMN,WEIGHTS`, or from the values themselves, as in `NAME:1,2,3`."""
+    """Builds a process from `NAME:FILE,COLUMN,WEIGHTS`, or from values as in `NAME:1,2,3`."""
     name, _, listed = text.partition(":")
-    kind, words = PROCESSES[name.lower()], listed.split(",")
+    kind: Callable[..., spc.Process] = LIST_PROCESSES[name.lower()]
+    words = listed.split(",")
     for count in range(min(3, len(words))):
         if os.path.isfile(path := ",".join(words[: len(words) - count])):
             return kind(*_columns(path, words[len(words) - count :]))

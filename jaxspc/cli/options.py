@@ -3,9 +3,9 @@
 import argparse
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,58 +15,22 @@ from jaxspc.charts.randomised import CHANCES, is_randomised
 from jaxspc.charts.rule_names import listed_rules
 from jaxspc.charts.units import stated_process
 from jaxspc.cli import lists, pairs
-from jaxspc.cli.own_classes import assignment, imported, own_class
+from jaxspc.cli.own_classes import assignment, imported, own_class, parsed_value
+from jaxspc.cli.registry import CHARTS, LIST_PROCESSES, PROCESSES
 from jaxspc.core import Model, suggestion
-from jaxspc.processes import AR1Residuals
 from jaxspc.storage import load_process
 
-# Without --chart, the first of these that has a field for every flag given is the one meant.
-CHARTS: dict[str, type[spc.Chart]] = {
-    "cusum": spc.Cusum,
-    "ewma": spc.Ewma,
-    "shewhart": spc.Shewhart,
-    "shewhart-cusum": spc.ShewhartCusum,
-    "adaptive": spc.AdaptiveCusum,
-    "dual": spc.DualCusum,
-    "crosier": spc.CrosierCusum,
-    "shiryaev-roberts": spc.ShiryaevRoberts,
-    "adaptive-ewma": spc.AdaptiveEwma,
-    "log-ewma": spc.LogEwma,
-    "shewhart-band": spc.ShewhartBand,
-    "ewma-band": spc.EwmaBand,
-    "power-ewma": spc.PowerEwma,
-    "cusum-pair": spc.CusumPair,
-    "individuals": spc.Individuals,
-    "mewma": spc.Mewma,
-    "mcusum": spc.Mcusum,
-    "hotelling": spc.Hotelling,
-    "risk-adjusted": spc.RiskAdjustedCusum,
-}
-PROCESSES: dict[str, type[spc.Process]] = {
-    "normal": spc.Normal,
-    "t": spc.StudentT,
-    "exponential": spc.Exponential,
-    "variance": spc.SampleVariance,
-    "noncentral-variance": spc.NoncentralVariance,
-    "poisson": spc.Poisson,
-    "binomial": spc.Binomial,
-    "negative-binomial": spc.NegativeBinomial,
-    "geometric": spc.Geometric,
-    "gamma": spc.Gamma,
-    "log-normal": spc.LogNormal,
-    "inverse-gaussian": spc.InverseGaussian,
-    "weibull": spc.Weibull,
-    "mvnormal": spc.MultivariateNormal,
-    "mean-variance": spc.MeanAndVariance,
-    "ar1": spc.AR1,
-    "ar1-residuals": AR1Residuals,
-}
+ModelT = TypeVar("ModelT", bound=Model)
+# Converts the text of a numeric flag to one number, or in a sweep to several.
+NumberParser = Callable[[str], float | np.ndarray]
+
 PRIORS: dict[str, type[Model]] = {
     "uniform": spc.Uniform,
     "triangular": spc.Triangular,
     "normal": spc.TruncatedNormal,
 }
 WEIGHTS = {"none": None, "quadratic": lambda shift: 1 + shift**2}
+# Fields whose flags have help of their own. `add_field_flags` gives any other field a flag.
 NUMERIC_FIELDS = {
     "k": "reference value of a CUSUM or Shiryaev-Roberts chart; an adaptive EWMA's threshold",
     "h": "decision limit of a CUSUM, Shiryaev-Roberts, adaptive EWMA or multivariate chart",
@@ -97,11 +61,12 @@ MAX_LISTED = 100_000
 
 
 def flag(field: str) -> str:
+    """Returns the flag that sets a field or an argument."""
     return "--" + field.replace("_", "-")
 
 
 def numbers(text: str) -> np.ndarray:
-    """Parse `0,0.5,1`, or `LOW:HIGH:COUNT` for evenly spaced values."""
+    """Parses `0,0.5,1`, or `LOW:HIGH:COUNT` for evenly spaced values."""
     try:
         if ":" not in text:
             values = np.array([float(word) for word in text.split(",")])
@@ -118,20 +83,24 @@ def numbers(text: str) -> np.ndarray:
 
 
 def rules(text: str) -> tuple[int | str, ...]:
+    """Parses the value of `--runs`."""
     try:
         return listed_rules(numbers(text) if re.fullmatch(r"\d:\d:\d", text) else text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error).removeprefix("Shewhart.runs ")) from None
 
 
-def forms(kinds: dict[str, Any]) -> str:
+def forms(kinds: Mapping[str, type[Model]]) -> str:
+    """Returns the forms `NAME:FIELD,FIELD` of these classes, for help and errors."""
     return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
 
 
-def model_from(text: str, kinds: dict[str, Any], option: str, others: Iterable[str] = ()) -> Any:
-    """Build the model that `NAME:A,B` describes. The flag also takes the names in `others`."""
+def model_from(
+    text: str, kinds: Mapping[str, type[ModelT]], option: str, others: Iterable[str] = ()
+) -> ModelT:
+    """Builds the model that `NAME:A,B` describes. `others` are further names to suggest."""
     name, _, listed = text.partition(":")
-    kind: type[Model] | None = kinds.get(name.lower())
+    kind = kinds.get(name.lower())
     if kind is None:
         hint = suggestion(name, [*kinds, *others])
         raise ValueError(f"{option} must be one of {forms(kinds)}; got {text!r}{hint}")
@@ -144,7 +113,9 @@ def model_from(text: str, kinds: dict[str, Any], option: str, others: Iterable[s
     return kind(*values)
 
 
-def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) -> None:
+def add_chart_arguments(parser: argparse.ArgumentParser, number: NumberParser = float) -> None:
+    """Adds the flags that describe a chart."""
+    parser.set_defaults(number_parser=number, other_fields=(), other_numbers=())
     group = parser.add_argument_group("chart")
     group.add_argument(
         "--chart",
@@ -185,7 +156,33 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: Any = float) ->
     group.add_argument("--first", choices=("short", "long"), help="interval before sample 1")
 
 
-def add_condition_arguments(group: Any, number: Any = float, unbiased: bool = True) -> None:
+def add_field_flags(parser: argparse.ArgumentParser) -> None:
+    """Adds a flag for each field of a chart that has none, unless the command uses its name.
+
+    It is called last, and only acts on a parser that `add_chart_arguments` was called on.
+    """
+    if (number := parser.get_default("number_parser")) is None:
+        return
+    group = parser.add_argument_group("further fields of charts")
+    taken = {*parser._option_string_actions, *(flag(action.dest) for action in parser._actions)}
+    fields = {field: kind for kind in CHARTS.values() for field in kind.defaults}
+    free = [field for field in fields if flag(field) not in taken]
+    scalars = []
+    for field in free:
+        domain = fields[field].domains.get(field)
+        parse: Callable[[str], object] = parsed_value if domain is None else numbers
+        if domain is not None and not domain.axes:
+            parse = number
+            scalars.append(field)
+        owners = ", ".join(name for name, kind in CHARTS.items() if field in kind.defaults)
+        group.add_argument(flag(field), type=parse, metavar="X", help=f"a field of {owners}")
+    parser.set_defaults(other_fields=tuple(free), other_numbers=tuple(scalars))
+
+
+def add_condition_arguments(
+    group: argparse._ActionsContainer, number: NumberParser = float, unbiased: bool = True
+) -> None:
+    """Adds the flags for a second condition, which fixes a second field."""
     group.add_argument(
         "--head-start-share",
         type=number,
@@ -200,10 +197,17 @@ def add_condition_arguments(group: Any, number: Any = float, unbiased: bool = Tr
 
 
 def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    """Returns those of the named arguments that have been given."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
+def chart_fields(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Returns the fields of a chart that have been given by their flags."""
+    return given(arguments, (*CHART_FIELDS, *arguments.other_fields))
+
+
 def fitting_chart(fields: dict[str, Any]) -> str:
+    """Returns the name of the first chart that has all of these fields."""
     fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
     if not fitting:
         unknown = next((name for name in fields if name not in CHART_FIELDS), None)
@@ -214,7 +218,9 @@ def fitting_chart(fields: dict[str, Any]) -> str:
     return "shewhart" if "shewhart" in fitting and "limit" in fields else fitting[0]
 
 
-def _new_chart(name: str, kind: Any, fields: dict[str, Any], sided: str | None) -> spc.Chart:
+def _new_chart(
+    name: str, kind: type[spc.Chart], fields: dict[str, Any], sided: str | None
+) -> spc.Chart:
     if "sided" in kind.defaults:
         fields = {"sided": sided or kind.defaults["sided"], **fields}
     elif fields.get("sided") == "two":
@@ -233,8 +239,8 @@ def is_saved(name: str | None) -> bool:
 
 
 def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
-    """The chart that the flags describe; `sided` replaces the chart's own default side."""
-    fields, name = given(arguments, CHART_FIELDS) | dict(arguments.set), arguments.chart
+    """Returns the chart that the flags describe; `sided` replaces its default side."""
+    fields, name = chart_fields(arguments) | dict(arguments.set), arguments.chart
     for module in arguments.modules:
         imported(module)
     intervals = given(arguments, VSI_FIELDS)
@@ -261,7 +267,7 @@ def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.C
         chart = chart.replace(**chances)
     elif chances or arguments.randomised:
         chart = spc.Randomised(chart, **chances)
-    if isinstance(chart, spc.Vsi):
+    if chart.sampling() is not None:
         return chart.replace(**intervals)
     return spc.Vsi(chart, **intervals) if intervals or arguments.vsi else chart
 
@@ -277,20 +283,20 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> spc.Process | None:
-    """The in-control process; None where the flag was not given. `others` is for `model_from`."""
+    """Returns the process of `--process`, or None. `others` are further names to suggest."""
     if arguments.process is None:
         return None
     text = arguments.process
-    if text.partition(":")[0].lower() in lists.PROCESSES:
+    if text.partition(":")[0].lower() in LIST_PROCESSES:
         return lists.listed_process(text)
     if text.partition(":")[0].lower() not in PROCESSES and (own := own_class(text, spc.Process)):
         name = own[0].__name__.lower()
         return model_from(f"{name}:{own[1]}", {name: own[0]}, "--process")
-    return model_from(text, PROCESSES, "--process", [*lists.PROCESSES, *others])
+    return model_from(text, PROCESSES, "--process", [*LIST_PROCESSES, *others])
 
 
 def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:
-    """The process that was named, saved with the chart, or stated by its centre and scale."""
+    """Returns the process that was named, saved with the chart, or stated by its fields."""
     process = process_from(arguments)
     if process is None and is_saved(arguments.chart):
         process = load_process(arguments.chart)
@@ -298,28 +304,25 @@ def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Proc
 
 
 def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process | None]:
-    """The chart, centred on the in-control process that was named or saved with it, and that."""
+    """Returns the chart, centred on the in-control process, and that process if there is one."""
     chart = chart_from(arguments)
     process = in_control_from(arguments, chart)
-    has_moments = process is not None and process.defines("moments")
-    if (
-        process
-        and has_moments
-        and arguments.chart == "ewma-band"
-        and "start" not in dict(arguments.set)
-    ):
+    if process is None or not process.defines("moments"):
+        return chart, process
+    if arguments.chart == "ewma-band" and "start" not in dict(arguments.set):
         chart = chart.replace(start=float(process.moments()[0]))
-    return chart.centred_on(process) if process and has_moments else chart, process
+    return chart.centred_on(process), process
 
 
 def require_flags(chart: spc.Chart) -> None:
+    """Raises ValueError, naming the flags to add, if the chart lacks any field."""
     if names := chart.missing():
         known = (*CHART_FIELDS, *VSI_FIELDS, *CHANCES)
         flags = [flag(name) if name in known else f"--set {name}=X" for name in names]
         raise ValueError(f"this chart needs {' and '.join(flags)}")
 
 
-def add_prior_arguments(parser: Any, required: bool) -> None:
+def add_prior_arguments(parser: argparse._ActionsContainer, required: bool) -> None:
     parser.add_argument(
         "--shifts",
         required=required,
@@ -331,7 +334,8 @@ def add_prior_arguments(parser: Any, required: bool) -> None:
     )
 
 
-def prior_from(arguments: argparse.Namespace) -> Any:
+def prior_from(arguments: argparse.Namespace) -> Model:
+    """Returns the prior of `--shifts`."""
     text = arguments.shifts
     if text[:1].isalpha():
         return model_from(text, PRIORS, "--shifts")

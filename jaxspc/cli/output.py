@@ -1,4 +1,4 @@
-"""Printing: readable tables, or one JSON object."""
+"""Prints results as readable tables, or as one JSON object."""
 
 import argparse
 import json
@@ -11,17 +11,19 @@ import jax
 import numpy as np
 
 import jaxspc as spc
-from jaxspc.charts.radial import MultivariateChart
 from jaxspc.core import Model
 from jaxspc.io.canvas import check_plot_path
+from jaxspc.processes import ObservationKind
+
+_WITHOUT_A_SIDE = ObservationKind.VECTOR, ObservationKind.MEAN_AND_VARIANCE
 
 
-def describe(model: Model) -> dict[str, Any]:
-    """A model's fields by name. A `Vsi` adds its own to those of its chart."""
-    fields: dict[str, Any] = {"type": type(model).__name__}
+def describe(model: Model) -> dict[str, object]:
+    """Returns a model's fields by name. A wrapper adds its own to those of its chart."""
+    fields: dict[str, object] = {"type": type(model).__name__}
     for name in model.defaults:
         value = getattr(model, name)
-        if isinstance(value, spc.Chart) and not isinstance(model, spc.Joint):
+        if isinstance(value, spc.Chart) and len(model.parts) == 1:
             fields.update(describe(value))
         elif value is not None:
             fields[name] = describe(value) if isinstance(value, Model) else value
@@ -30,8 +32,8 @@ def describe(model: Model) -> dict[str, Any]:
     return fields
 
 
-def plain(value: Any) -> Any:
-    """Strict JSON has no infinity and no NaN: they become "inf" and null."""
+def plain(value: object) -> Any:
+    """Converts a value to strict JSON's types, in which infinity is "inf" and NaN is null."""
     if isinstance(value, Model):
         value = describe(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -45,22 +47,25 @@ def plain(value: Any) -> Any:
     return value
 
 
-def print_json(report: Mapping[str, Any]) -> None:
+def print_json(report: Mapping[str, object]) -> None:
     print(json.dumps(plain(report), allow_nan=False))
 
 
 def chart_title(chart: spc.Chart) -> str:
-    if isinstance(getattr(chart, "chart", chart), MultivariateChart | spc.Joint):
-        return describe(chart)["type"] + " (variable intervals)" * bool(chart.sampling())
+    """Returns the chart's class, with its side and whether its intervals vary."""
+    if chart.unwrapped().observation_kind in _WITHOUT_A_SIDE:
+        return f"{describe(chart)['type']}" + " (variable intervals)" * bool(chart.sampling())
     side = "two-sided" if chart.side() == "two" else f"{chart.side()} side"
     intervals = ", variable intervals" if chart.sampling() else ""
     return f"{describe(chart)['type']} ({side}{intervals})"
 
 
 def chart_line(chart: spc.Chart) -> str:
-    """As in "Cusum (upper side): k = 0.500000, h = 4.000000"."""
-    if isinstance(chart, spc.Joint):
-        return f"Mean: {chart_line(chart.mean_chart)}; spread: {chart_line(chart.spread_chart)}"
+    """Returns a line such as "Cusum (upper side): k = 0.500000, h = 4.000000"."""
+    if len(chart.parts) > 1:
+        roles = {name.removesuffix("_chart"): getattr(chart, name) for name in chart.parts}
+        line = "; ".join(f"{role}: {chart_line(part)}" for role, part in roles.items())
+        return line[0].upper() + line[1:]
     fields = plain(chart)
     del fields["type"], fields["sided"]
     shown = [
@@ -71,12 +76,12 @@ def chart_line(chart: spc.Chart) -> str:
     return f"{chart_title(chart)}: {', '.join(shown)}"
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:.6g}"
 
 
-def print_table(columns: Mapping[str, Any]) -> None:
-    """Print equally long columns, right-aligned under their names."""
+def print_table(columns: Mapping[str, object]) -> None:
+    """Prints equally long columns, right-aligned under their names."""
     cells = [[name, *map(_cell, np.asarray(values).tolist())] for name, values in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     for row in zip(*cells, strict=True):
@@ -84,6 +89,7 @@ def print_table(columns: Mapping[str, Any]) -> None:
 
 
 def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
+    """Prints the chart, and the process if one was given."""
     print(chart_line(chart))
     if process is not None and process.finite:
         print(f"Data: {process!r}")
@@ -93,7 +99,7 @@ def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
 
 
 def check_files(arguments: argparse.Namespace) -> None:
-    """Refuse an output file that cannot be written, before any long work."""
+    """Raises ValueError for an output file that cannot be written, before any long work."""
     plot, *others = (getattr(arguments, name, None) for name in ("plot", "save", "out"))
     if plot:
         check_plot_path(plot)

@@ -1,20 +1,23 @@
 """A user's own chart or process, named on the command line. Only a flag ever causes an import."""
 
 import argparse
+import contextlib
 import importlib
 import re
 import sys
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 from jaxspc.core import suggestion
+
+Base = TypeVar("Base")
 
 _NAMED = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d]\w*)(:(?P<numbers>.*))?")
 
 
 def imported(module: str) -> ModuleType:
-    """A module by its name, here or on the path, or by that of its file."""
+    """Imports a module by its name or by its file, from the current folder or the path."""
     folder, name = Path.cwd(), module
     if module.endswith(".py"):
         if not Path(module).is_file():
@@ -33,8 +36,8 @@ def imported(module: str) -> ModuleType:
     return found
 
 
-def own_class(text: str, base: type) -> tuple[Any, str] | None:
-    """The class that `MODULE:CLASS` names, and what follows it; None for other text."""
+def own_class(text: str, base: type[Base]) -> tuple[type[Base], str] | None:
+    """Returns the class that `MODULE:CLASS` names and the text after it, or else None."""
     if (named := _NAMED.fullmatch(text)) is None:
         return None
     module = imported(named["module"])
@@ -48,12 +51,20 @@ def own_class(text: str, base: type) -> tuple[Any, str] | None:
     return kind, named["numbers"] or ""
 
 
-def assignment(text: str) -> tuple[str, Any]:
-    """Parse `NAME=VALUE`."""
+def parsed_value(text: str) -> float | str:
+    """Parses the value of a static field: an integer, a number, true, false, or else text."""
+    for convert in (int, float):
+        with contextlib.suppress(ValueError):
+            return convert(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def assignment(text: str) -> tuple[str, float | str]:
+    """Parses `NAME=VALUE`."""
     name, equals, value = text.partition("=")
     if not (equals and name):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE as in width=2.5, got {text!r}")
     try:
         return name.replace("-", "_"), float(value)
     except ValueError:
-        return name.replace("-", "_"), {"true": True, "false": False}.get(value.lower(), value)
+        return name.replace("-", "_"), parsed_value(value)

@@ -1,14 +1,20 @@
 """The table of run length against shift that several commands print."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli.options import numbers
+from jaxspc.core import Real
 from jaxspc.exact.starts import STARTS
+from jaxspc.processes import ObservationKind
 from jaxspc.runtime.progress import Activity
+
+# The columns of a table, by name.
+Columns = dict[str, Real]
 
 USUAL_SHIFTS = np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3, 4])
 
@@ -31,12 +37,14 @@ def add_profile_arguments(parser: argparse.ArgumentParser, plot: str) -> None:
     parser.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg, .pdf)")
 
 
-def add_nodes_argument(parser: Any) -> None:
+def add_nodes_argument(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--nodes", type=int, metavar="N", help="resolution (default: chosen)")
 
 
-def shifts_for(chart: spc.Chart, process: spc.Process | None, asked: Any) -> np.ndarray:
-    """The shifts asked for, or a spread of them on the side to which the chart looks."""
+def shifts_for(
+    chart: spc.Chart, process: spc.Process | None, asked: np.ndarray | None
+) -> np.ndarray:
+    """Returns the shifts asked for, or a range of them on the side that the chart watches."""
     if asked is not None:
         return asked
     steps = 0 - USUAL_SHIFTS if chart.side() == "lower" else USUAL_SHIFTS
@@ -47,21 +55,34 @@ def shifts_for(chart: spc.Chart, process: spc.Process | None, asked: Any) -> np.
     if not process.defines("moments"):
         return np.array([resting])
     mean, sd = map(float, process.moments())
-    if domain.low == -np.inf or isinstance(process, spc.MultivariateNormal):
+    if domain.low == -np.inf or process.observation_kind is ObservationKind.VECTOR:
         return resting + steps * sd
     values = resting * np.exp(steps * min(sd / mean, 1) / 2)
     return np.r_[resting, [float(f"{value:.3g}") for value in values[1:] if value < domain.high]]
 
 
+def measures_of(chart: spc.Chart) -> dict[str, Callable[..., Real]]:
+    """Returns the measures to report, by name: the ARL, and for variable intervals the ATS."""
+    return {"arl": spc.arl, "ats": spc.ats} if chart.sampling() else {"arl": spc.arl}
+
+
 def profile(
-    chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace, grid: Any = None
-) -> dict[str, Any]:
-    """Columns: the shifts, the ARL, and for variable intervals the ATS."""
+    chart: spc.Chart,
+    process: spc.Process | None,
+    arguments: argparse.Namespace,
+    grid: tuple[int, ...] | None = None,
+) -> Columns:
+    """Returns columns of the shifts and of the chart's exact measures."""
     shifts, base = shifts_for(chart, process, arguments.shift), process or spc.Normal()
-    options = {"start": arguments.start, "in_control": base, "nodes": arguments.nodes, "grid": grid}
-    measures = {"arl": spc.arl} | ({"ats": spc.ats} if chart.sampling() else {})
+    options: dict[str, Any] = {
+        "start": arguments.start,
+        "in_control": base,
+        "nodes": arguments.nodes,
+        "grid": grid,
+    }
+    measures = measures_of(chart)
     pieces = np.array_split(shifts, -(-len(shifts) // 64))
-    columns: dict[str, Any] = {"shift": shifts}
+    columns: Columns = {"shift": shifts}
     with Activity("shifts", len(measures) * len(shifts)) as activity:
         for name, measure in measures.items():
             values = []
@@ -74,8 +95,8 @@ def profile(
     return columns
 
 
-def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> dict[str, Any]:
-    """The columns under the names that a reader expects."""
+def headed(columns: Columns, process: spc.Process | None, start: str) -> Columns:
+    """Returns the columns under their printed headings."""
     names = {
         "shift": "shift" if process is None else process.shift_field(),
         "arl": "ARL",
@@ -95,6 +116,7 @@ def headed(columns: dict[str, Any], process: spc.Process | None, start: str) -> 
 def plot_profile(
     chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
 ) -> None:
+    """Draws the ARL against the shift into the file of `--plot`."""
     from jaxspc.io.canvas import save_plot
 
     shifts = shifts_for(chart, process, arguments.shift)

@@ -12,6 +12,8 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles
+from jaxspc.exact.run_length import RunLength
+from jaxspc.simulation.result import Simulation
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,16 +42,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", metavar="FILE", help="draw the distribution (.png, .svg, .pdf)")
 
 
-def _exact_summary(law: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+def _exact_summary(distribution: RunLength, arguments: argparse.Namespace) -> dict[str, Any]:
     return {
-        "mean": float(law.mean),
-        "sd": float(law.var) ** 0.5,
-        "quantiles": law.quantile(arguments.quantiles),
-        "cdf": law.cdf(arguments.within),
+        "mean": float(distribution.mean),
+        "sd": float(distribution.var) ** 0.5,
+        "quantiles": distribution.quantile(arguments.quantiles),
+        "cdf": distribution.cdf(arguments.within),
     }
 
 
-def _simulated_summary(runs: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+def _simulated_summary(runs: Simulation, arguments: argparse.Namespace) -> dict[str, Any]:
     lengths = np.sort(runs.lengths)
     if not np.isfinite(runs.mean):
         raise ValueError("some runs reached the step limit without a signal; their mean is unknown")
@@ -71,10 +73,10 @@ def run(arguments: argparse.Namespace) -> None:
         process = process.replace(**{process.shift_field(): arguments.shift})
     if arguments.no_exact and arguments.simulate is None:
         raise ValueError("--no-exact needs --simulate RUNS")
-    law, runs, found = None, None, {}
+    distribution, runs, found = None, None, {}
     if not arguments.no_exact:
-        law = spc.run_length(chart, process, nodes=arguments.nodes)
-        found["exact"] = _exact_summary(law, arguments)
+        distribution = spc.run_length(chart, process, nodes=arguments.nodes)
+        found["exact"] = _exact_summary(distribution, arguments)
     if arguments.simulate is not None:
         runs = spc.simulate(
             chart, process, key=jax.random.key(arguments.seed), runs=arguments.simulate
@@ -83,7 +85,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from jaxspc.io.canvas import save_plot
 
-        save_plot(lambda ax: spc.plot_run_length(law, simulated=runs, ax=ax), arguments.plot)
+        save_plot(
+            lambda ax: spc.plot_run_length(distribution, simulated=runs, ax=ax), arguments.plot
+        )
     if arguments.json:
         asked = {"probabilities": arguments.quantiles, "within": arguments.within}
         output.print_json(

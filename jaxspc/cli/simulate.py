@@ -8,12 +8,12 @@ jaxspc simulate --k 0.5 --h 4 --shift 1 --at 50
 
 import argparse
 import warnings
-from typing import Any
 
 import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
+from jaxspc.processes import Source
 from jaxspc.simulation.simulation import DEFAULT_MAX_STEPS
 
 
@@ -38,7 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     simulating.add_arguments(parser, 20_000, "of the random numbers (default 0)")
 
 
-def _row(chart: spc.Chart, source: Any, arguments: argparse.Namespace) -> dict[str, float]:
+def _row(chart: spc.Chart, source: Source, arguments: argparse.Namespace) -> dict[str, float]:
+    """Simulates one source, and returns the estimates with their standard errors."""
     settings = {"key": 0, "runs": arguments.default_runs} | simulating.settings_from(arguments)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*had not signalled")
@@ -61,7 +62,7 @@ def _row(chart: spc.Chart, source: Any, arguments: argparse.Namespace) -> dict[s
 def run(arguments: argparse.Namespace) -> None:
     chart, process = options.setting_from(arguments)
     options.require_flags(chart)
-    base, sources = process or spc.Normal(), list[Any]()
+    base, sources = process or spc.Normal(), list[Source]()
     if arguments.at is not None and (arguments.drift is not None or arguments.at < 1):
         raise ValueError("--at takes a sample number from 1, and does not go with --drift")
     if arguments.drift is not None:
@@ -69,12 +70,11 @@ def run(arguments: argparse.Namespace) -> None:
         sources += [spc.Drift(slope, base) for slope in arguments.drift.tolist()]
     else:
         columns = {"shift": profiles.shifts_for(chart, process, arguments.shift)}
-        sources += [base.replace(**{base.shift_field(): x}) for x in columns["shift"].tolist()]
-    charted = chart
-    if arguments.at is not None:
-        # A delay counts samples, whatever the intervals between them.
-        charted = chart.chart if isinstance(chart, spc.Vsi) else chart
-        sources = [spc.Change(base, after, arguments.at) for after in sources]
+        for shift in columns["shift"].tolist():
+            after = base.replace(**{base.shift_field(): shift})
+            sources.append(after if arguments.at is None else spc.Change(base, after, arguments.at))
+    # A delay counts samples, whatever the intervals between them.
+    charted = chart if arguments.at is None else chart.with_fixed_intervals()
     rows = [_row(charted, source, arguments) for source in sources]
     columns |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
     runs = arguments.simulate or arguments.default_runs

@@ -1,11 +1,11 @@
-"""What the commands that can work by simulation share."""
+"""The flags and tables that the commands which can work by simulation share."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
 import jaxspc as spc
+from jaxspc.cli.profiles import Columns, measures_of
 from jaxspc.design.simulated.estimates import Draws, mean_run
 from jaxspc.simulation.random import words_of
 
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser, runs: int, seed: str) -> None
 
 
 def settings_from(arguments: argparse.Namespace) -> dict[str, int]:
-    """`key` and `runs`, or nothing if no simulation was asked for."""
+    """Returns the arguments `key` and `runs`, or nothing if no simulation was asked for."""
     if arguments.seed is None and arguments.simulate is None:
         return {}
     runs = arguments.default_runs if arguments.simulate is None else arguments.simulate
@@ -31,20 +31,22 @@ def settings_from(arguments: argparse.Namespace) -> dict[str, int]:
 
 
 def fresh_draws(settings: dict[str, int], arl0: float) -> Draws:
+    """Returns random numbers for a report, which are independent of those of the search."""
     return Draws(words_of(settings["key"]), range(_FRESH, _FRESH + settings["runs"]), arl0)
 
 
 def profile(
     chart: spc.Chart, process: spc.Process, shifts: np.ndarray, start: str, draws: Draws
-) -> dict[str, Any]:
-    """Columns: the shifts, and the ARL and any ATS with their standard errors."""
-    columns: dict[str, Any] = {"shift": shifts}
+) -> Columns:
+    """Returns columns of the shifts, and of the simulated measures and their standard errors."""
+    columns: Columns = {"shift": shifts}
+    # Unlike `shifted`, this validates the shifts.
     process.replace(**{process.shift_field(): shifts})
-    for name in ("arl", "ats") if chart.sampling() else ("arl",):
+    for name in measures_of(chart):
         found = [
             mean_run(chart, process.shifted(x), draws, name == "ats", start, process)
             for x in shifts.tolist()
         ]
         columns[name] = np.exp([one.log for one in found])
-        columns[f"{name}_stderr"] = columns[name] * [one.error for one in found]
+        columns[f"{name}_stderr"] = columns[name] * np.array([one.error for one in found])
     return columns

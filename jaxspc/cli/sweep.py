@@ -71,15 +71,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _split(arguments: argparse.Namespace) -> tuple[argparse.Namespace, dict[str, np.ndarray]]:
-    """The flags with one value, and those that are axes."""
+    """Returns the arguments with one value, and the axes of those with several."""
     fixed, over = argparse.Namespace(**vars(arguments)), {}
-    fixed.chart = arguments.chart or options.fitting_chart(
-        options.given(arguments, options.CHART_FIELDS)
-    )
+    fixed.chart = arguments.chart or options.fitting_chart(options.chart_fields(arguments))
     fixed.vsi = arguments.vsi or bool(options.given(arguments, options.VSI_FIELDS))
     fixed.randomised = arguments.randomised or bool(options.given(arguments, CHANCES))
     names = (
         *options.NUMERIC_FIELDS,
+        *arguments.other_numbers,
         "warning",
         "long",
         "short",
@@ -101,10 +100,8 @@ def run(arguments: argparse.Namespace) -> None:
     fixed, over = _split(arguments)
     chart, process = options.setting_from(fixed)
     output.check_files(arguments)
-    at, points = (
-        {name: values[0] for name, values in arguments.plot_at},
-        np.prod([*map(len, over.values())], dtype=float),
-    )
+    at = {name: values[0] for name, values in arguments.plot_at}
+    points = np.prod([*map(len, over.values())], dtype=float)
     if arguments.plot:
         heat_map_axes(over, at)
     if arguments.out:

@@ -1,6 +1,6 @@
 """Carries a statistic's distribution through a sample, and cuts off its tails.
 
-A distribution is a list of places with their chances. Places in one cell of a fine grid are merged
+A distribution is a list of values with their chances. Values in one cell of a fine grid are merged
 at their mean, so a value that occurs often keeps its place, where splitting would blur it. The
 lists change their length with every sample, so this is NumPy.
 """
@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 CELLS = 2048
-# Up to this many pairs of places, forming them all is quicker than a convolution.
+# Up to this many pairs of values, forming them all is quicker than a convolution.
 FEW_PAIRS = 12 * CELLS
-# A sum whose greatest step is this likely creeps up to its limit in lumps, which need finer cells.
-CREEPING, FINER = 0.3, 8
+# A sum whose largest step is this likely has large point masses, which need finer cells.
+LIKELY_STEP, FINER = 0.3, 8
 NEGLIGIBLE = 1e-15
 
 
 class Law(NamedTuple):
-    """Values in rising order, and their chances.
+    """A discrete distribution: values in rising order, and their chances.
 
-    In a `smooth` law each value stands for all those near it. Otherwise it may be off by `doubt`.
+    In a `smooth` one each value stands for all those near it. Otherwise it may be off by `doubt`.
     """
 
     values: np.ndarray
@@ -32,10 +32,11 @@ class Law(NamedTuple):
 
     @classmethod
     def at(cls, value: float) -> Law:
+        """Returns the point mass at a value."""
         return cls(np.array([value], float), np.ones(1))
 
     def mapped(self, factor: float, offset: float) -> Law:
-        """The law of `factor * value + offset`."""
+        """Returns the distribution of `factor * value + offset`."""
         if factor == 0:
             return Law.at(offset)
         order = slice(None, None, 1 if factor > 0 else -1)
@@ -43,20 +44,21 @@ class Law(NamedTuple):
         return Law(values + offset if offset else values, self.chances[order], self.smooth)
 
 
-def _merged(values: np.ndarray, chances: np.ndarray, low: float, pitch: float) -> Law:
+def _merged(values: np.ndarray, chances: np.ndarray, low: float, spacing: float) -> Law:
+    """Merges the values in each cell of a grid at their mean."""
     # Rounding up leaves the lowest value, which may be a floor, in a cell of its own.
-    cells = np.ceil((values - low) * (1 / pitch)).astype(np.intp)
+    cells = np.ceil((values - low) * (1 / spacing)).astype(np.intp)
     mass = np.bincount(cells, chances)
     filled = (mass > NEGLIGIBLE).nonzero()[0]
     mass = mass[filled]
     return Law(np.bincount(cells, chances * values)[filled] / mass, mass)
 
 
-def _convolved(one: Law, other: Law, pitch: float) -> Law:
-    """Each cell's mass is convolved, and so is its moment about the cell's middle."""
+def _convolved(one: Law, other: Law, spacing: float) -> Law:
+    """Adds two distributions by convolving each cell's mass, and its moment about the middle."""
     spectra, length = [], CELLS + 112
     for law in (one, other):
-        places = (law.values - law.values[0]) / pitch
+        places = (law.values - law.values[0]) / spacing
         cells = np.rint(places).astype(np.intp)
         parts = [np.bincount(cells, x) for x in (law.chances, law.chances * (places - cells))]
         spectra.append(np.fft.rfft(parts, length))
@@ -65,11 +67,11 @@ def _convolved(one: Law, other: Law, pitch: float) -> Law:
     filled = (mass > NEGLIGIBLE).nonzero()[0]
     places = filled + np.clip(moment[filled] / mass[filled], -1, 1)
     order = np.argsort(places, kind="stable")
-    return Law(one.values[0] + other.values[0] + pitch * places[order], mass[filled[order]])
+    return Law(one.values[0] + other.values[0] + spacing * places[order], mass[filled[order]])
 
 
 def _within_reach(amounts: Law, room: float, tail: float) -> Law:
-    """Far outliers would coarsen the grid. They are drawn in to where they still pass any limit."""
+    """Clips far outliers, which would coarsen the grid, to where they still pass any limit."""
     inner = np.searchsorted(np.cumsum(amounts.chances), [tail / 2, 1 - tail / 2])
     low, high = amounts.values.take(inner, mode="clip")
     room = 1.1 * room + 0.1 * (high - low)
@@ -77,35 +79,38 @@ def _within_reach(amounts: Law, room: float, tail: float) -> Law:
 
 
 def added(law: Law, amounts: Law, floor: float | None, tail: float) -> Law:
-    """The law of the sum of two, reflected at `floor`. Tails under `tail` need not be exact."""
-    room, pitch = law.values[-1] - law.values[0], 0.0
+    """Returns the distribution of the sum, reflected at `floor`.
+
+    Tails with a chance under `tail` need not be exact.
+    """
+    room, spacing = law.values[-1] - law.values[0], 0.0
     if len(amounts.values) > 2 and room > 0:
         amounts = _within_reach(amounts, room, tail)
     low, high = law.values[0] + amounts.values[0], law.values[-1] + amounts.values[-1]
-    finer = FINER if floor is not None and amounts.chances[-1] > CREEPING else 1
+    finer = FINER if floor is not None and amounts.chances[-1] > LIKELY_STEP else 1
     if room == 0:
         found = Law(law.values[0] + amounts.values, amounts.chances)
     elif len(law.values) * len(amounts.values) > finer * FEW_PAIRS:
-        found = _convolved(law, amounts, pitch := (high - low) / CELLS)
+        found = _convolved(law, amounts, spacing := (high - low) / CELLS)
     else:
         sums = (amounts.values[:, None] + law.values).ravel()
         if floor is not None:
             sums, low = np.maximum(sums, floor), max(low, floor)
-        pitch = max(high - low, room) / (finer * CELLS)
-        found = _merged(sums, (amounts.chances[:, None] * law.chances).ravel(), low, pitch)
-    values, chances = found[:2]
+        spacing = max(high - low, room) / (finer * CELLS)
+        found = _merged(sums, (amounts.chances[:, None] * law.chances).ravel(), low, spacing)
+    values, chances = found.values, found.chances
     if floor is not None and values[0] < floor:
         under = np.searchsorted(values, floor, "right")
         values, chances = (
             np.r_[floor, values[under:]],
             np.r_[chances[:under].sum(), chances[under:]],
         )
-    doubt = max(pitch * min(finer, 3), 1e-10 * max(abs(low), abs(high)))
+    doubt = max(spacing * min(finer, 3), 1e-10 * max(abs(low), abs(high)))
     return Law(values, chances, amounts.smooth, doubt)
 
 
 class Cut(NamedTuple):
-    """A limit, the chance of passing it, and the part of that which passes beyond doubt."""
+    """A limit, the chance of passing it, and the part of that chance which is not in doubt."""
 
     limit: float
     chance: float
@@ -113,7 +118,7 @@ class Cut(NamedTuple):
 
 
 def cut(law: Law, sign: int, allowed: float) -> Cut:
-    """The nearest upper (`sign` 1) or lower limit that is passed with at most this chance."""
+    """Returns the nearest upper (`sign` 1) or lower limit passed with at most this chance."""
     values, tails = law.values[::-sign], np.cumsum(law.chances[::-sign])
     kept = min(int(tails.searchsorted(allowed * (1 + 1e-12), "right")), len(values) - 1)
     if law.smooth and kept < len(values) - 1:
@@ -132,7 +137,7 @@ def cut(law: Law, sign: int, allowed: float) -> Cut:
 
 
 def without(law: Law, lowest: float, highest: float) -> Law:
-    """What is left when so much chance is taken from either end, scaled to a total of 1."""
+    """Removes so much chance from the two ends, and scales the rest to a total of 1."""
     values, chances = law.values, law.chances.copy()
     for order, amount in ((-1, highest), (1, lowest)):
         if amount:

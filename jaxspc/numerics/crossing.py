@@ -1,4 +1,4 @@
-"""Where a monotone function meets a level on an interval, elementwise."""
+"""Finds where a monotone function meets a level on an interval, elementwise."""
 
 from collections.abc import Callable
 
@@ -6,32 +6,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Real
 
 # Bisection runs on the logit of the place in the interval, so that it resolves both ends.
 FAR, HALVINGS = 70.0, 26
 
 
-def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def _value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
 def crossing(
-    function: Callable[[Array], Array], level: Value, low: Array, high: Array, affine: bool = False
+    function: Callable[[Array], Array], level: Real, low: Array, high: Array, affine: bool = False
 ) -> tuple[Array, Array]:
-    """The point, or the end that is nearest to the level; and whether the function rises.
+    """Returns the crossing, or else the end nearest to the level; and whether the function rises.
 
     A flat function counts as rising. The last steps are Newton's, which give the point its
     derivatives. An `affine` function needs nothing else.
     """
     if affine:
         middle = lax.stop_gradient(low + high) / 2
-        value, slope = _with_slope(function, middle)
+        value, slope = _value_and_derivative(function, middle)
         x = middle + (level - value) / jnp.where(slope == 0, 1.0, slope)
         x = jnp.where(slope == 0, jnp.where(level > value, high, low), x)
         return jnp.where(x > low, jnp.where(x < high, x, high), low), slope >= 0
 
-    def point(logit: Value) -> Array:
+    def point(logit: Real) -> Array:
         gap = (high - low) / (1 + jnp.exp(jnp.abs(logit)))
         return jnp.where(logit < 0, low + gap, high - gap)
 
@@ -43,7 +43,7 @@ def crossing(
         return logit + jnp.where(is_past, -FAR / 2, FAR / 2) * 0.5**done
 
     def polish(_: int, x: Array) -> Array:
-        value, slope = _with_slope(function, x)
+        value, slope = _value_and_derivative(function, x)
         step = (value - level) / slope
         room = jnp.minimum(x - low, high - x)
         return jnp.where(jnp.abs(step) < 1e-3 * room, x - step, x)

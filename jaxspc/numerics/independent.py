@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Integer, Real
 from jaxspc.numerics.absorbing import Dense, Totals, precision
 from jaxspc.numerics.fusion import written_out
 
@@ -15,21 +15,35 @@ from jaxspc.numerics.fusion import written_out
 MOST_DOUBLINGS = 44
 
 
+class _Doubling(NamedTuple):
+    """The two matrices to the power `2^steps`, and the sum of that many terms."""
+
+    first: Array
+    second: Array
+    total: Array
+    last_addition: Array
+    steps: Integer
+
+
 def _summed(first: Array, second: Array, table: Array) -> Array:
-    """The sum of `first^n table (second^n)'` over n, by Smith's (1968) doubling."""
+    """Returns the sum of `first^n table (second^n)'` over n, by Smith's (1968) doubling."""
 
-    def double(state: tuple) -> tuple:
-        first, second, total, _, count = state
+    def double(state: _Doubling) -> _Doubling:
+        first, second, total, _, steps = state
         further = first @ total @ second.T
-        return first @ first, second @ second, total + further, abs(further).max(), count + 1
+        largest = abs(further).max()
+        return _Doubling(first @ first, second @ second, total + further, largest, steps + 1)
 
-    def is_open(state: tuple) -> Array:
+    def is_unfinished(state: _Doubling) -> Array:
         # What is still left out is about the square of the last addition.
-        return state[3] > precision(1e-8, 1e-4) * abs(state[2]).max()
+        return state.last_addition > precision(1e-8, 1e-4) * abs(state.total).max()
 
-    start = first, second, table, abs(table).max(), 0
-    end = lax.while_loop(lambda state: is_open(state) & (state[4] < MOST_DOUBLINGS), double, start)
-    return jnp.where(is_open(end), jnp.nan, end[2])
+    end = lax.while_loop(
+        lambda state: is_unfinished(state) & (state.steps < MOST_DOUBLINGS),
+        double,
+        _Doubling(first, second, table, abs(table).max(), 0),
+    )
+    return jnp.where(is_unfinished(end), jnp.nan, end.total)
 
 
 class Independent(NamedTuple):
@@ -47,11 +61,11 @@ class Independent(NamedTuple):
     def push(self, mass: Array) -> Array:
         return (self.first.entries.T @ self._table(mass) @ self.second.entries).ravel()
 
-    def scaled(self, factor: Value) -> Self:
+    def scaled(self, factor: Real) -> Self:
         return self._replace(first=self.first.scaled(factor))
 
-    def totals(self, exit: Array, regeneration: Value, reward: Array) -> Totals:
-        """The rows must hold their mass. Rounding is about the total times the precision."""
+    def totals(self, exit: Array, regeneration: Integer, reward: Array) -> Totals:
+        """Returns the totals, to about their size times the precision. No row may leak mass."""
         first, second = lax.stop_gradient((self.first.entries, self.second.entries))
         solved = lax.custom_linear_solve(
             lambda x: x - self.apply(x),

@@ -6,6 +6,7 @@ thread pool that runs them: two at once can deadlock a machine with few cores.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +29,7 @@ def _sweep(j: Array, table: Array) -> Array:
 
 @custom_vmap
 def swept(matrix: Array) -> Array:
-    """The inverse. The matrix is on the first two axes, so that vectors run along the batch.
+    """Inverts a matrix on the first two axes, so that vector instructions run along the batch.
 
     A sweep is one rank-one update, which is accurate while the pivots are not far above 1.
     """
@@ -43,7 +44,7 @@ def _swept_batch(_: int, __: list[bool], matrices: Array) -> tuple[Array, bool]:
 
 
 def inverse(matrix: Array) -> Array:
-    """Treats the matrix as a constant: differentiate through `solve`."""
+    """Inverts a matrix, in blocks if it is large. It has no derivative: use `solve` for that."""
     matrix, count = lax.stop_gradient(matrix), len(matrix)
     if count <= LARGEST_UNBLOCKED:
         return swept(matrix)
@@ -63,8 +64,16 @@ def inverse(matrix: Array) -> Array:
     return lax.fori_loop(0, blocks, sweep, padded)[:count, :count]
 
 
+class _PartialSum(NamedTuple):
+    """The sum of the first `2^steps` powers of P, and the next power."""
+
+    total: Array
+    power: Array
+    steps: int
+
+
 def doubled(matrix: Array) -> Array:
-    """The inverse of a chain's `I - P`, on the last two axes, by matrix products alone.
+    """Inverts a chain's `I - P`, on the last two axes, by matrix products alone.
 
     Each step doubles the number of terms of `I + P + P^2 + ...`, so the steps number the logarithm
     of the longest excursion, however many rows there are. Nothing is subtracted.
@@ -73,24 +82,28 @@ def doubled(matrix: Array) -> Array:
     scale = 1 / jnp.diagonal(matrix, axis1=-2, axis2=-1)
     moving = jnp.where(unit > 0, 0.0, -matrix * scale[..., None])
 
-    def is_left(total: Array, power: Array) -> Array:
+    def is_unfinished(total: Array, power: Array) -> Array:
         # Entry by entry, since the tiny ones must keep their digits too.
         return (jnp.abs(power) > jnp.finfo(matrix.dtype).eps * jnp.abs(total)).any(axis=(-2, -1))
 
-    def double(state: tuple) -> tuple:
+    def double(state: _PartialSum) -> _PartialSum:
         total, power, count = state
-        return total + power @ total, power @ power, count + 1
+        return _PartialSum(total + power @ total, power @ power, count + 1)
 
     total, power, _ = lax.while_loop(
-        lambda state: is_left(*state[:2]).any() & (state[2] < MOST_DOUBLINGS),
+        lambda state: (
+            is_unfinished(state.total, state.power).any() & (state.steps < MOST_DOUBLINGS)
+        ),
         double,
-        (unit + 0 * moving, moving, 0),
+        _PartialSum(unit + 0 * moving, moving, 0),
     )
-    return jnp.where(is_left(total, power)[..., None, None], jnp.nan, total * scale[..., None, :])
+    return jnp.where(
+        is_unfinished(total, power)[..., None, None], jnp.nan, total * scale[..., None, :]
+    )
 
 
 def chain_inverse(matrix: Array) -> Array:
-    """For `I - P` on the first two axes, whichever way suits the device."""
+    """Inverts `I - P` on the first two axes, in whichever way suits the device."""
     matrix = lax.stop_gradient(matrix)
     on_cpu = inverse if matrix.ndim == 2 else swept
 
@@ -103,7 +116,7 @@ def chain_inverse(matrix: Array) -> Array:
 
 
 def solve(matrix: Array, sides: Array, invert: Callable[[Array], Array] = inverse) -> Array:
-    """`matrix^-1 sides`, differentiated implicitly with the one inverse."""
+    """Returns `matrix^-1 sides`, differentiated implicitly with the same inverse."""
     inverted = invert(matrix)
     return lax.custom_linear_solve(
         lambda x: matrix @ x, sides, lambda _, b: inverted @ b, lambda _, b: inverted.T @ b

@@ -29,7 +29,18 @@ class _Space(NamedTuple):
     inverse: Array
 
 
+class _Restart(NamedTuple):
+    """The solution so far, its residual, and that residual's norm now and a restart ago."""
+
+    x: Array
+    residual: Array
+    norm: Array
+    previous_norm: Array
+    restarts: int
+
+
 def _grown(linear: Linear, space: _Space) -> _Space:
+    """Adds one vector to the space by an Arnoldi step, and updates the factors."""
     count, basis, rotations, inverse = space
     index = jnp.arange(len(basis))
     new, column = linear(pick(basis, count)), jnp.zeros(len(basis), basis.dtype)
@@ -54,6 +65,7 @@ def _grown(linear: Linear, space: _Space) -> _Space:
 
 
 def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth: int) -> Array:
+    """Returns the least-squares correction from one cycle of at most `depth` steps."""
     basis = jnp.zeros((depth + 1, len(residual)), residual.dtype).at[0].set(residual / norm)
     identity = jnp.eye(depth + 1, dtype=residual.dtype)
     space = lax.while_loop(
@@ -65,29 +77,31 @@ def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth
 
 
 def _in_turn(iterate: Callable[[Linear, Array], Array], linear: Linear, b: Array) -> Array:
-    """`iterate(linear, b)`, where `vmap` takes many sides of one system one after another.
+    """Calls `iterate(linear, b)`, such that `vmap` takes one system's right-hand sides in turn.
 
     Those are the directions of a derivative. Batched, every step would copy the whole basis.
     """
     traced = jax.make_jaxpr(linear)(b)
 
-    def plain(held: list[Array], b: Array) -> Array:
-        return iterate(lambda x: jax.core.eval_jaxpr(traced.jaxpr, held, x)[0], b)
+    def plain(constants: list[Array], b: Array) -> Array:
+        return iterate(lambda x: jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0], b)
 
     solve = custom_vmap(plain)
 
     @solve.def_vmap
-    def _(count: int, batched: list, held: list[Array], b: Array) -> tuple[Array, bool]:
+    def _(
+        count: int, batched: list[list[bool]], constants: list[Array], b: Array
+    ) -> tuple[Array, bool]:
         if not any(batched[0]):
-            return lax.map(partial(solve, held), b), True
+            return lax.map(partial(solve, constants), b), True
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-        return jax.vmap(plain, axes)(held, b), True
+        return jax.vmap(plain, axes)(constants, b), True
 
     return solve(list(traced.consts), b)
 
 
 def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1e-9) -> Array:
-    """The vector x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
+    """Returns the x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
 
     It aims at a residual of `tolerance` relative to `b`, restarts every `depth` products, and
     accepts a residual that stalls within 1,000 times that. Each step reads `depth` vectors.
@@ -97,19 +111,19 @@ def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1
     def iterate(linear: Linear, b: Array) -> Array:
         norm = jnp.sqrt(b @ b)
 
-        def restart(state: tuple) -> tuple:
-            x, residual, missed, _, count = state
-            x = x + _correction(linear, residual, missed, aim / 2 * norm, depth)
+        def restart(state: _Restart) -> _Restart:
+            x = state.x + _correction(linear, state.residual, state.norm, aim / 2 * norm, depth)
             residual = b - linear(x)
-            return x, residual, jnp.sqrt(residual @ residual), missed, count + 1
+            new_norm = jnp.sqrt(residual @ residual)
+            return _Restart(x, residual, new_norm, state.norm, state.restarts + 1)
 
-        def going(state: tuple) -> Array:
-            *_, missed, before, count = state
+        def goes_on(state: _Restart) -> Array:
             # A nearly singular system stalls, and more rounds would only delay the refusal.
-            return (missed > aim * norm) & (missed < 0.9 * before) & (count < MOST_RESTARTS)
+            improves = state.norm < 0.9 * state.previous_norm
+            return (state.norm > aim * norm) & improves & (state.restarts < MOST_RESTARTS)
 
-        x, _, missed, *_ = lax.while_loop(going, restart, (jnp.zeros_like(b), b, norm, 2 * norm, 0))
-        return jnp.where(missed <= accepted * norm, x, jnp.nan)
+        last = lax.while_loop(goes_on, restart, _Restart(jnp.zeros_like(b), b, norm, 2 * norm, 0))
+        return jnp.where(last.norm <= accepted * norm, last.x, jnp.nan)
 
     solve = partial(_in_turn, iterate)
     return lax.custom_linear_solve(linear, b, solve, solve)

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.core import Value, is_double
+from jaxspc.core import Real, is_double
 from jaxspc.numerics.saddle_point import split_log_pmf
 
 
 @partial(jax.jit, inline=True)
-def negative_binomial_pmf(count: Value, mean: Value, size: Value) -> Array:
-    """For a `count` >= 0: a binomial probability of `count + size` trials, rescaled."""
+def negative_binomial_pmf(count: Real, mean: Real, size: Real) -> Array:
+    """Returns P(X = count) for `count` >= 0, as a rescaled binomial probability."""
     trials, p, q = count + size, mean / (mean + size), size / (mean + size)
     log_split = split_log_pmf(count, size, trials * p, trials * q, (count - mean) * q)
     return jnp.exp(log_split) * size / trials
 
 
 def _tail(count: Array, mean: Array, size: Array, upper: bool) -> Array:
-    """The incomplete beta function's continued fraction, as DiDonato and Morris (1992) put it."""
+    """Returns a tail by the incomplete beta's continued fraction (DiDonato and Morris, 1992)."""
     p, q = mean / (mean + size), size / (mean + size)
     beyond = q * (count + 1 - mean)
     above = beyond > p - q
@@ -45,7 +45,9 @@ def _tail(count: Array, mean: Array, size: Array, upper: bool) -> Array:
     return jnp.where(above == upper, tail, 1 - tail)
 
 
-def _tail_jvp(upper: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _tail_jvp(
+    upper: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     count, mean, size = primals
     tail = negative_binomial_tail(count, mean, size, upper)
     change = jnp.zeros_like(tail)

@@ -10,49 +10,51 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, is_double
+from jaxspc.core import Real, is_double
 from jaxspc.numerics import special
 from jaxspc.numerics.fusion import stored
 
 _TINY = 1e-30
 
 
-def terms_needed(radius: Value) -> Value:
-    """For means and lengths up to `radius`."""
+def terms_needed(radius: Real) -> Real:
+    """Returns the number of terms that suffices for means and lengths up to `radius`."""
     return radius * radius / 2 + 5 * radius + 12
 
 
-def _poisson(count: Value, rate: Value) -> Array:
-    """For counts that need not be whole. They are few, so a short program beats a fast one."""
+def _poisson(count: Real, rate: Real) -> Array:
+    """Returns Poisson probabilities of counts that need not be whole, by a short program."""
     if not is_double():
         return special.poisson_pmf(count, rate)
-    known = isinstance(count, np.ndarray)
-    log_factorial = np.vectorize(math.lgamma)(count + 1) if known else stored(lax.lgamma(count + 1))
+    if isinstance(count, np.ndarray):
+        log_factorial = np.vectorize(math.lgamma)(count + 1)
+    else:
+        log_factorial = stored(lax.lgamma(count + 1))
     return jnp.exp(count * stored(jnp.log(rate)) - rate - log_factorial)
 
 
 def mixture(mean: Array, terms: int) -> Array:
-    """The mixture's weights along a new last axis, for means of these lengths."""
+    """Returns the mixture's weights along a new last axis, for means of these lengths."""
     return _poisson(np.arange(float(terms)), mean[..., None] ** 2 / 2 + _TINY)
 
 
-def chi_densities(df: Value, length: Array, terms: int) -> Array:
-    """A row for each term of the mixture, and a column for each positive length."""
+def chi_densities(df: Real, length: Array, terms: int) -> Array:
+    """Returns chi densities, with a row for each term and a column for each positive length."""
     shape = (df / 2 + np.arange(terms))[:, None]
     return _poisson(shape, length**2 / 2) * (2 * shape) / length
 
 
-def _tails(df: Value, radius: Value, count: int) -> Array:
-    """Each term's chance of a length above `radius`."""
+def _tails(df: Real, radius: Real, count: int) -> Array:
+    """Returns each term's chance of a length above `radius`."""
     half = radius**2 / 2 + _TINY
     steps = _poisson(df / 2 + np.arange(count - 1.0), half)
     return jnp.cumsum(jnp.append(special.gamma_tail(df / 2, half, upper=True), steps))
 
 
 def chance_beyond(
-    df: Value, radius: Value, terms: int, mean: Array, across: Array | None = None
+    df: Real, radius: Real, terms: int, mean: Array, across: Array | None = None
 ) -> Array:
-    """The chance of a length above `radius`, for each length in `mean`. NaN with too few terms.
+    """Returns the chance of a length above `radius` for each `mean`; NaN with too few terms.
 
     With `across` it is a table, whose columns add that much to the mean at right angles.
     """

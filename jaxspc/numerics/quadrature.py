@@ -9,33 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Real
 
 Rule = TypeVar("Rule")
 
 
 def _computed_once(rule: Callable[[int], Rule]) -> Callable[[int], Rule]:
-    """Hands out copies: JAX remembers an array's precision, even across a switch of float64."""
+    """Caches a rule, and returns copies, as JAX remembers an array's precision across modes."""
     cached = cache(rule)
     return wraps(rule)(lambda n: jax.tree.map(np.ndarray.copy, cached(n)))
 
 
 @_computed_once
 def gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
+    """Returns the nodes and weights of the Gauss-Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(n)
     return (nodes + 1) / 2, weights / 2
 
 
 def spread_strength(n: int) -> float:
-    """The a of the spread rule's map on [-1, 1], `arcsin(a x) / arcsin(a)`."""
+    """Returns the a of the map `arcsin(a x) / arcsin(a)` in `spread_gauss_legendre`."""
     digits = 12 + n / 16
     return 1 / np.cosh(digits / n)
 
 
 @_computed_once
 def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
+    """Returns Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
 
     The plain rule crowds its ends, while a narrow kernel needs even spacing. The map saves a
     quarter of the nodes; its own error is about `exp(-2 * digits)`.
@@ -50,20 +50,20 @@ def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def nodes_for_gaussian(widths: Value) -> Value:
-    """Nodes of the spread rule that give 1e-9 on an interval this many standard deviations long."""
+def nodes_for_gaussian(widths: Real) -> Real:
+    """Returns the number of spread nodes that give 1e-9 over this many standard deviations."""
     return 1.66 * widths + 4.5
 
 
 @_computed_once
 def lobatto_nodes(n: int) -> np.ndarray:
-    """Gauss-Lobatto nodes on [0, 1], which include both ends."""
+    """Returns the Gauss-Lobatto nodes on [0, 1], which include both ends."""
     inner = np.polynomial.Legendre.basis(n - 1).deriv().roots().real
     return (np.r_[-1, inner, 1] + 1) / 2
 
 
 def chebyshev(s: Array, n: int) -> Array:
-    """The first `n` Chebyshev polynomials of [0, 1] at `s`, along a new last axis."""
+    """Returns the first `n` Chebyshev polynomials of [0, 1] at `s`, along a new last axis."""
     x = 2 * s - 1
 
     def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -73,14 +73,14 @@ def chebyshev(s: Array, n: int) -> Array:
 
 
 def to_nodal(nodes: np.ndarray) -> np.ndarray:
-    """The matrix that turns integrals of `chebyshev` polynomials into weights on `nodes`."""
+    """Returns the matrix that turns integrals of `chebyshev` into weights on `nodes`."""
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def panel_edges(
-    low: Value, high: Value, wanted: Array, panels: int, most_wanted: int | None = None
+    low: Real, high: Real, wanted: Array, panels: int, most_wanted: int | None = None
 ) -> Array:
-    """Cut [low, high] into `panels`, at the points in `wanted` first and then by halving.
+    """Cuts [low, high] into `panels`, at the points in `wanted` first and then by halving.
 
     Earlier points take priority, and at most `most_wanted` are taken. Those that are NaN, outside
     or repeated are passed over.

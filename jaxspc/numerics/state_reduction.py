@@ -20,7 +20,7 @@ MOST_STATES = 100
 
 
 def _remove(j: Array, table: Array) -> Array:
-    """Rows are states, the start last; columns are states, then the signal and the reward."""
+    """Removes state `j`, and credits its visits to the states that lead to it."""
     row, column = stored(pick(table, j, 0)), stored(pick(table, j, 1))
     leaving = lax.fori_loop(
         j + 1, len(row) - 1, lambda i, total: total + pick(row, i), jnp.zeros_like(row[0])
@@ -29,11 +29,15 @@ def _remove(j: Array, table: Array) -> Array:
 
 
 def reduced_arl(table: Array) -> Array:
-    """The ARL from the last state of a table laid out as for `_remove`."""
+    """Returns the ARL from the last state of a table.
+
+    Its rows are the states, with the start last. Its columns are the states, and then the chance of
+    a signal and the reward.
+    """
     while len(table) > 1:
         left = len(table) - 1
         count = left if left < 1.5 * STAGE else max(STAGE, left // 4)
         table = native_loop(_remove, count, table)[count:, count:]
-    # With sound rows, only an overflow gives NaN.
+    # With valid rows, only an overflow gives NaN.
     arl = table[0, -1] / table[0, -2]
     return jnp.where(jnp.isnan(arl), jnp.inf, arl)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import NoReturn, TypeVar
 
 import jax
 
+Tree = TypeVar("Tree")
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def without_derivative(tree: Any, reason: str) -> Any:
-    """The tree as it is. Differentiating through it raises a `ValueError` with the reason."""
+def without_derivative(tree: Tree, reason: str) -> Tree:
+    """Returns the tree as it is. Differentiating through it raises ValueError with the reason."""
     return tree
 
 
 @without_derivative.defjvp
-def _refuse(reason: str, primals: tuple, tangents: tuple) -> Any:
+def _refuse(reason: str, primals: tuple[Tree], tangents: tuple[Tree]) -> NoReturn:
     raise ValueError(reason)

@@ -112,7 +112,7 @@ class Process(Source):
         return 1 - self.cdf(x)
 
     def moments(self) -> tuple[Real, Real]:
-        """Returns the mean and standard deviation, or a location and scale if those do not exist."""
+        """Returns the mean and standard deviation, or else a location and a scale."""
         raise self._lacks("moments")
 
     def support(self) -> tuple[Real | None, Real | None]:

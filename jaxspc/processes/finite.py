@@ -75,7 +75,7 @@ class Finite(Process):
         raise NotImplementedError
 
     def drawn(self, cumulative: Array, uniform: Array, other: Array) -> Any:
-        """Returns an observation from two uniform numbers and the cumulative sum of the `shares`."""
+        """Returns an observation from two uniform numbers and the cumulative `shares`."""
         index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right")
         return self.observation(jnp.asarray(self.listed()).at[index].get(mode="clip"), other)
 

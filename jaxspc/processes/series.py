@@ -69,7 +69,7 @@ class TimeSeries(Process):
                 )
 
     def initial(self, key: Array) -> SeriesState:
-        """Returns the state before the first sample: numbers, or tuples of them. It may be random."""
+        """Returns the state before the first sample, perhaps random: numbers or tuples of them."""
         raise ValueError(f"{type(self).__name__} must define initial(key), its first state")
 
     def step(self, state: SeriesState, key: Array) -> tuple[SeriesState, Real]:

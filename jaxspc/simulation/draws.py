@@ -70,7 +70,7 @@ def _gamma(process: Gamma, streams: Streams, sample: Integer) -> Array:
     return variates.gamma(process.shape, streams, sample) * process.scale
 
 
-def _log_normal(process: Normal | LogNormal, streams: Streams, sample: Integer) -> Real:
+def _log_normal(process: LogNormal, streams: Streams, sample: Integer) -> Real:
     return jnp.exp(_normal(process, streams, sample))
 
 
@@ -106,7 +106,7 @@ def by_lane(
     pairs = zip(leaves, own_axes(process), strict=True)
     axes = [0 if jnp.ndim(leaf) > own else None for leaf, own in pairs]
 
-    def one(leaves: list[Real], *arguments: PyTree) -> PyTree:
+    def one(leaves: list[Real], *arguments: PyTree) -> Tree:
         return function(jax.tree.unflatten(structure, leaves), *arguments)
 
     return jax.vmap(one, (axes, *[-1] * len(arguments)), out_axes)(leaves, *arguments)

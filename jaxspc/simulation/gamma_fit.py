@@ -132,7 +132,7 @@ def _least_squares(
 
 
 def _fit_moments(excess: np.ndarray) -> _TailFit:
-    """Fits by the paper's Eqs. (1) to (3). The rate matches the mean, which leaves two equations."""
+    """Fits by the paper's Eqs. (1) to (3). The rate matches the mean, leaving two equations."""
     mean, sd = excess.mean(), excess.std()
     skewness = np.mean((excess - mean) ** 3) / sd**3
 

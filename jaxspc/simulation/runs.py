@@ -53,7 +53,7 @@ class _Lane(NamedTuple):
 
 
 def clock(chart: Chart, source: Source, sample: Array, inside: Array | None) -> Array:
-    """Returns the time of a sample, `inside` of whose predecessors were inside the warning limit."""
+    """Returns the time of a sample, if `inside` earlier ones were inside the warning limit."""
     change, sampling = change_in(source), chart.sampling()
     interval = change.interval if change else 1.0
     if sampling is None or inside is None:

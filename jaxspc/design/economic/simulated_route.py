@@ -114,7 +114,7 @@ def _arl0_and_gradient(layout: tuple, point: Array, model: Any, key: Array, limi
     side = "right" if is_normal(model[1]) else "left"
     walker = partial(_in_control_walker, layout, model)
     found = sensitivities(walker, point, seed_from(key), _IN_CONTROL_RUNS, side, limit)
-    return jnp.append(found.totals.samples.mean(), found.slopes.samples.mean(axis=-1))
+    return jnp.append(found.totals.samples.mean(), found.derivatives.samples.mean(axis=-1))
 
 
 class _Shortfall(NamedTuple):

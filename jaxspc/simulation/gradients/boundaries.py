@@ -106,8 +106,8 @@ class Statistics:
         pairs = zip(self.recursions, state, strict=True)
         return tuple(one.move(statistic, one.sign * x, age == 1) for one, statistic in pairs)
 
-    def signals(self, state: tuple[Array, ...], x: Array, age: Array) -> Bool:
-        signal: Bool = False
+    def signals(self, state: tuple[Array, ...], x: Array, age: Array) -> Array:
+        signal = jnp.zeros(age.shape, bool)
         for one, statistic in zip(self.recursions, state, strict=True):
             signal = signal | has_signalled(one, Point(statistic, one.sign * x), age)
         return signal

@@ -23,9 +23,10 @@ _HALVINGS, _THIRDS = 44, 48
 _FAR = 40.0
 
 
-def _beyond(value: Real, lower: Real | None, upper: Real | None) -> list[Real]:
+def _beyond(value: Real, lower: Real | None, upper: Real | None) -> list[Array]:
     """Returns how far the value lies beyond each limit that exists."""
-    return ([] if lower is None else [lower - value]) + ([] if upper is None else [value - upper])
+    below = [] if lower is None else [jnp.subtract(lower, value)]
+    return below + ([] if upper is None else [jnp.subtract(value, upper)])
 
 
 def signal_margin(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
@@ -86,14 +87,14 @@ def _edge(margin: Margin, inside: Array, outside: Array) -> Array:
     return lax.fori_loop(0, _HALVINGS, halve, (inside, outside))[0]
 
 
-def around_signal(margin: Margin, x: Array, mean: Array, sd: Array) -> Array:
+def around_signal(margin: Margin, x: Array, mean: Real, sd: Real) -> Array:
     """Returns the ends, perhaps infinite, of the interval of signalling observations around `x`.
 
     The update need not be monotone, so the nearest that do not signal are found by a scan.
     """
 
     def look(index: Array, nearest: tuple[Array, Array]) -> tuple[Array, Array]:
-        point = mean + sd * jnp.sinh(_LARGEST_U * (2 * index.astype(float) / (_SCANNED - 1) - 1))
+        point = jnp.sinh(_LARGEST_U * (2 * index.astype(float) / (_SCANNED - 1) - 1)) * sd + mean
         safe, (below, above) = margin(point) <= 0, nearest
         return (
             jnp.where(safe & (point < x), point, below),
@@ -107,7 +108,7 @@ def around_signal(margin: Margin, x: Array, mean: Array, sd: Array) -> Array:
     return jnp.where(found, edges, nearest)
 
 
-def ends_of_interval(margin: Margin, mean: Array, sd: Array) -> Array:
+def ends_of_interval(margin: Margin, mean: Real, sd: Real) -> Array:
     """Returns the ends of the one interval in which `margin` is negative; infinite if none."""
 
     def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ def ends_of_interval(margin: Margin, mean: Array, sd: Array) -> Array:
         rises = margin(left) < margin(right)
         return jnp.where(rises, ends[0], left), jnp.where(rises, right, ends[1])
 
-    far = mean - _FAR * sd, mean + _FAR * sd
+    far = jnp.asarray(mean - _FAR * sd), jnp.asarray(mean + _FAR * sd)
     lowest = lax.fori_loop(0, _THIRDS, narrow, far)[0]
 
     def end(outside: Array) -> Array:

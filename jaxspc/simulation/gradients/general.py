@@ -111,7 +111,7 @@ class _Runs(NamedTuple):
         return run_pool(make_loop, self.run.size, (self.first, stop))
 
     def finish(self, paths: list[Path], needed: list[Array]) -> Counts:
-        """Returns the final counts of these continuations, a row for each; NaN if one is cut off."""
+        """Returns the final counts of these continuations, a row for each; NaN if cut off."""
         stepper = self.model(self.theta)
 
         def make_loop(_: Array, inputs: _Continuation) -> RunLoop[tuple[Path, Array], Counts]:

@@ -38,7 +38,7 @@ class Point(NamedTuple):
 def position_jacobian(
     function: Callable[[Walker, Position], Result], model: WalkerAt, theta: Array, point: Point
 ) -> Result:
-    """Returns the derivatives of a function of the position, with past random numbers held fixed."""
+    """Returns the derivatives of a function of the position, with past random numbers fixed."""
 
     def at(theta: Array, state: tuple[Array, ...]) -> Result:
         return function(model(theta), point.position._replace(state=state))

@@ -62,7 +62,7 @@ def _change_at(model: WalkerAt, theta: Array) -> Change:
 
 
 def _timing_rates(model: WalkerAt, theta: Array, first_shifted: Array, side: str) -> Array:
-    """Returns the rate at which the change moves to before a sample, given the interval in which it fell.
+    """Returns the rate at which the change moves to before a sample, given its own interval.
 
     That sample is the last before the change for the right-hand estimator, else the next.
     """

@@ -124,7 +124,7 @@ class Walker:
     def step(
         self, position: Position, seen: ChartedValue, forced: bool | None = None
     ) -> tuple[Position, Array]:
-        """Returns the next position, and whether the path ends there. `forced` dictates the signal."""
+        """Returns the next position, and whether the path ends there. `forced` sets the signal."""
         age = self.next_age(position)
         state = self.statistics.move(position.state, seen.x, age)
         if forced is None:
