@@ -72,7 +72,7 @@ if _typing.TYPE_CHECKING:
     from jaxspc.design.economic import Costs, economic_design, hourly_cost
     from jaxspc.design.estimated import calibrate_guaranteed, estimated_arl
     from jaxspc.exact.observations import anos
-    from jaxspc.monitoring import estimate_baseline, monitor
+    from jaxspc.monitor_api import estimate_baseline, monitor
     from jaxspc.report.plots import plot_arl, plot_design, plot_run_length
     from jaxspc.simulation import estimate_gradient, fit_gamma, simulate
     from jaxspc.storage import load, save
@@ -88,7 +88,7 @@ _ON_DEMAND = {
     "jaxspc.design.economic": ("Costs", "economic_design", "hourly_cost"),
     "jaxspc.design.estimated": ("calibrate_guaranteed", "estimated_arl"),
     "jaxspc.exact.observations": ("anos",),
-    "jaxspc.monitoring": ("estimate_baseline", "monitor"),
+    "jaxspc.monitor_api": ("estimate_baseline", "monitor"),
     "jaxspc.simulation": ("estimate_gradient", "fit_gamma", "simulate"),
     "jaxspc.report.plots": ("plot_arl", "plot_design", "plot_run_length"),
     "jaxspc.storage": ("load", "save"),

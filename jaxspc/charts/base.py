@@ -97,6 +97,8 @@ class Chart(Model):
     is_shewhart_type: ClassVar[bool] = False
     # The chart has the fields `center` and `scale`, and its limits count standard deviations.
     has_center_and_scale: ClassVar[bool] = False
+    # An observation is a vector whose first entry serves to estimate the mean after a change.
+    leads_with_level: ClassVar[bool] = False
     # One part of the chart watches the spread, while another watches the level.
     has_spread_part: ClassVar[bool] = False
     # The chart has two parts with a limit each, between which `calibrate` shares the false alarms.

@@ -22,24 +22,30 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import jaxspc as spc
 from jaxspc.cli import options, pairs
-from jaxspc.cli.verdict_json import print_verdict
+from jaxspc.cli.output import plain
 from jaxspc.core import suggestion
 from jaxspc.design.estimated.sigma import ESTIMATORS
 from jaxspc.io.canvas import check_plot_path, save_plot
 from jaxspc.io.files import Reading, read_samples
 from jaxspc.io.files.dialect import DELIMITERS
+from jaxspc.io.options import as_flags
 from jaxspc.io.tables.events import EVENT
+from jaxspc.monitor_api import Monitoring, Streams, first_state
 from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.default_charts import DEFAULT_ARL0
-from jaxspc.monitoring.models import ESTIMATED, takes_gaps, takes_vectors
-from jaxspc.monitoring.settings import ALL, SPAN
+from jaxspc.monitoring.models import ESTIMATED
+from jaxspc.monitoring.models.gaps import takes_gaps
+from jaxspc.monitoring.models.vectors import takes_vectors
 from jaxspc.monitoring.state import State, States
-from jaxspc.processes.vectors import VectorProcess
-from jaxspc.report import export, page, pictures
-from jaxspc.report import text as verdict
+from jaxspc.monitoring.window import ALL, SPAN
+from jaxspc.processes import ObservationKind
+from jaxspc.report import export, pictures
+from jaxspc.report.json_verdict import print_verdict
 from jaxspc.storage import load_process
 
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -52,17 +58,17 @@ PASSED_ON = (
 MODELLED = ("risk", "out_of", "exposure")
 # So many fit in the largest file that can be saved.
 MAX_SAVED_STREAMS = 15_000
-GUARANTEE = "--guarantee "
 
 
-def _target(text: str) -> Any:
+def _target(text: str) -> float | np.ndarray:
     return options.numbers(text) if "," in text else float(text)
 
 
-def _covariance(text: str) -> Any:
-    """From a file with a column for each variable, or from numbers row by row."""
+def _covariance(text: str) -> np.ndarray | dict[str, dict[str, float]]:
+    """Read a covariance from a file with a column for each variable, or from numbers row by row."""
     if os.path.isfile(text):
         table = read_samples(text, vector=True).samples
+        assert not isinstance(table, dict)
         rows = table.values.reshape(len(table), -1)
         own = table.components
         return {a: dict(zip(own, row, strict=False)) for a, row in zip(own, rows, strict=False)}
@@ -230,7 +236,7 @@ def _baseline(text: str | None) -> Any:
 
 
 def _process(arguments: argparse.Namespace, state: State | None) -> spc.Process | str | None:
-    """The in-control process, or the name of one that is to be estimated."""
+    """Return the in-control process, or the name of one that is to be estimated."""
     if arguments.process is None:
         process = load_process(arguments.chart) if options.is_saved(arguments.chart) else None
     else:
@@ -257,8 +263,8 @@ def _process(arguments: argparse.Namespace, state: State | None) -> spc.Process 
 
 
 def _settings(arguments: argparse.Namespace, state: State | States | None) -> dict[str, Any]:
-    """The arguments of `monitor`."""
-    kept = state.states[0] if isinstance(state, States) else state
+    """Return the arguments of `monitor` that the flags ask for."""
+    kept = first_state(state)
     given = options.given(arguments, PASSED_ON)
     chart, process, baseline = None, _process(arguments, kept), _baseline(arguments.baseline)
     if isinstance(baseline, spc.Process):
@@ -284,37 +290,43 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
         given["covariance"] = _covariance(arguments.covariance)
     is_given = "target" in given and ("sigma" in given or "covariance" in given)
     is_given = is_given or bool(options.given(arguments, MODELLED))
-    is_standardised = process is None or isinstance(process, VectorProcess)
+    is_standardised = process is None or (
+        isinstance(process, spc.Process)
+        and process.observation_kind in (ObservationKind.VECTOR, ObservationKind.MEAN_AND_VARIANCE)
+    )
     if state is None and baseline is None and is_standardised and not is_given:
         baseline = ALL
     return given | {"chart": chart, "process": process, "baseline": baseline, "state": state}
 
 
-def _write_files(arguments: argparse.Namespace, result: Any) -> None:
+def _write_files(arguments: argparse.Namespace, result: Monitoring | Streams) -> None:
     if arguments.save_baseline:
-        if not hasattr(result, "phases"):
+        if isinstance(result, Streams):
             raise ValueError("--save-baseline is for one stream; --save-state keeps those of many")
         if (model := result.start.model) in ("empirical", "laney", "ar1"):
             raise ValueError(f"the baseline of {model!r} is kept with its chart: use --save-state")
         if result.baseline is None and result.start.model is None:
             raise ValueError("--save-baseline has nothing to save: no baseline was estimated")
-        spc.save(result.baseline or result.process, arguments.save_baseline)
+        spc.save(
+            result.baseline or result.start.in_control.known_process(), arguments.save_baseline
+        )
     if arguments.plot:
         save_plot(lambda ax: pictures.draw_figure(result, ax, arguments.title), arguments.plot)
     if arguments.report:
         source = "standard input" if arguments.file in (None, "-") else Path(arguments.file).name
-        page.write_report(result, arguments.report, arguments.title, source, GUARANTEE)
+        result.report(arguments.report, title=arguments.title, source=source)
     if arguments.table:
         result.export(arguments.table)
 
 
+@as_flags()
 def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     notes: list[str] = []
     settings = _settings(arguments, _state(arguments, notes))
-    vector = takes_vectors(*(settings[name] for name in ("chart", "process", "state")))
+    kept = first_state(settings["state"])
+    vector = takes_vectors(settings["chart"], settings["process"]) or bool(kept and kept.components)
     vector = vector or "covariance" in settings or isinstance(settings["baseline"], VectorBaseline)
-    kept = getattr(settings["state"], "states", [settings["state"]])[0]
     events = takes_gaps(kept.process if kept else settings["process"])
     samples, read_notes = _read(arguments, vector, events)
     if settings["baseline"] == ALL and not isinstance(samples, dict) and len(samples) < 2:
@@ -343,10 +355,10 @@ def run(arguments: argparse.Namespace) -> int:
     result.notes += notes + read_notes
     _write_files(arguments, result)
     if arguments.json:
-        print_verdict(result)
+        print_verdict(result, plain)
     else:
         encoding = sys.stdout.encoding or "utf-8"
-        text = verdict.summary(result, GUARANTEE)
+        text = result.summary()
         print(text.encode(encoding, "backslashreplace").decode(encoding))
     # Last, so that a run which failed can be repeated from the old state.
     sys.stdout.flush()

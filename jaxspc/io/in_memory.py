@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from jaxspc.io.tables.events import as_events
 from jaxspc.io.tables.extract import NAMING, described, samples_of
 from jaxspc.io.tables.table import Column, Table
 
-SORT = "sort=True"
+# A column itself, as a list, an array or a series, or its name in a data frame.
+ColumnOrName: TypeAlias = str | Iterable[object]
 
 
 def _given(column: Any, role: str) -> Any:
@@ -61,10 +62,10 @@ def _rows(data: Any, request: Request, notes: list[str]) -> Samples:
         if request.vector:
             rows = dataclasses.replace(rows, components=tuple(map(str, names)))
         elif how := derived_columns.unlike(table, names):
-            doubts.append(derived_columns.doubt(how, "streams='columns'"))
+            doubts.append(derived_columns.mixed_subgroup_warning(how))
     elif request.vector:
         raise ValueError("each row of vectors must have the same number of values")
-    return rows.remarked(warnings=doubts)
+    return rows.with_remarks(warnings=doubts)
 
 
 def _with_roles(
@@ -130,7 +131,7 @@ def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
         rows = as_events(Samples(np.zeros(len(dates)), labels=dates.labels), times)
         roles = {role: one for role, one in roles.items() if role in ("by", "phase")}
         rows = _with_roles(rows, roles, request, notes)
-        return arranged(rows, None, roles.get("by"), request.sort, SORT)
+        return arranged(rows, None, roles.get("by"), request.sort)
     rows = _rows(data, request, notes)
     if not {"label", "subgroup"} & set(roles) and (index := frames.index_of(data)) is not None:
         roles["label"] = index
@@ -142,10 +143,10 @@ def _from_array(data: Any, request: Request, notes: list[str]) -> Any:
     }
     if not late or "subgroup" not in roles or "by" in roles:
         rows = _with_roles(rows, roles, request, notes)
-        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort, SORT)
+        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort)
     early = {role: one for role, one in roles.items() if role not in late}
     rows = grouped(_with_roles(rows, early, request, notes), roles["subgroup"])
-    return arranged(_with_roles(rows, late, request, notes), None, None, request.sort, SORT)
+    return arranged(_with_roles(rows, late, request, notes), None, None, request.sort)
 
 
 def _groups(data: Any) -> tuple[dict[Any, Any], set[Any]]:

@@ -1,14 +1,30 @@
-"""Measurements as numbered samples, with their labels and dates."""
+"""Samples are numbered measurements with their labels and dates. Every reader returns them."""
 
 from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+
+# A sample's label is whatever the user gave: text, a number or a date.
+Label: TypeAlias = Hashable
+# One label for each sample, as an array or as a pandas index or array, which are indexed alike.
+Labels: TypeAlias = np.ndarray
+# A slice, a mask or an array of positions.
+Index: TypeAlias = slice | np.ndarray
+
+
+@runtime_checkable
+class Keyed(Protocol):
+    """A mapping, or a pandas object that is used as one."""
+
+    def keys(self) -> Iterable[Hashable]: ...
+
+    def __getitem__(self, key: Hashable) -> object: ...
 
 
 class Times(NamedTuple):
@@ -23,7 +39,7 @@ class Times(NamedTuple):
     rivals: tuple[np.ndarray, ...] = ()
     are_labels: bool = True
 
-    def take(self, index: Any) -> Times:
+    def take(self, index: Index) -> Times:
         rivals = tuple(rival[index] for rival in self.rivals)
         return self._replace(moments=self.moments[index], rivals=rivals)
 
@@ -40,7 +56,7 @@ class Samples:
 
     values: np.ndarray
     owners: np.ndarray | None = None
-    labels: Any = None
+    labels: Labels | None = None
     name: str | None = None
     label_name: str | None = None
     rows: np.ndarray | None = None
@@ -62,15 +78,16 @@ class Samples:
             return None
         return self.times.moments
 
-    def remarked(self, notes: Any = (), warnings: Any = ()) -> Samples:
+    def with_remarks(self, notes: Sequence[str] = (), warnings: Sequence[str] = ()) -> Samples:
+        """Return these samples with further notes and warnings."""
         if not notes and not warnings:
             return self
         return dataclasses.replace(
             self, notes=(*self.notes, *notes), warnings=(*self.warnings, *warnings)
         )
 
-    def part(self, which: Any) -> Samples:
-        """The samples at a slice, a mask or an array of positions, in that order."""
+    def part(self, which: Index) -> Samples:
+        """Return the samples at a slice, a mask or an array of positions, in that order."""
         cells, owners = which, None
         if self.owners is not None:
             starts = self.starts[which]
@@ -94,7 +111,9 @@ class Samples:
     @cached_property
     def starts(self) -> np.ndarray:
         """Where each subgroup's values begin."""
-        return np.flatnonzero(np.diff(self.sample_of(slice(None)), prepend=-1))
+        return np.flatnonzero(
+            np.diff(np.arange(len(self)) if self.owners is None else self.owners, prepend=-1)
+        )
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -108,7 +127,9 @@ class Samples:
         return np.add.reduceat(self.present, self.starts, dtype=np.int32)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """The mean in each sample of something known for each value; NaN for an empty sample."""
+        """Average something that is known for each value over each sample. An empty one gives
+        NaN.
+        """
         if self.owners is None:
             return values
         totals = np.add.reduceat(np.where(self.present, values, 0.0), self.starts)
@@ -119,7 +140,7 @@ class Samples:
         return np.subtract(*ends)
 
     def squares(self) -> np.ndarray:
-        """Each subgroup's sum of squares about its own mean."""
+        """Return each subgroup's sum of squares about its own mean."""
         excess = self.values - np.fmin.reduceat(self.values, self.starts)[self.owners]
         return self.means((excess - self.means(excess)[self.owners]) ** 2) * self.sizes
 
@@ -129,14 +150,15 @@ class Samples:
         end = np.searchsorted(self.owners, count)
         return Samples(self.values[:end], self.owners[:end])
 
-    def sample_of(self, index: Any) -> Any:
+    def sample_of(self, index: np.ndarray) -> np.ndarray:
+        """Return the sample, from 0, of each of the values at these positions."""
         return index if self.owners is None else self.owners[index]
 
     def place(self, index: int) -> str:
-        """Where the user finds a value."""
+        """Say where the user finds a value: in which row and column, or in which sample."""
         if self.rows is not None:
             return f"row {self.rows[index]}, column {self.name!r}"
-        sample = int(self.sample_of(index))
+        sample = index if self.owners is None else int(self.owners[index])
         label = "" if self.labels is None else f" ({label_text(label_at(self.labels, sample))})"
         return f"sample {sample + 1}{label}"
 
@@ -144,19 +166,20 @@ class Samples:
 class Reading(NamedTuple):
     """One stream's samples, or each stream's by its name; and notes on the table as a whole."""
 
-    samples: Any
+    samples: Samples | dict[Label, Samples]
     notes: list[str]
 
 
-def label_at(labels: Any, index: int) -> Any:
-    """One label, as the plain Python object that the user would expect."""
+def label_at(labels: Labels, index: int) -> Label:
+    """Return one label as the plain Python object that the user would expect."""
     label = labels[index]
     if isinstance(label, np.datetime64 | np.timedelta64) and label.dtype.str.endswith("[ns]"):
         label = label.astype(label.dtype.str.replace("ns", "us"))
     return label.item() if isinstance(label, np.generic) else label
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
+    """Write a label as text, without the time of day of a date at midnight."""
     if isinstance(label, datetime.datetime):
         return str(label).removesuffix(" 00:00:00")
     return str(label)

@@ -1,6 +1,5 @@
-"""Data in, signals out: reading files, baselines, monitoring and reports."""
+"""Charts are run over samples here. Reading them is for `io`, and reporting for `report`.
 
-from jaxspc.monitoring.baseline import estimate_baseline
-from jaxspc.monitoring.verb import monitor
-
-__all__ = ["estimate_baseline", "monitor"]
+`planning` resolves a stream's data model and cuts it into phases, each of which comes from
+`starting` or `continuing`. `running` scans them all, and returns a `result` with a `diagnosis`.
+"""

@@ -1,4 +1,4 @@
-"""Phase I: the target and sigma, estimated from samples taken in control."""
+"""In Phase I the target and sigma are estimated from samples taken in control."""
 
 from __future__ import annotations
 
@@ -16,18 +16,19 @@ from jaxspc.design.estimated.sigma import ESTIMATORS, choose_estimator, mean_ran
 from jaxspc.io.in_memory import as_samples
 from jaxspc.io.samples import Samples
 from jaxspc.monitoring import checks
-from jaxspc.monitoring.covariance import doubts_about, fit_vectors
+from jaxspc.monitoring.covariance import check_covariance, fit_vectors
+from jaxspc.monitoring.findings import Finding, ShortBaseline, Subject, UnsteadyBaseline
 
 SHORT = 20
 COUNT = Domain(1, low_included=True, integer=True)
 
 
-def single(value: Any, name: str, domain: Domain) -> float:
-    """One concrete number within a domain."""
-    value = checked(value, name, domain)
-    if np.ndim(value):
-        raise ValueError(f"{name} must be a single number, got shape {np.shape(value)}")
-    return float(value)
+def single(value: object, name: str, domain: Domain) -> float:
+    """Return one concrete number within a domain, and refuse anything else."""
+    number = checked(value, name, domain)
+    if np.ndim(number):
+        raise ValueError(f"{name} must be a single number, got shape {np.shape(number)}")
+    return float(number)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Baseline(Record, Tabulated):
             single(getattr(self, name), f"Baseline.{name}", COUNT)
 
     def plan(self) -> dict[str, Any]:
-        """Its arguments for `estimated_arl`; unequal subgroups count as equal ones of `size`."""
+        """Return its arguments for `estimated_arl`. Unequal subgroups count as ones of `size`."""
         samples = max(self.values // self.size, 1)
         return {"samples": samples, "size": self.size, "estimator": self.estimator}
 
@@ -77,22 +78,16 @@ def _sigma(samples: Samples, estimator: str) -> float:
     return float(np.mean(samples.ranges()[several] / expected))
 
 
-def _doubts(deviations: np.ndarray) -> tuple[str, ...]:
-    """What speaks against a baseline, given the deviations of its samples from the target."""
-    count, found = len(deviations), []
-    if count < SHORT:
-        found.append(
-            f"the baseline is short: {count} samples, where {SHORT} or more are usual, so the "
-            "target and sigma are uncertain"
-        )
-    if correlated := checks.autocorrelation(deviations, "the baseline is"):
+def _check(deviations: np.ndarray) -> list[Finding]:
+    """Find what speaks against a baseline, from its samples' standardised deviations."""
+    found: list[Finding] = []
+    if len(deviations) < SHORT:
+        found.append(ShortBaseline(len(deviations), SHORT, "target and sigma"))
+    if correlated := checks.autocorrelation(deviations, Subject.BASELINE):
         found.append(correlated)
     elif checks.is_correlated(deviations):
-        found.append(
-            "the baseline seems to hold a shift or a trend, and then the target and sigma are off; "
-            "--baseline FIRST-LAST takes a steady stretch"
-        )
-    return tuple(found)
+        found.append(UnsteadyBaseline())
+    return found
 
 
 def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
@@ -112,11 +107,12 @@ def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
     target = float(values[0] + np.mean(values - values[0]))
     deviations = samples.means(samples.values - target)[taken] * np.sqrt(sizes) / sigma
     usual = int(np.bincount(sizes[sizes >= min(sizes.max(), 2)]).argmax())
-    return Baseline(target, sigma, estimator, len(samples), usual, len(values), _doubts(deviations))
+    warned = tuple(map(str, _check(deviations)))
+    return Baseline(target, sigma, estimator, len(samples), usual, len(values), warned)
 
 
 def estimate_baseline(
-    data: Any, *, subgroup: Any = None, estimator: str | None = None, vector: bool = False
+    data: object, *, subgroup: object = None, estimator: str | None = None, vector: bool = False
 ) -> Any:
     """The target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
 
@@ -144,8 +140,10 @@ def estimate_baseline(
         if estimator is not None:
             raise ValueError("estimator is for the sigma of one variable: leave it out")
         found = fit_vectors(samples)
-        doubts = doubts_about(np.array(found.covariance), found.names, "the baseline's covariance")
-        for message in (*samples.warnings, *doubts):
+        findings = check_covariance(
+            np.array(found.covariance), found.names, "the baseline's covariance"
+        )
+        for message in (*samples.warnings, *map(str, findings)):
             warnings.warn(message, stacklevel=2)
         return found
     baseline = fit_baseline(samples, estimator)

@@ -1,4 +1,4 @@
-"""What the error of an estimated mean and covariance does to a multivariate chart."""
+"""The error of an estimated mean and covariance changes a multivariate chart's false alarms."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ RUNS, COVARIANCES, LONGEST = 1000, 100, 1000
 FEWEST_ALARMS = 30
 
 
-class Errors(NamedTuple):
-    """`rows` lie behind the mean and `degrees` behind the covariance; None where one is given."""
+class BaselineSize(NamedTuple):
+    """The `rows` behind the mean and the `degrees` behind the covariance, or None if it is
+    given.
+    """
 
     dimension: int
     rows: int | None
     degrees: int | None
 
     @classmethod
-    def of(cls, baseline: VectorBaseline, estimated: str | None) -> Errors:
+    def of(cls, baseline: VectorBaseline, estimated: str | None) -> BaselineSize:
         return cls(
             len(baseline.names),
             None if estimated == "sigma" else baseline.rows,
@@ -31,15 +33,21 @@ class Errors(NamedTuple):
         )
 
 
-def exact_limits(h: float, errors: Errors, sizes: Any, inside: Any, pooled: bool) -> Any:
-    """The limits that T² passes as rarely as it would pass `h` were nothing estimated.
+def exact_limits(
+    h: float,
+    estimates: BaselineSize,
+    sizes: int | np.ndarray,
+    inside: bool | np.ndarray,
+    pooled: bool,
+) -> np.ndarray:
+    """Return the limits that T² passes as rarely as it would pass `h` were nothing estimated.
 
     A sample `inside` the baseline is part of the estimates, and so lies nearer to them. T² is then
     a beta variable for single rows (Tracy, Young and Mason, 1992), and otherwise an F variable.
     """
     from scipy.special import betaincinv, chdtrc
 
-    dimension, rows, degrees = errors
+    dimension, rows, degrees = estimates
     share = 0.0 if rows is None else sizes / rows
     widening = np.where(inside, 1 - share, 1 + share)
     if degrees is None:
@@ -53,13 +61,13 @@ def exact_limits(h: float, errors: Errors, sizes: Any, inside: Any, pooled: bool
     return np.where(inside, degrees**2 / rows * (1 - rest), limits)
 
 
-def _numbers(chart: Any) -> tuple[Any, Any, Any]:
+def _radial_parameters(chart: Any) -> tuple[Any, Any, Any]:
     dynamics = chart.recursion()
     return dynamics.memory, dynamics.allowance, dynamics.radius(dynamics.limit)
 
 
-def _stretches(random: np.random.Generator, dimension: int, degrees: int | None) -> np.ndarray:
-    """What estimated covariances do to the data along their own axes, by Bartlett's factor."""
+def _scale_errors(random: np.random.Generator, dimension: int, degrees: int | None) -> np.ndarray:
+    """Draw how estimated covariances scale the data along their axes, by Bartlett's factor."""
     if degrees is None:
         return np.ones((1, dimension))
     factors = np.tril(random.standard_normal((COVARIANCES, dimension, dimension)), -1)
@@ -69,21 +77,24 @@ def _stretches(random: np.random.Generator, dimension: int, degrees: int | None)
 
 
 @cached
-def samples_between_alarms(chart: Chart, errors: Errors, size: int, horizon: int) -> float:
-    """In the first `horizon` samples of simulated runs, each with a baseline of its own.
+def samples_between_alarms(chart: Chart, estimates: BaselineSize, size: int, horizon: int) -> float:
+    """Simulate the mean time between false alarms within `horizon` samples.
 
-    It is infinite where false alarms are too rare to be counted.
+    Each run has a baseline of its own. The result is infinite where alarms are too rare to be
+    counted.
     """
-    memory, allowance, radius = elementwise(_numbers, chart)
-    random, shape = np.random.default_rng(0), (RUNS, errors.dimension)
-    stretches = np.resize(_stretches(random, errors.dimension, errors.degrees), shape)
-    bias = random.standard_normal(shape) * (np.sqrt(size / errors.rows) if errors.rows else 0.0)
+    memory, allowance, radius = elementwise(_radial_parameters, chart)
+    random, shape = np.random.default_rng(0), (RUNS, estimates.dimension)
+    scales = np.resize(_scale_errors(random, estimates.dimension, estimates.degrees), shape)
+    bias = random.standard_normal(shape) * (
+        np.sqrt(size / estimates.rows) if estimates.rows else 0.0
+    )
     state, samples = np.zeros(shape), 0
     for _ in range(min(horizon, LONGEST)):
         samples += len(state)
-        state = memory * state + stretches * (bias + random.standard_normal(state.shape))
+        state = memory * state + scales * (bias + random.standard_normal(state.shape))
         length = np.linalg.norm(state, axis=1)
         state *= np.maximum(1 - (allowance or 0.0) / length, 0.0)[:, None]
-        state, stretches, bias = (one[length <= radius] for one in (state, stretches, bias))
+        state, scales, bias = (one[length <= radius] for one in (state, scales, bias))
     alarms = RUNS - len(state)
     return samples / alarms if alarms >= FEWEST_ALARMS else np.inf

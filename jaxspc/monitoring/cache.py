@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from jaxspc.core import PyTree
+from jaxspc.io.options import USES_FLAGS
+
 KEPT = 256
-F = TypeVar("F", bound=Callable[..., Any])
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def fingerprint(tree: Any) -> Hashable:
-    """Equal for trees of nouns, numbers and text that hold the same."""
+def fingerprint(tree: PyTree) -> Hashable:
+    """Return a key that is equal for pytrees with the same structure and values."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *(
         (leaf.shape, np.asarray(leaf).tobytes())
@@ -24,23 +28,27 @@ def fingerprint(tree: Any) -> Hashable:
     )
 
 
-def cached(function: F) -> F:
-    """Keep the latest results of a function of nouns, and its refusals too."""
-    answers: dict[Hashable, Any] = {}
+def cached(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep the latest results and refusals of a function of pytrees."""
+    results: dict[Hashable, T | ValueError] = {}
 
     @functools.wraps(function)
-    def answer(*arguments: Any) -> Any:
-        key = fingerprint(arguments), jax.dtypes.canonicalize_dtype(float)
-        if (found := answers.get(key, answers)) is answers:
+    def lookup(*arguments: P.args, **keywords: P.kwargs) -> T:
+        # Notes and refusals name Python's arguments or the command's flags.
+        context = jax.dtypes.canonicalize_dtype(float), USES_FLAGS.get()
+        key = fingerprint((arguments, keywords)), context
+        if key in results:
+            result = results[key]
+        else:
             try:
-                found = function(*arguments)
+                result = function(*arguments, **keywords)
             except ValueError as error:
-                found = ValueError(str(error))
-            if len(answers) >= KEPT:
-                answers.clear()
-            answers[key] = found
-        if isinstance(found, ValueError):
-            raise ValueError(str(found))
-        return found
+                result = ValueError(str(error))
+            if len(results) >= KEPT:
+                results.clear()
+            results[key] = result
+        if isinstance(result, ValueError):
+            raise ValueError(str(result))
+        return result
 
-    return cast("F", answer)
+    return lookup

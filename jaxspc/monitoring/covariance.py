@@ -1,16 +1,18 @@
-"""Phase I for vectors: their mean and covariance, and what makes a covariance unusable."""
+"""In Phase I for vectors, their mean and covariance are estimated and checked."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxspc.core.display import Table, Tabulated
 from jaxspc.core.storage import Record
+from jaxspc.io.options import option
 from jaxspc.io.samples import Samples
 from jaxspc.io.words import listed
+from jaxspc.monitoring.findings import Finding, NearlySingular
 
 MOST_VARIABLES = 200
 # The least eigenvalue of a correlation matrix: below the first rounding decides the statistic.
@@ -34,15 +36,19 @@ class Rows(NamedTuple):
         whole = ~np.isnan(values).any(axis=1)
         return cls(values[whole], owners[whole], np.bincount(owners[whole], minlength=len(data)))
 
-    def means(self, origin: Any = 0.0) -> np.ndarray:
-        """Each sample's mean vector less `origin`; NaN where it has no whole row."""
+    def means(self, origin: float | np.ndarray = 0.0) -> np.ndarray:
+        """Return each sample's mean vector less `origin`, or NaN where it has no whole row."""
         columns = (self.values - origin).T
         totals = [np.bincount(self.owners, column, len(self.sizes)) for column in columns]
         return np.transpose(totals) / np.where(self.sizes > 0, self.sizes, np.nan)[:, None]
 
 
-def as_tuples(array: Any) -> Any:
-    return tuple(map(as_tuples, array)) if np.ndim(array) else float(array)
+def as_vector(array: np.ndarray) -> Vector:
+    return tuple(array.tolist())
+
+
+def as_matrix(array: np.ndarray) -> Matrix:
+    return tuple(map(as_vector, array))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +75,7 @@ class VectorBaseline(Record, Tabulated):
         if shapes != ((count,), (count, count)) or not is_whole:
             raise ValueError(f"this baseline of {count} variables is damaged")
 
-    def plan(self) -> dict[str, Any]:
+    def plan(self) -> dict[str, int | str]:
         return {"samples": self.samples, "size": self.size, "estimator": self.estimator}
 
     def _table(self) -> Table:
@@ -82,20 +88,20 @@ def _columns(names: tuple[str, ...], marked: np.ndarray) -> str:
     return listed("column", [repr(names[index]) for index in np.flatnonzero(marked)])
 
 
-def whitening(covariance: Any) -> np.ndarray:
-    """The matrix W for which `deviations @ W` has the identity as its covariance."""
+def whitening(covariance: np.ndarray) -> np.ndarray:
+    """Return the matrix W for which `deviations @ W` has the identity as its covariance."""
     spread = np.sqrt(np.diag(covariance))
     lower = np.linalg.cholesky(covariance / spread / spread[:, None])
     return np.linalg.inv(lower).T / spread[:, None]
 
 
-def doubts_about(covariance: Any, names: tuple[str, ...], whose: str) -> list[str]:
+def check_covariance(covariance: np.ndarray, names: tuple[str, ...], whose: str) -> list[Finding]:
     """Refuse a covariance that has no inverse, and warn of one that barely has."""
     variances = np.diag(covariance)
     if (flat := ~(variances > 0)).any():
         raise ValueError(
             f"{whose} is singular: there is no spread in {_columns(names, flat)}; choose the "
-            "other columns with --value"
+            f"other columns with {option('value')}"
         )
     spread = np.sqrt(variances)
     sizes, axes = np.linalg.eigh(covariance / spread / spread[:, None])
@@ -113,17 +119,15 @@ def doubts_about(covariance: Any, names: tuple[str, ...], whose: str) -> list[st
         count = int(np.sum(sizes < SINGULAR))
         raise ValueError(
             f"{whose} is singular: {tied(SINGULAR, 1e-4)} are linearly dependent, as a total is on "
-            f"its parts; leave out {'one' if count == 1 else count} of them with --value"
+            f"its parts; leave out {'one' if count == 1 else count} of them with {option('value')}"
         )
     if sizes[0] < NEARLY_SINGULAR:
-        return [
-            f"{whose} is nearly singular: {tied(NEARLY_SINGULAR, 0.05)} all but fix one another, "
-            "so that rounding may signal; leave out one if it is computed from the others"
-        ]
+        return [NearlySingular(whose, tied(NEARLY_SINGULAR, 0.05))]
     return []
 
 
 def fit_vectors(data: Samples, needs_covariance: bool = True) -> VectorBaseline:
+    """Estimate the mean and the covariance, which for subgroups is pooled within them."""
     rows, count = Rows.of(data), len(data.components)
     total, samples = len(rows.values), int(np.count_nonzero(rows.sizes))
     is_pooled = bool(rows.sizes.max() > 1)
@@ -147,8 +151,8 @@ def fit_vectors(data: Samples, needs_covariance: bool = True) -> VectorBaseline:
         raise ValueError(f"the values of {_columns(data.components, vast)} are too large to square")
     return VectorBaseline(
         data.components,
-        as_tuples(first + offset),
-        as_tuples(covariance),
+        as_vector(first + offset),
+        as_matrix(covariance),
         "pooled" if is_pooled else "sample",
         samples,
         int(np.bincount(rows.sizes[rows.sizes > is_pooled]).argmax()),

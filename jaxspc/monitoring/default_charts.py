@@ -1,25 +1,30 @@
-"""The chart for a run in which none, or only part of one, was given."""
+"""A chart is designed here for a run in which none, or only part of one, was given."""
 
 from __future__ import annotations
 
 import math
 from fractions import Fraction
-from typing import Any
 
 import jax
 
-from jaxspc.charts import Chart, Cusum, Vsi
+from jaxspc.charts import Chart, Cusum
+from jaxspc.charts.base import require_runnable
 from jaxspc.charts.cusum_pair import CusumPair
+from jaxspc.core import is_user_defined
 from jaxspc.design.calibration import calibrate
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.exact import arl
+from jaxspc.io.options import option
 from jaxspc.monitoring.cache import cached
-from jaxspc.processes import Process, SampleVariance
+from jaxspc.monitoring.observations import field_value, location_and_scale
+from jaxspc.processes import Normal, Process
 from jaxspc.runtime.programs import program
 
 DEFAULT_ARL0 = 370.0
 # Past this many standard deviations a doubling is so plain that a chart for it would miss much.
 PLAINEST_DOUBLING = 5.0
+# A complete chart, and notes on whatever was chosen for it.
+Designed = tuple[Chart, tuple[str, ...]]
 
 
 @program()
@@ -32,7 +37,7 @@ def _plain(chart: Chart) -> Chart:
 
 
 def _on_lattice(reference: float, process: Process) -> float:
-    """Sums of counts are analysed on a lattice, which a reference of few digits keeps coarse."""
+    """Round a reference value for counts, so that the lattice of their sums stays coarse."""
     if not process.discrete:
         return reference
     # Rare events need a finer one, for the reference to stay apart from the mean.
@@ -44,7 +49,7 @@ def _on_lattice(reference: float, process: Process) -> float:
 
 
 def _reference(process: Process, changed: float) -> float:
-    """The observation at which the likelihood ratio of this change is 1."""
+    """Return the observation at which the likelihood ratio of this change is 1."""
     mean, after = float(process.moments()[0]), process.replace(**{process.shift_field(): changed})
     distance = float(_distance_to_reference(process, after, mean))
     if not distance > 0:
@@ -53,23 +58,28 @@ def _reference(process: Process, changed: float) -> float:
 
 
 def _for_change(chart: Chart, process: Process, changed: float) -> Chart:
-    """An upper chart, which is the default, turns to the side of the change."""
+    """Set a CUSUM's k for this change. An upper chart, the default, turns to the change's side."""
     if not chart.has_field("head_start") or "k" not in chart.missing():
-        raise ValueError("--change-to sets the k of a CUSUM; leave out --k")
+        raise ValueError(f"{option('change_to')} sets the k of a CUSUM; leave out {option('k')}")
     reference, mean = _reference(process, changed), float(process.moments()[0])
     side = "upper" if reference > mean else "lower"
     if (chart.side(), side) == ("lower", "upper"):
-        raise ValueError(f"--sided lower looks away from --change-to {changed:g}")
+        raise ValueError(
+            f"{option('sided', 'lower')} looks away from {option('change_to', changed)}"
+        )
     chart = chart if chart.side() == "two" else chart.replace(sided=side)
-    center = float(getattr(chart.owner_of("center"), "center"))  # noqa: B009
+    center = field_value(chart, "center")
     if not center and (side == "lower" or chart.side() == "two"):
         center = round(mean, 2) if process.discrete and round(mean, 2) > reference else mean
     return chart.replace(k=round(abs(reference - center), 14), center=center)
 
 
 def _doubled_and_halved(process: Process) -> list[float] | None:
-    """The references for a doubling and a halving, of the odds for a probability; high first."""
-    if process.standardised or isinstance(process, SampleVariance):
+    """Return the high and low reference values for a doubling and a halving, if those suit.
+
+    For a probability it is the odds that double.
+    """
+    if process.standardised or process.is_sample_variance:
         return None
     name, (mean, sd) = process.shift_field(), map(float, process.moments())
     now, is_chance = float(getattr(process, name)), process.domains[name].high == 1
@@ -82,7 +92,7 @@ def _doubled_and_halved(process: Process) -> list[float] | None:
 
 
 def _pair(process: Process, references: list[float], arl0: float) -> Chart:
-    """Each side gives half of the false alarms."""
+    """Calibrate an upper and a lower CUSUM that each give half of the false alarms."""
     high, low = references
     upper = float(calibrate(Cusum(high), 2 * arl0, process=process).h)
     lower = float(calibrate(Cusum(0.0, sided="lower", center=low), 2 * arl0, process=process).h)
@@ -97,12 +107,22 @@ def _pair(process: Process, references: list[float], arl0: float) -> Chart:
     return CusumPair(high, upper, low, lower)
 
 
+def is_shewhart(chart: Chart) -> bool:
+    """Tell whether a chart plots each observation, with limits in standard deviations."""
+    return chart.is_shewhart_type and chart.has_center_and_scale
+
+
+def is_plain_shewhart(chart: Chart) -> bool:
+    """Tell whether a chart is `Shewhart` itself without runs rules, whose ARL is 1 / P(signal)."""
+    return is_shewhart(chart) and not is_user_defined(chart) and not chart.runs_rule_names()
+
+
 def usual_fields(chart: Chart, process: Process | None) -> dict[str, float]:
-    """Values for what is open besides the limit: those for a shift of one standard deviation."""
+    """Choose the missing fields other than the limit, for a shift of one standard deviation."""
     missing, usual = chart.missing(), {"lam": 0.2, "k": 0.5}
     if process is not None and "k" in missing and "center" in chart.owner_of("k").defaults:
         mean, sd = map(float, process.moments())
-        usual |= {"k": sd / 2, "center": float(getattr(chart.owner_of("k"), "center")) or mean}  # noqa: B009
+        usual |= {"k": sd / 2, "center": field_value(chart, "center") or mean}
         if process.discrete:
             digits = 1 if sd > 0.5 else 2
             usual |= {
@@ -114,23 +134,20 @@ def usual_fields(chart: Chart, process: Process | None) -> dict[str, float]:
     return {name: value for name, value in usual.items() if name in opened or name == "center"}
 
 
-@cached
-def completed(
-    chart: Chart | None, process: Any, arl0: float | None, change_to: float | None
-) -> tuple[Chart, tuple[str, ...]]:
-    """The chart with all that it lacks filled in, and notes that say so.
+def _completed(
+    chart: Chart | None, process: Process | None, arl0: float | None, change_to: float | None
+) -> Designed:
+    """Return the chart with all that it lacks filled in, and notes that say so.
 
     `process` is that of the chart's observations, or None for standardised normal ones.
     """
     if chart is not None and not chart.missing() and change_to is None:
         if arl0 is not None:
-            raise ValueError(
-                "--arl0 sets the limit of a chart that lacks one; this one is complete"
-            )
+            raise already_complete()
         return chart, ()
     goal, notes = DEFAULT_ARL0 if arl0 is None else arl0, []
     if change_to is not None:
-        chart = _for_change(Cusum() if chart is None else chart, process, change_to)
+        chart = _for_change(Cusum() if chart is None else chart, process or Normal(), change_to)
         notes.append("k is that of the likelihood-ratio CUSUM for the change that was named")
         if not chart.missing():
             return chart, tuple(notes)
@@ -138,18 +155,42 @@ def completed(
         if process is not None and (references := _doubled_and_halved(process)):
             return _pair(process, references, goal), (
                 "no chart was given, so the likelihood-ratio CUSUMs for a doubling and a halving "
-                f"were designed, for ARL0 {goal:g} together; --change-to X looks for one change",
+                f"were designed, for ARL0 {goal:g} together; {option('change_to', 'X')} looks for "
+                "one change",
             )
         chart = Cusum(sided="two")
         chart = calibrate(chart.replace(**usual_fields(chart, process)), goal, process=process)
         return _plain(chart), (
             f"no chart was given, so a two-sided CUSUM was designed for ARL0 {goal:g}",
         )
-    if isinstance(chart, Vsi) and chart.missing() == ["warning"] and arl0 is None:
-        inner = chart.chart if process is None else chart.chart.centred_on(process)
+    if chart.missing() == ["warning"] and arl0 is None:
+        inner = chart.with_fixed_intervals()
+        inner = inner if process is None else inner.centred_on(process)
         goal = float(arl(inner, process or 0.0))
     usual = usual_fields(chart, process)
     solved = " and ".join(name for name in chart.missing() if name not in usual)
     measure = "ATS" if solved == "warning" else "ARL"
     notes.append(f"calibrated {solved} for an in-control {measure} of {goal:g}")
     return _plain(calibrate(chart.replace(**usual), goal, process=process)), tuple(notes)
+
+
+@cached
+def ready_chart(
+    chart: Chart | None, process: Process | None, arl0: float | None, change_to: float | None
+) -> Designed:
+    """Complete the chart for observations from this process, centre it on them, and check it."""
+    basis = Normal() if process is None and change_to is not None else process
+    chart, notes = _completed(chart, basis, arl0, change_to)
+    if process is not None:
+        moments = location_and_scale(process)
+        if moments is not None and not (process.standardised and moments == (0.0, 1.0)):
+            chart = chart.centred_on(process)
+    require_runnable(chart, Normal() if process is None else process)
+    return chart, notes
+
+
+def already_complete() -> ValueError:
+    """Make the error for an ARL that is asked of a chart which has its limit."""
+    return ValueError(
+        f"{option('arl0')} sets the limit of a chart that lacks one; this one is complete"
+    )

@@ -1,15 +1,16 @@
-"""Limits set sample by sample (Shen et al., 2013; Zhang and Woodall, 2015).
+"""Dynamic limits are set sample by sample (Shen et al., 2013; Zhang and Woodall, 2015).
 
-The statistic's distribution, given no signal so far, is carried through each sample's own law. The
-limit is the nearest one that it passes with a chance of at most 1 / arl0.
+The statistic's distribution, given no signal so far, is carried through the distribution of each
+sample. The limit is the nearest one that it passes with a chance of at most 1 / arl0.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Pair, Recursion, Track
@@ -17,7 +18,41 @@ from jaxspc.exact.structure import recognised
 from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.scan import Scanned, Stream, Trace, TrackName
 from jaxspc.numerics.carrying import Cut, Law, added, cut, without
+from jaxspc.processes import Process
+from jaxspc.runtime.programs import program
 from jaxspc.runtime.progress import Activity
+
+# In standard deviations: from the mean, and from an end of the support.
+FROM_MEAN = np.sinh(np.linspace(-7, 7, 6001))
+FROM_END = np.geomspace(1e-9, 1, 1000)
+
+
+@program()
+def _cdf(process: Process, x: Array) -> Array:
+    return process.cdf(x)
+
+
+@cached
+def discretised(process: Process) -> Law:
+    """Return a process's distribution as a list of values and their probabilities."""
+    if not process.has_independent_observations():
+        raise ValueError("dynamic limits need independent observations")
+    if process.finite:
+        values, chances = map(np.asarray, process.atoms())
+        order = np.argsort(values)
+        return Law(values[order], chances[order])
+    (mean, sd), (low, high) = map(float, process.moments()), process.support()
+    near_end = mean + sd * FROM_END if low is None else float(low) + sd * FROM_END
+    ends = -np.inf if low is None else low, np.inf if high is None else high
+    edges = np.sort(np.clip(np.r_[mean + sd * FROM_MEAN, near_end], *ends))
+    edges = np.floor(edges) if process.discrete else edges
+    below = np.asarray(_cdf(process, edges), float)
+    chances = np.diff(np.r_[0.0, below[:-1], 1.0])
+    # For counts this is the count itself, until they are so many that the edges skip some.
+    values = np.r_[edges[0], (edges[1:] + edges[:-1] + process.discrete) / 2]
+    if process.discrete:
+        values = np.minimum(values, edges)
+    return Law(values[chances > 0], chances[chances > 0], smooth=not process.discrete)
 
 
 class _Linear(NamedTuple):
@@ -34,12 +69,13 @@ class _Linear(NamedTuple):
 
 
 def with_some_limit(chart: Chart) -> Chart:
-    """The limit is a chart's only use for its limit field, and here any value serves."""
+    """Fill in the chart's limit with an arbitrary value, for uses that ignore it."""
     return chart.with_fields(**{chart.limit_field(): 1e3})
 
 
 @cached
 def linear_parts(chart: Chart) -> list[_Linear]:
+    """Return the chart's one or two linear recursions, and refuse any other chart."""
     dynamics = recognised(with_some_limit(chart).recursion())
     parts = []
     for side in (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,):
@@ -60,40 +96,42 @@ def linear_parts(chart: Chart) -> list[_Linear]:
     return parts
 
 
-class _Carried(NamedTuple):
-    """One statistic: its value, the run since it left its floor, and its law in control."""
+class _Statistic(NamedTuple):
+    """One statistic's value, the run since it left its floor, and its distribution in control."""
 
     value: float
     began: float
     total: float
     weight: float
-    law: Law
+    distribution: Law
 
     @classmethod
-    def fresh(cls, part: _Linear) -> _Carried:
+    def fresh(cls, part: _Linear) -> _Statistic:
         return cls(part.start, 0.0, 0.0, 0.0, Law.at(part.start))
 
     def numbers(self) -> Iterator[float]:
-        yield from (*map(float, self[:4]), float(len(self.law.values)))
-        yield from (*self.law.values.tolist(), *self.law.chances.tolist())
+        yield from (*map(float, self[:4]), float(len(self.distribution.values)))
+        yield from (*self.distribution.values.tolist(), *self.distribution.chances.tolist())
 
 
-def _restored(parts: list[_Linear], memory: tuple[float, ...]) -> list[_Carried]:
+def _restored(parts: list[_Linear], memory: tuple[float, ...]) -> list[_Statistic]:
     if not memory:
-        return [_Carried.fresh(part) for part in parts]
+        return [_Statistic.fresh(part) for part in parts]
     rest, found = np.array(memory, float), []
     while len(rest) > 5 and np.isfinite(rest).all() and 0 < 2 * rest[4] <= len(rest) - 5:
         count = int(rest[4])
         head, values, chances, rest = np.split(rest, [5, 5 + count, 5 + 2 * count])
         if abs(chances.sum() - 1) < 1e-6:
-            found.append(_Carried(*head[:4].tolist(), Law(values, chances)))  # type: ignore[call-arg]
+            found.append(_Statistic(*head[:4].tolist(), Law(values, chances)))  # type: ignore[call-arg]
     if len(rest) or len(found) != len(parts):
         raise ValueError("the state does not fit its chart: its distribution is damaged")
     return found
 
 
 def _cuts(sides: list[tuple[Law, int]], allowed: float) -> list[Cut]:
-    """Two sides take half each, and then each takes what the other could not use."""
+    """Share the chance of a false alarm: each side takes half, then what the other could not
+    use.
+    """
     if len(sides) == 1:
         return [cut(*sides[0], allowed)]
     first = cut(*sides[0], allowed / 2)
@@ -102,26 +140,35 @@ def _cuts(sides: list[tuple[Law, int]], allowed: float) -> list[Cut]:
 
 
 def _advanced(
-    parts: list[_Linear], laws: list[Law], sample: Law, allowed: float
+    parts: list[_Linear], distributions: list[Law], sample: Law, allowed: float
 ) -> tuple[list[Law], list[Cut]]:
-    """The laws given that this sample gives no signal either, and its limits."""
-    laws = [
-        added(law.mapped(one.memory, 0.0), sample.mapped(one.gain, one.offset), one.floor, allowed)
-        for one, law in zip(parts, laws, strict=True)
+    """Return the distributions given that this sample gives no signal either, and its limits."""
+    distributions = [
+        added(
+            distribution.mapped(one.memory, 0.0),
+            sample.mapped(one.gain, one.offset),
+            one.floor,
+            allowed,
+        )
+        for one, distribution in zip(parts, distributions, strict=True)
     ]
-    sides = [(law, sign) for one, law in zip(parts, laws, strict=True) for sign in one.signs]
+    sides = [
+        (distribution, sign)
+        for one, distribution in zip(parts, distributions, strict=True)
+        for sign in one.signs
+    ]
     cuts = _cuts(sides, allowed)
     # What may not have signalled is carried on, so that no later chance is too low.
     passing = [one.sure for one in cuts]
     if len(cuts) == 1:
-        return [without(laws[0], *[0.0, passing[0]][:: sides[0][1]])], cuts
-    if len(laws) == 1:
-        return [without(laws[0], passing[1], passing[0])], cuts
+        return [without(distributions[0], *[0.0, passing[0]][:: sides[0][1]])], cuts
+    if len(distributions) == 1:
+        return [without(distributions[0], passing[1], passing[0])], cuts
     # When one sum signals the other is at its lowest, or if not that is the cautious case.
-    return [without(laws[0], *passing[::-1]), without(laws[1], *passing)], cuts
+    return [without(distributions[0], *passing[::-1]), without(distributions[1], *passing)], cuts
 
 
-def _trace(part: _Linear, history: Any, limits: dict[int, np.ndarray]) -> Trace:
+def _trace(part: _Linear, history: np.ndarray, limits: dict[int, np.ndarray]) -> Trace:
     value, began, total, weight = history
     track = Track("statistic", value, limits.get(-1), limits.get(1), part.recursion.sign)
     track = part.recursion.display(track) if part.recursion.display else track
@@ -136,33 +183,39 @@ def _trace(part: _Linear, history: Any, limits: dict[int, np.ndarray]) -> Trace:
 
 
 def scan_dynamically(
-    chart: Chart, stream: Stream, laws: Iterable[Law], arl0: float, restart: bool
+    chart: Chart, stream: Stream, distributions: Iterable[Law], arl0: float, restart: bool
 ) -> Scanned:
-    """Run a chart over a stream. `laws` holds that of each sample's observation in control."""
+    """Run a chart over a stream, given each sample's in-control distribution."""
     parts, count = linear_parts(chart), len(stream.x)
-    carried = _restored(parts, stream.memory)
+    statistics = _restored(parts, stream.memory)
     sides = [(index, sign) for index, part in enumerate(parts) for sign in part.signs]
     history, limits = np.full((count, len(parts), 4), np.nan), np.full((count, len(sides)), np.nan)
     chances, roots = np.full(count, np.nan), np.sqrt(stream.sizes, dtype=float).tolist()
     with Activity("setting limits", count) as activity:
-        for index, (x, law) in enumerate(zip(stream.x.tolist(), laws, strict=False)):
+        for index, (x, distribution) in enumerate(
+            zip(stream.x.tolist(), distributions, strict=False)
+        ):
             activity.done = index
             if x != x:
                 continue
-            onward, cuts = _advanced(parts, [one.law for one in carried], law, 1 / arl0)
-            for number, (part, last) in enumerate(zip(parts, carried, strict=True)):
+            onward, cuts = _advanced(
+                parts, [one.distribution for one in statistics], distribution, 1 / arl0
+            )
+            for number, (part, last) in enumerate(zip(parts, statistics, strict=True)):
                 value = part.memory * last.value + (part.gain * x + part.offset)
                 if not last.began or last.value <= (part.floor or 0.0) + 1e-11 * abs(part.offset):
                     last = last._replace(began=stream.seen + index + 1, total=0.0, weight=0.0)
                 run = last.began, last.total + x, last.weight + roots[index]
                 value = value if part.floor is None else max(value, part.floor)
-                carried[number] = _Carried(value, *run, onward[number])
+                statistics[number] = _Statistic(value, *run, onward[number])
                 history[index, number] = value, *run
             limits[index] = [one.limit for one in cuts]
             chances[index] = sum(one.chance for one in cuts)
             pairs = zip(sides, cuts, strict=True)
-            if restart and any(sign * (carried[i].value - c.limit) > 0 for (i, sign), c in pairs):
-                carried = _restored(parts, ())
+            if restart and any(
+                sign * (statistics[i].value - c.limit) > 0 for (i, sign), c in pairs
+            ):
+                statistics = _restored(parts, ())
     traces = tuple(
         _trace(
             part,
@@ -171,4 +224,4 @@ def scan_dynamically(
         )
         for number, part in enumerate(parts)
     )
-    return Scanned(traces, None, tuple(x for one in carried for x in one.numbers()), (), chances)
+    return Scanned(traces, None, tuple(x for one in statistics for x in one.numbers()), (), chances)

@@ -1,4 +1,4 @@
-"""Telling the samples that a state has seen from new ones.
+"""A state's history tells the samples that it has already charted from new ones.
 
 Each sample has a hash of its label and values. A state keeps a sum over all of them, which can be
 extended run by run, and the first and latest hashes themselves, by which to line a file up.
@@ -9,16 +9,13 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from jaxspc.core.storage import Record
-from jaxspc.io.samples import Samples, label_at, label_text
+from jaxspc.io.samples import Labels, Samples, label_at, label_text
 from jaxspc.io.tables.table import TEXT
-
-if TYPE_CHECKING:
-    from jaxspc.monitoring.state import State
 
 FIRST, LATEST, BLOCK, LABEL_LENGTH = 16, 128, 2**14, 64
 # The odds, in bits, at which agreement with the past is no longer put down to chance.
@@ -28,11 +25,12 @@ CURE = "restore them, or start afresh without the state"
 
 @dataclasses.dataclass(frozen=True)
 class History(Record):
-    """The `count` samples with values up to number `last`; `earlier` ones left no trace.
+    """A summary of the `count` samples with values up to number `last`.
 
-    `digest` sums up them all; `first` and `latest` hold some of their hashes, and `labels` those of
-    the first and last label, in hexadecimal. `until` is the last time, if they came in time order,
-    and `repeats` says whether two may share a time.
+    `earlier` samples came before these and left no trace. `digest` is a hash of all of them. In
+    hexadecimal, `first` and `latest` hold the hashes of single samples, and `labels` those of the
+    first and last label. `until` is the last time, if they came in time order, and `repeats` says
+    whether two may share a time.
     """
 
     stored_as: ClassVar[str] = "Seen"
@@ -63,16 +61,16 @@ class History(Record):
             raise ValueError("State.seen is damaged")
 
 
-def _mixed(bits: np.ndarray) -> np.ndarray:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+def _mix(bits: np.ndarray) -> np.ndarray:
+    """Scramble bits by the finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
     bits = bits.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return bits ^ (bits >> np.uint64(31))
 
 
-def _text_hashes(labels: Any) -> np.ndarray:
-    hashes, weights = np.empty(len(labels), np.uint64), _mixed(np.arange(LABEL_LENGTH))
+def _text_hashes(labels: Labels) -> np.ndarray:
+    hashes, weights = np.empty(len(labels), np.uint64), _mix(np.arange(LABEL_LENGTH))
     for begin in range(0, len(labels), BLOCK):
         text = np.asarray(labels[begin : begin + BLOCK]).astype(TEXT)
         width = int(np.clip(np.strings.str_len(text).max(), 1, LABEL_LENGTH))
@@ -86,7 +84,7 @@ def _label_hashes(data: Samples) -> np.ndarray:
         return (
             np.zeros(len(data), np.uint64)
             if data.labels is None
-            else _mixed(_text_hashes(data.labels))
+            else _mix(_text_hashes(data.labels))
         )
     # Day and month count alike: which is which may come to light only as the file grows.
     moments = data.times.moments
@@ -94,38 +92,36 @@ def _label_hashes(data: Samples) -> np.ndarray:
     year, month = np.divmod(months.view(np.int64), 12)
     day = (days - months).view(np.int64)
     date = (year * 32 + np.maximum(day, month)) * 32 + np.minimum(day, month)
-    return _mixed(_mixed(date) + (moments - days).view(np.uint64))
+    return _mix(_mix(date) + (moments - days).view(np.uint64))
 
 
 def _number_hashes(values: np.ndarray) -> np.ndarray:
     # Programs differ in the last bits of a number that they read or write.
     bits = (np.nan_to_num(values) + 0.0).view(np.uint64)
-    return np.where(
-        np.isnan(values), np.uint64(0), _mixed((bits + np.uint64(2048)) >> np.uint64(12))
-    )
+    return np.where(np.isnan(values), np.uint64(0), _mix((bits + np.uint64(2048)) >> np.uint64(12)))
 
 
 def _value_hashes(data: Samples) -> np.ndarray:
     hashes = _number_hashes(data.values)
     if data.owners is not None:
         if data.components:
-            hashes = _mixed(hashes + _mixed(np.arange(len(hashes)) % len(data.components)))
+            hashes = _mix(hashes + _mix(np.arange(len(hashes)) % len(data.components)))
         hashes = np.add.reduceat(hashes, data.starts)
     for _, side in sorted(data.sides.items()):
         if side.dtype.kind == "f":
-            hashes = _mixed(hashes) + _number_hashes(side)
+            hashes = _mix(hashes) + _number_hashes(side)
     return hashes
 
 
 def _digest(hashes: np.ndarray, before: int = 0) -> int:
-    return int(_mixed(hashes + _mixed(np.arange(before, before + len(hashes)))).sum())
+    return int(_mix(hashes + _mix(np.arange(before, before + len(hashes)))).sum())
 
 
-def _packed(hashes: np.ndarray) -> str:
+def _to_hex(hashes: np.ndarray) -> str:
     return hashes.astype(">u4").tobytes().hex()
 
 
-def _unpacked(text: str) -> np.ndarray:
+def _from_hex(text: str) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(text), ">u4")
 
 
@@ -136,21 +132,21 @@ def _certain_times(data: Samples) -> np.ndarray | None:
     return known if known.size else None
 
 
-def _with_values(data: Samples) -> tuple[Samples, Any]:
-    """The samples that have a value, and their positions. The others may yet be filled in."""
+def _with_values(data: Samples) -> tuple[Samples, range | np.ndarray]:
+    """Return the samples that have a value, and their positions. Others may yet be filled in."""
     if not len(data) or data.sizes.all():
         return data, range(len(data))
     positions = np.flatnonzero(data.sizes)
     return data.part(positions), positions
 
 
-def remembered(seen: History | None, data: Samples, before: int) -> History | None:
-    """What has been seen once these new samples follow the `before` that the state had."""
+def extended_history(seen: History | None, data: Samples, before: int) -> History | None:
+    """Return the history once these new samples follow the `before` that the state had."""
     data, positions = _with_values(data)
     if not len(data):
         return seen
     labels = _label_hashes(data)
-    hashes = _mixed(labels + _value_hashes(data))
+    hashes = _mix(labels + _value_hashes(data))
     count, digest = (seen.count, int(seen.digest, 16)) if seen else (0, 0)
     until, repeats = None, True
     if (times := _certain_times(data)) is not None:
@@ -164,14 +160,14 @@ def remembered(seen: History | None, data: Samples, before: int) -> History | No
         )
     ends = ""
     if data.labels is not None or data.times is not None:
-        ends = ((seen and seen.labels[:8]) or _packed(labels[:1])) + _packed(labels[-1:])
+        ends = ((seen and seen.labels[:8]) or _to_hex(labels[:1])) + _to_hex(labels[-1:])
     return History(
         count + len(data),
         seen.earlier if seen else before,
         before + int(positions[-1]) + 1,
         f"{(digest + _digest(hashes, count)) % 2**64:016x}",
-        ((seen.first if seen else "") + _packed(hashes[:FIRST]))[: 8 * FIRST],
-        ((seen.latest if seen else "") + _packed(hashes[-LATEST:]))[-8 * LATEST :],
+        ((seen.first if seen else "") + _to_hex(hashes[:FIRST]))[: 8 * FIRST],
+        ((seen.latest if seen else "") + _to_hex(hashes[-LATEST:]))[-8 * LATEST :],
         ends,
         until,
         repeats,
@@ -179,17 +175,17 @@ def remembered(seen: History | None, data: Samples, before: int) -> History | No
 
 
 class _Comparison:
-    """Samples beside what a state has seen."""
+    """A comparison of the samples at hand with a state's history."""
 
     def __init__(self, data: Samples, seen: History) -> None:
         data, self.positions = _with_values(data)
         self.data, self.seen = data, seen
         self.labels, values = _label_hashes(data), _value_hashes(data)
-        self.hashes = _mixed(self.labels + values)
+        self.hashes = _mix(self.labels + values)
         self.short = self.hashes.astype(np.uint32)
-        self.first, self.latest = _unpacked(seen.first), _unpacked(seen.latest)
+        self.first, self.latest = _from_hex(seen.first), _from_hex(seen.latest)
         self.labelled = bool(seen.labels) and (data.labels is not None or data.times is not None)
-        self.same_start = self.labelled and _packed(self.labels[:1]) == seen.labels[:8]
+        self.same_start = self.labelled and _to_hex(self.labels[:1]) == seen.labels[:8]
         # How often two samples agree by chance. Labels may start again in each file, so only
         # dates count towards it.
         some = (values if data.times is None else self.hashes)[:4096]
@@ -202,21 +198,23 @@ class _Comparison:
             self.chance = min(self.chance, 0.02)
 
     def ends(self) -> Iterator[int]:
-        """How many of the samples may have been seen."""
+        """Yield each number of leading samples that may already have been charted."""
         if self.seen.count <= len(self.data):
             yield self.seen.count
         last = self.short == self.latest[-1]
         if self.labelled:
-            last |= self.labels.astype(np.uint32) == _unpacked(self.seen.labels)[1]
+            last |= self.labels.astype(np.uint32) == _from_hex(self.seen.labels)[1]
         yield from (np.flatnonzero(last)[: 4 * LATEST] + 1).tolist()
 
     def agreement(self, end: int) -> np.ndarray:
-        """Which of the last samples before `end` are the last that were seen."""
+        """Mark which of the last samples before `end` equal the last of the history."""
         overlap = min(end, len(self.latest))
         return self.short[end - overlap : end] == self.latest[-overlap:]
 
     def convinces(self, agrees: np.ndarray) -> bool:
-        """Whether that is likelier from the same rows, one in twenty edited, than from others."""
+        """Tell whether this is far likelier from the same rows, one in twenty edited, than from
+        others.
+        """
         odds = np.where(agrees, 0.95 / self.chance, 0.05 / (1 - self.chance))
         return bool(np.log2(odds).sum() >= CONVINCING)
 
@@ -239,7 +237,7 @@ class _Comparison:
         return self.convinces(agrees) and (self.data.times is None or self.same_start)
 
     def changed(self) -> ValueError:
-        """The refusal, with the first sample that is known to differ."""
+        """Make the error for a changed past, naming the first sample that is known to differ."""
         count, data, where = self.seen.count, self.data, ""
         known = dict(enumerate(self.first)) | dict(enumerate(self.latest, count - len(self.latest)))
         wrong = [at for at in sorted(known) if at < len(data) and self.short[at] != known[at]]
@@ -270,19 +268,20 @@ def _require_later(data: Samples, seen: History) -> None:
         )
 
 
-def _after(data: Samples, count: int) -> Samples:
+def without_first(data: Samples, count: int) -> Samples:
+    """Drop the first `count` samples, with a note that they were already charted."""
     rows = f"{count:,} {'row' if data.owners is None else 'sample'}{'s' * (count > 1)}"
     note = f"skipped {rows} that the state had already seen"
-    return data.part(slice(count, None)).remarked([note])
+    return data.part(slice(count, None)).with_remarks([note])
 
 
-def unseen(data: Samples, seen: History | None) -> Samples:
-    """The samples that are new, of which there may be none. A changed past is refused."""
+def new_samples(data: Samples, seen: History | None) -> Samples:
+    """Return the samples that are new, of which there may be none. A changed past is refused."""
     if seen is None or not data.present.any():
         return data
     both = _Comparison(data, seen)
     # A bare array has no identity: the same numbers again may be meant as more data.
-    is_bare = data.name is None and data.labels is None and data.times is None
+    is_anonymous = data.name is None and data.labels is None and data.times is None
     resembles, may_repeat = both.starts_alike(len(both.data)), False
     for end in both.ends():
         agrees = both.agreement(end)
@@ -293,41 +292,16 @@ def unseen(data: Samples, seen: History | None) -> Samples:
         # Numbers may start again at 1 in each file, and a few counts may then agree by chance.
         has_grown = 2 < end == seen.count < len(both.data)
         by_labels = both.labelled and (not both.same_start or end >= 10 or has_grown)
-        if not is_bare and (convincing or by_labels):
-            return _after(data, int(both.positions[end - 1]) + 1)
-        may_repeat |= end == seen.count and (convincing or (not is_bare and end > 2))
-    if resembles and not is_bare:
+        if not is_anonymous and (convincing or by_labels):
+            return without_first(data, int(both.positions[end - 1]) + 1)
+        may_repeat |= end == seen.count and (convincing or (not is_anonymous and end > 2))
+    if resembles and not is_anonymous:
         raise both.changed()
     _require_later(both.data, seen)
     if may_repeat:
-        doubt = (
+        warning = (
             f"the first {seen.count:,} samples equal those that the state has seen, but are taken "
             "as new; with dates or labels, seen samples are skipped"
         )
-        return data.remarked(warnings=[doubt])
+        return data.with_remarks(warnings=[warning])
     return data
-
-
-def resumed(state: State, data: Samples) -> tuple[State, Samples]:
-    """The state from which to go on, and the samples that are new to it."""
-    if state.seen is None:
-        return state, _after_old_state(state, data)
-    new = unseen(data, state.seen)
-    if len(new) < len(data) and state.seen.last < state.samples:
-        # Rows that were still empty at the foot of the file come again, under the same numbers.
-        state = dataclasses.replace(state, samples=state.seen.last)
-    return state, new
-
-
-def _after_old_state(state: State, data: Samples) -> Samples:
-    """A state of version 0.1.0 knows only the labels of the samples at which its sums began."""
-    if not 1 < state.samples <= len(data) or data.times is None or data.labels is None:
-        return data
-    marks = [
-        0 < number <= len(data) and label_text(label_at(data.labels, number - 1)) == label
-        for number, label in state.labels
-    ]
-    if marks:
-        return _after(data, state.samples) if all(marks) else data
-    note = "the state keeps no record of the rows that it has seen, so all these are taken as new"
-    return data.remarked([note])

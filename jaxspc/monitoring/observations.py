@@ -1,15 +1,16 @@
-"""Between the user's values and the observations that a chart takes."""
+"""The user's values are turned here into the observations that a chart takes."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxspc.core import Model
 from jaxspc.io.samples import Samples
 from jaxspc.monitoring.cache import cached
-from jaxspc.processes import Normal, Process, SampleVariance
+from jaxspc.processes import Normal, Process
 
 # In standard deviations. Beyond this a sum could overflow.
 FARTHEST = 1e290
@@ -23,15 +24,20 @@ class Observations(NamedTuple):
     """
 
     x: np.ndarray
-    origin: Any
-    unit: Any
+    origin: float | np.ndarray
+    unit: float | np.ndarray
     values: np.ndarray
     sizes: np.ndarray | None = None
 
 
+def field_value(model: Model, name: str) -> float:
+    """Return a field of a concrete chart or process, or of the part of it that has the field."""
+    return float(getattr(model.owner_of(name), name))
+
+
 @cached
 def location_and_scale(process: Process) -> tuple[float, float] | None:
-    """None for a user's process that can only be sampled."""
+    """Return a process's mean and standard deviation, or None if it can only be sampled."""
     try:
         mean, sd = process.moments()
     except ValueError:
@@ -40,7 +46,7 @@ def location_and_scale(process: Process) -> tuple[float, float] | None:
 
 
 def _deviations(values: np.ndarray, target: float) -> np.ndarray:
-    """`values - target`, for decimals of up to 15 digits as exact as if they were typed so.
+    """Return `values - target`, for decimals of up to 15 digits as exact as if typed so.
 
     Far from 0 a decimal is stored with an error that could push a tie over the limit.
     """
@@ -73,7 +79,7 @@ def _require_single_values(samples: Samples, process: Process) -> None:
 def standardised(
     samples: Samples, target: float, sigma: float, process: Process | None
 ) -> Observations:
-    """Each sample's distance from the target, in standard deviations of its own mean."""
+    """Return each sample's distance from the target, in standard deviations of its own mean."""
     deviations = _deviations(samples.values, target)
     if (far := np.abs(deviations) > FARTHEST * sigma).any():
         index = int(np.argmax(far))
@@ -91,12 +97,12 @@ def standardised(
 
 
 def raw(samples: Samples, process: Process) -> Observations:
-    """The values as they are; for a chart of variances, the variance of each subgroup."""
-    if samples.owners is None or not isinstance(process, SampleVariance):
+    """Return the values as they are, or for a chart of variances the variance of each subgroup."""
+    if samples.owners is None or not process.is_sample_variance:
         _require_single_values(samples, process)
         _require_possible(samples, samples.values, process)
         return Observations(samples.values, 0.0, 1.0, samples.values)
-    size, slots = float(process.df) + 1, np.bincount(samples.owners)
+    size, slots = field_value(process, "df") + 1, np.bincount(samples.owners)
     if (wrong := slots != size).any():
         sample = int(np.argmax(wrong))
         raise ValueError(
@@ -113,7 +119,7 @@ def require_standardisable(process: Process | None, estimated: bool) -> None:
     if process is None or process == Normal():
         return
     location = (location_and_scale(process) or (0.0,))[0]
-    if not process.standardised or location != 0 or isinstance(process, Normal):
+    if not process.standardised or location != 0 or process.is_gaussian:
         raise ValueError(
             f"data from {process!r} are charted as they are: leave out the target, sigma and "
             "baseline, and put the in-control level in the process"

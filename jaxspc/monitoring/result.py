@@ -1,110 +1,168 @@
-"""What `monitor` returns for one stream."""
+"""The result for one stream holds what was computed. `report` puts it into words and pictures."""
 
 from __future__ import annotations
 
 import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxspc.io.samples import label_at, label_text
-from jaxspc.monitoring import doubts
+from jaxspc.charts import Chart
+from jaxspc.exact import ats
+from jaxspc.io.samples import Index, Label, Labels, Samples, label_at, label_text
+from jaxspc.monitoring.baseline import Baseline
+from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.contributions import VectorSignal, leading
-from jaxspc.monitoring.history import remembered
-from jaxspc.monitoring.models import Standard, model_of
-from jaxspc.monitoring.outputs import Outputs
-from jaxspc.monitoring.performance import Promise, exact_ats, guaranteed_chart, promise
-from jaxspc.monitoring.signals import (
-    Signal,
-    find_signals,
-    with_spread,
+from jaxspc.monitoring.covariance import VectorBaseline
+from jaxspc.monitoring.guarantee import (
+    SUGGESTED_PROBABILITY,
+    GuaranteedLimit,
+    guaranteed_chart,
+    is_worth_suggesting,
 )
-from jaxspc.report import text as verdict
+from jaxspc.monitoring.history import History, extended_history
+from jaxspc.monitoring.models.base import Bounds, DataModel, Description
+from jaxspc.monitoring.observations import field_value
+from jaxspc.monitoring.scan import Scanned
+from jaxspc.monitoring.signals import Kind, Limit, Series, Signal, SignalColumns
+from jaxspc.monitoring.spread import Spread
+from jaxspc.monitoring.state import State
+from jaxspc.processes import Process
 
-if TYPE_CHECKING:
-    from jaxspc.charts import Chart
-    from jaxspc.io.samples import Samples
-    from jaxspc.monitoring.jobs import Job, Plan
-    from jaxspc.monitoring.observations import Observations
-    from jaxspc.monitoring.scan import Scanned
-    from jaxspc.monitoring.state import State
 
+class Performance(NamedTuple):
+    """The chart's in-control ARL and ATS, and a guaranteed limit to suggest, as far as known.
 
-class Monitoring(Outputs):
-    """A chart run over one stream of data. Everything is in the user's units.
-
-    Attributes:
-        chart, process, target, sigma, baseline: what the run used.
-        values: each sample's value or mean, NaN where it is missing; `sizes` has its size.
-        labels: the user's label of each sample, or None.
-        statistics: each of the chart's statistics by name, at every sample.
-        limits: the `(lower, upper)` limits of each statistic, None where there is none.
-        spread: for normal data, the R, S or moving-range chart, and whether it has `changed`.
-        covariance, contributions: for vectors, the covariance of one row, and by name each
-            variable's share of the statistic, which is negative where the variable is low.
-        false_alarm_chances: with dynamic limits, each sample's, given no signal before.
-        phases: the result for each phase; without phases, just this one.
-        missing: the numbers of the samples in which a missing value was skipped.
-        intervals, times: for a `Vsi` chart, the wait after each sample and the time of each.
-        warnings, notes: reasons to doubt the result, and what was decided on the way.
+    `obstacle` says why the first of these that is lacking could not be computed.
     """
 
-    def __init__(self, job: Job, observations: Observations, scanned: Scanned) -> None:
-        start, data = job.start, job.data
-        self._settle(start, data, not job.fresh)
-        self._scanned, self.offset = scanned, start.samples
-        self.values, self.false_alarm_chances = observations.values, scanned.chances
-        self.series = self.model.series(start, observations, scanned)
-        self.contributions = self.model.contributions(start, observations, scanned)
-        for one, trace in zip(self.series, scanned.traces, strict=True):
-            if (broken := np.isnan(trace.value) & ~np.isnan(self.values)).any():
-                raise ValueError(
-                    f"the chart's {one.name!r} is not a number after sample "
-                    f"{self.offset + np.argmax(broken) + 1}: its recursion fails on that value"
-                )
-        self.found = find_signals(
-            scanned.traces, self.series, observations.origin, self.sigma or 1.0
-        )
-        self.intervals, self.times, self._clock = scanned.intervals, None, None
-        if (sampling := self.chart.sampling()) is not None:
-            first = float(sampling.first) if start.clock is None else start.clock
-            clock = np.cumsum(np.concatenate([[first], self.intervals]))
-            self.times, self._clock = clock[:-1], float(clock[-1])
-        self.spread = self.model.spread(start, data) if len(data) else None
-        self.notes, self.warnings = list(job.notes), list(job.warnings)
-        if len(data):
-            doubts.examine(self, observations)
-        if self.spread is not None and start.count_spread:
-            self.series, self.found = with_spread(self.series, self.found, self.spread, self.offset)
+    arl0: float | None = None
+    ats0: float | None = None
+    offer: GuaranteedLimit | None = None
+    obstacle: str | None = None
 
-    def _settle(self, start: State, data: Samples, continued: bool) -> None:
-        self.start, self.data, self.model, self.continued = start, data, model_of(start), continued
-        self.chart, self.process, self.baseline = start.chart, start.process, start.baseline
-        self.target, self.sigma, self.restart = (
-            self.model.target(start),
-            self.model.sigma(start),
-            start.restart,
-        )
-        self.covariance = np.array(start.sigma) if start.components else None
-        self.estimated, self.guaranteed, self.phase = start.estimated, start.guaranteed, start.phase
-        self.name = self.model.quantity(start, data.name)
-        self.label_name, self.labels = data.label_name, data.labels
-        self.sizes, self.subgroups = self.model.grouping(data)
-        self._earlier: State | None = None
 
-    def cover(self, plan: Plan) -> None:
-        """Make this the result of a whole stream, with what is known about its data."""
-        self._earlier = plan.earlier
-        self.notes += plan.data.notes
-        self.warnings[:0] = [*plan.data.warnings, *doubts.missing_values(self)]
+@cached
+def _exact_ats(chart: Chart, process: Process | None) -> float:
+    return float(ats(chart, 0.0 if process is None else process))
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class StreamResult:
+    """A chart's run over one stream, or over one phase of it, in the user's units.
+
+    For a stream of several phases, values, limits and signals cover them all, while the target,
+    sigma and state are those of the last.
+    """
+
+    model: DataModel
+    # The state before the first sample of the last phase.
+    start: State
+    data: Samples
+    description: Description
+    # Whether `start` was saved by an earlier run.
+    continued: bool
+    # The number of samples before these.
+    offset: int
+    values: np.ndarray
+    series: list[Series]
+    found: SignalColumns
+    spread: Spread | None
+    contributions: dict[str, np.ndarray] | None
+    false_alarm_chances: np.ndarray | None
+    intervals: np.ndarray | None
+    times: np.ndarray | None
+    notes: list[str]
+    warnings: list[str]
+    # The last phase's run in the chart's units, and the time of the next sample of a `Vsi` chart.
+    scanned: Scanned
+    next_time: float | None
+    # The result for each phase, if there are several.
+    parts: list[StreamResult] = dataclasses.field(default_factory=list)
+    # The samples that earlier runs have charted.
+    history: History | None = None
 
     def __len__(self) -> int:
         return len(self.values)
 
+    # What the run used.
+
     @property
-    def phases(self) -> list[Monitoring]:
-        return [self]
+    def chart(self) -> Chart:
+        return self.start.chart
+
+    @property
+    def process(self) -> Process | None:
+        return self.start.process
+
+    @property
+    def baseline(self) -> Baseline | VectorBaseline | None:
+        return self.start.baseline
+
+    @property
+    def estimated(self) -> str | None:
+        return self.start.estimated
+
+    @property
+    def guaranteed(self) -> tuple[float, float] | None:
+        return self.start.guaranteed
+
+    @property
+    def restart(self) -> bool:
+        return self.start.restart
+
+    @property
+    def phase(self) -> str | None:
+        return self.start.phase
+
+    @property
+    def target(self) -> float | np.ndarray | None:
+        return self.description.target
+
+    @property
+    def sigma(self) -> float | None:
+        return self.description.sigma
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        return np.array(self.start.sigma) if self.start.components else None
+
+    @property
+    def centre(self) -> float | None:
+        """The in-control level of `values`."""
+        return self.description.centre
+
+    @property
+    def bounds(self) -> Bounds:
+        """The least and greatest of `values` that can occur."""
+        return self.description.bounds
+
+    # The samples.
+
+    @property
+    def name(self) -> str | None:
+        return self.description.quantity
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.description.sizes
+
+    @property
+    def subgroups(self) -> bool:
+        return self.description.has_subgroups
+
+    @property
+    def labels(self) -> Labels | None:
+        return self.data.labels
+
+    @property
+    def label_name(self) -> str | None:
+        return self.data.label_name
+
+    @property
+    def phases(self) -> list[StreamResult]:
+        return self.parts or [self]
 
     @property
     def samples(self) -> np.ndarray:
@@ -120,24 +178,6 @@ class Monitoring(Outputs):
             else []
         )
 
-    @cached_property
-    def statistics(self) -> dict[str, np.ndarray]:
-        return {one.name: one.values for one in self.series}
-
-    @cached_property
-    def limits(self) -> dict[str, tuple[Any, Any]]:
-        return {one.name: (one.lower, one.upper) for one in self.series}
-
-    @property
-    def centre(self) -> float | None:
-        """The in-control level of `values`."""
-        return self.model.centre(self.start)
-
-    @cached_property
-    def bounds(self) -> tuple[Any, Any]:
-        """The least and greatest of `values` that can occur; None where there is no end."""
-        return self.model.bounds(self.start, self.data)
-
     @property
     def baseline_samples(self) -> int:
         """How many of these samples were also the baseline."""
@@ -150,16 +190,39 @@ class Monitoring(Outputs):
         windows = [part.start.window for part in self.phases if not part.continued]
         return [sample for window in windows if window for sample in window.excluded]
 
-    def label(self, sample: int) -> Any:
-        """The user's label of a sample, or None."""
+    def label(self, sample: int) -> Label | None:
+        """Return the user's label of a sample, or None."""
         if sample <= self.offset:
             return dict(self.phases[0].start.labels).get(sample)
         return None if self.labels is None else label_at(self.labels, sample - self.offset - 1)
 
-    def some_signals(self, which: Any) -> list[Any]:
-        """The signals at these positions, without building the others."""
+    # Statistics and signals.
+
+    @cached_property
+    def statistics(self) -> dict[str, np.ndarray]:
+        return {one.name: one.values for one in self.series}
+
+    @cached_property
+    def limits(self) -> dict[str, tuple[Limit, Limit]]:
+        return {one.name: (one.lower, one.upper) for one in self.series}
+
+    def reachable_limits(self, series: Series) -> tuple[Limit, Limit]:
+        """Return a statistic's limits, with None, or NaN at some samples, for one out of reach."""
+        if series.kind is not Kind.LEVEL:
+            return series.lower, series.upper
+
+        def reachable(limit: Limit, bound: float | None, sign: int) -> Limit:
+            if limit is None or bound is None or not np.any(idle := sign * (limit - bound) >= 0):
+                return limit
+            return None if np.all(idle) else np.where(idle, np.nan, limit)
+
+        low, high = self.bounds
+        return reachable(series.lower, low, -1), reachable(series.upper, high, 1)
+
+    def some_signals(self, which: Index) -> list[Signal | VectorSignal]:
+        """Return the signals at these positions, without building the others."""
         rows = zip(*(column[which].tolist() for column in self.found), strict=True)
-        signals: list[Any] = [
+        signals: list[Signal | VectorSignal] = [
             Signal(
                 self.offset + index + 1,
                 self.label(self.offset + index + 1),
@@ -179,7 +242,7 @@ class Monitoring(Outputs):
         return [VectorSignal._make(one + own) for one, own in zip(signals, shares, strict=True)]
 
     @cached_property
-    def signals(self) -> list[Signal]:
+    def signals(self) -> list[Signal | VectorSignal]:
         return self.some_signals(slice(None))
 
     @property
@@ -197,31 +260,31 @@ class Monitoring(Outputs):
         """How long a `Vsi` chart waits before the next sample."""
         return None if self.intervals is None or not len(self) else float(self.intervals[-1])
 
-    def _reached(self) -> dict[str, Any]:
-        """The fields of the state that these samples have moved on."""
-        starts = {int(trace.start[-1]) for trace in self._scanned.traces if trace.start is not None}
-        labels = [(start, self.label(start)) for start in sorted(starts - {0})]
-        present = self.values[~np.isnan(self.values)]
-        return {
-            "samples": self.offset + len(self),
-            "clock": self._clock,
-            "memory": self._scanned.memory,
-            "squares": self.spread.squares.remembered() if self.spread else "",
-            "previous": float(present[-1]) if present.size else self.start.previous,
-            "labels": tuple(
+    @cached_property
+    def state(self) -> State:
+        """The state after the last sample. Pass it to `monitor` with new ones, or to `save`."""
+        if not len(self):
+            return self.start
+        last = self.phases[-1]
+        starts = {int(trace.start[-1]) for trace in last.scanned.traces if trace.start is not None}
+        labels = [(start, last.label(start)) for start in sorted(starts - {0})]
+        present = last.values[~np.isnan(last.values)]
+        return dataclasses.replace(
+            self.start,
+            seen=extended_history(self.history, self.data, self.offset),
+            samples=self.offset + len(self),
+            clock=last.next_time,
+            memory=last.scanned.memory,
+            squares=last.spread.squares.as_text() if last.spread else "",
+            previous=float(present[-1]) if present.size else self.start.previous,
+            labels=tuple(
                 (start, label if isinstance(label, int | float) else label_text(label))
                 for start, label in labels
                 if label is not None
             ),
-        }
+        )
 
-    @cached_property
-    def state(self) -> State:
-        """Pass it to `monitor` with the next samples, or to `save`."""
-        if not len(self):
-            return self.start
-        seen = remembered(self._earlier.seen if self._earlier else None, self.data, self.offset)
-        return dataclasses.replace(self.start, seen=seen, **self.phases[-1]._reached())
+    # The chart's performance in control.
 
     @cached_property
     def arl0(self) -> float:
@@ -231,25 +294,38 @@ class Monitoring(Outputs):
     @cached_property
     def ats0(self) -> float:
         """The in-control average time to signal, were the target and sigma exact."""
-        if self.start.denominators and self.start.denominators.dispersion is None:
+        if obstacle := self.description.ats_obstacle:
             if self.chart.sampling():
-                raise ValueError("there is no exact ATS for counts with sizes")
+                raise ValueError(obstacle)
             return self.arl0
-        charted = self.model.charted(Standard.of(self.start))
-        return self.start.dynamic or exact_ats(self.chart, charted)
+        process = None if self.model.charts_residuals else self.process
+        return self.start.dynamic or _exact_ats(self.chart, process)
 
     def guaranteed_chart(self, probability: float = 0.9, arl0: float | None = None) -> Chart:
-        """The chart with a limit that allows for the baseline's error.
+        """Return the chart with a limit that allows for the baseline's error.
 
         Its in-control ARL is at least `arl0`, by default this chart's, with that probability.
         """
         if arl0 is None:
             arl0 = self.guaranteed[0] if self.guaranteed else self.arl0
-        return guaranteed_chart(self.start, arl0, probability)
+        return guaranteed_chart(self.model, self.start, arl0, probability)
 
-    @cached_property
-    def promise(self) -> Promise:
-        return promise(self)
+    def performance(self, suggest: bool = False) -> Performance:
+        """Return what can be computed of the in-control run length, and raise nothing.
 
-    def __repr__(self) -> str:
-        return f"<Monitoring with {self.chart!r}: {verdict.headline(self)}>"
+        A chart with no exact ARL can still monitor. With `suggest`, a guaranteed limit is found
+        too, which takes by far the longest.
+        """
+        known = Performance()
+        try:
+            known = Performance(self.arl0)
+            if self.chart.sampling():
+                known = known._replace(ats0=self.ats0)
+            if not suggest or self.continued or not is_worth_suggesting(self.model, self.start):
+                return known
+            chart = self.guaranteed_chart(SUGGESTED_PROBABILITY)
+        except ValueError as error:
+            return known._replace(obstacle=str(error))
+        field = chart.limit_field()
+        offer = GuaranteedLimit(field, field_value(chart, field), self.arl0, SUGGESTED_PROBABILITY)
+        return known._replace(offer=offer)

@@ -1,46 +1,53 @@
-"""Runs a chart's own recursion over streams of observations, in blocks of a few fixed shapes."""
+"""A chart's own recursion is run over streams of observations, in blocks of a few fixed shapes."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxspc.charts import Chart
+from jaxspc.charts.dynamics import Dynamics
 from jaxspc.charts.radial import Radial
-from jaxspc.core import Value
+from jaxspc.core import Bool, PyTree, Real
 from jaxspc.monitoring.cache import cached
 from jaxspc.runtime.programs import program
 
 SHORT_BLOCK, LONG_BLOCK = 128, 8192
 # From this many streams on, they run side by side.
 MANY, LANES = 16, 64
+# A chart's state, after the number of observations since the chart started or restarted.
+Position = tuple[Array, PyTree]
+T = TypeVar("T")
 
 
 class Run(NamedTuple):
     """The samples since a sum was last zero: the first one's number, and two totals over them."""
 
-    start: Value
-    total: Value
-    weight: Value
+    start: Array
+    total: Array
+    weight: Array
 
 
 class Memory(NamedTuple):
     """All that the next sample needs. `age` counts observations since the chart (re)started."""
 
-    age: Value
-    state: Any
+    age: Array
+    state: PyTree
     runs: tuple[Run | None, ...]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TrackName:
+    """The static part of a track: its name, its sign and its kind."""
+
     name: str
     sign: int
     kind: str
@@ -50,30 +57,35 @@ class Trace(NamedTuple):
     """One track at every sample. `up` and `down` say where it signals."""
 
     about: TrackName
-    value: Value
-    lower: Value
-    upper: Value
-    up: Value
-    down: Value
-    start: Value
-    mean: Value
+    value: np.ndarray
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    up: np.ndarray
+    down: np.ndarray
+    # For a sum, the sample at which it last left 0, and the mean observation since then.
+    start: np.ndarray | None
+    mean: np.ndarray | None
 
 
 class Scanned(NamedTuple):
+    """A chart's run over one stream. `memory` holds the numbers that a state keeps to continue
+    it.
+    """
+
     traces: tuple[Trace, ...]
-    intervals: Value
+    intervals: np.ndarray | None
     memory: tuple[float, ...]
     # Each coordinate of the vector whose length is charted, if there is one.
-    vector: tuple[Value, ...] = ()
+    vector: tuple[np.ndarray, ...] = ()
     # With dynamic limits, each sample's chance of a false alarm, given none before.
-    chances: Value = None
+    chances: np.ndarray | None = None
 
 
-def _select(condition: Value, chosen: Any, other: Any) -> Any:
+def _select(condition: Bool, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b).astype(b.dtype), chosen, other)
 
 
-def _blank_memory(chart: Chart, x: Value) -> Memory:
+def _blank_memory(chart: Chart, x: Array) -> Memory:
     dynamics, zero = chart.recursion(), jnp.zeros(())
     initial = dynamics.initial()
     stepped = dynamics.step(initial, x, jnp.ones((), int))
@@ -88,18 +100,20 @@ def _blank_memory(chart: Chart, x: Value) -> Memory:
 
 
 @cached
-def _memory_layout(chart: Chart, shape: tuple[int, ...]) -> tuple[list[Any], Any]:
+def _memory_layout(
+    chart: Chart, shape: tuple[int, ...]
+) -> tuple[list[jax.ShapeDtypeStruct], PyTreeDef]:
     return jax.tree.flatten(jax.eval_shape(_blank_memory, chart, np.zeros(shape)))
 
 
-def _as_written(field: Value) -> np.ndarray:
-    """In float64. A float32 becomes the shortest decimal that it stands for, to keep its ties."""
+def _as_written(field: Real) -> np.ndarray:
+    """Convert to float64. A float32 becomes its shortest decimal, so that its ties are kept."""
     field = np.asarray(field)
     return (field.astype(str) if field.dtype == np.float32 else field).astype(float)
 
 
-def _is_cusum(chart: Chart, index: int, scale: Value, shape: tuple[int, ...]) -> Value:
-    """Whether a track is a sum, or like one falls to exactly 0 on a very low observation."""
+def _is_cusum(chart: Chart, index: int, scale: Real, shape: tuple[int, ...]) -> Bool:
+    """Tell whether a track is a sum, or like one falls to exactly 0 on a very low observation."""
     dynamics = chart.recursion()
     track = dynamics.tracks(dynamics.initial(), 1)[index]
     if track.kind == "sum":
@@ -108,31 +122,40 @@ def _is_cusum(chart: Chart, index: int, scale: Value, shape: tuple[int, ...]) ->
     return dynamics.tracks(fallen, 1)[index].value == 0
 
 
-def _extend(run: Run, sample: tuple[Value, Run]) -> tuple[Run, Run]:
+def _extend(run: Run, sample: tuple[Array, Run]) -> tuple[Run, Run]:
     begins, own = sample
     longer = Run(run.start, run.total + own.total, run.weight + own.weight)
     run = _select(begins, own, longer)
     return run, run
 
 
+def advance(
+    dynamics: Dynamics, restart: Bool, position: Position, x: Array
+) -> tuple[Position, Array]:
+    """Take one observation, and say whether it signals. A missing one changes nothing."""
+    age = position[0] + 1
+    state = dynamics.step(_select(age == 1, dynamics.initial(), position[1]), x, age)
+    signal = jnp.zeros((), bool)
+    for track in dynamics.tracks(state, age):
+        up, down = track.signals()
+        signal = signal | up | down
+    is_present = jnp.all(x == x)
+    moved: Position = jnp.where(restart & signal, 0, age), state
+    return _select(is_present, moved, position), signal & is_present
+
+
 def _block(
-    chart: Chart, restart: Value, scale: Value, memory: Memory, first: Value, x: Value, root: Value
-) -> tuple[Memory, tuple[tuple[Trace, ...], Value, tuple]]:
-    """One stream's next samples, numbered from `first`; `root` is the root of each one's size.
+    chart: Chart, restart: Bool, scale: Real, memory: Memory, first: Array, x: Array, root: Array
+) -> tuple[Memory, PyTree]:
+    """Run one stream's next samples, numbered from `first`. `root` is the root of their sizes.
 
     The work is split into several small loops: XLA compiles those whole, and steps through a
     larger one ten times as slowly.
     """
     dynamics, present = chart.recursion(), (x == x).reshape(len(x), -1).all(axis=1)
 
-    def step(carry: tuple[Value, Any], x: Value) -> tuple[Any, Any]:
-        age = carry[0] + 1
-        state = dynamics.step(_select(age == 1, dynamics.initial(), carry[1]), x, age)
-        signal = False
-        for track in dynamics.tracks(state, age):
-            up, down = track.signals()
-            signal = signal | up | down
-        carry = _select(jnp.all(x == x), (jnp.where(restart & signal, 0, age), state), carry)
+    def step(carry: Position, x: Array) -> tuple[Position, Position]:
+        carry, _ = advance(dynamics, restart, carry, x)
         return carry, carry
 
     opening = memory.age, memory.state
@@ -143,7 +166,7 @@ def _block(
     # A chart takes its lanes last, after any axes of the state's own.
     states, earlier = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (states, earlier))
     # The mean since a change is estimated only where an observation is, or leads with, one number.
-    level = x if x.ndim == 1 else x[:, 0] if hasattr(chart, "leads_with_level") else jnp.nan
+    level = x if x.ndim == 1 else x[:, 0] if chart.leads_with_level else jnp.nan
     own = Run(first + jnp.arange(len(x)), jnp.where(present, level, 0), jnp.where(present, root, 0))
     tracks, lasts = dynamics.tracks(states, earlier_ages + 1), dynamics.tracks(earlier, 1)
     traces, runs = [], []
@@ -157,24 +180,25 @@ def _block(
         up, down = (side & present for side in track.signals())
         about = TrackName(track.name, track.sign, track.kind)
         value = jnp.where(present, track.value, jnp.nan)
-        traces.append(Trace(about, value, track.lower, track.upper, up, down, start, mean))
+        # These become NumPy arrays once they are fetched.
+        traces.append(Trace._make((about, value, track.lower, track.upper, up, down, start, mean)))
         runs.append(run)
     intervals = None
     if (sampling := chart.sampling()) is not None:
-        calm = dynamics.inside_warning(states, sampling.warning)
-        intervals = jnp.where(calm, sampling.long, sampling.short)
+        is_inside = dynamics.inside_warning(states, sampling.warning)
+        intervals = jnp.where(is_inside, sampling.long, sampling.short)
         intervals = jnp.where(ages == 0, sampling.first, intervals)
     vector = tuple(states) if isinstance(dynamics, Radial) else ()
     return Memory(age, state, tuple(runs)), (tuple(traces), intervals, vector)
 
 
 @program()
-def _one_stream(chart: Chart, restart: Value, scale: Value, own: Any) -> Any:
+def _one_stream(chart: Chart, restart: Bool, scale: Real, own: tuple) -> tuple[Memory, PyTree]:
     return _block(chart, restart, scale, *own)
 
 
 @program()
-def _many_streams(chart: Chart, restart: Value, scale: Value, own: Any) -> Any:
+def _many_streams(chart: Chart, restart: Bool, scale: Real, own: tuple) -> tuple[Memory, PyTree]:
     return jax.vmap(lambda lane: _block(chart, restart, scale, *lane))(own)
 
 

@@ -1,147 +1,103 @@
-"""What the caller asks of one stream, and which of its samples form the baseline."""
+"""The settings of a run are the arguments of `monitor` that do not concern reading the data."""
 
 from __future__ import annotations
 
-import dataclasses
-import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from jaxspc.core import Domain
-from jaxspc.core.storage import Record
-from jaxspc.io.samples import Samples
-from jaxspc.monitoring.baseline import COUNT, Baseline, single
-from jaxspc.monitoring.covariance import VectorBaseline
-
-ALL = "all"
-MAX_EXCLUDED = 1_000_000
-SPAN = re.compile(r"\s*(\d+)\s*(?:-|:|\.\.|to)\s*(\d+)\s*")
+from jaxspc.charts import Chart
+from jaxspc.charts.base import require_chart
+from jaxspc.charts.randomised import NO_VERDICT, is_randomised
+from jaxspc.core import Domain, batch_shape, is_traced, one_of, require_complete
+from jaxspc.monitoring.baseline import Baseline, single
+from jaxspc.monitoring.covariance import Matrix, Vector, VectorBaseline
+from jaxspc.monitoring.state import State
+from jaxspc.monitoring.window import Excluded, Span
+from jaxspc.processes import ObservationKind, Process
 
 
-class Request(NamedTuple):
-    """The arguments of `monitor`. `process` is a process, or the name of one to be estimated."""
+class Settings(NamedTuple):
+    """What the caller asks of one stream. The fields are described in `monitor`.
 
-    chart: Any = None
-    process: Any = None
-    target: Any = None
-    sigma: Any = None
-    baseline: Any = None
-    estimator: Any = None
-    exclude: Any = None
-    state: Any = None
-    arl0: Any = None
-    change_to: Any = None
+    `process` is a process, or the name of one to be estimated. For vectors, `sigma` is their
+    covariance.
+    """
+
+    chart: Chart | None = None
+    process: Process | str | None = None
+    target: float | Vector | None = None
+    sigma: float | Matrix | None = None
+    baseline: Span | Baseline | VectorBaseline | None = None
+    estimator: str | None = None
+    exclude: Excluded | None = None
+    state: State | None = None
+    arl0: float | None = None
+    change_to: float | None = None
     units: str = "sigma"
-    guarantee: Any = None
-    restart: Any = None
-    count_spread: Any = None
-    # The names of the columns, where a sample is a vector. `sigma` is then their covariance.
-    components: tuple[str, ...] = ()
-    dynamic: Any = None
-    # The roles of the data's further columns.
-    sides: tuple[str, ...] = ()
-
-
-@dataclasses.dataclass(frozen=True)
-class Window(Record):
-    """The samples `first` to `last`, less those `excluded`, served as the baseline `asked` for."""
-
-    asked: str
-    first: int
-    last: int
-    excluded: tuple[int, ...] = ()
-
-    def __post_init__(self) -> None:
-        numbers = (self.first, self.last, *self.excluded)
-        if not isinstance(self.asked, str) or any(type(n) is not int or n < 1 for n in numbers):
-            raise ValueError(f"this baseline's samples are damaged: {self!r}")
+    guarantee: float | None = None
+    restart: bool | None = None
+    count_spread: bool | None = None
+    dynamic: bool | None = None
 
     @property
-    def samples(self) -> int:
-        return self.last - self.first + 1 - len(self.excluded)
+    def given_process(self) -> Process | None:
+        """The process, unless it is only named."""
+        return None if isinstance(self.process, str) else self.process
 
-    def mask(self, offset: int, count: int) -> np.ndarray:
-        """Which of the `count` samples after `offset` are in it."""
-        inside = np.zeros(count, bool)
-        inside[max(self.first - 1 - offset, 0) : max(self.last - offset, 0)] = True
-        inside[[n - 1 - offset for n in self.excluded if 0 < n - offset <= count]] = False
-        return inside
+    @property
+    def gives_level(self) -> bool:
+        """Whether a target, a sigma or a baseline is given."""
+        return not (self.target is None and self.sigma is None and self.baseline is None)
 
+    @property
+    def gives_normal_estimates(self) -> bool:
+        """Whether a target, a sigma or its estimator is given, which most models refuse."""
+        return not (self.target is None and self.sigma is None and self.estimator is None)
 
-def is_span(baseline: Any) -> bool:
-    return not isinstance(baseline, Baseline | VectorBaseline | None)
-
-
-def span_text(baseline: Any) -> str:
-    """The one spelling, "21-40" or "all", of whatever names a baseline's samples."""
-    if isinstance(baseline, str):
-        if baseline == ALL:
-            return ALL
-        if not (found := SPAN.fullmatch(baseline)):
+    def checked(self, continues_dynamic: bool) -> Settings:
+        """Refuse settings that are invalid whatever the data, and make the numbers floats."""
+        if not isinstance(self.process, Process | str | None):
             raise ValueError(
-                f"baseline must be a number of samples, a span such as '21-40' or 'all'; "
-                f"got {baseline!r}"
+                f"process must be the in-control one, as in Poisson(4); got {self.process!r}"
             )
-        baseline = int(found[1]), int(found[2])
-    elif isinstance(baseline, range) and baseline.step == 1:
-        baseline = baseline.start, baseline.stop - 1
-    if np.shape(baseline) != (2,):
-        return f"1-{single(baseline, 'baseline', Domain(2, low_included=True, integer=True)):.0f}"
-    first, last = (int(single(end, "each end of a baseline", COUNT)) for end in baseline)
-    if last <= first:
-        raise ValueError(f"a baseline must end after it begins, got samples {first} to {last}")
-    return f"{first}-{last}"
-
-
-def sample_numbers(exclude: Any, offset: int, count: int) -> tuple[int, ...]:
-    """From numbers, text such as "8,15-17", or a truth value for each of `count` samples."""
-    if exclude is None:
-        return ()
-    if isinstance(exclude, str):
-        spans = []
-        for word in exclude.split(","):
-            if not (
-                found := SPAN.fullmatch(word if not word.strip().isdecimal() else f"{word}-{word}")
-            ):
-                raise ValueError(f"exclude takes sample numbers, as in 8,15-17; got {exclude!r}")
-            if int(found[2]) < int(found[1]):
-                raise ValueError(f"exclude: {word.strip()} ends before it begins")
-            spans.append(range(int(found[1]), int(found[2]) + 1))
-        if sum(span.stop - span.start for span in spans) > MAX_EXCLUDED:
-            raise ValueError(f"exclude takes at most {MAX_EXCLUDED:,} samples")
-        exclude = [number for span in spans for number in span]
-    listed = np.ravel(sorted(exclude) if isinstance(exclude, set | frozenset) else exclude)
-    if listed.dtype == bool:
-        if len(listed) != count:
-            raise ValueError(f"exclude must mark each of the {count} samples, got {len(listed)}")
-        listed = np.flatnonzero(listed) + offset + 1
-    if listed.dtype.kind not in "iuf":
-        raise ValueError(f"exclude takes sample numbers, counted from 1; got {exclude!r}")
-    if (wrong := ~((listed >= 1) & (listed <= offset + count) & (listed % 1 == 0))).any():
-        raise ValueError(
-            f"exclude must name samples from 1 to {offset + count}, got {listed[wrong][0]}"
+        chart, process = self.chart, self.given_process
+        if chart is not None:
+            require_chart(chart)
+            if is_randomised(chart):
+                raise ValueError(NO_VERDICT)
+        if is_traced((chart, process)):
+            raise ValueError("monitor needs a concrete chart: call it outside jit, vmap and grad")
+        if shape := batch_shape((chart, process)):
+            raise ValueError(
+                f"monitor takes one chart and one process, got a batch of shape {shape}"
+            )
+        if process is not None:
+            require_complete(process)
+        if chart is not None and not (continues_dynamic or self._completes(chart)):
+            require_complete(chart)
+        one_of(self.units, "units", ("sigma", "data"))
+        one_of(self.count_spread, "count_spread", (None, False, True))
+        one_of(self.dynamic, "dynamic", (None, False, True))
+        if self.dynamic and self.guarantee is not None:
+            raise ValueError(
+                "guarantee widens a fixed limit, so it does not go with dynamic limits"
+            )
+        return self._replace(
+            arl0=_optional(self.arl0, "arl0", Domain(1)),
+            change_to=_optional(self.change_to, "change_to", Domain()),
+            guarantee=_optional(self.guarantee, "guarantee", Domain(0, 1)),
         )
-    return tuple(np.unique(listed).astype(int).tolist())
+
+    def _completes(self, chart: Chart) -> bool:
+        """Tell whether these settings say how to fill in what the chart lacks."""
+        return (
+            self.arl0 is not None
+            or self.change_to is not None
+            or isinstance(self.process, str)
+            or bool(self.dynamic)
+            or chart.observation_kind is ObservationKind.RISK_AND_OUTCOME
+            or chart.missing() == ["warning"]
+        )
 
 
-def window_of(asked: str, excluded: tuple[int, ...], offset: int, count: int, cut: bool) -> Window:
-    """The baseline among `count` samples after `offset`. `cut` lets it end with them."""
-    first, last = (1, count) if asked == ALL else map(int, asked.split("-"))
-    if last > count and not (cut and first < count):
-        got = last if first == 1 else asked
-        raise ValueError(f"baseline must be at most the {count} samples, got {got}")
-    first, last = offset + first, offset + min(last, count)
-    return Window(asked, first, last, tuple(n for n in excluded if first <= n <= last))
-
-
-def baseline_samples(data: Samples, window: Window, offset: int) -> Samples:
-    """The window's samples. An excluded one keeps its place, as if it were missing."""
-    first, count = window.first - 1 - offset, window.last - window.first + 1
-    part = data if count == len(data) else data.part(slice(first, first + count))
-    if window.excluded:
-        kept = window.mask(window.first - 1, count)[part.sample_of(np.arange(len(part.values)))]
-        part = dataclasses.replace(part, values=np.where(kept, part.values, np.nan))
-    if (taken := np.count_nonzero(part.sizes)) < 2:
-        raise ValueError(f"a baseline needs at least 2 samples with values, got {taken}")
-    return part
+def _optional(value: float | None, name: str, domain: Domain) -> float | None:
+    return None if value is None else single(value, name, domain)

@@ -1,15 +1,17 @@
-"""The R, S or moving-range chart that goes beside a chart of normal means."""
+"""An R, S or moving-range chart is run beside every chart of normal means."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxspc.design.estimated.sigma import mean_range, normal_cdf
 from jaxspc.io.samples import Samples
+from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.spread_change import Change, Squares, find_change
 from jaxspc.monitoring.state import State
 
@@ -28,9 +30,9 @@ class Spread(NamedTuple):
 
     statistic: str
     values: np.ndarray
-    centre: Any
-    lower: Any
-    upper: Any
+    centre: float | np.ndarray
+    lower: float | np.ndarray | None
+    upper: float | np.ndarray
     signals: np.ndarray
     change: Change | None
     squares: Squares
@@ -42,7 +44,7 @@ class Spread(NamedTuple):
 
 @cache
 def _range_moments(size: int) -> tuple[float, float]:
-    """The constants d2 and d3."""
+    """Return d2 and d3, the mean and standard deviation of the range of normal values."""
     step = 0.05
     below = normal_cdf(np.arange(-8, 8, step))
     low, high = below[:, None], below
@@ -53,35 +55,37 @@ def _range_moments(size: int) -> tuple[float, float]:
 
 
 def _deviation_moments(size: int) -> tuple[float, float]:
-    """The constant c4, and the standard deviation of S."""
+    """Return c4, the mean of S for normal values, and the standard deviation of S."""
     c4 = math.sqrt(2 / (size - 1)) * math.exp(math.lgamma(size / 2) - math.lgamma((size - 1) / 2))
     return c4, math.sqrt(1 - c4**2)
 
 
 def _baseline_degrees(start: State) -> float:
-    """The degrees of freedom of a standard deviation that is as precise as the run's sigma."""
-    if (baseline := start.baseline) is None or start.estimated == "target":
+    """Return the degrees of freedom of a standard deviation as precise as the run's sigma."""
+    if not isinstance(baseline := start.baseline, Baseline) or start.estimated == "target":
         return math.inf
     free = baseline.values - (1 if baseline.size == 1 else baseline.values / baseline.size)
     return max(free, 1) * {"moving-range": 0.62, "range": 0.88, "pooled": 1}[baseline.estimator]
 
 
 def _moving_ranges(x: np.ndarray, previous: float | None) -> np.ndarray:
-    """Each value's distance from the last one that was not missing."""
+    """Return each value's distance from the last one that was not missing."""
     present, ranges = ~np.isnan(x), np.full(len(x), np.nan)
     ranges[present] = np.abs(np.diff(x[present], prepend=np.nan if previous is None else previous))
     return ranges
 
 
 def watch_spread(start: State, data: Samples, sigma: float) -> Spread:
-    """The spread chart that suits the samples' sizes and the estimator of sigma."""
-    moments: Any = _range_moments
+    """Run the chart of the spread that suits the samples' sizes and the estimator of sigma."""
+    moments: Callable[[int], tuple[float, float]] = _range_moments
     if data.owners is None:
         statistic, (mean, deviation) = "moving range", moments(2)
         values = _moving_ranges(data.values, start.previous)
         squares, degrees = np.minimum(values / sigma, FARTHEST) ** 2 / 2, None
     else:
-        scaled = np.clip((data.values - start.target) / sigma, -FARTHEST, FARTHEST)
+        scaled = np.clip(
+            (data.values - np.asarray(start.target or 0.0)) / sigma, -FARTHEST, FARTHEST
+        )
         several, degrees = data.sizes > 1, np.maximum(data.sizes - 1, 1)
         squares = np.where(several, Samples(scaled, data.owners).squares(), np.nan)
         pooled = start.baseline is not None and start.baseline.estimator == "pooled"

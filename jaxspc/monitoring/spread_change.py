@@ -1,4 +1,4 @@
-"""Whether the spread has changed by more than chance explains, in a run of any length.
+"""This test tells whether the spread has changed by more than chance, in a run of any length.
 
 Stretches of 1, 2, 4, ... samples are each compared with sigma by an F test, and the chance of a
 false finding is shared out among them.
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from functools import lru_cache
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +41,10 @@ class Squares(NamedTuple):
     degrees: np.ndarray | None
 
     @classmethod
-    def following(cls, past: str, sums: np.ndarray, degrees: Any, offset: int) -> Squares:
-        """These, where they are not NaN, after those that a state remembers."""
+    def following(
+        cls, past: str, sums: np.ndarray, degrees: np.ndarray | None, offset: int
+    ) -> Squares:
+        """Append these sums, where they are not NaN, to those that a state has kept as text."""
         known = np.flatnonzero(~np.isnan(sums))
         own = [known + offset + 1, np.minimum(sums[known], LARGEST)]
         own.append(None if degrees is None else degrees[known])
@@ -52,8 +54,8 @@ class Squares(NamedTuple):
         pairs = zip(earlier, own, strict=True)
         return cls(*(new if new is None else np.append(old, new) for old, new in pairs))  # type: ignore[arg-type]
 
-    def remembered(self) -> str:
-        """The latest, so that a change shows though each run has few samples."""
+    def as_text(self) -> str:
+        """Return the latest sums for a state, so that a change shows across short runs."""
         degrees = np.zeros(len(self.sums)) if self.degrees is None else self.degrees
         latest = (one[-REMEMBERED:].tolist() for one in (self.samples, self.sums, degrees))
         return " ".join(map("{:.0f} {:.3g} {:.0f}".format, *latest))
@@ -61,7 +63,7 @@ class Squares(NamedTuple):
 
 @lru_cache(maxsize=256)
 def _stretches(count: int) -> tuple[tuple[int, float], ...]:
-    """Lengths that double, each with the normal score that its share of `FALSE_CHANGE` allows."""
+    """Return lengths that double, each with the normal score that its share of the risk allows."""
     lengths = sorted({*(2**power for power in range(count.bit_length())), count})
     # Stretches that overlap are far from independent: 4 count / length tests stand for them all.
     shares = (FALSE_CHANGE / len(lengths) / min(4 * count / n - 3, count) for n in lengths)
@@ -72,24 +74,24 @@ def _stretches(count: int) -> tuple[tuple[int, float], ...]:
 
 
 def _score(ratio: float, degrees: float, baseline_degrees: float) -> float:
-    """Paulson's normal score of a ratio of variances."""
+    """Return Paulson's normal score of a ratio of variances."""
     own, other, root = 2 / (9 * degrees), 2 / (9 * baseline_degrees), ratio ** (1 / 3)
     return ((1 - other) * root - (1 - own)) / math.sqrt(own + other * root**2)
 
 
 def _without_jumps(sums: np.ndarray) -> np.ndarray:
-    """A shift makes one large moving range among calm ones, and an outlier two. Those go."""
+    """Remove isolated large moving ranges, of which a shift makes one and an outlier two."""
     if not (large := np.flatnonzero(sums > 6)).size:
         return sums
     padded = np.concatenate([np.ones(4), sums, np.ones(4)])
     sides = padded[large[:, None, None] + np.array([[0, 1, 2, 3], [5, 6, 7, 8]])]
-    calm = ((sides.sum(axis=2) - sides.max(axis=2)) / 3 < 3).all(axis=1)
-    padded[large[calm] + 4] = 1.0
+    is_isolated = ((sides.sum(axis=2) - sides.max(axis=2)) / 3 < 3).all(axis=1)
+    padded[large[is_isolated] + 4] = 1.0
     return padded[4:-4]
 
 
 def find_change(squares: Squares, offset: int, baseline_degrees: float) -> Change | None:
-    """The stretch, ending after sample `offset`, that is least like sigma; None if none is."""
+    """Return the stretch ending after sample `offset` that is least like sigma, if any differs."""
     samples, sums, degrees = squares
     if (old := int(np.searchsorted(samples, offset + 1))) == len(sums):
         return None
@@ -99,7 +101,7 @@ def find_change(squares: Squares, offset: int, baseline_degrees: float) -> Chang
     for length, needed in _stretches(len(sums)):
         skipped = max(old + 1 - length, 0)
         ends, starts = slice(skipped + length, None), slice(skipped, -length)
-        weights: Any = length if counts is None else counts[ends] - counts[starts]
+        weights = np.asarray(length) if counts is None else counts[ends] - counts[starts]
         ratios = (totals[ends] - totals[starts]) / weights
         for at, sign in ((int(ratios.argmax()), 1), (int(ratios.argmin()), -1)):
             ratio = max(float(ratios[at]), 0.0)

@@ -1,9 +1,10 @@
-"""What monitoring needs in order to continue later."""
+"""A state is what monitoring needs in order to continue later. Its fields are a stored format."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,37 @@ from jaxspc.core import Domain, one_of
 from jaxspc.core.storage import Record
 from jaxspc.io.samples import label_text
 from jaxspc.monitoring.baseline import Baseline, single
-from jaxspc.monitoring.covariance import VectorBaseline
+from jaxspc.monitoring.covariance import Matrix, Vector, VectorBaseline
 from jaxspc.monitoring.denominators import Denominators
 from jaxspc.monitoring.history import History
-from jaxspc.monitoring.settings import Window
+from jaxspc.monitoring.window import Window
 from jaxspc.processes import Process
 
 ESTIMATED = (None, "both", "target", "sigma")
+
+
+class InControl(NamedTuple):
+    """The process in control, given or fitted. A `State` stores these fields under their names."""
+
+    process: Process | None = None
+    target: float | Vector | None = None
+    sigma: float | Matrix | None = None
+    baseline: Baseline | VectorBaseline | None = None
+    estimated: str | None = None
+    model: str | None = None
+    components: tuple[str, ...] = ()
+    denominators: Denominators | None = None
+
+    def target_and_sigma(self) -> tuple[float, float]:
+        """Return the two for measurements of one variable."""
+        assert isinstance(self.target, int | float)
+        assert isinstance(self.sigma, int | float)
+        return self.target, self.sigma
+
+    def known_process(self) -> Process:
+        """Return the process, for a data model that always has one."""
+        assert self.process is not None
+        return self.process
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,16 +62,16 @@ class State(Record):
 
     chart: Chart
     process: Process | None = None
-    target: Any = None
-    sigma: Any = None
-    baseline: Any = None
+    target: float | Vector | None = None
+    sigma: float | Matrix | None = None
+    baseline: Baseline | VectorBaseline | None = None
     estimated: str | None = None
     restart: bool = False
     guaranteed: tuple[float, float] | None = None
     samples: int = 0
     clock: float | None = None
     memory: tuple[float, ...] = ()
-    labels: tuple[tuple[int, Any], ...] = ()
+    labels: tuple[tuple[int, str | float], ...] = ()
     model: str | None = None
     window: Window | None = None
     phase: str | None = None
@@ -57,6 +82,11 @@ class State(Record):
     components: tuple[str, ...] = ()
     dynamic: float | None = None
     denominators: Denominators | None = None
+
+    @property
+    def in_control(self) -> InControl:
+        """The fields that describe the process in control."""
+        return InControl._make([getattr(self, name) for name in InControl._fields])
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
@@ -102,7 +132,7 @@ class State(Record):
 class States(Record):
     """The state of each of many streams."""
 
-    names: tuple[Any, ...]
+    names: tuple[Hashable, ...]
     states: tuple[State, ...]
 
     def __post_init__(self) -> None:
@@ -111,8 +141,8 @@ class States(Record):
             raise ValueError("States needs one state for each name")
 
     @staticmethod
-    def key(name: Any) -> Any:
-        """A stream's name as it can be saved: one that is a date, say, becomes text."""
+    def key(name: Hashable) -> Hashable:
+        """Return a stream's name as it can be saved: one that is a date, say, becomes text."""
         if isinstance(name, tuple):
             return tuple(map(States.key, name))
         name = name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name

@@ -1,4 +1,4 @@
-"""A result as a table with a row for each sample."""
+"""A result is exported here as a table with a row for each sample."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import csv
 import datetime
 import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -16,21 +16,25 @@ from jaxspc.core.storage import PathLike, atomic_write
 from jaxspc.io.samples import label_at, label_text
 from jaxspc.io.words import printable
 from jaxspc.monitoring.covariance import Rows
-
-if TYPE_CHECKING:
-    from jaxspc.monitoring.result import Monitoring
+from jaxspc.monitoring.result import StreamResult
+from jaxspc.monitoring.signals import Limit
+from jaxspc.monitoring.streams import ManyStreams, Result
 
 SHEET_ROWS = 1_048_575
 BLOCK = 8192
+# A column of numbers is an array, and one of text or labels may be a list.
+TableColumn = np.ndarray | list[object]
 
 
-def _repeated(item: Any, count: int) -> np.ndarray:
+def _repeated(item: object, count: int) -> np.ndarray:
     column = np.empty(count, object)
     column.fill(item)
     return column
 
 
-def _with_limits(name: str, values: Any, lower: Any, upper: Any) -> dict[str, Any]:
+def _with_limits(
+    name: str, values: np.ndarray, lower: Limit, upper: Limit
+) -> dict[str, np.ndarray]:
     table, both = {name: values}, lower is not None and upper is not None
     for side, limit in (("lower ", lower), ("upper ", upper)):
         if limit is not None:
@@ -38,9 +42,9 @@ def _with_limits(name: str, values: Any, lower: Any, upper: Any) -> dict[str, An
     return table
 
 
-def _stream_columns(result: Monitoring) -> dict[str, Any]:
+def _stream_columns(result: StreamResult) -> dict[str, np.ndarray]:
     count, found, parts = len(result), result.found, result.phases
-    table: dict[str, Any] = {"sample": result.samples}
+    table: dict[str, np.ndarray] = {"sample": result.samples}
     if result.labels is not None:
         table["label"] = result.labels
     if result.phase is not None:
@@ -52,7 +56,7 @@ def _stream_columns(result: Monitoring) -> dict[str, Any]:
     else:
         means = zip(result.contributions, Rows.of(result.data).means().T, strict=True)
         table |= {f"observed {name}": column for name, column in means}
-    own = [part.model.columns(part.start, part.data) for part in parts]
+    own = [part.description.columns() for part in parts]
     table |= {name: np.concatenate([one[name] for one in own]) for name in own[0]}
     if result.false_alarm_chances is not None:
         table["false alarm chance"] = result.false_alarm_chances
@@ -66,7 +70,7 @@ def _stream_columns(result: Monitoring) -> dict[str, Any]:
         for name, column in (("change start", found.start), ("estimated mean", found.mean)):
             table[name] = np.full(count, np.nan)
             table[name][found.index[dated]] = column[dated]
-    if result.intervals is not None:
+    if result.intervals is not None and result.times is not None:
         table["time"], table["next interval"] = result.times, result.intervals
     if (spread := result.spread) is not None:
         table |= _with_limits(spread.statistic, spread.values, spread.lower, spread.upper)
@@ -83,16 +87,16 @@ def _stream_columns(result: Monitoring) -> dict[str, Any]:
     return table
 
 
-def _tables(result: Any) -> Iterator[tuple[Monitoring, dict[str, Any]]]:
-    if not isinstance(result, Mapping):
+def _tables(result: Result) -> Iterator[tuple[StreamResult, dict[str, np.ndarray]]]:
+    if not isinstance(result, ManyStreams):
         yield result, _stream_columns(result)
         return
     for name, one in result.items():
         yield one, {"stream": _repeated(name, len(one)), **_stream_columns(one)}
 
 
-def _names(result: Any) -> list[str]:
-    """The columns that any stream has, each after the one that it follows there."""
+def _names(result: Result) -> list[str]:
+    """Return the columns that any stream has, each after the one that it follows there."""
     names: list[str] = []
     for own in dict.fromkeys(tuple(table) for _, table in _tables(result)):
         for before, name in zip((None, *own), own, strict=False):
@@ -101,13 +105,14 @@ def _names(result: Any) -> list[str]:
     return names
 
 
-def _listed(column: Any) -> Any:
+def _listed(column: np.ndarray) -> TableColumn:
     return (
         column.tolist() if isinstance(column, np.ndarray) and column.dtype.kind in "OT" else column
     )
 
 
-def columns(result: Any) -> dict[str, Any]:
+def columns(result: Result) -> dict[str, TableColumn]:
+    """Return the whole table by column. Many streams follow one another."""
     tables = [table for _, table in _tables(result)]
     if len(tables) == 1:
         return {name: _listed(column) for name, column in tables[0].items()}
@@ -127,27 +132,29 @@ def columns(result: Any) -> dict[str, Any]:
     return whole
 
 
-def _cell(label: Any) -> Any:
+def _cell(label: object) -> object:
     if isinstance(label, datetime.datetime) and label.tzinfo is not None:
         # A sheet's dates have no time zone.
         return label_text(label)
     return label if isinstance(label, int | float | datetime.date | None) else label_text(label)
 
 
-def _label_cells(result: Monitoring, span: range) -> list[Any]:
-    """Dates wherever the labels were understood as such."""
-    dates, sample = result.data.dates, label_at(result.labels, span.start)
+def _label_cells(result: StreamResult, span: range) -> list[object]:
+    """Return the labels as cells, which are dates wherever the labels were understood as such."""
+    labels = result.labels
+    assert labels is not None
+    dates, sample = result.data.dates, label_at(labels, span.start)
     if dates is None or getattr(sample, "tzinfo", None) is not None:
-        return [_cell(label_at(result.labels, index)) for index in span]
+        return [_cell(label_at(labels, index)) for index in span]
     dates = dates[span.start : span.stop]
     days = dates.astype("datetime64[D]")
     listed = (days if ((days == dates) | np.isnat(dates)).all() else dates).tolist()
-    return [
-        date or _cell(label_at(result.labels, at)) for date, at in zip(listed, span, strict=True)
-    ]
+    return [date or _cell(label_at(labels, at)) for date, at in zip(listed, span, strict=True)]
 
 
-def _cells(result: Monitoring, table: dict[str, Any], name: str, span: range) -> list[Any]:
+def _cells(
+    result: StreamResult, table: dict[str, np.ndarray], name: str, span: range
+) -> list[object]:
     if name not in table:
         return [None] * len(span)
     if name == "label":
@@ -157,9 +164,12 @@ def _cells(result: Monitoring, table: dict[str, Any], name: str, span: range) ->
     return [cell if cell == cell else None for cell in table[name][span.start : span.stop].tolist()]
 
 
-def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
-    """The header, and then rows of numbers, dates, text, and None for what is missing."""
-    names, results = _names(result), result.values() if isinstance(result, Mapping) else [result]
+def _rows(result: Result) -> Iterator[tuple[object, ...]]:
+    """Yield the header, and then rows of numbers, dates, text, and None for what is missing."""
+    names, results = (
+        _names(result),
+        result.values() if isinstance(result, ManyStreams) else [result],
+    )
     titles = {
         "label": {one.label_name for one in results},
         "observed": {one.name for one in results},
@@ -172,26 +182,26 @@ def _rows(result: Any) -> Iterator[tuple[Any, ...]]:
             yield from zip(*(_cells(one, table, name, span) for name in names), strict=True)
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run a CSV cell that starts like a formula; an apostrophe stops that."""
+def _inert(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell):
         return cell if re.fullmatch(r"[-+]?\d+(\.\d+)?", cell) else f"'{cell}"
     return cell
 
 
-def _write_csv(result: Any, stream: BinaryIO) -> None:
+def _write_csv(result: Result, stream: BinaryIO) -> None:
     # The byte-order mark is what tells Excel that the text is UTF-8.
     text = io.TextIOWrapper(stream, "utf-8-sig", "replace", newline="")
     csv.writer(text).writerows(map(_inert, row) for row in _rows(result))
     text.detach()
 
 
-def _write_workbook(result: Any, stream: BinaryIO) -> None:
+def _write_workbook(result: Result, stream: BinaryIO) -> None:
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.utils import get_column_letter
 
-    count = sum(map(len, result.values())) if isinstance(result, Mapping) else len(result)
+    count = sum(map(len, result.values())) if isinstance(result, ManyStreams) else len(result)
     if count > SHEET_ROWS:
         raise ValueError(f"a sheet holds {SHEET_ROWS:,} samples, got {count:,}; use .csv")
     book = Workbook(write_only=True)
@@ -202,7 +212,7 @@ def _write_workbook(result: Any, stream: BinaryIO) -> None:
         width = 20 if name == "label" else max(len(name) + 2, 12)
         sheet.column_dimensions[get_column_letter(number)].width = width
 
-    def as_text(text: str) -> Any:
+    def as_text(text: str) -> object:
         cell = WriteOnlyCell(sheet, printable(text))
         cell.data_type = "s"
         return cell if text else None
@@ -221,7 +231,7 @@ def check_table_path(path: PathLike) -> str:
     return ending
 
 
-def write_table(result: Any, path: PathLike) -> None:
+def write_table(result: Result, path: PathLike) -> None:
     write = WRITERS[check_table_path(path)]
     with atomic_write(path) as stream:
         write(result, stream)

@@ -1,4 +1,4 @@
-"""A result as HTML that needs no other file, no network and no script."""
+"""A result is written here as HTML that needs no other file, no network and no script."""
 
 from __future__ import annotations
 
@@ -6,18 +6,16 @@ import base64
 import datetime
 import io
 import re
-from collections.abc import Mapping
 from html import escape
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any
 
 from jaxspc.core.display import AS_WRITTEN, table_row, tagged
 from jaxspc.core.storage import PathLike, atomic_write
 from jaxspc.io.canvas import render
 from jaxspc.io.samples import label_text
-from jaxspc.report import pictures
-from jaxspc.report import summary_fields as facts
-from jaxspc.report import text as verdict
+from jaxspc.monitoring.streams import ManyStreams, Result
+from jaxspc.report import pictures, summary_fields
+from jaxspc.report import text as wording
 
 LISTED, LISTED_IN_NOTEBOOK = 500, 10
 LISTED_STREAMS, DETAILED_STREAMS = 2000, 8
@@ -53,13 +51,13 @@ STYLE = """
 
 
 def _sentence(tag: str, text: str, style: str = "") -> str:
-    """An element in which no line breaks inside a flag."""
+    """Return an element in which no line breaks inside a flag."""
     return re.sub(
         r"(?<=[ (])--[a-z][a-z0-9-]{1,20}", r"<code>\g<0></code>", tagged(tag, text, style)
     )
 
 
-def _table(heading: str, table: verdict.Table, remark: str) -> list[str]:
+def _table(heading: str, table: wording.Table, remark: str) -> list[str]:
     if not table:
         return []
     return [
@@ -71,28 +69,28 @@ def _table(heading: str, table: verdict.Table, remark: str) -> list[str]:
     ]
 
 
-def _image(result: Any, width: float) -> str:
+def _image(result: Result, width: float) -> str:
     picture = io.BytesIO()
     render(lambda ax: pictures.draw_figure(result, ax, "", width), picture, "png")
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
 
-def _picture(result: Any, for_phones: bool) -> str:
-    """A phone gets a picture of its own, whose text stays large enough to read."""
+def _picture(result: Result, for_phones: bool) -> str:
+    """Return the picture. A phone gets one of its own, whose text stays large enough to read."""
     narrow = ""
     if for_phones:
         narrow = f'<source media="(max-width: 36rem)" srcset="{_image(result, pictures.NARROW)}">'
-    alt = escape(f"{pictures.title_of(result)}. {verdict.headline(result)}")
+    alt = escape(f"{pictures.title_of(result)}. {wording.headline(result)}")
     return f'<picture>{narrow}<img alt="{alt}" src="{_image(result, pictures.WIDE)}"></picture>'
 
 
-def _section(result: Any, lines: facts.Lines, for_phones: bool) -> list[str]:
-    warnings = verdict.remarks(result, "warnings", 20)
+def _section(result: Result, lines: summary_fields.Lines, for_phones: bool) -> list[str]:
+    warnings = wording.remarks(result, "warnings", 20)
     boxes = [_sentence("p", f"Warning: {text}.", "warning") for text in warnings]
     mood = "alarm" if not result.in_control else "doubt" if warnings else "calm"
-    lines = lines + [("Note", note) for note in verdict.remarks(result, "notes", 20)]
+    lines = lines + [("Note", note) for note in wording.remarks(result, "notes", 20)]
     return [
-        tagged("p", verdict.headline(result), f"verdict {mood}"),
+        tagged("p", wording.headline(result), f"verdict {mood}"),
         *boxes[:WARNINGS_ON_TOP],
         _picture(result, for_phones),
         *boxes[WARNINGS_ON_TOP:],
@@ -102,28 +100,28 @@ def _section(result: Any, lines: facts.Lines, for_phones: bool) -> list[str]:
     ]
 
 
-def _body(result: Any, option: str, whole: bool) -> list[str]:
-    parts = _section(result, verdict.lines_of(result, option), whole)
-    if not isinstance(result, Mapping):
+def _body(result: Result, whole: bool) -> list[str]:
+    parts = _section(result, wording.lines_of(result), whole)
+    if not isinstance(result, ManyStreams):
         most = LISTED if whole else LISTED_IN_NOTEBOOK
-        return parts + _table("Signals", *verdict.signal_table(result, most))
-    streams: Any = result
+        return parts + _table("Signals", *wording.signal_table(result, most))
+    streams = result
     parts += _table(
-        "Streams", *verdict.stream_table(streams, LISTED_STREAMS if whole else LISTED_IN_NOTEBOOK)
+        "Streams", *wording.stream_table(streams, LISTED_STREAMS if whole else LISTED_IN_NOTEBOOK)
     )
     for name in streams.ranked[: DETAILED_STREAMS * whole]:
         if not (one := streams[name]).in_control or one.spread_changed:
             parts += [
                 tagged("h2", label_text(name)),
-                *_section(one, facts.facts(one, offered=False), whole),
+                *_section(one, summary_fields.stream_fields(one, suggest=False), whole),
             ]
-            parts += _table("", *verdict.signal_table(one, 5 * LISTED_IN_NOTEBOOK))
+            parts += _table("", *wording.signal_table(one, 5 * LISTED_IN_NOTEBOOK))
     return parts
 
 
-def fragment(result: Any) -> str:
-    """For a notebook."""
-    body = "\n".join(_body(result, "guarantee=", whole=False))
+def fragment(result: Result) -> str:
+    """Return a short form of the page, for a notebook."""
+    body = "\n".join(_body(result, whole=False))
     return f'<style>{STYLE}</style>\n<div class="jaxspc {AS_WRITTEN}">\n{body}\n</div>'
 
 
@@ -136,9 +134,8 @@ def _origin(source: str | None) -> str:
     return f"{f'Data from {source}. ' if source else ''}Run on {when} with {maker}."
 
 
-def write_report(
-    result: Any, path: PathLike, title: str | None, source: str | None, option: str = "guarantee="
-) -> None:
+def write_report(result: Result, path: PathLike, title: str | None, source: str | None) -> None:
+    """Write the whole page. `source` names the file that the data came from."""
     title = title or pictures.title_of(result)
     parts = [
         '<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -148,7 +145,7 @@ def write_report(
         f'<style>{PAGE_STYLE}{STYLE}</style>\n</head>\n<body>\n<main class="jaxspc">',
         tagged("h1", title),
         tagged("p", _origin(source), "origin"),
-        *_body(result, option, whole=True),
+        *_body(result, whole=True),
         "</main>\n</body>\n</html>\n",
     ]
     content = "\n".join(parts).encode(errors="replace")

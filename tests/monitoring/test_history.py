@@ -6,7 +6,7 @@ import pytest
 
 import jaxspc as spc
 from jaxspc.io.in_memory import as_samples
-from jaxspc.monitoring.history import remembered, unseen
+from jaxspc.monitoring.history import extended_history, new_samples
 
 COUNT = 400
 X = np.random.default_rng(0).normal(500, 2, COUNT).round(1)
@@ -33,8 +33,8 @@ def after(*frames):
     """What has been seen after these runs, and the values that were new in them."""
     seen, values = None, []
     for frame in frames:
-        new = unseen(rows(frame), seen)
-        seen, values = remembered(seen, new, len(values)), values + new.values.tolist()
+        new = new_samples(rows(frame), seen)
+        seen, values = extended_history(seen, new, len(values)), values + new.values.tolist()
     return seen, values
 
 
@@ -63,14 +63,14 @@ def test_a_changed_past_is_refused(frame, change, at):
         "inserted": pd.concat([frame[:at], frame[-1:], frame[at:]]),
     }[change]
     with pytest.raises(ValueError, match="the past has changed"):
-        unseen(rows(changed), seen)
+        new_samples(rows(changed), seen)
 
 
 def test_the_refusal_names_the_sample():
     frame = pd.DataFrame({"date": DAYS, "weight": X})
     seen, _ = after(frame[:45])
     with pytest.raises(ValueError, match=r"first at sample 31 \(2026-03-31\)"):
-        unseen(rows(frame.assign(weight=X + (np.arange(COUNT) == 30))), seen)
+        new_samples(rows(frame.assign(weight=X + (np.arange(COUNT) == 30))), seen)
     for other in (
         frame[:30],
         frame.assign(weight=X + 1),
@@ -78,7 +78,7 @@ def test_the_refusal_names_the_sample():
         frame[::-1],
     ):
         with pytest.raises(ValueError, match="the past has changed"):
-            unseen(rows(other), seen)
+            new_samples(rows(other), seen)
 
 
 def test_new_rows_that_look_like_old_ones_are_new():
@@ -93,7 +93,7 @@ def test_new_rows_that_look_like_old_ones_are_new():
 
 
 def test_a_bare_array_is_always_new():
-    again = unseen(as_samples(X), remembered(None, as_samples(X), 0))
+    again = new_samples(as_samples(X), extended_history(None, as_samples(X), 0))
     assert len(again) == COUNT
     assert "taken as new" in again.warnings[0]
 

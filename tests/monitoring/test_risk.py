@@ -54,7 +54,7 @@ def test_the_limit_is_for_the_baselines_mix_and_the_state_keeps_it(tmp_path):
     spc.save(first.state, tmp_path / "state.json")
     rest = spc.monitor(None, DIED[150:], risk=RISKS[150:], state=spc.load(tmp_path / "state.json"))
     assert rest.statistics["upper"] == approx(sums(2)[150:], abs=1e-12)
-    with pytest.raises(ValueError, match="give --risk"):
+    with pytest.raises(ValueError, match="give risk="):
         spc.monitor(None, DIED, state=first.state)
 
 

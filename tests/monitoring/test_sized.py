@@ -87,7 +87,7 @@ def test_a_cusum_with_k_and_h_sums_counts_standardised_by_their_sizes(role):
 
 def test_laney_widens_the_limits_by_the_moving_range():
     counts = np.random.default_rng(0).negative_binomial(8, 8 / (8 + TRIALS))
-    assert "--process laney" in " ".join(spc.monitor(SHEWHART, counts, exposure=TRIALS).warnings)
+    assert "process='laney'" in " ".join(spc.monitor(SHEWHART, counts, exposure=TRIALS).warnings)
     found = spc.monitor(SHEWHART, counts, exposure=TRIALS, process="laney")
     rate = counts.sum() / TRIALS.sum()
     sd = np.sqrt(rate / TRIALS)
@@ -147,7 +147,7 @@ def test_a_saved_state_gives_the_signals_of_one_pass(chart, settings, tmp_path):
     for again, more in [(None, {}), (chart, settings)]:
         later = spc.monitor(again, EVENTS[30:], out_of=TRIALS[30:], state=state, **more)
         assert early.signals + later.signals == whole.signals != []
-    with pytest.raises(ValueError, match="give --out-of"):
+    with pytest.raises(ValueError, match="give out_of="):
         spc.monitor(None, EVENTS[30:], state=state)
 
 

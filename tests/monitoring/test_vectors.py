@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxspc as spc
 from jaxspc.cli import main
-from jaxspc.monitoring.baseline_error import Errors, exact_limits, samples_between_alarms
+from jaxspc.monitoring.baseline_error import BaselineSize, exact_limits, samples_between_alarms
 from tests.closeness import approx
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -105,7 +105,7 @@ def test_exact_limits_keep_their_chance_in_simulation():
     inverse = np.linalg.inv(np.einsum("nij,nik->njk", rows[:, :8], rows[:, :8]) / 7)
     statistics = np.einsum("nij,njk,nik->ni", rows[:, 7:], inverse, rows[:, 7:])
     limits = exact_limits(
-        stats.chi2.isf(0.1, 3), Errors(3, 8, 7), 1, np.array([True, False]), False
+        stats.chi2.isf(0.1, 3), BaselineSize(3, 8, 7), 1, np.array([True, False]), False
     )
     assert (statistics > limits).mean(axis=0) == approx([0.1, 0.1], abs=0.005)
 
@@ -124,7 +124,9 @@ def test_a_short_baseline_is_said_to_lower_the_arl():
     long = np.random.default_rng(2).multivariate_normal(MEAN, COVARIANCE, 1500)
     assert "far too high" not in " ".join(spc.monitor(MEWMA, long, baseline="all").warnings)
     exact = spc.arl(MEWMA, spc.MultivariateNormal(3))
-    assert samples_between_alarms(MEWMA, Errors(3, 10**9, 10**9), 1, 1000) == approx(exact, rel=0.1)
+    assert samples_between_alarms(MEWMA, BaselineSize(3, 10**9, 10**9), 1, 1000) == approx(
+        exact, rel=0.1
+    )
 
 
 @pytest.mark.parametrize(

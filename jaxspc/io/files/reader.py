@@ -13,6 +13,7 @@ from jaxspc.io.files.dialect import text_sheet
 from jaxspc.io.files.parquet import parquet_table
 from jaxspc.io.files.sheet import sheet_table
 from jaxspc.io.files.workbook import workbook_sheet
+from jaxspc.io.options import as_flags
 from jaxspc.io.samples import Reading
 from jaxspc.io.tables.choice import Request
 from jaxspc.io.tables.extract import samples_of
@@ -32,6 +33,7 @@ def _content(path: PathLike) -> bytes:
     return content
 
 
+@as_flags()
 def read_samples(
     path: PathLike,
     *,
@@ -57,6 +59,7 @@ def read_samples(
     Columns go by name or by number from 1. Several `values` make each row a subgroup, or with
     `vector` a vector. `sides` names further columns by their role. With `by` or `streams`, or where
     the columns prove to measure different things, the samples come as a dict of streams.
+    Only the command reads files, so the messages name its flags.
     """
     notes: list[str] = []
     sides = {role: name for role, name in (sides or {}).items() if name is not None}

@@ -22,7 +22,7 @@ def grouped(rows: Samples, keys: Column) -> Samples:
     if (back := np.diff(codes) < 0).any():
         again = label_text(label_at(keys.labels, int(np.argmax(back)) + 1))
         doubt = f"subgroup {again!r} comes back after others; all its values form one sample"
-        rows, order = rows.remarked(warnings=[doubt]), np.argsort(owners, kind="stable")  # type: ignore[assignment]
+        rows, order = rows.with_remarks(warnings=[doubt]), np.argsort(owners, kind="stable")  # type: ignore[assignment]
     return dataclasses.replace(
         rows,
         values=rows.values[order],
@@ -34,15 +34,15 @@ def grouped(rows: Samples, keys: Column) -> Samples:
     )
 
 
-def _stream(rows: Samples, subgroup: Column | None, sort: bool, sort_option: str) -> Samples:
+def _stream(rows: Samples, subgroup: Column | None, sort: bool) -> Samples:
     if sort and (np.diff(order := time_order(rows)) < 0).any():
-        rows = rows.part(order).remarked(["the rows were sorted into time order"])
+        rows = rows.part(order).with_remarks(["the rows were sorted into time order"])
         subgroup = None if subgroup is None else subgroup.take(order)
-    return checked_order(rows if subgroup is None else grouped(rows, subgroup), sort_option)
+    return checked_order(rows if subgroup is None else grouped(rows, subgroup))
 
 
 def arranged(
-    rows: Samples, subgroup: Column | None, by: Column | None, sort: bool, sort_option: str
+    rows: Samples, subgroup: Column | None, by: Column | None, sort: bool
 ) -> Samples | dict[Any, Samples]:
     """`rows` has a sample for each row of the table."""
     if (infinite := np.isinf(rows.values)).any():
@@ -51,7 +51,7 @@ def arranged(
         raise ValueError(f"{whole.place(index)} is {whole.values[index]}, not a finite number")
     rows = checked_counts(rows)
     if by is None:
-        return _stream(rows, subgroup, sort, sort_option)
+        return _stream(rows, subgroup, sort)
     codes, firsts = factorised(by.cells)
     # Small integers are sorted in linear time.
     order = np.argsort(codes.astype(np.min_scalar_type(len(firsts))), kind="stable")
@@ -60,7 +60,7 @@ def arranged(
         name = label_at(by.labels, first)
         name = name if isinstance(name, str | int | float) else label_text(name)
         keys = None if subgroup is None else subgroup.take(own)
-        streams[name] = _stream(rows.part(own), keys, sort, sort_option)
+        streams[name] = _stream(rows.part(own), keys, sort)
     return streams
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspc.core import suggestion
+from jaxspc.io.options import option
 from jaxspc.io.tables import numbers
 from jaxspc.io.tables.dates import times_of
 from jaxspc.io.tables.derived_columns import first_numbers, stem
@@ -44,7 +45,7 @@ class Request(NamedTuple):
 
 
 def find_column(table: Table, wanted: Any, role: str) -> int:
-    names, option, text = table.names, table.option(role), str(wanted)
+    names, argument, text = table.names, option(role), str(wanted)
     found = [index for index, name in enumerate(names) if name == text]
     found = found or [index for index, name in enumerate(names) if folded(name) == folded(text)]
     found = found or sorted(
@@ -52,13 +53,13 @@ def find_column(table: Table, wanted: Any, role: str) -> int:
     )
     if len(found) > 1:
         places = " and ".join(str(index + 1) for index in found)
-        raise ValueError(f"columns {places} are both named {text!r}; give {option} the number")
+        raise ValueError(f"columns {places} are both named {text!r}; give {argument} the number")
     if not found and text.strip().isdecimal() and 0 < int(text) <= len(names):
         return int(text) - 1
     if not found:
         listed = ", ".join(map(repr, names[table.margin :][:30]))
         hint = suggestion(text, names[table.margin :])
-        raise ValueError(f"{option}: there is no column {text!r}{hint}; the columns are {listed}")
+        raise ValueError(f"{argument}: there is no column {text!r}{hint}; the columns are {listed}")
     return found[0]
 
 
@@ -135,7 +136,7 @@ def guess_values(table: Table, kinds: list[str], taken: Collection[Any]) -> list
             return free if len(free) == 1 else unexplained
         listed = ", ".join(map(repr, table.names[table.margin :][:30]))
         raise ValueError(
-            f"no column of measurements was found among {listed}; give {table.option('value')}"
+            f"no column of measurements was found among {listed}; give {option('value')}"
         )
     # A column that is empty or spoilt in the first rows belongs with its fellows all the same.
     stems = [stem(name) for name in table.names]

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxspc.io.options import option
 from jaxspc.io.tables.closing import is_statistic
 from jaxspc.io.tables.numbers import number_or_nan
 from jaxspc.io.tables.table import HEAD, Column, folded
@@ -110,10 +111,10 @@ def find(columns: Sequence[Column]) -> list[int]:
     return sorted(named | found if len(found) <= len(rest) - 2 else named)
 
 
-def doubt(how: str, cure: str) -> str:
+def mixed_subgroup_warning(how: str) -> str:
     return (
-        f"the columns are taken as one subgroup, but may not measure one thing: {how}; {cure} "
-        "charts each as a stream"
+        f"the columns are taken as one subgroup, but may not measure one thing: {how}; "
+        f"{option('streams', 'columns')} charts each as a stream"
     )
 
 

@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxspc.io.options import option, python_or_flags
 from jaxspc.io.samples import Samples, Times
 
 # The side column that marks samples whose values are still dates, in days.
@@ -20,7 +21,8 @@ def _days(moments: np.ndarray) -> np.ndarray:
 def as_events(rows: Samples, times: Times) -> Samples:
     if times.rivals:
         raise ValueError(
-            "the gaps depend on whether the day or the month comes first: give --dates dmy or mdy"
+            "the gaps depend on whether the day or the month comes first: "
+            + python_or_flags("parse the dates first", "give --dates dmy or mdy")
         )
     days = _days(times.moments)
     if (unknown := np.isnan(days)).any():
@@ -35,7 +37,10 @@ def gaps(events: Samples, last: str | None, whole: bool) -> Samples:
     moments = events.times.moments
     if (back := moments[1:] < moments[:-1]).any():
         place = events.place(int(np.argmax(back)) + 1)
-        raise ValueError(f"{place}: this event is earlier than the one before; --sort orders them")
+        raise ValueError(
+            f"{place}: this event is earlier than the one before; {option('sort', True)} orders "
+            "them"
+        )
     sides = {role: side for role, side in events.sides.items() if role != EVENT}
     events = dataclasses.replace(events, sides=sides, name="days between events")
     if last is not None and np.datetime64(last, "us") < moments[0]:
@@ -46,4 +51,4 @@ def gaps(events: Samples, last: str | None, whole: bool) -> Samples:
         events = events.part(slice(1, None))
     days = np.diff(moments.astype("M8[D]") if whole else moments) / DAY
     note = "each sample is the gap in days that ends at an event, so the first event gives none"
-    return dataclasses.replace(events, values=days).remarked([note])
+    return dataclasses.replace(events, values=days).with_remarks([note])

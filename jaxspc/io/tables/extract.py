@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxspc.core import one_of
+from jaxspc.io.options import column_option, option
 from jaxspc.io.samples import Reading, Samples
 from jaxspc.io.tables import choice, closing, derived_columns
 from jaxspc.io.tables.arrange import arranged, flattened
@@ -41,7 +42,7 @@ def _roles(table: Table, request: Request, kinds: list[str]) -> tuple[list[int],
     values = choice.named_values(table, request.values) or choice.guess_values(table, kinds, taken)
     if len({*values, roles.get("subgroup")}) <= len(values) or roles.get("by") in values:
         raise ValueError(
-            f"{table.option('value')}, {table.option('subgroup')} and {table.option('by')} must "
+            f"{option('value')}, {option('subgroup')} and {option('by')} must "
             "name each column once only"
         )
     others = {*values, *(taken - {roles.get("label"), roles.get("subgroup")})}
@@ -95,8 +96,8 @@ def _loaded(
     count, tidy = len(body.columns[values[0]]), {}
     for role, one in roles.items():
         if isinstance(one, Column) and len(one) != count:
-            option = table.option(role).rstrip("=")
-            raise ValueError(f"{option} must name each of the {count} rows, got {len(one)}")
+            argument = option(role).rstrip("=")
+            raise ValueError(f"{argument} must name each of the {count} rows, got {len(one)}")
         if one not in tidy:
             tidy[one] = one if isinstance(one, Column) else tidied(body, one)
             if one not in values:
@@ -127,8 +128,8 @@ def _without_derived(
     if len(columns) > 1 and not asked and not choice.are_numbered(table, list(columns)):
         raise ValueError(
             f"columns {', '.join(repr(table.names[at]) for at in list(columns)[:30])} all hold "
-            "numbers; choose with --value, or give --wide if each row is a subgroup, or "
-            "--streams columns for a chart of each"
+            f"numbers; choose with {option('value')}, or give --wide if each row is a subgroup, or "
+            f"{option('streams', 'columns')} for a chart of each"
         )
     return columns
 
@@ -164,7 +165,7 @@ def _unasked_groups(
             name = table.names[index]
             return [
                 f"column {name!r} tells apart rows with the same {table.names[key]!r}, but all are "
-                f"charted as one series; {table.option('by')} {name!r} gives each its own chart"
+                f"charted as one series; {column_option('by', name)} gives each its own chart"
             ]
     if label is None or len(values) > 1 or not choice.GROUPING.fullmatch(folded(str(label.name))):
         return []
@@ -172,7 +173,7 @@ def _unasked_groups(
         return []
     return [
         f"column {label.name!r} repeats, but each row is taken as a sample; "
-        f"{table.option('subgroup')} {label.name!r} would group them"
+        f"{column_option('subgroup', label.name)} would group them"
     ]
 
 
@@ -200,8 +201,7 @@ def _events(table: Table, request: Request, dates: int, notes: list[str]) -> Any
     rows = described(dataclasses.replace(rows, sides=sides), roles, request.dates)
     if rows.times is None:
         raise ValueError(f"column {rows.name!r} must hold the date of each event")
-    sort = "--sort" if table.from_file else "sort=True"
-    return arranged(as_events(rows, rows.times), None, roles.get("by"), request.sort, sort)
+    return arranged(as_events(rows, rows.times), None, roles.get("by"), request.sort)
 
 
 def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
@@ -217,7 +217,7 @@ def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
     unused = [at for at, kind in enumerate(kinds) if kind == "other" and at not in values]
     if not request.values and (unused := [at for at in unused if at not in places.values()]):
         left = listed("column", [repr(table.names[at]) for at in unused])
-        notes.append(f"did not chart {left}; {table.option('value')} chooses the values")
+        notes.append(f"did not chart {left}; {option('value')} chooses the values")
     doubts += _unasked_groups(table, kinds, places, roles.get("label"), list(columns))
     for role in ("subgroup", "by", *NAMING):
         if role in roles:
@@ -243,8 +243,7 @@ def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
         and (how := derived_columns.unlike(matrix, names))
     ):
         if request.values or request.wide:
-            cure = "--streams columns" if table.from_file else "streams='columns'"
-            doubts.append(derived_columns.doubt(how, cure))
+            doubts.append(derived_columns.mixed_subgroup_warning(how))
         else:
             apart = True
             notes.append(f"each column is charted as a stream, not as part of a subgroup: {how}")
@@ -252,9 +251,8 @@ def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
     rows = described(rows, roles, request.dates)
 
     def arrange(rows: Samples, **changes: Any) -> Any:
-        sort = "--sort" if table.from_file else "sort=True"
         rows = dataclasses.replace(rows, **changes)
-        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort, sort)
+        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort)
 
     if apart:
         parts = zip(names, np.ascontiguousarray(matrix.T), strict=True)

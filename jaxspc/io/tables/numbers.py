@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from jaxspc.io.options import python_or_flags
+
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", "none", "-", "--", ".", "?")
 ) | {"\N{EN DASH}", "\N{EM DASH}"}
@@ -84,7 +86,10 @@ def decimal_mark(
         return mark
     raise ValueError(
         f"{place(index)}: {cell!r} may mean {cell.replace(mark, '.')} or "
-        f"{cell.replace(mark, '')}; say which with --decimal point or --decimal comma"
+        f"{cell.replace(mark, '')}; "
+        + python_or_flags(
+            "convert the column to numbers", "say which with --decimal point or --decimal comma"
+        )
     )
 
 

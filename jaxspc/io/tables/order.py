@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxspc.io.options import option, python_or_flags
 from jaxspc.io.samples import Samples, Times, label_at, label_text
 from jaxspc.io.tables.numbers import number_or_nan
 from jaxspc.io.tables.table import TEXT
@@ -11,7 +12,12 @@ from jaxspc.io.words import counted, listed
 
 DAY = 86_400 * 10**6
 UNITS = {"week": 7 * DAY, "day": DAY, "hour": DAY // 24, "minute": DAY // 1440, "second": 10**6}
-WHICH_WAY = "--dates dmy or --dates mdy says which"
+
+
+def _which_way() -> str:
+    return python_or_flags(
+        "parsing them as dates first says which", "--dates dmy or --dates mdy says which"
+    )
 
 
 def _named(times: Times) -> str:
@@ -65,7 +71,7 @@ def time_order(samples: Samples) -> np.ndarray:
             example = _label(samples, int(np.argmax(rival != times.moments)))
             raise ValueError(
                 f"{_named(times)} are ambiguous: {example!r} may give the day or the month first, "
-                f"and the order of the rows depends on it; {WHICH_WAY}"
+                f"and the order of the rows depends on it; {_which_way()}"
             )
     return order
 
@@ -107,13 +113,13 @@ def _gaps(samples: Samples, micro: np.ndarray, positions: np.ndarray) -> list[st
     return [f"{what} {verb} absent, leaving a gap in the dates {', '.join(where)}{more}"]
 
 
-def _disorder(samples: Samples, moments: np.ndarray, sort: str) -> str | None:
+def _disorder(samples: Samples, moments: np.ndarray) -> str | None:
     assert samples.times is not None
     positions = np.flatnonzero(~np.isnat(moments))
     known = moments if len(positions) == len(moments) else moments[positions]
     if not (back := known[1:] < known[:-1]).any():
         return None
-    cure = f"but the rows are taken as they stand; {sort} puts them in time order"
+    cure = f"but the rows are taken as they stand; {option('sort', True)} puts them in time order"
     if not (known[1:] > known[:-1]).any():
         return f"{_named(samples.times)} run back in time (reversed, newest first), {cure}"
     earlier, later = (_label(samples, positions[np.argmax(back) + step]) for step in (0, 1))
@@ -129,20 +135,25 @@ def _counts_down(samples: Samples) -> bool:
     return bool((np.diff(numbers) <= 0).all())
 
 
-def checked_order(samples: Samples, sort: str) -> Samples:
-    """The samples, with remarks on their dates. `sort` is how the user asks for sorting."""
+def checked_order(samples: Samples) -> Samples:
+    """The samples, with remarks on their dates."""
     if (times := samples.times) is None:
         if not _counts_down(samples):
             return samples
-        doubt = f"the labels count down, but the rows are taken as they stand; {sort} reverses them"
-        return samples.remarked(warnings=[doubt])
-    notes, doubts = [], [_disorder(samples, one, sort) for one in (times.moments, *times.rivals)]
+        doubt = (
+            f"the labels count down, but the rows are taken as they stand; "
+            f"{option('sort', True)} reverses them"
+        )
+        return samples.with_remarks(warnings=[doubt])
+    notes, doubts = [], [_disorder(samples, one) for one in (times.moments, *times.rivals)]
     if times.rivals:
         ambiguous = f"{_named(times)} are ambiguous: they may give the day or the month first"
         if any(doubts) and not all(doubts):
-            doubt = f"{ambiguous}, and are in time order in only one of the two ways; {WHICH_WAY}"
-            return samples.remarked(warnings=[doubt])
-        notes.append(f"{ambiguous}, so they are kept as text; {WHICH_WAY}")
+            doubt = (
+                f"{ambiguous}, and are in time order in only one of the two ways; {_which_way()}"
+            )
+            return samples.with_remarks(warnings=[doubt])
+        notes.append(f"{ambiguous}, so they are kept as text; {_which_way()}")
     positions = np.flatnonzero(~np.isnat(times.moments))
     micro = times.moments.view(np.int64)
     if len(positions) < len(samples):
@@ -161,4 +172,4 @@ def checked_order(samples: Samples, sort: str) -> Samples:
         positions, micro = (one[np.append(True, ~again)] for one in (positions, micro))
     if not times.rivals:
         notes += _gaps(samples, micro, positions)
-    return samples.remarked(notes, [doubts[0]] if doubts[0] else [])
+    return samples.with_remarks(notes, [doubts[0]] if doubts[0] else [])

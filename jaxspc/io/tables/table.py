@@ -95,12 +95,6 @@ class Table:
     def names(self) -> list[str]:
         return [str(column.name) for column in self.head]
 
-    def option(self, name: str) -> str:
-        """An argument as the user spells it."""
-        if self.from_file:
-            return "--" + name.replace("_", "-")
-        return {"label": "labels"}.get(name, name) + "="
-
 
 def factorised(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A number for each distinct cell in order of appearance, and where each first appears."""

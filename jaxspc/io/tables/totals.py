@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxspc.io.samples import Samples
 
-SUMMED = ("out_of", "exposure")
+SIZE_ROLES = ("out_of", "exposure")
 
 
 def role_of(rows: Samples) -> str | None:
-    found = [role for role in (*SUMMED, "risk") if role in rows.sides]
+    found = [role for role in (*SIZE_ROLES, "risk") if role in rows.sides]
     if len(found) > 1:
         raise ValueError(f"give one of out_of, exposure and risk, got {' and '.join(found)}")
-    return next((role for role in found if role in SUMMED), None)
+    return next((role for role in found if role in SIZE_ROLES), None)
 
 
 def checked_counts(rows: Samples) -> Samples:
@@ -65,4 +65,4 @@ def summed(rows: Samples, role: str, codes: np.ndarray, firsts: np.ndarray) -> S
     )
     doubt = f"left out of the sums for want of a count or a size: {lacking:,} of the rows"
     notes = ["the counts and sizes of each subgroup were summed"] if len(whole) < len(rows) else []
-    return whole.remarked(notes, [doubt] if lacking and notes else [])
+    return whole.with_remarks(notes, [doubt] if lacking and notes else [])

@@ -1,17 +1,14 @@
-"""What the data are like in control. A new kind of data is one `DataModel`, listed here."""
+"""Each kind of data is one `DataModel`, in a file of its own and listed here."""
 
 from __future__ import annotations
 
-from typing import Any
-
-from jaxspc.charts import Individuals, Joint
 from jaxspc.core import suggestion
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring.models.autoregressive import Autoregressive
-from jaxspc.monitoring.models.base import DataModel, Standard
+from jaxspc.monitoring.models.base import DataModel, Problem
 from jaxspc.monitoring.models.empirical import EmpiricalValues
 from jaxspc.monitoring.models.measurements import Measurements
 from jaxspc.monitoring.models.pairs import MeansAndVariances, ValuesAndRanges
-from jaxspc.monitoring.models.rare import takes_gaps
 from jaxspc.monitoring.models.rates import (
     BinomialRate,
     ExponentialMean,
@@ -20,72 +17,75 @@ from jaxspc.monitoring.models.rates import (
     NegativeBinomialMean,
     PoissonRate,
 )
-from jaxspc.monitoring.models.risk import RiskAdjusted, has_risks
-from jaxspc.monitoring.models.sized import LANEY, Sized, has_sizes
+from jaxspc.monitoring.models.risk import RiskAdjusted
+from jaxspc.monitoring.models.sized import Sized
 from jaxspc.monitoring.models.stated import Stated
-from jaxspc.monitoring.models.vectors import Vectors, takes_vectors
-from jaxspc.monitoring.settings import Request
+from jaxspc.monitoring.models.vectors import Vectors
+from jaxspc.monitoring.settings import Settings
 from jaxspc.monitoring.state import State
 
-SIZED = Sized()
-# By the name that `--process` takes without numbers.
-ESTIMATED: dict[str, DataModel] = {
-    "poisson": PoissonRate(),
-    "binomial": BinomialRate(),
-    "negative-binomial": NegativeBinomialMean(),
-    LANEY: SIZED,
-    "geometric": GeometricRate(),
-    "exponential": ExponentialMean(),
-    "gamma": GammaMean(),
-    "ar1": Autoregressive(),
-    "empirical": EmpiricalValues(),
-}
-MEASUREMENTS, STATED, RISKS = Measurements(), Stated(), RiskAdjusted()
-VECTORS, PAIRS, RANGES = Vectors(), MeansAndVariances(), ValuesAndRanges()
+__all__ = ["ESTIMATED", "MODELS", "DataModel", "model_for", "model_of"]
+
+# The models that `process=` names, in the order in which the help lists them.
+_NAMED = (
+    PoissonRate(),
+    BinomialRate(),
+    NegativeBinomialMean(),
+    Sized(),
+    GeometricRate(),
+    ExponentialMean(),
+    GammaMean(),
+    Autoregressive(),
+    EmpiricalValues(),
+)
+ESTIMATED: dict[str, DataModel] = {model.name: model for model in _NAMED if model.name}
+# The first that serves a run is taken. A column or a chart that needs a model of its own outranks
+# the name of a process: "poisson" with an exposure is for `Sized`.
+MODELS = (
+    RiskAdjusted(),
+    Sized(),
+    Vectors(),
+    MeansAndVariances(),
+    *_NAMED,
+    Stated(),
+    ValuesAndRanges(),
+    Measurements(),
+)
 
 
-def _named(name: Any) -> DataModel:
-    if name not in ESTIMATED:
-        raise ValueError(
-            "process must be the in-control one, as in Poisson(4), or the name of one to estimate "
-            f"from the baseline: {', '.join(ESTIMATED)}; got {name!r}{suggestion(name, ESTIMATED)}"
-        )
-    return ESTIMATED[name]
-
-
-def _measurements(chart: Any) -> DataModel:
-    return RANGES if isinstance(chart, Individuals) else MEASUREMENTS
-
-
-def model_for(request: Request) -> DataModel:
-    """The model that a new run asks for."""
-    if "risk" in request.sides or has_risks(request.chart, request.process):
-        return RISKS
-    if has_sizes(request):
-        return SIZED
-    if takes_vectors(request.chart, request.process) or request.components:
-        return VECTORS
-    if isinstance(request.chart, Joint):
-        return PAIRS
-    if isinstance(request.process, str):
-        return _named(request.process.partition(":")[0])
-    unstandardised = all(one is None for one in (request.target, request.sigma, request.baseline))
-    return (
-        STATED if request.process is not None and unstandardised else _measurements(request.chart)
+def _resolve(problem: Problem) -> DataModel:
+    for model in MODELS:
+        if model.serves(problem):
+            return model
+    raise ValueError(
+        "process must be the in-control one, as in Poisson(4), or the name of one to estimate "
+        f"from the baseline: {', '.join(ESTIMATED)}; got {problem.name!r}"
+        f"{suggestion(problem.name, ESTIMATED)}"
     )
 
 
+def model_for(settings: Settings, data: Samples) -> DataModel:
+    """Return the data model that a new run asks for."""
+    process = settings.process
+    problem = Problem(
+        chart=settings.chart,
+        process=settings.given_process,
+        name=process.partition(":")[0] if isinstance(process, str) else None,
+        roles=data.sides,
+        is_vector=bool(data.components),
+        is_standardised=settings.gives_level,
+    )
+    return _resolve(problem)
+
+
 def model_of(state: State) -> DataModel:
-    """The model of a run that has begun."""
-    if has_risks(state.chart, state.process):
-        return RISKS
-    if state.denominators is not None:
-        return SIZED
-    if state.components or isinstance(state.chart, Joint):
-        return VECTORS if state.components else PAIRS
-    if state.model is not None:
-        return _named(state.model.partition(":")[0])
-    return STATED if state.target is None else _measurements(state.chart)
-
-
-__all__ = ["ESTIMATED", "Model", "Standard", "model_for", "model_of", "takes_gaps", "takes_vectors"]
+    """Return the data model of a saved run."""
+    problem = Problem(
+        chart=state.chart,
+        process=state.process,
+        name=state.model and state.model.partition(":")[0],
+        roles=[state.denominators.role] if state.denominators else [],
+        is_vector=bool(state.components),
+        is_standardised=state.target is not None,
+    )
+    return _resolve(problem)

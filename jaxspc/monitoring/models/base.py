@@ -1,194 +1,213 @@
-"""The seam between a kind of data and the rest of monitoring.
+"""A data model is a kind of data: it says how to fit them, chart them and check them.
 
-Streams, phases, exclusions, saved states, verdicts, pictures and exports know a kind of data only
-through these methods.
+Streams, phases, exclusions, saved states and all reports know a kind of data only through this
+interface. A run calls its methods in the order in which they stand here.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import enum
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import repeat
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jaxspc.charts.base import Chart, require_runnable
-from jaxspc.charts.cusum_pair import CusumPair
-from jaxspc.charts.ewma import Ewma
+import numpy as np
+
+from jaxspc.charts import Chart, Cusum, CusumPair, Ewma
 from jaxspc.exact import arl
 from jaxspc.exact.one_d.two_sided import rates_add_up
+from jaxspc.io.samples import Samples
 from jaxspc.monitoring.cache import cached
-from jaxspc.monitoring.default_charts import completed
-from jaxspc.monitoring.laws import law_of
-from jaxspc.monitoring.observations import Observations, location_and_scale
+from jaxspc.monitoring.default_charts import Designed, ready_chart
+from jaxspc.monitoring.dynamic import discretised
+from jaxspc.monitoring.findings import Finding
+from jaxspc.monitoring.observations import Observations
+from jaxspc.monitoring.scan import Scanned
+from jaxspc.monitoring.settings import Settings
 from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
+from jaxspc.monitoring.spread import Spread
+from jaxspc.monitoring.state import InControl, State
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Normal, Process
 
-if TYPE_CHECKING:
-    from jaxspc.io.samples import Samples
-    from jaxspc.monitoring.scan import Scanned
-    from jaxspc.monitoring.settings import Request
-    from jaxspc.monitoring.spread import Spread
-    from jaxspc.monitoring.state import State
+
+class Problem(NamedTuple):
+    """What decides which data model serves a run, whether it is new or continued."""
+
+    chart: Chart | None
+    process: Process | None
+    # The name of the process, if it is estimated: "binomial" for "binomial:50".
+    name: str | None
+    # The roles of the data's further columns.
+    roles: Collection[str]
+    is_vector: bool
+    # Whether a target, a sigma or a baseline standardises the values.
+    is_standardised: bool
 
 
-class Standard(NamedTuple):
-    """The process in control, as the fields of the same names in a `State` keep it."""
+class Guarantee(enum.Enum):
+    """How a limit is widened to allow for the error of a baseline."""
 
-    process: Process | None = None
-    target: Any = None
-    sigma: Any = None
-    baseline: Any = None
-    estimated: str | None = None
-    model: str | None = None
-    components: tuple[str, ...] = ()
-    denominators: Any = None
+    UNAVAILABLE = enum.auto()
+    NORMAL_THEORY = enum.auto()
+    BOOTSTRAP = enum.auto()
+
+
+class Fit(NamedTuple):
+    """The process in control, and the reasons to doubt it. A saved baseline has those as text."""
+
+    in_control: InControl
+    findings: Sequence[Finding | str] = ()
+
+
+class ChartInput(NamedTuple):
+    """The chart that is really run, and what it takes at each sample."""
+
+    chart: Chart
+    # The shape of one observation.
+    shape: tuple[int, ...]
+    # For dynamic limits, this yields the in-control distribution of each sample's observation.
+    distributions: Callable[[], Iterable[Law]]
+
+
+class Statistics(NamedTuple):
+    """What is shown of a run, in the user's units."""
+
+    series: list[Series]
+    # The R, S or moving-range chart, where the spread is free to change apart from the level.
+    spread: Spread | None = None
+    # For vectors, each variable's signed share of the statistic, by name.
+    contributions: dict[str, np.ndarray] | None = None
+
+
+class Bounds(NamedTuple):
+    """The least and greatest values that can occur, each None where there is no end."""
+
+    low: float | None = None
+    high: float | None = None
+
+
+class Events(NamedTuple):
+    """The total of the events in the data, and the total that is expected in control."""
+
+    observed: float
+    expected: float
+
+
+class Estimates:
+    """The base of the numbers that say what is in control. `report.estimates` words them."""
+
+
+class Description(NamedTuple):
+    """What the result and its reports say of the data and of the process in control."""
+
+    estimates: Estimates
+    # What the values that are shown are, such as "rate of falls".
+    quantity: str | None
+    sizes: np.ndarray
+    has_subgroups: bool
+    # A mean, proportion or rate that is not merely that of a given process.
+    target: float | np.ndarray | None = None
+    # The standard deviation of one value, where the values are standardised by it.
+    sigma: float | None = None
+    # The in-control level of the values that are shown.
+    centre: float | None = None
+    bounds: Bounds = Bounds()
+    # The chart's usual name on such data, such as "p".
+    chart_name: str | None = None
+    # What the in-control ARL rests on, such as "on the residuals".
+    arl_assumption: str | None = None
+    # Why there is no exact ATS for variable intervals, if there is none.
+    ats_obstacle: str | None = None
+    events: Events | None = None
+    # This computes further columns for the exported table.
+    columns: Callable[[], dict[str, np.ndarray]] = dict
 
     @classmethod
-    def of(cls, state: State) -> Standard:
-        return cls(*(getattr(state, name) for name in cls._fields))
+    def of(cls, data: Samples, estimates: Estimates) -> Description:
+        """Describe samples that are shown as they are."""
+        return cls(estimates, data.name, data.sizes, data.owners is not None)
 
 
 @cached
 def exact_arl(chart: Chart, process: Process | None) -> float:
+    """Return the zero-state ARL, on standard normal observations if there is no process."""
     if isinstance(chart, CusumPair) and process is not None and rates_add_up(chart, process):
-        # The design has compiled each side's ARL already.
+        # `default_charts` makes this pair, and has compiled each side's ARL already.
         return 1 / sum(1 / float(arl(side, process)) for side in chart.sides())
     return float(arl(chart, 0.0 if process is None else process))
 
 
-@cached
-def ready_chart(
-    chart: Chart | None, process: Process | None, arl0: float | None, change_to: float | None
-) -> tuple[Chart, tuple[str, ...]]:
-    """The chart completed for observations from this process, centred on it, and checked."""
-    basis = Normal() if process is None and change_to is not None else process
-    chart, notes = completed(chart, basis, arl0, change_to)
-    if process is not None:
-        moments = location_and_scale(process)
-        if moments is not None and not (process.standardised and moments == (0.0, 1.0)):
-            chart = chart.centred_on(process)
-    require_runnable(chart, Normal() if process is None else process)
-    return chart, notes
+def present(*checked: Finding | None) -> list[Finding]:
+    """Return the findings of those checks that found something."""
+    return [finding for finding in checked if finding is not None]
 
 
 class DataModel:
-    """A kind of data. It holds nothing: what a run has learnt is in its `State`.
+    """The base of every kind of data. It holds nothing: what a run has learnt is in its `State`.
 
-    `data` are the samples of one phase of one stream, with their side columns in `data.sides`.
+    A subclass defines `fit`, `observe` and `describe`, and is listed in `models.MODELS`. `data` are
+    the samples of one phase of one stream, with their further columns in `data.sides`.
     """
 
-    # The fields that may follow its name, as in "binomial:50", while the others are estimated.
+    # The name by which `process=` asks for this model.
+    name: ClassVar[str | None] = None
+    # The fields that may follow the name, as in "binomial:50", while the others are estimated.
     given_fields: ClassVar[tuple[str, ...]] = ()
-    # Whether a limit can be widened to allow for the error of a baseline.
-    guarantees: ClassVar[bool] = True
+    # The roles of the further columns that ask for this model, each with what it holds.
+    roles: ClassVar[Mapping[str, str]] = {}
+    guarantee: ClassVar[Guarantee] = Guarantee.NORMAL_THEORY
     # Whether the baseline's values set the level in control, so that a signal among them matters.
     estimates_level: ClassVar[bool] = True
     # Whether a chart that was designed for one baseline suits another, but for its limit.
     is_unitless: ClassVar[bool] = False
-    # Widens a limit by a means of the model's own: takes a state, an ARL and a probability.
-    widened: Callable[[State, float, float], Chart] | None = None
-    # What `dynamic=True` runs where no chart is given.
+    # Whether the chart takes standardised residuals, and not values of the state's process.
+    charts_residuals: ClassVar[bool] = False
+    # What dynamic limits are put on where no chart is given: without and with `change_to`.
     dynamic_chart: ClassVar[Chart] = Ewma()
+    dynamic_chart_for_change: ClassVar[Chart] = Cusum()
 
-    def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
-        """A whole stream's request and samples, with whatever depends on their form settled."""
-        return request, data
+    def serves(self, problem: Problem) -> bool:
+        """Tell whether this model is the one for a run."""
+        is_named = self.name is not None and problem.name == self.name
+        return is_named or not self.roles.keys().isdisjoint(problem.roles)
 
-    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
-        """The process in control, and warnings about it. Excluded samples are missing."""
+    def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
+        """Check a whole stream's settings and samples, and put them in this model's form."""
+        return settings, data
+
+    def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
+        """Find the process in control. Excluded samples are missing from the `baseline`."""
         raise NotImplementedError
 
-    def completed(self, standard: Standard, data: Samples) -> Standard:
-        """With whatever is taken from the first samples, for want of a baseline."""
-        return standard
+    def design(self, settings: Settings, in_control: InControl, data: Samples) -> Designed:
+        """Return the chart to run, and notes on whatever had to be chosen."""
+        return ready_chart(settings.chart, in_control.process, settings.arl0, settings.change_to)
 
-    def charted(self, standard: Standard) -> Process | None:
-        """The process of the chart's observations; None where they are standardised."""
-        return standard.process
-
-    def chart(
-        self, request: Request, standard: Standard, data: Samples
-    ) -> tuple[Chart, tuple[str, ...]]:
-        """The chart to run, and notes on whatever had to be designed."""
-        return ready_chart(request.chart, standard.process, request.arl0, request.change_to)
-
-    def observe(self, start: State, data: Samples) -> Observations:
-        """What the chart is fed, and the way back to the user's units."""
+    def observe(self, state: State, data: Samples) -> Observations:
+        """Return what the chart is fed, and the way back to the user's units."""
         raise NotImplementedError
 
-    def fed(self, start: State) -> Chart:
-        """The chart that takes those observations: a plain CUSUM, say, where they are scores."""
-        return start.chart
+    def chart_input(self, state: State, data: Samples) -> ChartInput:
+        """Return the chart that takes those observations: a plain CUSUM, say, for scores."""
+        process = None if self.charts_residuals else state.process
+        return ChartInput(state.chart, (), lambda: repeat(discretised(process or Normal())))
 
-    def laws(self, start: State, data: Samples) -> Iterable[Law]:
-        """For dynamic limits, the distribution in control of each sample's observation."""
-        return repeat(law_of(self.charted(Standard.of(start)) or Normal()))
-
-    def shape(self, start: State) -> tuple[int, ...]:
-        """That of one observation."""
-        return ()
-
-    def series(self, start: State, observations: Observations, scanned: Scanned) -> list[Series]:
-        """The chart's statistics as they are shown."""
+    def statistics(
+        self, state: State, data: Samples, observations: Observations, scanned: Scanned
+    ) -> Statistics:
+        """Turn the chart's tracks into the statistics that are shown."""
         named = zip(scanned.traces, distinct_names(scanned.traces), strict=True)
-        return [in_user_units(trace, observations, name) for trace, name in named]
+        return Statistics([in_user_units(trace, observations, name) for trace, name in named])
 
-    def contributions(self, start: State, observations: Observations, scanned: Scanned) -> Any:
-        """Where a sample is a vector, each variable's signed share of the statistic, by name."""
-        return None
-
-    def grouping(self, data: Samples) -> tuple[Any, bool]:
-        """Each sample's size, and whether the samples are subgroups."""
-        return data.sizes, data.owners is not None
-
-    def arl0(self, start: State, data: Samples) -> float:
-        """The in-control ARL that the verdict states; a ValueError says why there is none."""
-        return exact_arl(start.chart, self.charted(Standard.of(start)))
-
-    def arl_basis(self, start: State) -> str:
-        """What else that ARL rests on, as a clause of the verdict."""
-        return ""
-
-    def kind(self, start: State) -> str | None:
-        """The chart's usual name on such data, such as "p"."""
-        return None
-
-    def quantity(self, start: State, name: str | None) -> str | None:
-        """What the values that are shown are, given the name of the data."""
-        return name
-
-    def doubts(self, start: State, data: Samples, observations: Observations) -> list[str]:
-        """Warnings that the data are not of this kind."""
+    def check(self, state: State, data: Samples, observations: Observations) -> list[Finding]:
+        """Find signs that the data are not of this kind."""
         return []
 
-    def spread(self, start: State, data: Samples) -> Spread | None:
-        """The chart of the spread, where that is free to change apart from the level."""
-        return None
-
-    def target(self, start: State) -> float | None:
-        """The verdict's `target`: a mean, proportion or rate that is not just a given process's."""
-        return start.target
-
-    def sigma(self, start: State) -> float | None:
-        """The standard deviation of one value, where the values are standardised by it."""
-        return start.sigma
-
-    def centre(self, start: State) -> float | None:
-        """The in-control level of the values that are shown."""
-        return start.target
-
-    def bounds(self, start: State, data: Samples) -> tuple[Any, Any]:
-        """The least and greatest values that can occur; None where there is no end."""
-        return None, None
-
-    def findings(self, start: State, data: Samples) -> list[tuple[str, str]]:
-        """Further lines of the verdict, on these samples."""
-        return []
-
-    def columns(self, start: State, data: Samples) -> dict[str, Any]:
-        """Further columns of the exported table."""
-        return {}
-
-    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
-        """The verdict's lines on the process in control. `source` names the baseline."""
+    def describe(self, state: State, data: Samples) -> Description:
+        """Return what the reports say of the data, of which there may be none."""
         raise NotImplementedError
+
+    def arl0(self, state: State, data: Samples) -> float:
+        """Return the in-control ARL, or raise a ValueError that says why there is none."""
+        return exact_arl(state.chart, None if self.charts_residuals else state.process)

@@ -1,4 +1,4 @@
-"""Estimates by maximum likelihood, and doubts about the baselines behind them."""
+"""The shapes of counts and times are estimated here by maximum likelihood."""
 
 from __future__ import annotations
 
@@ -7,31 +7,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxspc.monitoring import findings
 from jaxspc.monitoring.baseline import SHORT
+from jaxspc.monitoring.findings import Finding
 
 FEW_EVENTS = 20
 # A size this many times the mean adds a thousandth to the variance of a Poisson count.
 POISSON_LIKE = 1e3
 
 
-def few_events(events: float) -> list[str]:
-    text = (
-        f"the baseline holds too few events ({events:g}) to say much: its rate is uncertain by "
-        f"{1 / math.sqrt(events):.0%}; use a longer --baseline"
-    )
-    return [text] if events < FEW_EVENTS else []
+def few_events(events: float) -> list[Finding]:
+    return [findings.FewEvents(events)] if events < FEW_EVENTS else []
 
 
-def few_samples(count: int) -> list[str]:
-    text = (
-        f"the baseline is short: {count} samples, where {SHORT} or more are usual, so the spread "
-        "is uncertain; use a longer --baseline"
-    )
-    return [text] if count < SHORT else []
+def few_samples(count: int) -> list[Finding]:
+    return [findings.ShortBaseline(count, SHORT, "spread")] if count < SHORT else []
 
 
 def _root(falling: Callable[[float], float], low: float, high: float) -> float:
-    """Where a function passes 0, or else the nearer end."""
+    """Bisect on a log scale for where a falling function passes 0, or else for the nearer end."""
     for _ in range(45):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if falling(middle) > 0 else (low, middle)
@@ -39,7 +33,7 @@ def _root(falling: Callable[[float], float], low: float, high: float) -> float:
 
 
 def negative_binomial(counts: np.ndarray, exposures: np.ndarray) -> tuple[float, float]:
-    """The mean for a unit of exposure, and the size."""
+    """Estimate the mean for a unit of exposure, and the size."""
     from scipy.special import digamma
 
     def rate_for(size: float) -> float:
@@ -59,7 +53,9 @@ def negative_binomial(counts: np.ndarray, exposures: np.ndarray) -> tuple[float,
 
 
 def gamma_shape(values: np.ndarray) -> float:
-    """By moments where rounding has left a 0, whose likelihood says nothing."""
+    """Estimate a gamma shape. Moments serve where rounding has left a 0, which has no
+    likelihood.
+    """
     from scipy.special import digamma
 
     shares = values / values.mean()

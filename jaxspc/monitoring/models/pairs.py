@@ -1,46 +1,57 @@
-"""Measurements under a chart that watches their spread itself: `Joint` and `Individuals`."""
+"""These models serve the charts that watch the spread themselves: `Joint` and `Individuals`."""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
-
 import numpy as np
 
-from jaxspc.charts.base import Chart
+from jaxspc.charts import Joint
 from jaxspc.charts.units import Units, stated
-from jaxspc.io import words
+from jaxspc.io.options import option, python_or_flags
 from jaxspc.io.samples import Samples
-from jaxspc.monitoring import observations as units
-from jaxspc.monitoring.default_charts import usual_fields
-from jaxspc.monitoring.models.base import Standard, ready_chart
+from jaxspc.monitoring import findings
+from jaxspc.monitoring.default_charts import Designed, ready_chart, usual_fields
+from jaxspc.monitoring.findings import Finding
+from jaxspc.monitoring.models.base import (
+    ChartInput,
+    Fit,
+    Guarantee,
+    Problem,
+    Statistics,
+)
 from jaxspc.monitoring.models.measurements import Measurements, in_standard_units
-from jaxspc.monitoring.observations import Observations
+from jaxspc.monitoring.observations import (
+    Observations,
+    field_value,
+    standardised,
+)
 from jaxspc.monitoring.scan import Scanned
-from jaxspc.monitoring.settings import Request
-from jaxspc.monitoring.signals import Series, distinct_names, in_user_units
+from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.signals import Kind, distinct_names, in_user_units
 from jaxspc.monitoring.spread import FARTHEST
-from jaxspc.monitoring.state import State
-from jaxspc.processes import MeanAndVariance
+from jaxspc.monitoring.state import InControl, State
+from jaxspc.processes import MeanAndVariance, ObservationKind
 
 
 class ValuesAndRanges(Measurements):
-    """For `Individuals`, whose moving range takes the place of the usual one beside a chart."""
+    """Single values under `Individuals`, whose moving range takes the place of the usual one."""
 
-    guarantees: ClassVar[bool] = False
+    guarantee = Guarantee.UNAVAILABLE
 
-    def spread(self, start: State, data: Samples) -> None:
-        return None
+    def serves(self, problem: Problem) -> bool:
+        return problem.name is None and problem.chart is not None and problem.chart.has_spread_part
 
-    def series(self, start: State, observations: Observations, scanned: Scanned) -> list[Series]:
+    def statistics(
+        self, state: State, data: Samples, observations: Observations, scanned: Scanned
+    ) -> Statistics:
         values = in_user_units(scanned.traces[0], observations, "value")
         ranges = in_user_units(scanned.traces[1], observations._replace(origin=0.0), "moving range")
-        if start.previous is None:
+        if state.previous is None:
             ranges.values[np.flatnonzero(~np.isnan(ranges.values))[:1]] = np.nan
-        return [values, ranges._replace(kind="scatter")]
+        return Statistics([values, ranges._replace(kind=Kind.SPREAD)])
 
 
 def _at_usual_size(variances: np.ndarray, degrees: np.ndarray, usual: float) -> np.ndarray:
-    """The variances of the usual degrees of freedom that are just as unusual in control."""
+    """Return the variances with the usual degrees of freedom that are just as unusual."""
     if not (odd := (degrees != usual) & ~np.isnan(variances)).any():
         return variances
     from scipy import special
@@ -57,83 +68,94 @@ def _at_usual_size(variances: np.ndarray, degrees: np.ndarray, usual: float) -> 
 
 
 class MeansAndVariances(Measurements):
-    """For `Joint`. The state's process has the degrees of freedom of the usual subgroup."""
+    """Subgroups under `Joint`. The state's process has the usual subgroup's degrees of freedom."""
 
-    guarantees: ClassVar[bool] = False
+    guarantee = Guarantee.UNAVAILABLE
 
-    def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
+    def serves(self, problem: Problem) -> bool:
+        chart = problem.chart
+        return chart is not None and chart.observation_kind is ObservationKind.MEAN_AND_VARIANCE
+
+    def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         sizes = data.sizes[data.sizes > 1]
-        if data.owners is None or (request.state is None and not sizes.size):
+        if data.owners is None or (settings.state is None and not sizes.size):
             raise ValueError(
-                "a Joint chart needs subgroups, for their variances: name them with --subgroup or "
-                "--wide, or take Individuals (--chart individuals) for single values"
+                "a Joint chart needs subgroups, for their variances: name them with "
+                f"{option('subgroup')} or {python_or_flags('give a row for each', '--wide')}, or "
+                f"take Individuals{python_or_flags('', ' (--chart individuals)')} for single "
+                "values"
             )
-        if request.change_to is not None:
+        if settings.change_to is not None:
             raise ValueError("change_to sets the k of one CUSUM; give a Joint's own")
-        if request.state is not None:
-            return request, data
-        process = request.process or MeanAndVariance(np.bincount(sizes).argmax() - 1)
-        if not isinstance(process, MeanAndVariance) or process != process.in_control():
+        if settings.state is not None:
+            return settings, data
+        process = settings.process or MeanAndVariance(np.bincount(sizes).argmax() - 1)
+        if (
+            isinstance(process, str)
+            or process.observation_kind is not ObservationKind.MEAN_AND_VARIANCE
+            or process != process.in_control()
+        ):
             raise ValueError(
                 f"a Joint chart takes standardised normal subgroups: leave out process={process!r}"
             )
-        return request._replace(process=process), data
+        return settings._replace(process=process), data
 
-    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
-        standard, warnings = super().fit(request._replace(process=None), baseline)
-        return standard._replace(process=request.process), warnings
+    def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
+        in_control, found = super().fit(settings._replace(process=None), baseline, data)
+        return Fit(in_control._replace(process=settings.given_process), found)
 
-    def chart(self, request: Any, standard: Any, data: Samples) -> tuple[Chart, tuple[str, ...]]:
-        mean = in_standard_units(request.chart.mean_chart, request.units, standard, data)
-        spread, variance = request.chart.spread_chart, standard.process.split()[1]
-        centre, square = stated(spread)[0], standard.sigma**2
+    def design(self, settings: Settings, in_control: InControl, data: Samples) -> Designed:
+        joint, process = settings.chart, in_control.process
+        assert isinstance(joint, Joint)
+        assert isinstance(process, MeanAndVariance)
+        mean = in_standard_units(joint.mean_chart, settings.units, in_control, data)
+        spread, variance = joint.spread_chart, process.split()[1]
+        centre, square = stated(spread)[0], in_control.target_and_sigma()[1] ** 2
         if centre and centre > 0 and abs(np.log(centre / square)) < abs(np.log(centre)) - 1:
             # It is in the data's units.
             spread = Units(0.0, square).standardised(spread)
-        pair = request.chart.replace(
+        pair = joint.replace(
             mean_chart=mean.replace(**usual_fields(mean, None)),
             spread_chart=spread.replace(**usual_fields(spread, variance)),
         )
-        return ready_chart(pair.centred_on(standard.process), standard.process, request.arl0, None)
+        return ready_chart(pair.centred_on(process), process, settings.arl0, None)
 
-    def shape(self, start: State) -> tuple[int, ...]:
-        return (2,)
+    def chart_input(self, state: State, data: Samples) -> ChartInput:
+        return super().chart_input(state, data)._replace(shape=(2,))
 
-    def observe(self, start: Any, data: Samples) -> Observations:
-        means = units.standardised(data, start.target, start.sigma, None)
-        scaled = np.clip((data.values - start.target) / start.sigma, -FARTHEST, FARTHEST)
+    def observe(self, state: State, data: Samples) -> Observations:
+        target, sigma = state.in_control.target_and_sigma()
+        means = standardised(data, target, sigma, None)
+        scaled = np.clip((data.values - target) / sigma, -FARTHEST, FARTHEST)
         degrees = np.where(data.sizes > 1, data.sizes - 1, np.nan)
         variances = Samples(scaled, data.owners).squares() / degrees
-        variances = _at_usual_size(variances, degrees, float(start.process.df))
+        variances = _at_usual_size(
+            variances, degrees, field_value(state.in_control.known_process(), "df")
+        )
         values = np.where(data.sizes > 1, means.values, np.nan)
         return means._replace(x=np.stack([means.x, variances], axis=1), values=values)
 
-    def series(self, start: State, observations: Observations, scanned: Scanned) -> list[Series]:
-        squares, found = observations._replace(origin=0.0, unit=start.sigma**2), []
+    def statistics(
+        self, state: State, data: Samples, observations: Observations, scanned: Scanned
+    ) -> Statistics:
+        sigma, series = state.in_control.target_and_sigma()[1], []
+        squares = observations._replace(origin=0.0, unit=sigma**2)
         for trace, name in zip(scanned.traces, distinct_names(scanned.traces), strict=True):
-            role, _, own = name.partition(" ")
-            if role == "mean":
-                found.append(in_user_units(trace, observations, own))
+            part, _, own = name.partition(" ")
+            if part == "mean":
+                series.append(in_user_units(trace, observations, own))
                 continue
             one = in_user_units(trace, squares, "variance" if own == "value" else f"variance {own}")
-            found.append(one._replace(kind="scatter rule" if one.kind == "rule" else "scatter"))
-        return found
+            kind = Kind.SPREAD_RULE if one.kind is Kind.RULE else Kind.SPREAD
+            series.append(one._replace(kind=kind))
+        return Statistics(series)
 
-    def doubts(self, start: Any, data: Samples, observations: Observations) -> list[str]:
-        plain = observations._replace(x=observations.x[:, 0])
-        found, usual = super().doubts(start, data, plain), int(start.process.df) + 1
-        numbers = np.arange(len(data)) + start.samples + 1
+    def check(self, state: State, data: Samples, observations: Observations) -> list[Finding]:
+        found = super().check(state, data, observations._replace(x=observations.x[:, 0]))
+        usual = int(field_value(state.in_control.known_process(), "df")) + 1
+        numbers = np.arange(len(data)) + state.samples + 1
         if (lone := numbers[data.sizes == 1]).size:
-            found.append(f"skipped {words.numbered('sample', lone)}: one value has no variance")
+            found.append(findings.SingleValueSubgroups(lone))
         if (odd := numbers[(data.sizes > 1) & (data.sizes != usual)]).size:
-            found.append(
-                f"the subgroup's size is not {usual} in {words.numbered('sample', odd)}, so the "
-                f"variance is charted as the one of {usual} values that is just as unusual"
-            )
+            found.append(findings.UnequalSubgroups(odd, usual))
         return found
-
-    def spread(self, start: State, data: Samples) -> None:
-        return None
-
-    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
-        return [line for line in super().facts(start, source) if line[0] != "Process"]

@@ -1,4 +1,4 @@
-"""Counts and times whose rate is estimated from the baseline."""
+"""Counts and times are charted here against a process that is estimated from the baseline."""
 
 from __future__ import annotations
 
@@ -7,13 +7,19 @@ from typing import ClassVar
 import numpy as np
 
 from jaxspc.io.samples import Samples
-from jaxspc.io.words import short_name
-from jaxspc.monitoring import observations as units
 from jaxspc.monitoring.models import fitting
-from jaxspc.monitoring.models.base import Standard
+from jaxspc.monitoring.models.base import (
+    Description,
+    Fit,
+    Problem,
+)
 from jaxspc.monitoring.models.stated import Stated
-from jaxspc.monitoring.settings import Request
-from jaxspc.monitoring.state import State
+from jaxspc.monitoring.observations import (
+    field_value,
+    raw,
+)
+from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.state import InControl, State
 from jaxspc.processes import (
     Binomial,
     Exponential,
@@ -26,20 +32,24 @@ from jaxspc.processes import (
 
 
 class Rate(Stated):
-    """A process whose shifting field follows from the baseline's mean."""
+    """The base of the models whose process has a shifting field that follows from the mean."""
 
-    # Any process of the kind.
+    # A process of the family, whose fields are replaced by the estimates.
     example: ClassVar[Process]
 
+    def serves(self, problem: Problem) -> bool:
+        return problem.name == self.name
+
     def events(self, process: Process, values: np.ndarray) -> float:
-        """How many events the estimate rests on."""
+        """Return the number of events on which the estimate rests."""
         return float(values.sum())
 
     def estimate(self, process: Process, mean: float) -> float:
+        """Return the value of the shifting field that gives this mean."""
         return mean
 
-    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
-        """With its other field estimated, unless that is `given`."""
+    def with_shape(self, process: Process, values: np.ndarray, given: bool) -> Process:
+        """Return the process with its other field estimated, unless that is `given`."""
         return process
 
     def _template(self, text: str) -> Process:
@@ -56,42 +66,42 @@ class Rate(Stated):
             ) from None
         return self.example.replace(**given)
 
-    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
-        if baseline is None or (request.target, request.sigma, request.estimator) != (None,) * 3:
+    def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
+        if baseline is None or settings.gives_normal_estimates:
             raise ValueError(
-                f"process {request.process!r} is estimated from the baseline's samples: leave out "
+                f"process {settings.process!r} is estimated from the baseline's samples: leave out "
                 "the target, sigma, estimator and any saved baseline, or give the process's numbers"
             )
-        process = self._template(request.process)
-        values = units.raw(baseline, process).x[baseline.present]
+        asked = str(settings.process)
+        process = self._template(asked)
+        values = raw(baseline, process).x[baseline.present]
         if not (values.any() and (events := self.events(process, values))):
             raise ValueError(
                 f"every value of the baseline is {values[0]:g}, so no rate can be estimated; use a "
                 "longer baseline, or give the process's numbers"
             )
-        process = self.shaped(process, values, ":" in request.process)
+        process = self.with_shape(process, values, ":" in asked)
         process = process.replace(
             **{process.shift_field(): self.estimate(process, float(values.mean()))}
         )
-        warnings = fitting.few_events(events)
-        if len(process.domains) > 1 + len(self.given_fields) and not warnings:
-            warnings = fitting.few_samples(len(values))
-        return Standard(process, model=request.process), warnings
+        found = fitting.few_events(events)
+        if len(process.domains) > 1 + len(self.given_fields) and not found:
+            found = fitting.few_samples(len(values))
+        return Fit(InControl(process, model=asked), found)
 
-    def target(self, start: State) -> float | None:
-        assert start.process is not None
-        return float(getattr(start.process, start.process.shift_field()))
-
-    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
-        assert start.process is not None
-        return [("Process", f"{short_name(start.process)}, estimated from {source}")]
+    def describe(self, state: State, data: Samples) -> Description:
+        process = state.in_control.known_process()
+        target = field_value(process, process.shift_field())
+        return super().describe(state, data)._replace(target=target)
 
 
 class PoissonRate(Rate):
+    name = "poisson"
     example = Poisson(1.0)
 
 
 class ExponentialMean(Rate):
+    name = "exponential"
     example: ClassVar[Process] = Exponential()
 
     def events(self, process: Process, values: np.ndarray) -> float:
@@ -99,23 +109,25 @@ class ExponentialMean(Rate):
 
 
 class GammaMean(ExponentialMean):
-    """With "gamma:2" the shape is given."""
+    """Gamma times. With "gamma:2" the shape is given."""
 
+    name = "gamma"
     example = Gamma(1.0)
     given_fields = ("shape",)
 
-    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
+    def with_shape(self, process: Process, values: np.ndarray, given: bool) -> Process:
         return process if given else process.replace(shape=fitting.gamma_shape(values))
 
     def estimate(self, process: Process, mean: float) -> float:
-        assert isinstance(process, Gamma)
-        return mean / float(process.shape)
+        return mean / field_value(process, "shape")
 
-    def target(self, start: State) -> float | None:
-        return self.centre(start)
+    def describe(self, state: State, data: Samples) -> Description:
+        description = super().describe(state, data)
+        return description._replace(target=description.centre)
 
 
 class GeometricRate(ExponentialMean):
+    name = "geometric"
     example = Geometric(0.5)
 
     def estimate(self, process: Process, mean: float) -> float:
@@ -123,22 +135,22 @@ class GeometricRate(ExponentialMean):
 
 
 class NegativeBinomialMean(Rate):
+    name = "negative-binomial"
     example = NegativeBinomial(1.0, 1.0)
 
-    def shaped(self, process: Process, values: np.ndarray, given: bool) -> Process:
+    def with_shape(self, process: Process, values: np.ndarray, given: bool) -> Process:
         return process.replace(size=fitting.negative_binomial(values, np.ones(len(values)))[1])
 
 
 class BinomialRate(Rate):
     """Outcomes of 0 and 1, or with "binomial:50" counts among 50."""
 
+    name = "binomial"
     example = Binomial(1, 0.5)
     given_fields = ("n",)
 
     def events(self, process: Process, values: np.ndarray) -> float:
-        assert isinstance(process, Binomial)
-        return float(min(values.sum(), process.n * len(values) - values.sum()))
+        return float(min(values.sum(), field_value(process, "n") * len(values) - values.sum()))
 
     def estimate(self, process: Process, mean: float) -> float:
-        assert isinstance(process, Binomial)
-        return mean / float(process.n)
+        return mean / field_value(process, "n")

@@ -1,41 +1,61 @@
-"""Outcomes of 0 and 1, each with a predicted risk."""
+"""Outcomes of 0 and 1 are charted here against each one's predicted risk."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from jaxspc.charts import Chart, Cusum
 from jaxspc.charts.risk_adjusted import RiskAdjustedCusum
+from jaxspc.io.options import option
 from jaxspc.io.samples import Samples
-from jaxspc.monitoring import observations as units
-from jaxspc.monitoring.default_charts import DEFAULT_ARL0
-from jaxspc.monitoring.models.base import DataModel, Standard, ready_chart
-from jaxspc.monitoring.settings import Request
-from jaxspc.monitoring.state import State
+from jaxspc.monitoring import findings
+from jaxspc.monitoring.default_charts import DEFAULT_ARL0, Designed, ready_chart
+from jaxspc.monitoring.findings import Finding
+from jaxspc.monitoring.models.base import (
+    Bounds,
+    ChartInput,
+    DataModel,
+    Description,
+    Estimates,
+    Events,
+    Fit,
+    Problem,
+)
+from jaxspc.monitoring.observations import Observations, field_value, location_and_scale
+from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.state import InControl, State
 from jaxspc.numerics.carrying import Law
-from jaxspc.processes import RiskMix
+from jaxspc.processes import ObservationKind, RiskMix
 
 NAME = "risk"
+# The name of the column that holds the running total of outcomes less risks.
+EXCESS = "observed less expected"
 USUAL_ODDS_RATIO = 2.0
 FEW_EVENTS = 5
 # The ARL is about inversely proportional to the mean risk, so it is off by as much.
 CHANGED_MIX = 1.25
 
 
-def has_risks(chart: Any, process: Any) -> bool:
-    is_named = isinstance(process, str) and process == NAME
-    return is_named or isinstance(chart, RiskAdjustedCusum) or isinstance(process, RiskMix)
+@dataclass(frozen=True)
+class RiskEstimates(Estimates):
+    """The mean of the risks for which the limit was set. Dynamic limits need none."""
+
+    mean_risk: float | None
+    is_estimated: bool
 
 
 def _checked_risks(data: Samples) -> np.ndarray:
-    """The risks, which like the outcomes are refused by their row where they are impossible."""
+    """Return the risks, and refuse by its row any risk or outcome that is impossible."""
     if "risk" not in data.sides:
-        raise ValueError("a risk-adjusted chart needs each sample's predicted risk: give --risk")
+        raise ValueError(
+            f"a risk-adjusted chart needs each sample's predicted risk: give {option('risk')}"
+        )
     if data.owners is not None:
         raise ValueError("a risk-adjusted chart takes one outcome a row, got subgroups")
     risks, outcomes = data.sides["risk"], data.values
@@ -53,122 +73,122 @@ def _checked_risks(data: Samples) -> np.ndarray:
 
 
 def _known(data: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """The risks and outcomes of the samples that have both."""
+    """Return the risks and outcomes of the samples that have both."""
     return data.sides["risk"][data.present], data.values[data.present]
 
 
-def _sign(chart: Any) -> int:
-    return 1 if chart.odds_ratio > 1 else -1
+def _scores(chart: Chart, risks: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    """Return the log-likelihood ratios, negated for a chart that looks for improvement."""
+    assert isinstance(chart, RiskAdjustedCusum)
+    sign = 1 if field_value(chart, "odds_ratio") > 1 else -1
+    return sign * np.asarray(chart.score((risks, outcomes)))
 
 
 class RiskAdjusted(DataModel):
-    """The baseline gives the mix of risks, and nothing is estimated from its outcomes."""
+    """Outcomes with risks. The baseline gives the mix of risks, and its outcomes are not used."""
 
+    name = NAME
+    roles: ClassVar = {"risk": "risks"}
     estimates_level = False
     is_unitless = True
-    dynamic_chart = RiskAdjustedCusum()
+    dynamic_chart = dynamic_chart_for_change = RiskAdjustedCusum()
 
-    def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
-        if not isinstance(request.process, RiskMix | None) and request.process != NAME:
+    def serves(self, problem: Problem) -> bool:
+        kinds = [
+            one.observation_kind for one in (problem.chart, problem.process) if one is not None
+        ]
+        return ObservationKind.RISK_AND_OUTCOME in kinds or super().serves(problem)
+
+    def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
+        if not isinstance(settings.process, RiskMix | None) and settings.process != NAME:
             raise ValueError(
-                f"the risks say what is in control: leave out the process, got {request.process!r}"
+                f"the risks say what is in control: leave out the process, got {settings.process!r}"
             )
-        if request.process is None and request.state is None:
-            request = request._replace(process=NAME)
+        if settings.process is None and settings.state is None:
+            settings = settings._replace(process=NAME)
         # An outcome without a risk cannot be scored, and so is missing.
         values = np.where(np.isnan(_checked_risks(data)), np.nan, data.values)
-        return request, dataclasses.replace(data, values=values)
+        return settings, dataclasses.replace(data, values=values)
 
-    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
-        is_given = isinstance(request.process, RiskMix)
-        if (request.target, request.sigma, request.estimator) != (None,) * 3 or (
-            request.baseline is not None and (is_given or baseline is None)
+    def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
+        is_given = isinstance(settings.process, RiskMix)
+        if settings.gives_normal_estimates or (
+            settings.baseline is not None and (is_given or baseline is None)
         ):
             raise ValueError(
                 "the risks say what is in control: leave out the target, sigma and estimator, and "
                 "give either the baseline's samples or a RiskMix"
             )
         if is_given:
-            return Standard(request.process), []
+            return Fit(InControl(settings.given_process))
         assert baseline is not None
         risks = _known(baseline)[0]
         if not (risks * (1 - risks)).any():
             raise ValueError("the baseline needs a risk between 0 and 1, but it has none")
-        warnings, expected = [], min(risks.sum(), (1 - risks).sum())
-        if expected < FEW_EVENTS and not request.dynamic:
-            warnings.append(
-                f"the baseline expects too few events ({expected:.2g}) to say much about the mix "
-                "of risks; use a longer --baseline, or --dynamic, which needs no mix"
-            )
-        return Standard(RiskMix(risks).merged(), model=NAME), warnings
+        expected = min(risks.sum(), (1 - risks).sum())
+        is_short = expected < FEW_EVENTS and not settings.dynamic
+        found = [findings.FewExpectedEvents(expected)] if is_short else []
+        return Fit(InControl(RiskMix(risks).merged(), model=NAME), found)
 
-    def chart(
-        self, request: Request, standard: Standard, data: Samples
-    ) -> tuple[Chart, tuple[str, ...]]:
-        chart, notes = RiskAdjustedCusum() if request.chart is None else request.chart, []
+    def design(self, settings: Settings, in_control: InControl, data: Samples) -> Designed:
+        chart, notes = RiskAdjustedCusum() if settings.chart is None else settings.chart, []
         if not isinstance(chart, RiskAdjustedCusum):
             raise ValueError(f"outcomes with risks need a RiskAdjustedCusum, got {chart!r}")
         if chart.odds_ratio is None:
-            given = request.change_to
+            given = settings.change_to
             chart = chart.replace(odds_ratio=USUAL_ODDS_RATIO if given is None else given)
             if given is None:
-                notes.append("the chart looks for doubled odds; --odds-ratio 0.5 for halved ones")
-        elif request.change_to is not None:
-            raise ValueError("--change-to sets the odds ratio; leave out --odds-ratio")
-        arl0 = request.arl0 or (DEFAULT_ARL0 if chart.h is None else None)
-        chart, more = ready_chart(chart, standard.process, arl0, None)
+                notes.append(
+                    f"the chart looks for doubled odds; {option('odds_ratio', 0.5)} for halved ones"
+                )
+        elif settings.change_to is not None:
+            raise ValueError(
+                f"{option('change_to')} sets the odds ratio; leave out {option('odds_ratio')}"
+            )
+        arl0 = settings.arl0 or (DEFAULT_ARL0 if chart.h is None else None)
+        chart, more = ready_chart(chart, in_control.process, arl0, None)
         return chart, (*notes, *more)
 
-    def observe(self, start: State, data: Samples) -> units.Observations:
-        chart: Any = start.chart
-        scores = _sign(chart) * chart.score((data.sides["risk"], data.values))
+    def observe(self, state: State, data: Samples) -> Observations:
+        scores = _scores(state.chart, data.sides["risk"], data.values)
         # With no origin no new mean is estimated: a mean of scores would say nothing.
-        return units.Observations(scores, math.nan, 1.0, data.values)
+        return Observations(scores, math.nan, 1.0, data.values)
 
-    def fed(self, start: State) -> Chart:
-        chart: Any = start.chart
-        side = "upper" if _sign(chart) > 0 else "lower"
-        return Cusum(0.0, chart.h, sided=side, head_start=chart.head_start)
+    def chart_input(self, state: State, data: Samples) -> ChartInput:
+        chart = state.chart
+        assert isinstance(chart, RiskAdjustedCusum)
 
-    def laws(self, start: State, data: Samples) -> Iterator[Law]:
-        chart: Any = start.chart
-        risks = data.sides["risk"][:, None]
-        scores = _sign(chart) * chart.score((risks, np.arange(2.0)))
-        return map(Law, scores, np.hstack([1 - risks, risks]))
+        def distributions() -> Iterator[Law]:
+            risks = data.sides["risk"][:, None]
+            return map(Law, _scores(chart, risks, np.arange(2.0)), np.hstack([1 - risks, risks]))
 
-    def doubts(self, start: State, data: Samples, observations: units.Observations) -> list[str]:
-        (risks, outcomes), found = _known(data), []
-        if (surprises := np.count_nonzero(abs(outcomes - risks) == 1)) > 0:
-            found.append(f"{surprises:,} of the outcomes had a predicted chance of exactly 0")
-        if start.dynamic is None and start.process is not None and len(risks) > 1:
-            usual, spread = (
-                float(np.average(p * (1 - p), weights=weights))
-                for p, weights in ((start.process.risks, start.process.weights), (risks, None))  # type: ignore[attr-defined]
-            )
-            error = (risks * (1 - risks)).std() / math.sqrt(len(risks))
-            is_far = not usual / CHANGED_MIX < spread < usual * CHANGED_MIX
-            if is_far and abs(spread - usual) > 3 * error and len(risks) >= 30:
-                found.append(
-                    "these risks differ from the mix for which the limit was set, so the "
-                    f"in-control ARL is {'shorter' if spread > usual else 'longer'} than stated; "
-                    "--dynamic follows the risks"
-                )
+        side = "upper" if field_value(chart, "odds_ratio") > 1 else "lower"
+        plain = Cusum(0.0, chart.h, sided=side, head_start=chart.head_start)
+        return ChartInput(plain, (), distributions)
+
+    def check(self, state: State, data: Samples, observations: Observations) -> list[Finding]:
+        (risks, outcomes), mix = _known(data), state.process
+        found: list[Finding] = []
+        if impossible := int(np.count_nonzero(abs(outcomes - risks) == 1)):
+            found.append(findings.ImpossibleOutcomes(impossible))
+        if state.dynamic is None and isinstance(mix, RiskMix) and len(risks) >= 30:
+            variances, usual_risks = risks * (1 - risks), np.asarray(mix.risks)
+            usual = float(np.average(usual_risks * (1 - usual_risks), weights=mix.weights))
+            now, error = float(variances.mean()), variances.std() / math.sqrt(len(risks))
+            is_far = not usual / CHANGED_MIX < now < usual * CHANGED_MIX
+            if is_far and abs(now - usual) > 3 * error:
+                found.append(findings.ChangedRisks(shortens_arl=now > usual))
         return found
 
-    def bounds(self, start: State, data: Samples) -> tuple[Any, Any]:
-        return 0.0, 1.0
+    def describe(self, state: State, data: Samples) -> Description:
+        def columns() -> dict[str, np.ndarray]:
+            excess = data.values - data.sides["risk"]
+            running = np.where(np.isnan(excess), np.nan, np.nancumsum(excess))
+            return {"risk": data.sides["risk"], EXCESS: running}
 
-    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
-        if start.dynamic is not None or start.process is None:
-            return []
-        whose = "given" if start.model is None else f"those of {source}"
-        return [("Risks", f"{whose}, {float(start.process.moments()[0]):.3g} on average")]
-
-    def findings(self, start: State, data: Samples) -> list[tuple[str, str]]:
-        risks, outcomes = _known(data)
-        return [("Events", f"{outcomes.sum():,.0f} observed, {risks.sum():,.1f} expected")]
-
-    def columns(self, start: State, data: Samples) -> dict[str, np.ndarray]:
-        excess = data.values - data.sides["risk"]
-        running = np.where(np.isnan(excess), np.nan, np.nancumsum(excess))
-        return {"risk": data.sides["risk"], "observed less expected": running}
+        (risks, outcomes), mean_risk = _known(data), None
+        if state.dynamic is None and state.process is not None:
+            mean_risk = (location_and_scale(state.process) or (None,))[0]
+        return Description.of(data, RiskEstimates(mean_risk, state.model is not None))._replace(
+            bounds=Bounds(0.0, 1.0), events=Events(outcomes.sum(), risks.sum()), columns=columns
+        )

@@ -1,104 +1,145 @@
-"""Counts, variances and times from a process that is given whole, charted as they are."""
+"""Counts, variances and times from a process that is given whole are charted as they are."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from jaxspc.charts import Chart, Shewhart
+from jaxspc.charts import Chart
 from jaxspc.io.samples import Samples
 from jaxspc.io.tables.events import EVENT, gaps
-from jaxspc.io.words import short_name
-from jaxspc.monitoring import checks
-from jaxspc.monitoring import observations as units
-from jaxspc.monitoring.models.base import DataModel, Standard
-from jaxspc.monitoring.models.rare import (
+from jaxspc.monitoring import checks, findings
+from jaxspc.monitoring.default_charts import Designed, is_shewhart
+from jaxspc.monitoring.findings import Finding
+from jaxspc.monitoring.models.base import (
+    Bounds,
+    DataModel,
+    Description,
+    Estimates,
+    Fit,
+    Problem,
+    Statistics,
+    present,
+)
+from jaxspc.monitoring.models.gaps import (
     takes_gaps,
     wants_probability_limits,
     with_probability_limits,
 )
-from jaxspc.monitoring.settings import Request
-from jaxspc.monitoring.spread import Spread, watch_spread
-from jaxspc.monitoring.state import State
-from jaxspc.processes import Binomial, Exponential, Gamma, Geometric, Normal, Poisson
+from jaxspc.monitoring.observations import Observations, field_value, location_and_scale, raw
+from jaxspc.monitoring.scan import Scanned
+from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.spread import watch_spread
+from jaxspc.monitoring.state import InControl, State
+from jaxspc.processes import Process
 
 
-def _rounded_gaps(chart: Any, gaps: np.ndarray) -> str | None:
-    """In whole days a gap is 0 far more often than it is under a lower limit of some hours."""
-    lower = chart.center - chart.limit * chart.scale
-    if chart.sided == "upper" or not 0 < lower < 0.5 or (gaps % 1).any() or gaps.all():
+@dataclass(frozen=True)
+class ProcessEstimates(Estimates):
+    """A whole process, which was given or else estimated from the baseline."""
+
+    process: Process
+    is_estimated: bool
+
+
+def _rounded_gaps(chart: Chart, gaps: np.ndarray) -> Finding | None:
+    """Find gaps in whole days, which are 0 far more often than under a limit of some hours."""
+    center, limit, scale = (field_value(chart, name) for name in ("center", "limit", "scale"))
+    lower = center - limit * scale
+    if chart.side() == "upper" or not 0 < lower < 0.5 or (gaps % 1).any() or gaps.all():
         return None
-    return (
-        f"the gaps are whole numbers and the lower limit is {lower:.2g}, so every 0 signals, "
-        "which is more often than stated; --process geometric charts whole days or cases"
-    )
+    return findings.RoundedGaps(lower)
+
+
+def _wrong_shape(process: Process, x: np.ndarray) -> Finding | None:
+    """Apply the check that suits the process's family."""
+    if (trials := process.binomial_trials()) is not None:
+        return checks.overdispersion(x, float(trials))
+    if process.poisson_mixing_shape() == np.inf:
+        return checks.overdispersion(x)
+    if process.has_constant_hazard and not process.discrete:
+        return checks.not_exponential(x)
+    if process.is_gaussian:
+        return checks.not_measurements(x) or checks.skew(x)
+    return None
+
+
+def _bounds(process: Process) -> Bounds:
+    low, high = process.support()
+    if (trials := process.binomial_trials()) is not None:
+        high = trials
+    return Bounds(None if low is None else float(low), None if high is None else float(high))
+
+
+def _chart_name(chart: Chart, process: Process) -> str | None:
+    if is_shewhart(chart) and takes_gaps(process):
+        return "g" if process.discrete else "t"
+    return None
 
 
 class Stated(DataModel):
-    def prepare(self, request: Request, data: Samples) -> tuple[Request, Samples]:
+    """Values that are charted as they are, against a process that is given whole."""
+
+    def serves(self, problem: Problem) -> bool:
+        return problem.process is not None and problem.name is None and not problem.is_standardised
+
+    def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         if EVENT not in data.sides:
-            return request, data
-        state = request.state
-        process = request.process if state is None else state.process
-        whole = isinstance(process, Geometric) or process == "geometric"
-        return request, gaps(data, state and state.seen and state.seen.until, whole)
+            return settings, data
+        state = settings.state
+        process = settings.process if state is None else state.process
+        in_whole_days = process.discrete if isinstance(process, Process) else process == "geometric"
+        last = state.seen.until if state and state.seen else None
+        return settings, gaps(data, last, in_whole_days)
 
-    def fit(self, request: Request, baseline: Samples | None) -> tuple[Standard, list[str]]:
-        return Standard(request.process), []
+    def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
+        return Fit(InControl(settings.given_process))
 
-    def chart(
-        self, request: Request, standard: Standard, data: Samples
-    ) -> tuple[Chart, tuple[str, ...]]:
-        process, change = standard.process, request.change_to
-        is_shewhart = wants_probability_limits(request.chart, process, standard.model is not None)
-        if is_shewhart and change is None and not request.dynamic:
-            return with_probability_limits(request.chart, process, request.arl0)
-        if change is not None and isinstance(process, Gamma):
-            # The user names a mean, and it is the scale that shifts.
-            request = request._replace(change_to=change / float(process.shape))
-        return super().chart(request, standard, data)
+    def design(self, settings: Settings, in_control: InControl, data: Samples) -> Designed:
+        chart, process, change = settings.chart, in_control.known_process(), settings.change_to
+        if (
+            change is None
+            and chart is not None
+            and not settings.dynamic
+            and wants_probability_limits(chart, process, in_control.model is not None)
+        ):
+            return with_probability_limits(chart, process, settings.arl0)
+        if (
+            change is not None
+            and process.is_time_between_events
+            and not process.has_constant_hazard
+        ):
+            # The user names the mean of a gamma process, and it is the scale that shifts.
+            settings = settings._replace(change_to=change / field_value(process, "shape"))
+        return super().design(settings, in_control, data)
 
-    def kind(self, start: State) -> str | None:
-        if isinstance(start.chart, Shewhart) and takes_gaps(start.process):
-            return "g" if isinstance(start.process, Geometric) else "t"
-        return None
+    def observe(self, state: State, data: Samples) -> Observations:
+        return raw(data, state.in_control.known_process())
 
-    def observe(self, start: State, data: Samples) -> units.Observations:
-        assert start.process is not None
-        return units.raw(data, start.process)
+    def statistics(
+        self, state: State, data: Samples, observations: Observations, scanned: Scanned
+    ) -> Statistics:
+        shown, process = super().statistics(state, data, observations, scanned), state.process
+        if not len(data) or process is None or not process.is_gaussian:
+            return shown
+        return shown._replace(spread=watch_spread(state, data, field_value(process, "sd")))
 
-    def doubts(self, start: State, data: Samples, observations: units.Observations) -> list[str]:
-        x, process, found = observations.x[~np.isnan(observations.x)], start.process, None
-        if isinstance(process, Poisson | Binomial):
-            found = checks.overdispersion(
-                x, float(process.n) if isinstance(process, Binomial) else None
-            )
-        elif isinstance(process, Exponential):
-            found = checks.not_exponential(x)
-        elif isinstance(process, Normal):
-            found = checks.not_measurements(x) or checks.skew(x)
-        if self.kind(start) == "t" and not start.dynamic:
-            found = _rounded_gaps(start.chart, x) or found
-        if self.bounds(start, data)[0] == 0:
+    def check(self, state: State, data: Samples, observations: Observations) -> list[Finding]:
+        x, process = observations.x[~np.isnan(observations.x)], state.in_control.known_process()
+        found = _wrong_shape(process, x)
+        if _chart_name(state.chart, process) == "t" and not state.dynamic:
+            found = _rounded_gaps(state.chart, x) or found
+        if _bounds(process).low == 0:
             # Otherwise a few large values would decide the correlation.
             x = np.sqrt(x)
-        return [text for text in (found, checks.autocorrelation(x)) if text]
+        return present(found, checks.autocorrelation(x))
 
-    def spread(self, start: State, data: Samples) -> Spread | None:
-        process = start.process
-        return watch_spread(start, data, float(process.sd)) if isinstance(process, Normal) else None
-
-    def centre(self, start: State) -> float | None:
-        assert start.process is not None
-        return (units.location_and_scale(start.process) or (None,))[0]
-
-    def bounds(self, start: State, data: Samples) -> tuple[Any, Any]:
-        assert start.process is not None
-        low, high = start.process.support()
-        high = start.process.n if isinstance(start.process, Binomial) else high
-        return None if low is None else float(low), None if high is None else float(high)
-
-    def facts(self, start: State, source: str) -> list[tuple[str, str]]:
-        assert start.process is not None
-        return [("Process", short_name(start.process))]
+    def describe(self, state: State, data: Samples) -> Description:
+        process = state.in_control.known_process()
+        moments = location_and_scale(process)
+        return Description.of(data, ProcessEstimates(process, state.model is not None))._replace(
+            centre=None if moments is None else moments[0],
+            bounds=_bounds(process),
+            chart_name=_chart_name(state.chart, process),
+        )

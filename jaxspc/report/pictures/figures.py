@@ -1,24 +1,24 @@
-"""Panels put together: one stream's above one another, or many streams as small multiples."""
+"""A figure stacks one stream's panels, or shows many streams as small multiples."""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxspc.io import words
 from jaxspc.io.canvas import axes, literal
-from jaxspc.io.samples import label_text
-from jaxspc.monitoring.doubts import spread_change
+from jaxspc.io.samples import Label, label_text
+from jaxspc.monitoring.result import StreamResult
+from jaxspc.monitoring.streams import ManyStreams, Result
 from jaxspc.report.pictures import marks
 from jaxspc.report.pictures.panels import draw_chart, panels_of
 from jaxspc.report.pictures.titles import title_of
+from jaxspc.report.summary_fields import spread_change
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxspc.monitoring.result import Monitoring
 
 WIDE, NARROW = 8.0, 4.0
 MULTIPLES, MULTIPLES_WHEN_NARROW = 24, 8
@@ -29,7 +29,7 @@ def _wrapped(title: str, width: float) -> str:
 
 
 def _legend(holder: Any, panels: list[Axes], **placement: Any) -> None:
-    """One entry for each thing that any of the panels names."""
+    """Add a legend with one entry for each thing that any of the panels names."""
     named = {
         label: artist
         for ax in panels
@@ -43,7 +43,7 @@ def _legend(holder: Any, panels: list[Axes], **placement: Any) -> None:
 
 
 def _split(ax: Axes, *shape: int, **ratios: Any) -> list[Any]:
-    """The places of a grid that takes the place of `ax`."""
+    """Replace `ax` by a grid, and return the grid's places."""
     place: Any = ax.get_subplotspec()
     ax.remove()
     return list(place.subgridspec(*shape, **ratios))
@@ -54,8 +54,8 @@ def _nothing_new(ax: Axes) -> None:
     ax.set_axis_off()
 
 
-def _stack(result: Monitoring, ax: Axes) -> tuple[list[Axes], Axes]:
-    """All of a stream's panels, and the one that holds its chart."""
+def _stack(result: StreamResult, ax: Axes) -> tuple[list[Axes], Axes]:
+    """Draw all of a stream's panels. Return them, and the one that holds its chart."""
     figure: Any = ax.figure
     drawers, heights = zip(*panels_of(result), strict=True)
     panels: list[Axes] = []
@@ -71,14 +71,14 @@ def _stack(result: Monitoring, ax: Axes) -> tuple[list[Axes], Axes]:
     return panels, panels[drawers.index(draw_chart)]
 
 
-def _grid(streams: Any, width: float) -> tuple[list[Any], int, int]:
-    """The streams to show, and the rows and columns that they fill."""
+def _grid(streams: ManyStreams, width: float) -> tuple[list[Label], int, int]:
+    """Return the streams to show, and the rows and columns that they fill."""
     names = streams.ranked[: MULTIPLES if width > NARROW else MULTIPLES_WHEN_NARROW]
     columns = 1 if width <= NARROW or len(names) <= 3 else 2 if len(names) <= 12 else 3
     return names, math.ceil(len(names) / columns), columns
 
 
-def _multiples(streams: Any, ax: Axes, width: float) -> list[Axes]:
+def _multiples(streams: ManyStreams, ax: Axes, width: float) -> list[Axes]:
     figure: Any = ax.figure
     names, rows, columns = _grid(streams, width)
     panels = [figure.add_subplot(place) for place in _split(ax, rows, columns)[: len(names)]]
@@ -103,13 +103,13 @@ def _multiples(streams: Any, ax: Axes, width: float) -> list[Axes]:
 
 
 def draw_figure(
-    result: Any, ax: Axes | None = None, title: str | None = None, width: float = WIDE
+    result: Result, ax: Axes | None = None, title: str | None = None, width: float = WIDE
 ) -> Axes:
     """Fill the figure of `ax`, which must be its only axes. Returns those of the (first) chart."""
     ax = axes(ax)
     figure: Any = ax.figure
     title = title_of(result) if title is None else title
-    if isinstance(result, Mapping):
+    if isinstance(result, ManyStreams):
         names, rows, _ = _grid(result, width)
         figure.set_size_inches(width, 0.9 + rows * (2.0 if rows <= 3 else 1.5))
         panels = _multiples(result, ax, width)
@@ -133,11 +133,11 @@ def draw_figure(
     return chart
 
 
-def plot(result: Any, ax: Axes | None, title: str | None) -> Axes:
-    """On a new figure, everything; on the caller's axes, just the chart."""
+def plot(result: Result, ax: Axes | None, title: str | None) -> Axes:
+    """Draw everything on a new figure, or just the chart on the caller's axes."""
     if ax is None:
         return draw_figure(result, None, title)
-    if isinstance(result, Mapping):
+    if isinstance(result, ManyStreams):
         return _multiples(result, ax, max(marks.inches(ax), NARROW))[0]
     if not len(result):
         _nothing_new(ax)

@@ -1,19 +1,21 @@
-"""What every panel is made of: a frame of samples, lines, labelled limits and signals."""
+"""Every panel is made of these marks: a frame of samples, lines, labelled limits and signals."""
 
 from __future__ import annotations
 
 import datetime
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspc.io.canvas import literal
+from jaxspc.monitoring.result import StreamResult
+from jaxspc.monitoring.signals import Limit
 from jaxspc.report.summary_fields import last_known
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxspc.monitoring.result import Monitoring
 
 SIGNAL, DOUBT, LIMIT, CENTRE = "#c62828", "#e08a00", "0.3", "0.55"
 COLOURS = ("#1f6fb2", "#2a9d8f", "#7b52ab", "#8c6d31")
@@ -23,7 +25,7 @@ STRETCHES = 1500
 
 
 def outline(values: np.ndarray) -> np.ndarray:
-    """The positions to draw, so that no peak or trough is lost."""
+    """Return the positions to draw, so that no peak or trough is lost."""
     if len(values) <= 2 * STRETCHES:
         return np.arange(len(values))
     width = -(-len(values) // STRETCHES)
@@ -35,18 +37,18 @@ def outline(values: np.ndarray) -> np.ndarray:
 
 
 def inches(ax: Axes) -> float:
-    """About how wide the panel will be."""
+    """Return about how wide the panel will be."""
     figure: Any = ax.figure
     return ax.get_position().width * figure.bbox.width / figure.dpi
 
 
-def is_sparse(result: Monitoring, ax: Axes) -> bool:
-    """Whether there is room to mark each sample."""
+def is_sparse(result: StreamResult, ax: Axes) -> bool:
+    """Tell whether there is room to mark each sample."""
     return len(result) <= MARKED * inches(ax) / 6
 
 
-def line(result: Monitoring, ax: Axes, values: np.ndarray, **style: Any) -> None:
-    """One value a sample. The line breaks between phases."""
+def line(result: StreamResult, ax: Axes, values: np.ndarray, **style: Any) -> None:
+    """Draw one value for each sample, as a line that breaks between phases."""
     marks = {"marker": "o", "markersize": 3, "lw": 1.1} if is_sparse(result, ax) else {"lw": 0.6}
     kept = outline(values)
     breaks = np.searchsorted(kept, [part.offset - result.offset for part in result.phases[1:]])
@@ -54,9 +56,9 @@ def line(result: Monitoring, ax: Axes, values: np.ndarray, **style: Any) -> None
     ax.plot(x, y, **(marks | style))
 
 
-def level_line(part: Monitoring, ax: Axes, height: Any, **style: Any) -> None:
-    """A centre or a limit, across one phase."""
-    if np.ndim(height):
+def level_line(part: StreamResult, ax: Axes, height: float | np.ndarray, **style: Any) -> None:
+    """Draw a centre or a limit across one phase."""
+    if isinstance(height, np.ndarray) and height.ndim:
         kept = outline(height)
         x = np.concatenate([[-0.5], kept, [len(part) - 0.5]]) + part.offset + 1
         ax.plot(x, np.pad(height[kept], 1, "edge"), drawstyle="steps-mid", zorder=1.5, **style)
@@ -64,12 +66,18 @@ def level_line(part: Monitoring, ax: Axes, height: Any, **style: Any) -> None:
         ax.plot(np.array([0.5, len(part) + 0.5]) + part.offset, [height] * 2, zorder=1.5, **style)
 
 
-def band(result: Monitoring, part: Monitoring, ax: Axes, lines: dict[str, Any], show: Any) -> None:
+def band(
+    result: StreamResult,
+    part: StreamResult,
+    ax: Axes,
+    lines: dict[str, Limit],
+    show: Callable[[float], str],
+) -> None:
     """Draw a phase's centre, "CL", and its limits, and print each one's value beside it."""
     is_last = part is result.phases[-1]
     has_room = len(part) / len(result) * inches(ax) > 0.8
     for name, height in lines.items():
-        if (last := last_known(height)) is None:
+        if height is None or (last := last_known(height)) is None:
             continue
         style: Any = (
             {"color": CENTRE, "lw": 0.9} if name == "CL" else {"color": LIMIT, "lw": 1, "ls": "--"}
@@ -99,9 +107,9 @@ def part_margin_labels(ax: Axes) -> None:
 
 
 def points(
-    result: Monitoring, ax: Axes, index: np.ndarray, heights: np.ndarray, **style: Any
+    result: StreamResult, ax: Axes, index: np.ndarray, heights: np.ndarray, **style: Any
 ) -> None:
-    """Signals, unless the style says otherwise."""
+    """Mark samples, as signals unless the style says otherwise."""
     if index.size:
         size = 5.5 if is_sparse(result, ax) else 2.5
         usual: dict[str, Any] = {
@@ -120,13 +128,13 @@ def points(
         )
 
 
-def excluded(result: Monitoring, ax: Axes, values: np.ndarray) -> None:
+def excluded(result: StreamResult, ax: Axes, values: np.ndarray) -> None:
     index = np.array(result.excluded, int) - result.offset - 1
     cross = {"marker": "x", "color": "k", "markersize": 9, "markeredgewidth": 1.2}
     points(result, ax, index, values[index], label="excluded from baseline", **cross)
 
 
-def _tick(result: Monitoring, position: float) -> str:
+def _tick(result: StreamResult, position: float) -> str:
     sample = round(position)
     if sample != position or not result.offset < sample <= result.offset + len(result):
         return ""
@@ -136,8 +144,8 @@ def _tick(result: Monitoring, position: float) -> str:
     return f"{sample:,}" if label is None else literal(label, 20)
 
 
-def frame(result: Monitoring, ax: Axes) -> None:
-    """The axis of samples, with each baseline shaded and a line between phases."""
+def frame(result: StreamResult, ax: Axes) -> None:
+    """Draw the axis of samples, with each baseline shaded and a line between phases."""
     from matplotlib import ticker
 
     first, last = result.offset + 1, result.offset + len(result)
@@ -171,7 +179,7 @@ def frame(result: Monitoring, ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def name_phases(result: Monitoring, ax: Axes) -> None:
+def name_phases(result: StreamResult, ax: Axes) -> None:
     for part in result.phases if len(result.phases) <= NAMED_PHASES else ():
         if part.phase is not None:
             room = max(int(13 * inches(ax) * len(part) / len(result)), 3)

@@ -1,15 +1,12 @@
-"""A chart's name in words."""
+"""A picture's title names its chart and its data."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
-from jaxspc.charts import Shewhart, Vsi
-
-if TYPE_CHECKING:
-    from jaxspc.monitoring.result import Monitoring
+from jaxspc.monitoring.default_charts import is_shewhart
+from jaxspc.monitoring.result import StreamResult
+from jaxspc.monitoring.streams import ManyStreams, Result
 
 # Where the words of a class's own name will not do.
 NAMES = {
@@ -22,21 +19,25 @@ NAMES = {
     "ShewhartCusum": "Shewhart-CUSUM",
     "ShiryaevRoberts": "Shiryaev-Roberts",
 }
-SHEWHART_NAMES = {
-    "Poisson": "c",
-    "NegativeBinomial": "c",
-    "Binomial": "np",
-    "SampleVariance": "Variance",
-}
 
 
-def _kind(result: Monitoring) -> str:
-    if usual := result.model.kind(result.start):
+def _shewhart_name(result: StreamResult) -> str:
+    if (process := result.process) is not None:
+        if process.poisson_mixing_shape() is not None:
+            return "c"
+        if process.binomial_trials() is not None:
+            return "np"
+        if process.is_sample_variance:
+            return "Variance"
+    return "X-bar" if result.subgroups else "Individuals"
+
+
+def _kind(result: StreamResult) -> str:
+    if usual := result.description.chart_name:
         return usual
-    chart = result.chart.chart if isinstance(result.chart, Vsi) else result.chart
-    if isinstance(chart, Shewhart):
-        usual = "X-bar" if result.subgroups else "Individuals"
-        return SHEWHART_NAMES.get(type(result.process).__name__, usual)
+    chart = result.chart.with_fixed_intervals()
+    if is_shewhart(chart):
+        return _shewhart_name(result)
     name = type(chart).__name__
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).capitalize()
     return NAMES.get(name) or re.sub(
@@ -44,9 +45,9 @@ def _kind(result: Monitoring) -> str:
     )
 
 
-def title_of(result: Any) -> str:
-    """As in "CUSUM chart of weight"."""
-    if not isinstance(result, Mapping):
+def title_of(result: Result) -> str:
+    """Return the title, as in "CUSUM chart of weight"."""
+    if not isinstance(result, ManyStreams):
         return f"{_kind(result)} chart" + (f" of {result.name}" if result.name else "")
     names = {one.name for one in result.values()}
     name = names.pop() if len(names) == 1 else None

@@ -1,12 +1,14 @@
-"""What a multivariate chart's picture adds: the variables behind its statistic."""
+"""A multivariate chart's picture also shows the variables behind its statistic."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxspc.io.canvas import literal
+from jaxspc.monitoring.contributions import VectorSignal
+from jaxspc.monitoring.result import StreamResult
 from jaxspc.report.pictures import marks
 
 if TYPE_CHECKING:
@@ -18,12 +20,12 @@ SHORTEST = 10
 HIGH, LOW = "#b2182b", "#2166ac"
 
 
-def height_for(result: Any) -> float:
-    return 0.35 + 0.19 * max(min(len(result.contributions), MOST_ROWS), 4)
+def height_for(result: StreamResult) -> float:
+    return 0.35 + 0.19 * max(min(len(result.start.components), MOST_ROWS), 4)
 
 
-def name_variables(result: Any, ax: Axes) -> None:
-    """Beside each signal that begins a run of them, where there is room."""
+def name_variables(result: StreamResult, ax: Axes) -> None:
+    """Name the leading variables beside each signal that begins a run, where there is room."""
     index, taken_to = result.found.index, -np.inf
     # In samples, the width of a letter.
     letter = 0.07 * len(result) / marks.inches(ax)
@@ -31,6 +33,7 @@ def name_variables(result: Any, ax: Axes) -> None:
         if index[at] - SHORTEST * letter < taken_to:
             continue
         [signal] = result.some_signals(slice(at, at + 1))
+        assert isinstance(signal, VectorSignal)
         text = literal(", ".join(signal.variables), 30)
         if index[at] - len(text) * letter < taken_to:
             text = literal(signal.variables[0], SHORTEST)
@@ -44,10 +47,10 @@ def name_variables(result: Any, ax: Axes) -> None:
     ax.margins(y=0.12)
 
 
-def name_first_limit(result: Any, ax: Axes) -> None:
-    """The margin has the latest limit, and T² has another within its baseline."""
+def name_first_limit(result: StreamResult, ax: Axes) -> None:
+    """Label the limit that T² has within its baseline. The margin has the latest one."""
     for part in result.phases:
-        limit = np.ravel(part.series[0].upper)
+        limit = np.asarray(part.series[0].upper).ravel()
         if limit[0] != limit[-1]:
             ax.annotate(
                 f"limit {limit[0]:.4g}", (part.offset + 0.5, limit[0]), (2, 2),
@@ -55,10 +58,11 @@ def name_first_limit(result: Any, ax: Axes) -> None:
             )  # fmt: skip
 
 
-def draw_contributions(result: Any, ax: Axes) -> None:
-    """A row for each variable, darker the more of the way to the limit it accounts for."""
+def draw_contributions(result: StreamResult, ax: Axes) -> None:
+    """Draw a row for each variable, darker the more of the way to the limit it accounts for."""
     from matplotlib.colors import LinearSegmentedColormap
 
+    assert result.contributions is not None
     statistic, names = result.series[0], list(result.contributions)
     reach = (
         np.minimum(statistic.values / statistic.upper, 1.0) if statistic.upper is not None else 1

@@ -1,31 +1,38 @@
-"""What `jaxspc monitor --json` prints."""
+"""A result is printed here as the JSON of `jaxspc monitor --json`."""
+
+from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from jaxspc.cli import output
 from jaxspc.io.samples import label_text
-from jaxspc.monitoring.models.vectors import exact_limits_of
-from jaxspc.monitoring.performance import promise
-from jaxspc.monitoring.result import Monitoring
-from jaxspc.report import summary_fields as facts
+from jaxspc.monitoring.observations import field_value
+from jaxspc.monitoring.result import StreamResult
+from jaxspc.monitoring.signals import Limit
+from jaxspc.monitoring.streams import ManyStreams, Result
+from jaxspc.report import summary_fields
+from jaxspc.report.estimates import estimate_entries
 
 BLOCK = 512
 # A guaranteed limit is solved for each size of baseline, so it is offered for only so many.
 OFFERS = 8
+# A function that turns charts, arrays and numbers that are not finite into what JSON can hold.
+Converter = Callable[[object], object]
 
 
-def _band(centre: Any, lower: Any, upper: Any) -> dict[str, Any]:
-    """The latest values, and whether they vary; the exported table has every sample's."""
+def _band(centre: Limit, lower: Limit, upper: Limit) -> dict[str, object]:
+    """Return the lines' latest values, and whether they vary. The table has every sample's."""
     lines = {"centre": centre, "lower": lower, "upper": upper}
-    latest = {name: facts.last_known(line) for name, line in lines.items()}
-    return latest | {"varies": any(np.ndim(line) > 0 for line in lines.values())}
+    latest = {name: summary_fields.last_known(line) for name, line in lines.items()}
+    return {
+        **latest,
+        "varies": any(line is not None and np.ndim(line) > 0 for line in lines.values()),
+    }
 
 
-def _spread(result: Monitoring) -> dict[str, Any] | None:
+def _spread(result: StreamResult) -> dict[str, object] | None:
     if (spread := result.spread) is None:
         return None
     return {
@@ -38,18 +45,11 @@ def _spread(result: Monitoring) -> dict[str, Any] | None:
     }
 
 
-def _variables(part: Monitoring) -> dict[str, Any]:
-    limits = exact_limits_of(part.start)
-    return {
-        "variables": part.start.components,
-        "covariance": part.covariance,
-        "exact_limits": limits and {"phase_1": limits[0], "phase_2": limits[1]},
-    }
-
-
-def _setting(part: Monitoring) -> dict[str, Any]:
+def _setting(part: StreamResult) -> dict[str, object]:
     window, estimates = part.start.window, part.baseline
-    baseline = estimates and {"samples": estimates.samples, "estimator": estimates.estimator}
+    baseline: dict[str, object] | None = None
+    if estimates is not None:
+        baseline = {"samples": estimates.samples, "estimator": estimates.estimator}
     if window is not None:
         baseline = (baseline or {}) | {
             "samples": window.samples,
@@ -62,43 +62,39 @@ def _setting(part: Monitoring) -> dict[str, Any]:
         "process": part.process,
         "target": part.target,
         "sigma": part.sigma,
-        **({} if part.covariance is None else _variables(part)),
-        **({"dispersion": sizes.dispersion} if (sizes := part.start.denominators) else {}),
+        **estimate_entries(part.description.estimates),
         "baseline": baseline,
         "centre": part.centre,
-        "limits": {name: _band(*limits) for name, limits in facts.limits_of(part).items()},
+        "limits": {name: _band(*limits) for name, limits in summary_fields.limits_of(part).items()},
     }
 
 
-def _phase(part: Monitoring) -> dict[str, Any]:
+def _phase(part: StreamResult) -> dict[str, object]:
     return {
         "name": part.phase,
         "first": part.offset + 1,
         "last": part.offset + len(part),
         **_setting(part),
-        "arl0": promise(part, offer=False).arl0,
+        "arl0": part.performance().arl0,
         "in_control": part.in_control,
         "spread": _spread(part),
     }
 
 
-def _events(result: Monitoring) -> dict[str, float]:
-    if result.start.denominators is not None:
-        own = [part.model.columns(part.start, part.data) for part in result.phases]
-        counts, expected = (np.concatenate([one[n] for one in own]) for n in ("events", "expected"))
-        return {"observed": np.nansum(counts), "expected": expected[~np.isnan(counts)].sum()}
-    if (risks := result.data.sides.get("risk")) is None:
+def _events(result: StreamResult) -> dict[str, float]:
+    phases = [part.description.events for part in result.phases if part.description.events]
+    if not phases:
         return {}
-    known = result.data.present
-    return {"observed": result.values[known].sum(), "expected": risks[known].sum()}
+    observed, expected = map(sum, zip(*phases, strict=True))
+    return {"observed": observed, "expected": expected}
 
 
-def _head(result: Monitoring, notes: list[str], offer: bool) -> dict[str, Any]:
-    known = promise(result, offer)
-    guarantee = known.offer and {**known.offer._asdict(), "applied": False}
+def _head(result: StreamResult, notes: list[str], suggest: bool) -> dict[str, object]:
+    known = result.performance(suggest)
+    guarantee = {**known.offer._asdict(), "applied": False} if known.offer else None
     if result.guaranteed:
         field = result.chart.limit_field()
-        guarantee = {"field": field, "limit": getattr(result.chart.owner_of(field), field)}
+        guarantee = {"field": field, "limit": field_value(result.chart, field)}
         guarantee |= dict(
             zip(("arl0", "probability"), result.guaranteed, strict=True), applied=True
         )
@@ -120,8 +116,10 @@ def _head(result: Monitoring, notes: list[str], offer: bool) -> dict[str, Any]:
     }
 
 
-def _print_stream(result: Monitoring, notes: list[str], offer: bool = True) -> None:
-    head = json.dumps(output.plain(_head(result, notes, offer)), allow_nan=False)
+def _print_stream(
+    result: StreamResult, plain: Converter, notes: list[str], suggest: bool = True
+) -> None:
+    head = json.dumps(plain(_head(result, notes, suggest)), allow_nan=False)
     # Signals may number millions, so they are written a block at a time.
     print(head[:-1], end=', "signals": [')
     for begin in range(0, len(result.found.index), BLOCK):
@@ -129,19 +127,19 @@ def _print_stream(result: Monitoring, notes: list[str], offer: bool = True) -> N
         try:
             text = json.dumps(block, allow_nan=False, default=str)
         except ValueError:
-            text = json.dumps(output.plain(block), default=str)
+            text = json.dumps(plain(block), default=str)
         print(", " * bool(begin), text[1:-1], sep="", end="")
     print("]}", end="")
 
 
-def print_verdict(result: Any) -> None:
-    if not isinstance(result, Mapping):
-        _print_stream(result, [])
+def print_verdict(result: Result, plain: Converter) -> None:
+    if not isinstance(result, ManyStreams):
+        _print_stream(result, plain, [])
         print()
         return
-    streams: Any = result
+    streams = result
     plans = {str(one.baseline and one.baseline.plan()) for one in streams.values()}
-    offer = len(plans) <= OFFERS and len({repr(one.chart) for one in streams.values()}) <= OFFERS
+    suggest = len(plans) <= OFFERS and len({repr(one.chart) for one in streams.values()}) <= OFFERS
     chance = streams.false_alarms
     head = {
         "in_control": streams.in_control,
@@ -151,8 +149,8 @@ def print_verdict(result: Any) -> None:
         "warnings": streams.warnings,
         "notes": streams.notes,
     }
-    print(json.dumps(output.plain(head), allow_nan=False)[:-1], end=', "streams": {')
+    print(json.dumps(plain(head), allow_nan=False)[:-1], end=', "streams": {')
     for number, (name, one) in enumerate(streams.items()):
         print(", " * bool(number), json.dumps(label_text(name)), ": ", sep="", end="")
-        _print_stream(one, streams.notes, offer)
+        _print_stream(one, plain, streams.notes, suggest)
     print("}}")

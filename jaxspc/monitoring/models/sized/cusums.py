@@ -1,21 +1,23 @@
-"""Likelihood-ratio CUSUMs for counts whose samples differ in size. They sum scores."""
+"""These likelihood-ratio CUSUMs sum the scores of counts whose samples differ in size."""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
+
+import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.cusum import Cusum, cumulative_sum
 from jaxspc.charts.dynamics import Dynamics, Pair
-from jaxspc.core import Value, parameter
+from jaxspc.core import Integer, Real, parameter
 
 
 class RateCusum(Chart):
-    """For a rate, or odds, that are multiplied by `ratio`. The sum and `h` count events."""
+    """The CUSUM for a rate, or odds, multiplied by `ratio`. The sum and `h` count events."""
 
-    ratio: Value = parameter(above=0)
-    h: Value = parameter(above=0)
-    head_start: Value = parameter(default=0.0, at_least=0, kw_only=True)
+    ratio: Real = parameter(above=0)
+    h: Real | None = parameter(above=0)
+    head_start: Real = parameter(default=0.0, at_least=0, kw_only=True)
 
     def side(self) -> str:
         return "upper" if self.ratio > 1 else "lower"
@@ -24,24 +26,27 @@ class RateCusum(Chart):
         return (float(self.ratio),)
 
     def sides(self) -> tuple[Cusum, ...]:
-        """For each ratio, the plain CUSUM of its scores."""
+        """Return for each ratio the plain CUSUM of its scores."""
         return (Cusum(0.0, self.h, sided=self.side(), head_start=self.head_start),)
 
     def recursion(self) -> Dynamics:
         raise ValueError("a RateCusum is for monitor, with out_of= or exposure=")
 
 
-class _EachItsOwn(Pair):
-    def step(self, state: Any, x: Value, sample: Value) -> tuple[Any, Any]:
+class _PairOnScores(Pair):
+    """Two sums, each of which takes its own entry of the observation."""
+
+    def step(self, state: tuple[Real, Real], x: Real, sample: Integer) -> tuple[Real, Real]:
+        x = jnp.asarray(x)
         return self.upper.step(state[0], x[0], sample), self.lower.step(state[1], x[1], sample)
 
 
 class RateCusumPair(Chart):
-    """The two for `ratio` and for its inverse. An observation is the pair of their scores."""
+    """The CUSUMs for `ratio` and for its inverse. An observation is the pair of their scores."""
 
-    ratio: Value = parameter(above=1)
-    h_upper: Value = parameter(above=0)
-    h_lower: Value = parameter(above=0)
+    ratio: Real = parameter(above=1)
+    h_upper: Real = parameter(above=0)
+    h_lower: Real = parameter(above=0)
 
     leads_with_level: ClassVar[bool] = True
 
@@ -56,4 +61,4 @@ class RateCusumPair(Chart):
 
     def recursion(self) -> Dynamics:
         sums = cumulative_sum(0.0, self.h_upper, 1), cumulative_sum(0.0, self.h_lower, -1)
-        return _EachItsOwn(*sums)
+        return _PairOnScores(*sums)
