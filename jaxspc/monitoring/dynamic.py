@@ -7,7 +7,7 @@ sample. The limit is the nearest one that it passes with a chance of at most 1 /
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -19,6 +19,7 @@ from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.scan import Scanned, Stream, Trace, TrackName
 from jaxspc.numerics.carrying import Cut, Law, added, cut, without
 from jaxspc.processes import Process
+from jaxspc.processes.finite import Finite
 from jaxspc.runtime.programs import program
 from jaxspc.runtime.progress import Activity
 
@@ -38,7 +39,7 @@ def discretised(process: Process) -> Law:
     if not process.has_independent_observations():
         raise ValueError("dynamic limits need independent observations")
     if process.finite:
-        values, chances = map(np.asarray, process.atoms())
+        values, chances = map(np.asarray, cast("Finite", process).atoms())
         order = np.argsort(values)
         return Law(values[order], chances[order])
     (mean, sd), (low, high) = map(float, process.moments()), process.support()

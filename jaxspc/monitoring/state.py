@@ -92,7 +92,10 @@ class State(Record):
         require_chart(self.chart)
         kind: type = VectorBaseline if (count := len(self.components)) else Baseline
         if count:
-            if (np.shape(self.target), np.shape(self.sigma)) != ((count,), (count, count)):
+            if (np.array(self.target).shape, np.array(self.sigma).shape) != (
+                (count,),
+                (count, count),
+            ):
                 raise ValueError(f"State.target or sigma is damaged: it has {count} components")
         elif self.process is None or (self.target, self.sigma) != (None, None):
             single(self.target, "target", Domain())

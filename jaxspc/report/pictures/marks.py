@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,14 +63,16 @@ def level_line(part: StreamResult, ax: Axes, height: float | np.ndarray, **style
         x = np.concatenate([[-0.5], kept, [len(part) - 0.5]]) + part.offset + 1
         ax.plot(x, np.pad(height[kept], 1, "edge"), drawstyle="steps-mid", zorder=1.5, **style)
     else:
-        ax.plot(np.array([0.5, len(part) + 0.5]) + part.offset, [height] * 2, zorder=1.5, **style)
+        ax.plot(
+            np.array([0.5, len(part) + 0.5]) + part.offset, np.full(2, height), zorder=1.5, **style
+        )
 
 
 def band(
     result: StreamResult,
     part: StreamResult,
     ax: Axes,
-    lines: dict[str, Limit],
+    lines: Mapping[str, Limit],
     show: Callable[[float], str],
 ) -> None:
     """Draw a phase's centre, "CL", and its limits, and print each one's value beside it."""
