@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,8 +15,10 @@ from jaxspc.charts.base import processes_in, require_runnable
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
 from jaxspc.core import (
+    Bool,
     Domain,
     ElementError,
+    Real,
     Value,
     array_module,
     batch_shape,
@@ -25,8 +28,9 @@ from jaxspc.core import (
     is_traced,
 )
 from jaxspc.exact.chain import BY_SIMULATION, no_exact_method
+from jaxspc.exact.cross_check import cross_check, has_own_update
 from jaxspc.exact.distribution import CentralMoment, Delay
-from jaxspc.exact.measures import MOST_STEPS, Case, Measure
+from jaxspc.exact.measures import MOST_STEPS, Case, Measure, ZeroState
 from jaxspc.exact.solvers import ChainSolver, no_resolution, solver_for
 from jaxspc.exact.starts import mean_from
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
@@ -88,8 +92,30 @@ def _out_of_range(one: Case, nodes: Any, failed: np.ndarray, is_exact: bool) -> 
     )
 
 
-def trustworthy(case: Case) -> Value:
-    """Where the precision suffices and a user's processes are sound. Concrete input must be so."""
+def _zero_state_arl(nodes: int | None, chart: Chart, process: Process) -> Real:
+    """Return the ARL from the chart's start without any check of a user's code, or NaN."""
+    case = padded(Case(chart, process)) if process.finite else Case(chart, process)
+    return solve(solver_for(ZeroState(), case, nodes), case)
+
+
+def read_rightly(case: Case, nodes: int | None = None, arl: Real | None = None) -> Bool:
+    """Return where a user's update passes `cross_check`, given any zero-state `arl` of the case."""
+    holds: Bool = True
+    if has_own_update(case.chart):
+        for process in (*case.source.component_processes(), case.in_control):
+            if process is not None:
+                known = arl if process is case.source else None
+                holds &= cross_check(case.chart, process, partial(_zero_state_arl, nodes), known)
+    return holds
+
+
+def trustworthy(case: Case) -> Bool:
+    """Return where the result of a search passes all checks. Concrete input must pass them."""
+    return _valid_input(case) & read_rightly(case)
+
+
+def _valid_input(case: Case) -> Bool:
+    """Return where the precision suffices, and the methods of a user's processes agree."""
     converged = precise_enough(case.chart, case.source)
     for process in (*processes_in(case.source), case.in_control):
         converged = converged if process is None else converged & agrees(process)
@@ -102,13 +128,14 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     solved = case if is_traced(case.chart) else case._replace(chart=case.chart.padded())
     solver = solver_for(measure, solved, nodes, grid)
     exact = _exact_for_a_drift(solver, solved)
-    converged, values = trustworthy(case), solve(exact or solver, solved)
+    converged, values = _valid_input(case), solve(exact or solver, solved)
     if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
         is_drift = isinstance(one.source, Drift)
         error = _out_of_range(one, nodes, failed, exact is not None) if is_drift else None
         raise error or unresolved(solver.specialise(solved), one, failed)
+    converged &= read_rightly(case, nodes, values if measure == ZeroState() else None)
     if converged is True:
         return values
     # A product, so that the derivatives are NaN too.
@@ -157,7 +184,8 @@ def _mean(measure: Measure, case: Case, nodes: Any, grid: Any) -> Array:
     leaves, structure = jax.tree.flatten(case)
     solver = solver_for(measure, structure, nodes, grid).for_leaves(leaves)
     value = solve_at_once(solver, leaves, structure)
-    if value is not None and trustworthy(case) is True:
+    if value is not None and _valid_input(case) is True:
+        read_rightly(case, nodes, value if measure == ZeroState() else None)
         return value
     return as_jax(measured(measure, case, nodes, grid))
 
