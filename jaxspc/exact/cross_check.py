@@ -25,7 +25,6 @@ from jaxspc.charts.base import Chart
 from jaxspc.charts.joint import split
 from jaxspc.core import Bool, PyTree, Real, batch_shape, element, is_traced, is_user_defined
 from jaxspc.exact.chain import BY_SIMULATION
-from jaxspc.numerics.roots import invert
 from jaxspc.processes import ObservationKind, Process, TimeSeries
 from jaxspc.processes.finite import Finite
 from jaxspc.runtime import each
@@ -40,7 +39,7 @@ SUSPECT, REFUSED = 2.5, 5.0
 # The relative error that drawing from a table of quantiles may cause in an ARL.
 TABLE_ERROR = 0.005
 # The table's probabilities are evenly spaced in the logit, out to this value.
-QUANTILES, LAST_LOGIT = 384, 15.0
+QUANTILES, LAST_LOGIT = 320, 15.0
 # Above the first of these an ARL is checked again, at a limit that gives about the second or less.
 LONG_ARL, TIGHTER_ARL = 3000.0, 200.0
 
@@ -72,17 +71,28 @@ def _uniforms(stream: Array) -> Array:
     return ((bits.astype(float) + 0.5) / 2**23).reshape(SAMPLES, RUNS)
 
 
+def _quantile_table(process: Process) -> Array:
+    """Return the quantiles by bisection of the cdf, which is all that an exact method needs too."""
+    levels = 1 / (1 + np.exp(-np.linspace(-LAST_LOGIT, LAST_LOGIT, QUANTILES)))
+    (mean, sd), (least, most) = process.moments(), process.support()
+
+    def value_at(place: Array) -> Array:
+        x = mean + sd * jnp.sinh(place)
+        return jnp.clip(jnp.floor(x) if process.discrete else x, least, most)
+
+    def halve(above: Array, step: Array) -> tuple[Array, None]:
+        is_above = process.cdf(value_at(above - step)) >= levels
+        return jnp.where(is_above, above - step, above), None
+
+    return value_at(lax.scan(halve, jnp.full(QUANTILES, 16.0), 16.0 / 2 ** jnp.arange(22))[0])
+
+
 def _quantile_function(process: Process) -> Callable[[Array], Array]:
     """Return a quick quantile function of independent observations."""
     if isinstance(process, Finite):
         cumulative = jnp.cumsum(process.shares())
         return lambda u: process.drawn(cumulative, u, u[::-1, ::-1])
-    levels = 1 / (1 + np.exp(-np.linspace(-LAST_LOGIT, LAST_LOGIT, QUANTILES)))
-    if is_user_defined(process) and not process.discrete:
-        # A subclass may inherit a quantile function that is not that of its own cdf.
-        table = invert(process.cdf, jnp.asarray(levels), *process.moments())
-    else:
-        table = process.quantile(jnp.asarray(levels))
+    table = _quantile_table(process)
 
     def quantile(u: Array) -> Array:
         logit = jnp.log((u / (1 - u)).astype(np.float32)).astype(u.dtype)
