@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import warnings
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
@@ -23,6 +24,18 @@ from jaxspc.core import (
 from jaxspc.processes import ObservationKind, Process, Source
 
 SIDES = ("upper", "lower", "two")
+
+
+class FieldRole(enum.Enum):
+    """What a field does, where that tells `calibrate` and `design` how to search for it."""
+
+    REFERENCE_VALUE = "is subtracted from each observation, so that the ARL rises with it"
+    SMOOTHING_WEIGHT = "is the weight of the newest observation, between 0 and 1"
+    ODDS_RATIO = "is the change in odds that the chart is tuned for"
+    HEAD_START = "is where the statistic starts"
+    LOWER_LIMIT = "is a limit from below, so that the ARL falls as it rises"
+    WARNING_LIMIT = "chooses the sampling interval, and leaves the ARL alone"
+    SIGNAL_CHANCE = "is the probability of a signal when the statistic is on its limit"
 
 
 class Search(NamedTuple):
@@ -105,6 +118,14 @@ class Chart(Model):
     has_two_parts: ClassVar[bool] = False
     # The names of two fields that lie below and above the in-control mean, if there are such.
     fields_around_mean: ClassVar[tuple[str, str] | None] = None
+    # The conventional names have these roles, unless a class says otherwise.
+    field_roles: ClassVar[dict[str, FieldRole]] = {
+        "k": FieldRole.REFERENCE_VALUE,
+        "lam": FieldRole.SMOOTHING_WEIGHT,
+        "odds_ratio": FieldRole.ODDS_RATIO,
+        "head_start": FieldRole.HEAD_START,
+        "lower": FieldRole.LOWER_LIMIT,
+    }
     limit_name: ClassVar[str | None] = None
     how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
 
@@ -123,6 +144,12 @@ class Chart(Model):
     def unwrapped(self) -> Chart:
         """Returns the chart inside any wrappers, such as `Vsi` and `Randomised`."""
         return self
+
+    def role_of(self, name: str) -> FieldRole | None:
+        """Returns the role of a field, or None if it has no special one."""
+        if name == "warning" and self.sampling() is not None:
+            return FieldRole.WARNING_LIMIT
+        return self.field_roles.get(name)
 
     def runs_rule_names(self) -> tuple[int | str, ...]:
         """Returns the names of the runs rules that the chart applies besides its limits."""

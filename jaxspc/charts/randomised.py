@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Chart, Search
+from jaxspc.charts.base import Chart, FieldRole, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion, Track
 from jaxspc.charts.wrapper import Wrapper
 from jaxspc.core import Bool, Real, absolute, parameter
@@ -112,6 +112,8 @@ class Randomised(Wrapper):
 
     gamma: Real = parameter(at_least=0, at_most=1)
     gamma_lower: Real | None = parameter(at_least=0, at_most=1, optional=True, kw_only=True)
+
+    field_roles: ClassVar[dict[str, FieldRole]] = dict.fromkeys(CHANCES, FieldRole.SIGNAL_CHANCE)
 
     def __post_init__(self) -> None:
         super().__post_init__()

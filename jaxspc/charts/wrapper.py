@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import ClassVar, Self
 
-from jaxspc.charts.base import Chart, Opposed, Search, require_chart
+from jaxspc.charts.base import Chart, FieldRole, Opposed, Search, require_chart
 from jaxspc.charts.dynamics import Dynamics
 from jaxspc.charts.sampling import Sampling
 from jaxspc.core import Real, part
@@ -18,6 +18,8 @@ class Wrapper(Chart):
     """
 
     chart: Chart = part()
+
+    field_roles: ClassVar[dict[str, FieldRole]] = {}
 
     def __post_init__(self) -> None:
         require_chart(self.chart)
@@ -41,6 +43,9 @@ class Wrapper(Chart):
 
     def units_of_fields(self) -> dict[str, str]:
         return self.chart.units_of_fields() | super().units_of_fields()
+
+    def role_of(self, name: str) -> FieldRole | None:
+        return super().role_of(name) or self.chart.role_of(name)
 
     def limit_field(self) -> str:
         return self.chart.limit_field()
