@@ -12,12 +12,10 @@ from jaxspc.core.storage import PathLike
 from jaxspc.io.in_memory import ColumnOrName, take_samples
 from jaxspc.monitoring.baseline import estimate_baseline
 from jaxspc.monitoring.covariance import VectorBaseline
-from jaxspc.monitoring.models.gaps import takes_gaps
-from jaxspc.monitoring.models.vectors import takes_vectors
 from jaxspc.monitoring.planning import plan_stream
 from jaxspc.monitoring.result import Performance, StreamResult
 from jaxspc.monitoring.running import run
-from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.settings import Settings, takes_gaps, takes_vectors
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import ManyStreams, Result, run_streams
 from jaxspc.processes import Process

@@ -1,6 +1,8 @@
 import json
 import os
 import stat
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -106,3 +108,15 @@ def test_a_write_keeps_links_and_permissions(tmp_path):
     assert link.is_symlink()
     assert spc.load(real) == spc.Cusum(0.5, 4)
     assert stat.S_IMODE(real.stat().st_mode) == 0o600
+
+
+def test_classes_that_are_imported_on_demand_load_in_a_fresh_process(tmp_path):
+    counts, trials = [3, 5, 4, 6] * 8, [50, 60] * 16
+    chart = spc.Cusum(h=8)
+    state = spc.monitor(chart, counts, out_of=trials, change_to=0.2, baseline=20).state
+    spc.save(state, tmp_path / "state.json")
+    assert '"type": "Seen"' in (tmp_path / "state.json").read_text()
+    program = "import sys, jaxspc; print(repr(jaxspc.load(sys.argv[1])))"
+    command = [sys.executable, "-c", program, str(tmp_path / "state.json")]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert printed.strip() == repr(state)

@@ -20,7 +20,7 @@ import sys
 import textwrap
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -39,8 +39,7 @@ from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.default_charts import DEFAULT_ARL0
 from jaxspc.monitoring.models import ESTIMATED
-from jaxspc.monitoring.models.gaps import takes_gaps
-from jaxspc.monitoring.models.vectors import takes_vectors
+from jaxspc.monitoring.settings import takes_gaps, takes_vectors
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.window import ALL, SPAN
 from jaxspc.processes import ObservationKind
@@ -48,6 +47,7 @@ from jaxspc.report import export, pictures
 from jaxspc.report.json_verdict import print_verdict
 from jaxspc.storage import load_process
 
+T = TypeVar("T")
 DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 OUTPUTS = ("plot", "report", "table", "save_baseline", "save_state")
 PASSED_ON = (
@@ -183,7 +183,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         taken[real] = name
 
 
-def _loaded(path: str, kinds: tuple[type, ...], option: str) -> Any:
+def _loaded(path: str, kinds: tuple[type[T], ...], option: str) -> T:
     if not isinstance(found := spc.load(path), kinds):
         needed = kinds[0].__name__
         raise ValueError(f"{option} needs a {needed}; {path} holds a {type(found).__name__}")
@@ -196,7 +196,8 @@ def _state(arguments: argparse.Namespace, notes: list[str]) -> State | States | 
     if path == arguments.save_state and not os.path.lexists(path):
         notes.append(f"there is no {path} yet, so this run starts it")
         return None
-    return _loaded(path, (State, States), "--state")
+    kinds: tuple[type[State | States], ...] = (State, States)
+    return _loaded(path, kinds, "--state")
 
 
 def _read(arguments: argparse.Namespace, vector: bool, events: bool) -> Reading:
@@ -222,7 +223,7 @@ def _read(arguments: argparse.Namespace, vector: bool, events: bool) -> Reading:
     )
 
 
-def _baseline(text: str | None) -> Any:
+def _baseline(text: str | None) -> object:
     if text is None or text.strip().lstrip("-").isdecimal():
         return text and int(text)
     if Path(text).exists():

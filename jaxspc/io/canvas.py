@@ -1,4 +1,4 @@
-"""Axes to draw on, text that stays text, and picture files."""
+"""Every picture gets its axes here, keeps users' text as text, and is written to a file."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxspc.core.storage import PathLike, atomic_write
 
@@ -20,7 +21,7 @@ SIZE = (8.0, 4.8)
 
 
 def axes(ax: Axes | None) -> Axes:
-    """The caller's axes, or those of a new pyplot figure."""
+    """Return the caller's axes, or those of a new pyplot figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -28,14 +29,14 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=SIZE, layout="constrained")[1]
 
 
-def literal(text: Any, width: int = 90) -> str:
-    """A user's text on one line, safe from being read as mathematics between dollar signs."""
+def literal(text: object, width: int = 90) -> str:
+    """Put a user's text on one line, safe from being read as mathematics between dollar signs."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
     return (line if len(line) <= width else line[: width - 1] + "…").replace("$", r"\$")
 
 
 def legend(ax: Axes, **placement: Any) -> None:
-    """Unlike Matplotlib's own, this keeps a user's label that starts with an underscore."""
+    """Add a legend that, unlike Matplotlib's own, keeps a label that starts with an underscore."""
     named = [
         artist
         for artist in (*ax.patches, *ax.lines)
@@ -46,13 +47,13 @@ def legend(ax: Axes, **placement: Any) -> None:
         text.set_text(artist.get_label())
 
 
-def require_single(value: Any, name: str) -> None:
+def require_single(value: ArrayLike, name: str) -> None:
     if np.ndim(value):
         raise ValueError(f"{name} must be a single one, got a batch of shape {np.shape(value)}")
 
 
 def check_plot_path(path: PathLike) -> str:
-    """The picture format that a file's name asks for. Call it before any long work."""
+    """Return the picture format that a file's name asks for. Call it before any long work."""
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in FORMATS:
         endings = ", ".join(f".{ending}" for ending in FORMATS)
@@ -60,7 +61,7 @@ def check_plot_path(path: PathLike) -> str:
     return kind
 
 
-def render(draw: Callable[[Axes], Any], stream: BinaryIO, kind: str) -> None:
+def render(draw: Callable[[Axes], object], stream: BinaryIO, kind: str) -> None:
     """Draw on a figure of its own, which needs no display and leaves pyplot alone."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -73,7 +74,7 @@ def render(draw: Callable[[Axes], Any], stream: BinaryIO, kind: str) -> None:
         figure.savefig(stream, format=kind, dpi=120)
 
 
-def save_plot(draw: Callable[[Axes], Any], path: PathLike) -> None:
+def save_plot(draw: Callable[[Axes], object], path: PathLike) -> None:
     """Write the picture that `draw(ax)` makes, in the format of the file's extension."""
     kind = check_plot_path(path)
     with atomic_write(path) as stream:

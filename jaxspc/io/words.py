@@ -1,11 +1,11 @@
-"""Counts, lists and numbers as they stand in a verdict."""
+"""Counts, lists and numbers are written here as they stand in messages and verdicts."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -18,23 +18,24 @@ ESTIMATOR_NAMES = {
 
 
 def printable(text: str) -> str:
-    """A user's text with no control characters, which a terminal would obey."""
+    """Remove from a user's text the control characters, which a terminal would obey."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: int, word: str) -> str:
+    """Write a count, as in "1 row" or "2,000 rows"."""
+    return f"{count:,} {word}{'' if count == 1 else 's'}"
 
 
-def listed(noun: str, items: Any) -> str:
-    """As in "rows 3, 7 and 12 more"."""
+def listed(word: str, items: Sequence[object] | np.ndarray) -> str:
+    """Write a list, as in "rows 3, 7 and 12 more"."""
     shown = ", ".join(map(str, items[:LISTED]))
     more = f" and {len(items) - LISTED:,} more" if len(items) > LISTED else ""
-    return f"{noun}{'s' if len(items) > 1 else ''} {shown}{more}"
+    return f"{word}{'s' if len(items) > 1 else ''} {shown}{more}"
 
 
-def numbered(noun: str, numbers: Any) -> str:
-    """As in "rows 3, 7, 9 to 14 and 12 more", for whole numbers in order."""
+def numbered(word: str, numbers: Sequence[int] | np.ndarray) -> str:
+    """Write whole numbers that are in order, as in "rows 3, 7, 9 to 14 and 12 more"."""
     numbers = np.asarray(numbers)
     edges = np.concatenate([[0], np.flatnonzero(np.diff(numbers) != 1) + 1, [len(numbers)]])
     shown, done = [], 0
@@ -42,11 +43,11 @@ def numbered(noun: str, numbers: Any) -> str:
         run = numbers[begin:done]
         shown += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
     more = f" and {len(numbers) - done:,} more" if done < len(numbers) else ""
-    return f"{noun}{'s' if len(numbers) > 1 else ''} {', '.join(shown)}{more}"
+    return f"{word}{'s' if len(numbers) > 1 else ''} {', '.join(shown)}{more}"
 
 
 def level(value: float, spread: float | None, figures: int = 4) -> str:
-    """A value to so many figures of its spread, so that a small shift shows however far from 0."""
+    """Write a value to so many figures of its spread, so that a small shift shows far from 0."""
     if not math.isfinite(value):
         return str(value)
     if spread and abs(value) < 1e-9 * spread:
@@ -61,8 +62,8 @@ def roughly(number: float) -> str:
     return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
 
 
-def joined(names: Any) -> str:
-    """As in "a, b and c"."""
+def joined(names: Sequence[str]) -> str:
+    """Join names, as in "a, b and c"."""
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last
 

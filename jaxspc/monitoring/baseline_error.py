@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxspc.charts.base import Chart
+from jaxspc.charts.radial import Radial
+from jaxspc.core import Real
 from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.runtime import elementwise
@@ -61,8 +63,9 @@ def exact_limits(
     return np.where(inside, degrees**2 / rows * (1 - rest), limits)
 
 
-def _radial_parameters(chart: Any) -> tuple[Any, Any, Any]:
+def _radial_parameters(chart: Chart) -> tuple[Real | None, Real | None, Real]:
     dynamics = chart.recursion()
+    assert isinstance(dynamics, Radial)
     return dynamics.memory, dynamics.allowance, dynamics.radius(dynamics.limit)
 
 

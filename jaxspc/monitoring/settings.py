@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxspc.charts import Chart
 from jaxspc.charts.base import require_chart
 from jaxspc.charts.randomised import NO_VERDICT, is_randomised
-from jaxspc.core import Domain, batch_shape, is_traced, one_of, require_complete
+from jaxspc.core import Domain, batch_shape, is_traced, is_user_defined, one_of, require_complete
 from jaxspc.monitoring.baseline import Baseline, single
 from jaxspc.monitoring.covariance import Matrix, Vector, VectorBaseline
 from jaxspc.monitoring.state import State
@@ -101,3 +101,21 @@ class Settings(NamedTuple):
 
 def _optional(value: float | None, name: str, domain: Domain) -> float | None:
     return None if value is None else single(value, name, domain)
+
+
+def takes_vectors(chart: Chart | None, process: Process | str | None) -> bool:
+    """Tell whether a chart or a process asks for each row to be read as one vector."""
+    if isinstance(process, Process) and process.observation_kind is ObservationKind.VECTOR:
+        return True
+    return isinstance(chart, Chart) and chart.unwrapped().observation_kind is ObservationKind.VECTOR
+
+
+def takes_gaps(process: Process | str | None) -> bool:
+    """Tell whether a process, or its name, is one of the gaps between events."""
+    if isinstance(process, str):
+        return process.partition(":")[0] in ("geometric", "exponential", "gamma")
+    return (
+        isinstance(process, Process)
+        and process.is_time_between_events
+        and not is_user_defined(process)
+    )

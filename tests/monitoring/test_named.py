@@ -6,7 +6,7 @@ from scipy import optimize, signal, stats
 
 import jaxspc as spc
 from jaxspc.cli import main
-from jaxspc.io.tables.derived_columns import unlike
+from jaxspc.io.tables.derived_columns import level_difference
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHEWHART, TAIL = spc.Shewhart(3), stats.norm.sf(3)
@@ -97,4 +97,4 @@ def test_a_shift_does_not_pass_for_correlated_residuals():
 @pytest.mark.filterwarnings("error")
 def test_huge_columns_are_compared_without_overflow():
     table = 1e200 * (np.random.default_rng(0).normal(size=(20, 2)) + np.array([0, 50]))
-    assert "'b' is near 5" in unlike(table, "ab")
+    assert "'b' is near 5" in level_difference(table, "ab")

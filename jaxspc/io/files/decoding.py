@@ -1,4 +1,4 @@
-"""From a text file's bytes to its lines."""
+"""A text file's bytes are decoded here into lines."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ OTHER_FORMATS = {
 
 
 def _failure(content: bytes, encoding: str) -> int | None:
-    """The line at which the content stops being text in this encoding, if it does."""
+    """Return the line at which the content stops being text in this encoding, if it does."""
     decoder, line, unbroken = codecs.getincrementaldecoder(encoding)(), 1, False
     for begin in range(0, len(content) + 1, limits.MAX_LINE):
         block = content[begin : begin + limits.MAX_LINE]
@@ -45,7 +45,7 @@ def _failure(content: bytes, encoding: str) -> int | None:
 
 
 def _code_page(content: bytes, names: Sequence[str]) -> str:
-    """The code page in which the wanted column names appear, or else the likeliest."""
+    """Return the code page in which the wanted column names appear, or else the likeliest."""
     from charset_normalizer import from_bytes
 
     head = content[:65536]
@@ -65,7 +65,7 @@ def _code_page(content: bytes, names: Sequence[str]) -> str:
 
 
 def _is_mostly_utf8(head: bytes) -> bool:
-    """Then a stray byte is damage to be named, and no sign of a code page."""
+    """Tell whether a stray byte is damage to UTF-8 text, and no sign of a code page."""
     text = head.decode(errors="replace")
     foreign = len(text) - len(text.encode("ascii", "ignore"))
     return foreign > 3 * text.count("\ufffd")
@@ -95,7 +95,7 @@ def _encoding(content: bytes, names: Sequence[str], notes: list[str]) -> str:
 def decoded(
     content: bytes, encoding: str | None, names: Sequence[str], notes: list[str]
 ) -> io.TextIOWrapper:
-    """The content as text, with every kind of line end made a newline."""
+    """Return the content as text, with every kind of line end made a newline."""
     encoding = encoding or _encoding(content, names, notes)
     try:
         is_utf8 = codecs.lookup(encoding).name == "utf-8"

@@ -1,4 +1,4 @@
-"""From lines of text to rows of cells."""
+"""Lines of text are split here into rows of cells."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from jaxspc.io.files.header import Row, filled_width, find_layout, first_rows
 from jaxspc.io.files.sheet import BATCH, Batch, Block, Sheet
@@ -16,7 +16,16 @@ from jaxspc.io.tables.numbers import is_number
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " ", "none": "\0"}
 
 
-def _rows(lines: Iterable[str], delimiter: str, strict: bool) -> Any:
+class CsvReader(Protocol):
+    """The reader of the `csv` module, which has no public type."""
+
+    @property
+    def line_num(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Row]: ...
+
+
+def _rows(lines: Iterable[str], delimiter: str, strict: bool) -> CsvReader:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -48,7 +57,7 @@ def _try(lines: list[str], delimiter: str, wanted: Sequence[str], header_row: in
 def _guess_delimiter(
     lines: list[str], wanted: Sequence[str], header_row: int | None, decimal: str | None
 ) -> str:
-    """The delimiter under which most rows hold a number, and the header spans them."""
+    """Return the delimiter under which most rows hold a number, and the header spans them."""
     text = "".join(lines)
     present = [one for one in DELIMITERS.values() if one in text or one == "\0"]
     trials = [_try(lines, one, wanted, header_row) for one in present]
@@ -71,8 +80,8 @@ def _guess_delimiter(
     return best.delimiter
 
 
-def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[Batch]:
-    """The reader's rows. An open quotation mark must not swallow rows unseen."""
+def _checked(reader: CsvReader, above: int, notes: list[str]) -> Iterator[Batch]:
+    """Yield the reader's rows, and refuse an open quotation mark that would swallow some."""
     count = 0
     while True:
         batch: list[Row] = []
@@ -94,7 +103,9 @@ def _checked(reader: Any, above: int, notes: list[str]) -> Iterator[Batch]:
 def _batches(
     source: Iterator[str], delimiter: str, above: int, notes: list[str]
 ) -> Iterator[Batch]:
-    """Up to the first quotation mark, lines are simply split, which is twice as fast."""
+    """Yield the rows. Up to the first quotation mark lines are just split, which is twice as
+    fast.
+    """
     lines: list[str] = []
     while delimiter != " " and (lines := list(itertools.islice(source, BATCH))):
         if '"' in (text := "".join(lines)):

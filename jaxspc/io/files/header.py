@@ -1,4 +1,4 @@
-"""Finding the table and its header among the first rows of a sheet."""
+"""The table and its header are found here among the first rows of a sheet."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
 
 def first_rows(rows: Iterator[Line], is_filled: Callable[[Line], object]) -> list[Line]:
-    """The rows among which the header must be."""
+    """Return the rows among which the header must be."""
     head, filled = [], 0
     for row in itertools.islice(rows, MAX_EMPTY + HEAD):
         head.append(row)
@@ -54,7 +54,7 @@ def filled_width(row: Row) -> int:
 
 
 def _numeric_columns(rows: Sequence[Row]) -> frozenset[int]:
-    """The columns in which numbers outnumber other text, from the first row with a number on."""
+    """Return the columns in which numbers outnumber text, from the first row with a number on."""
     votes: Counter[int] = Counter()
     for row in rows:
         if votes or any(map(is_number, row)):
@@ -65,12 +65,12 @@ def _numeric_columns(rows: Sequence[Row]) -> frozenset[int]:
 
 
 def _is_name(cell: str) -> bool:
-    """A cell such as "9.4x" is more likely a slip in a number than a name."""
+    """Tell whether a cell is a name. One such as "9.4x" is more likely a slip in a number."""
     return not is_missing(cell) and not is_number(cell) and not re.match(r"\s*[-+]?\d+[.,]\d", cell)
 
 
 def _numbers_its_columns(row: Row, below: Sequence[Row]) -> bool:
-    """Whether a row is a header like "sample, 1, 2, 3"."""
+    """Tell whether a row is a header like "sample, 1, 2, 3"."""
     cells = [cell.strip() for cell in row[: filled_width(row)]]
     numbers = [cell for cell in cells if is_number(cell)]
     counts = any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
@@ -83,7 +83,7 @@ def _numbers_its_columns(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _heads_labels(row: Row, below: Sequence[Row]) -> bool:
-    """Whether a row's first cell is unlike the labels below it, so that the row is no sample."""
+    """Tell whether a row's first cell is unlike the labels below, so that the row is no sample."""
     if not (rows := [other for other in below[:2] if filled_width(other)]):
         return False
     at = next(index for index, cell in enumerate(rows[0]) if cell.strip())
@@ -97,7 +97,7 @@ def _heads_labels(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _guess_header(rows: Sequence[Row], numeric: frozenset[int], width: int) -> tuple[int, bool]:
-    """How many rows stand above the data, and whether the last of them is a header."""
+    """Return how many rows stand above the data, and whether the last of them is a header."""
 
     def is_title(row: Row) -> bool:
         return width > 1 and filled_width(row) == 1 and not is_number(row[0])
@@ -142,13 +142,13 @@ def _is_remark(row: Row) -> bool:
 
 
 def _gives_units(row: Row) -> bool:
-    """Whether a row is like "-, (mm), [s]"."""
+    """Tell whether a row is like "-, (mm), [s]"."""
     units = [re.fullmatch(r"-?|\(\D.*\)|\[\D.*\]", cell.strip()) for cell in row]
     return all(units) and filled_width(row) > 0 and (len(row) > 1 or row[0].strip() != "-")
 
 
 def _answers_as_numbers(rows: Sequence[Row]) -> Sequence[Row]:
-    """Columns of yes and no count as numbers; a header such as "No" does not."""
+    """Make columns of yes and no count as numbers, but not a header such as "No"."""
     answers = Counter(at for row in rows for at, cell in enumerate(row) if is_answer(cell))
     cells = Counter(at for row in rows for at, cell in enumerate(row) if at in answers and cell)
     columns = {at for at, count in answers.items() if 2 * count > cells[at] and count > 1}
@@ -161,7 +161,7 @@ def _answers_as_numbers(rows: Sequence[Row]) -> Sequence[Row]:
 
 
 def _extent(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, int | None]:
-    """The columns of the table: without the empty ones before it, and short notes at its sides."""
+    """Return the table's columns, without empty ones before it and short notes at its sides."""
     places = [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
     heights = Counter(itertools.chain(*places))
     if not heights:
@@ -182,7 +182,7 @@ def _extent(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, int | None
 
 
 def _continues_header(upper: Row, lower: Row, below: Sequence[Row], width: int) -> bool:
-    """Whether two rows are one header: titles of groups over names, or names over units."""
+    """Tell whether two rows are one header: titles of groups over names, or names over units."""
     numeric = _numeric_columns(below)
     if width < 2 or not numeric or not filled_width(lower) or filled_width(upper) < 2:
         return False
@@ -196,7 +196,7 @@ def _continues_header(upper: Row, lower: Row, below: Sequence[Row], width: int) 
 
 
 def _joined(upper: Row, lower: Row) -> tuple[list[str], list[tuple[int, str]]]:
-    """Names from a header of two rows, and the other names by which each column may be called."""
+    """Return the names from a header of two rows, and the other names of each column."""
     pairs = list(itertools.zip_longest(upper, lower, fillvalue=""))
     counts, names, aliases, title = Counter(lower), [], [], ""
     for at, (above, name) in enumerate(pairs):
@@ -215,7 +215,7 @@ def _cleaned(row: Row) -> list[str]:
 
 
 def find_layout(sheet: Sequence[Row], wanted: Sequence[str], header_row: int | None) -> Layout:
-    """The header is the row given, or the first with the wanted names, or the likeliest one."""
+    """Find the header: the row given, or the first with the wanted names, or the likeliest one."""
     margin, edge = _extent(sheet, wanted)
     written = [row[margin:edge] for row in sheet]
     rows = _answers_as_numbers(written)

@@ -1,4 +1,4 @@
-"""The largest input that is read."""
+"""These are the limits on the size of a file that is read."""
 
 MAX_BYTES = 2**30
 MAX_UNPACKED_BYTES = 2**28

@@ -1,4 +1,4 @@
-"""From a Parquet file to a table."""
+"""A Parquet file is read here into a table."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From a file to samples."""
+"""A file of any supported format is read here into samples."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from jaxspc.io.files.sheet import sheet_table
 from jaxspc.io.files.workbook import workbook_sheet
 from jaxspc.io.options import as_flags
 from jaxspc.io.samples import Reading
-from jaxspc.io.tables.choice import Request
-from jaxspc.io.tables.extract import samples_of
+from jaxspc.io.tables.choice import Selection
+from jaxspc.io.tables.extract import extract_samples
 
 
 def _content(path: PathLike) -> bytes:
@@ -63,8 +63,8 @@ def read_samples(
     """
     notes: list[str] = []
     sides = {role: name for role, name in (sides or {}).items() if name is not None}
-    request = Request(values, subgroup, label, by, sides, streams, wide, vector, sort, dates)
-    request = request._replace(events=events)
+    selection = Selection(values, subgroup, label, by, sides, streams, wide, vector, sort, dates)
+    selection = selection._replace(events=events)
     named = [name for name in (*values, subgroup, label, by, *sides.values()) if name is not None]
     try:
         content = _content(path)
@@ -73,11 +73,11 @@ def read_samples(
         elif sheet is not None:
             raise ValueError("--sheet is for workbooks, and this is not one")
         elif content.startswith(b"PAR1") and b"\0" in content[:4096]:
-            return samples_of(parquet_table(content), request, notes)
+            return extract_samples(parquet_table(content), selection, notes)
         else:
             limits.require_few_rows(content.count(b"\n"))
             text = decoded(content, encoding, named, notes)
             cells = text_sheet(text, delimiter, named, header_row, decimal, notes)
-        return samples_of(sheet_table(cells, decimal, notes), request, notes)
+        return extract_samples(sheet_table(cells, decimal, notes), selection, notes)
     except ValueError as error:
         raise ValueError(f"{'standard input' if str(path) == '-' else path}: {error}") from None

@@ -1,4 +1,4 @@
-"""From rows of text cells to a table."""
+"""Rows of text cells are gathered here into a table."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def in_batches(rows: Iterator[Row]) -> Iterator[Batch]:
 
 
 class Sheet(NamedTuple):
-    """`head` repeats the first rows; `body` yields all those below the header.
+    """A sheet whose `head` repeats the first rows, and whose `body` yields all below the header.
 
     `merged` lists the column, first row and last row of each merged cell.
     """
@@ -58,7 +58,7 @@ class Sheet(NamedTuple):
 
 
 def _names(sheet: Sheet, rows: Sequence[Row]) -> list[str]:
-    """A name for every column; where the header gives none, its number from 1."""
+    """Return a name for every column. Where the header gives none, it is its number from 1."""
     names = sheet.layout.names
     if names is None:
         names = [""] * max(map(filled_width, rows), default=0)
@@ -93,7 +93,7 @@ def _columns(names: list[str], rows: Sequence[Row]) -> list[Column]:
 
 
 def _as_block(batch: Batch, width: int, layout: Layout) -> Block | None:
-    """The batch, unless some row of it needs a closer look."""
+    """Return the batch as a block, unless some row of it needs a closer look."""
     if not isinstance(batch, Block):
         if set(map(len, batch)) != {width}:
             return None

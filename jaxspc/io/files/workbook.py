@@ -1,4 +1,4 @@
-"""From an .xlsx workbook to rows of cells."""
+"""An .xlsx workbook is read here into rows of cells."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxspc.core import suggestion
 from jaxspc.io.files import limits
@@ -17,12 +17,16 @@ from jaxspc.io.files.sheet import Sheet, in_batches
 from jaxspc.io.samples import label_text
 from jaxspc.io.tables.table import folded
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 
 def _damaged(error: Exception) -> ValueError:
     return ValueError(f"it is not an .xlsx workbook, or is damaged ({error})")
 
 
-def _open(content: bytes) -> Any:
+def _open(content: bytes) -> Workbook:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             # No member is ever unpacked past the size that it declares here.
@@ -44,8 +48,8 @@ def _open(content: bytes) -> Any:
         raise _damaged(error) from None
 
 
-def _rows(sheet: Any, decimal: str | None) -> Iterator[Row]:
-    def text(cell: Any) -> str:
+def _rows(sheet: ReadOnlyWorksheet, decimal: str | None) -> Iterator[Row]:
+    def text(cell: object) -> str:
         if isinstance(cell, float):
             return repr(cell).removesuffix(".0").replace(".", decimal or ".")
         return "" if cell is None else label_text(cell)
@@ -59,8 +63,8 @@ def _rows(sheet: Any, decimal: str | None) -> Iterator[Row]:
         raise _damaged(error) from None
 
 
-def _merged(content: bytes, sheet: Any) -> tuple[tuple[int, int, int], ...]:
-    """Cells merged down a column, which openpyxl gives only if it holds every cell in memory."""
+def _merged(content: bytes, sheet: ReadOnlyWorksheet) -> tuple[tuple[int, int, int], ...]:
+    """Find the cells merged down a column, which openpyxl gives only if all are in memory."""
     from openpyxl.utils import column_index_from_string
 
     try:
@@ -84,7 +88,7 @@ def workbook_sheet(
     decimal: str | None,
     notes: list[str],
 ) -> Sheet:
-    """The sheet named; else the first visible one with the wanted columns, or with numbers."""
+    """Return the sheet named, or the first visible one with the wanted columns or with numbers."""
     sheets = _open(content).worksheets
     titles = ", ".join(repr(one.title) for one in sheets)
     if sheet is None:

@@ -1,1 +1,1 @@
-"""The table in which files and data frames meet, and the way from it to samples."""
+"""Files and data frames are both read into a `Table`, from which samples are extracted."""

@@ -1,14 +1,14 @@
-"""From rows to samples: sorted, parted into streams, and gathered into subgroups."""
+"""Rows become samples here: they are sorted, parted into streams and gathered into subgroups."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from jaxspc.io.samples import Samples, label_at, label_text
-from jaxspc.io.tables.order import checked_order, time_order
+from jaxspc.io.samples import Label, Samples, label_at, label_text
+from jaxspc.io.tables.order import time_order, with_order_remarks
 from jaxspc.io.tables.table import Column, factorised
 from jaxspc.io.tables.totals import checked_counts, role_of, summed
 
@@ -21,8 +21,8 @@ def grouped(rows: Samples, keys: Column) -> Samples:
     owners, order = codes if rows.owners is None else codes[rows.owners], slice(None)
     if (back := np.diff(codes) < 0).any():
         again = label_text(label_at(keys.labels, int(np.argmax(back)) + 1))
-        doubt = f"subgroup {again!r} comes back after others; all its values form one sample"
-        rows, order = rows.with_remarks(warnings=[doubt]), np.argsort(owners, kind="stable")  # type: ignore[assignment]
+        warning = f"subgroup {again!r} comes back after others; all its values form one sample"
+        rows, order = rows.with_remarks(warnings=[warning]), np.argsort(owners, kind="stable")  # type: ignore[assignment]
     return dataclasses.replace(
         rows,
         values=rows.values[order],
@@ -38,13 +38,13 @@ def _stream(rows: Samples, subgroup: Column | None, sort: bool) -> Samples:
     if sort and (np.diff(order := time_order(rows)) < 0).any():
         rows = rows.part(order).with_remarks(["the rows were sorted into time order"])
         subgroup = None if subgroup is None else subgroup.take(order)
-    return checked_order(rows if subgroup is None else grouped(rows, subgroup))
+    return with_order_remarks(rows if subgroup is None else grouped(rows, subgroup))
 
 
 def arranged(
     rows: Samples, subgroup: Column | None, by: Column | None, sort: bool
-) -> Samples | dict[Any, Samples]:
-    """`rows` has a sample for each row of the table."""
+) -> Samples | dict[Label, Samples]:
+    """Return one stream or many, given `rows` with a sample for each row of the table."""
     if (infinite := np.isinf(rows.values)).any():
         whole = rows if subgroup is None else grouped(rows, subgroup)
         index = int(np.argmax(infinite if subgroup is None else np.isinf(whole.values)))
@@ -55,7 +55,7 @@ def arranged(
     codes, firsts = factorised(by.cells)
     # Small integers are sorted in linear time.
     order = np.argsort(codes.astype(np.min_scalar_type(len(firsts))), kind="stable")
-    streams = {}
+    streams: dict[Label, Samples] = {}
     for first, own in zip(firsts, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True):
         name = label_at(by.labels, first)
         name = name if isinstance(name, str | int | float) else label_text(name)
@@ -64,9 +64,9 @@ def arranged(
     return streams
 
 
-def flattened(parts: dict[Any, Any]) -> dict[Any, Samples]:
-    """Streams of streams under joint names."""
-    streams: dict[Any, Samples] = {}
+def flattened(parts: Mapping[Label, Samples | dict[Label, Samples]]) -> dict[Label, Samples]:
+    """Give streams of streams joint names, so that they form one mapping."""
+    streams: dict[Label, Samples] = {}
     for name, part in parts.items():
         if isinstance(part, dict):
             streams |= {f"{name}, {inner}": one for inner, one in part.items()}

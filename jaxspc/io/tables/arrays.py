@@ -1,28 +1,35 @@
-"""Lists and arrays of numbers, of any shape."""
+"""Lists and arrays of numbers, of any shape, are read here."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import SupportsFloat, TypeGuard, cast
 
 import numpy as np
 
 from jaxspc.io.tables.table import is_absent
 
 
-def _number(item: Any, sample: int) -> float:
+def _number(item: object, sample: int) -> float:
     try:
         if not isinstance(item, str | bytes | complex):
-            return math.nan if item is np.ma.masked or is_absent(item) else float(item)
+            return (
+                math.nan
+                if item is np.ma.masked or is_absent(item)
+                else float(cast("SupportsFloat", item))
+            )
     except (TypeError, ValueError, OverflowError):
         pass
     raise ValueError(f"data must hold numbers, got {item!r} in sample {sample + 1}")
 
 
-def floats_of(data: Any, sample: int | None = None) -> np.ndarray:
-    """A float array from a container that is not ragged."""
+def floats_of(data: object, sample: int | None = None) -> np.ndarray:
+    """Return a float array from a container that is not ragged."""
     try:
-        array = np.asarray(data.to_numpy() if hasattr(data, "iloc") else data)
+        array = np.asarray(
+            data.to_numpy() if hasattr(data, "iloc") and hasattr(data, "to_numpy") else data
+        )
     except ValueError:
         kind = type(data).__name__
         raise ValueError(
@@ -44,15 +51,18 @@ def floats_of(data: Any, sample: int | None = None) -> np.ndarray:
     return floats
 
 
-def is_ragged(data: Any) -> bool:
-    """Whether the container's items are themselves containers, of any lengths."""
+def is_ragged(data: object) -> TypeGuard[Iterable[object]]:
+    """Tell whether the container's items are themselves containers, of any lengths."""
+    if not isinstance(data, Iterable):
+        return False
     is_column = len(getattr(data, "shape", ())) == 1
-    holds_objects = is_column and str(data.dtype).startswith(("object", "List"))
+    holds_objects = is_column and str(getattr(data, "dtype", "")).startswith(("object", "List"))
     kinds = set(map(type, data)) if holds_objects or isinstance(data, list | tuple) else ()
     return any(hasattr(kind, "__len__") and not issubclass(kind, str | bytes) for kind in kinds)
 
 
-def values_and_owners(data: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def values_and_owners(data: object) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the values in one row, and each one's sample if the data are subgroups."""
     if is_ragged(data):
         # An empty subgroup keeps its number, as a missing value does.
         groups = [floats_of(group, sample).ravel() for sample, group in enumerate(data)]

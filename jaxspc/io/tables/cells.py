@@ -1,4 +1,4 @@
-"""A column's cells as measurements, or as the names of subgroups and streams."""
+"""A column's cells are read as measurements, or as the names of subgroups and streams."""
 
 from __future__ import annotations
 
@@ -22,12 +22,12 @@ def _row(rows: np.ndarray | None, index: int) -> str:
 
 
 def _sources(blank: np.ndarray) -> np.ndarray:
-    """For each cell, the last one at or above it that is not blank."""
+    """Return for each cell the last one at or above it that is not blank."""
     return np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
 
 
 def tidied(body: Body, position: int) -> Column:
-    """A column without stray spaces, in which a merged cell stands in each of its rows."""
+    """Return a column without stray spaces, in which a merged cell stands in each of its rows."""
     column = body.columns[position]
     if column.is_text:
         column = dataclasses.replace(column, cells=np.strings.strip(column.cells))
@@ -41,7 +41,7 @@ def tidied(body: Body, position: int) -> Column:
 
 
 def filled_down(column: Column, role: str, rows: np.ndarray | None, notes: list[str]) -> Column:
-    """Names that are written once for each run of rows, as merged cells leave them."""
+    """Fill in names that are written once for each run of rows, as merged cells leave them."""
     if not (blank := column.blank()).any():
         return column
     written = column.cells[~blank]
@@ -65,10 +65,10 @@ def measurements(
     others: Sequence[Column],
     rows: np.ndarray | None,
     notes: list[str],
-    doubts: list[str],
+    warnings: list[str],
     as_fractions: bool = False,
 ) -> np.ndarray:
-    """The columns' numbers, side by side. `others` may show which the decimal mark is."""
+    """Return the columns' numbers side by side. `others` may show which the decimal mark is."""
     found, count = np.empty((len(columns[0]), len(columns))), len(columns[0])
     written = [column for column in columns if column.is_text]
 
@@ -84,7 +84,7 @@ def measurements(
             )
         if column.cells.dtype.kind == "m":
             found[:, at] = column.cells / np.timedelta64(1, "D")
-            doubts += [] if IN_DAYS in doubts else [IN_DAYS]
+            warnings += [] if IN_DAYS in warnings else [IN_DAYS]
         elif not column.is_text:
             found[:, at] = column.cells
     if written:

@@ -1,4 +1,4 @@
-"""Rows of statistics and remarks, which would pass for measurements."""
+"""Rows of statistics and remarks are found here, since they would pass for measurements."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def is_statistic(cell: str) -> bool:
 
 
 def _like_samples(key: Column) -> np.ndarray | None:
-    """Which cells are dates or numbers, in a column that starts with those; else None."""
+    """Mark the cells that are dates or numbers, if the column starts with those."""
     if not key.is_text:
         return ~key.blank()
     cells = key.text()
@@ -48,7 +48,7 @@ def _like_samples(key: Column) -> np.ndarray | None:
 
 
 def _sums_up(cells: list[str], row: int, is_named: bool) -> bool:
-    """Whether a cell is the total, mean or standard deviation of those above, to its last digit."""
+    """Tell whether a cell is the total, mean or standard deviation of those above it."""
     above = np.array(list(map(numbers.number_or_nan, cells[:row])))
     known, value = above[~np.isnan(above)], numbers.number_or_nan(cells[row])
     if len(known) < 3 or math.isnan(value) or not np.ptp(known):
@@ -61,7 +61,7 @@ def _sums_up(cells: list[str], row: int, is_named: bool) -> bool:
     return any(abs(value - one) <= slack for one in found)
 
 
-class _Foot:
+class _LastRows:
     """The last rows of a table, as text."""
 
     def __init__(
@@ -77,13 +77,13 @@ class _Foot:
         self.apart[1:] |= self.filled[:-1] == 0
 
     def cells(self, row: int) -> list[str]:
-        """What names a row: its label, or failing that any of its words."""
+        """Return what names a row: its label, or failing that any of its words."""
         if self.labels[row]:
             return [self.labels[row]]
         return [one[row] for one in self.words if one[row] and not numbers.is_answer(one[row])]
 
     def is_marked(self, row: int) -> bool:
-        """A word such as Max is no statistic where it also names rows above."""
+        """Tell whether a row is named as a statistic, by a word that names no row above it."""
         return any(
             is_statistic(cell) and not any(cell in one[:row] for one in self.words)
             for cell in self.cells(row)
@@ -93,7 +93,7 @@ class _Foot:
         return not self.measured[row] and self.filled[row] == 1 and bool(self.cells(row))
 
     def below_samples(self, first: int, are_dates: bool) -> int:
-        """The first closing row, where the dates or numbers of the samples end before `first`."""
+        """Return the first closing row, where the samples' dates or numbers end before `first`."""
         named = [row for row in range(first, self.count) if self.cells(row)]
         marked = any(MENTION.search(folded(cell)) for row in named for cell in self.cells(row))
         for row in named:
@@ -107,7 +107,7 @@ class _Foot:
         return self.count
 
     def below_names(self) -> int:
-        """The first closing row, where any word may name a sample."""
+        """Return the first closing row, where any word may name a sample."""
         start, marked = self.count, 0
         for row in range(self.count - 1, 0, -1):
             here = self.is_marked(row)
@@ -121,7 +121,7 @@ class _Foot:
         return start
 
     def unnamed(self, start: int) -> int:
-        """Statistics without a name stand apart, or lack the label that the samples have."""
+        """Move `start` up to any unnamed statistics, which stand apart or lack a label."""
         for row in range(max(start - 8, 3), start):
             odd = self.apart[row] or all(self.labels[row - 3 : row])
             if odd and not any(self.labels[row:start]) and _sums_up(self.values.text(), row, False):
@@ -137,28 +137,28 @@ class _Foot:
 def closing_rows(
     tail: Sequence[Column], values: Sequence[int], key: Column | None, rows: np.ndarray
 ) -> int:
-    """How many of the last rows are no samples. `key` names the samples in those rows."""
-    foot = _Foot(tail, values, key, rows)
+    """Count the last rows that are no samples. `key` names the samples in those rows."""
+    last_rows = _LastRows(tail, values, key, rows)
     fits = None if key is None else _like_samples(key)
     if key is not None and fits is not None and fits.any():
         are_dates = times_of(key.take(np.flatnonzero(fits)[:3])) is not None
-        start = foot.below_samples(int(np.flatnonzero(fits)[-1]) + 1, are_dates)
+        start = last_rows.below_samples(int(np.flatnonzero(fits)[-1]) + 1, are_dates)
     else:
-        start = foot.below_names()
-    start = foot.unnamed(start)
+        start = last_rows.below_names()
+    start = last_rows.unnamed(start)
     # A frame keeps the empty rows that a file's reader passes over.
     while (
         len(tail) > 1
         and key is not None
-        and not (foot.filled[start - 1] or foot.labels[start - 1])
+        and not (last_rows.filled[start - 1] or last_rows.labels[start - 1])
         and start > 1
     ):
         start -= 1
-    return foot.count - start
+    return last_rows.count - start
 
 
 def inner_statistics(key: Column) -> np.ndarray:
-    """The positions of rows such as subtotals, among samples that go by date or number."""
+    """Return the positions of rows such as subtotals, among samples with dates or numbers."""
     if not key.is_text:
         return np.zeros(0, int)
     worded = np.flatnonzero(key.cells >= "A")

@@ -1,4 +1,4 @@
-"""Dates as people write them.
+"""Dates are read here as people write them.
 
 dateutil reads one example of each spelling, which shows where its year, month and day stand. All
 the cells of that spelling are then read at once, hundreds of times faster than one by one.
@@ -69,7 +69,7 @@ def _in_english(word: re.Match[str]) -> str:
 
 
 def _probed(shape: str, order: str) -> Spelling | None:
-    """Has dateutil read the shape with another small number in each place."""
+    """Learn a spelling by having dateutil read it with a different small number in each place."""
     runs = [match.span() for match in re.finditer("0+", shape)]
     if (
         shape.isdecimal()
@@ -83,7 +83,7 @@ def _probed(shape: str, order: str) -> Spelling | None:
     from dateutil import parser
 
     probe, shape = (re.sub(r"[^\W\d]{3,}", _in_english, one) for one in (probe, shape))
-    # A month in words leaves no doubt, and neither does a year that comes first.
+    # A month in words leaves no warning, and neither does a year that comes first.
     year_first = shape.startswith("0000") or (order == "ymd" and "0000" not in shape)
     day_first = not year_first and (order == "dmy" or bool(re.match(r"[^0]*0+\W*[a-z]{3}", shape)))
     try:
@@ -137,7 +137,7 @@ def _spelling(shape: str, order: str) -> Spelling | None:
 
 
 def _moments(codes: np.ndarray, spelling: Spelling) -> np.ndarray:
-    """The times in rows of character codes that share a spelling."""
+    """Return the times in rows of character codes that share a spelling."""
 
     def field(name: str, default: int = 0) -> np.ndarray:
         begin, end = spelling.spans.get(name, (0, 0))
@@ -176,7 +176,7 @@ def _moments(codes: np.ndarray, spelling: Spelling) -> np.ndarray:
 
 
 def _readings(cells: np.ndarray, orders: tuple[str, ...]) -> tuple[list[np.ndarray], set[str]]:
-    """The times under each order of day, month and year, and the shapes that are dates."""
+    """Return the times under each order of day, month and year, and the shapes that are dates."""
     shared = np.full(len(cells), NAT)
     readings = dict.fromkeys(orders, shared)
     shapes: dict[str, bool] = {}
@@ -218,7 +218,7 @@ def _span(moments: np.ndarray) -> float:
 
 
 def _likeliest(readings: list[np.ndarray]) -> list[np.ndarray]:
-    """The different readings under which most cells are dates."""
+    """Return the different readings under which most cells are dates."""
     counts = [np.count_nonzero(~np.isnat(one)) for one in readings]
     best = [one for one, count in zip(readings, counts, strict=True) if count == max(counts)]
     if len(best) > 1 and best[-1] is readings[-1] and max(counts):
@@ -229,7 +229,7 @@ def _likeliest(readings: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _serial_dates(cells: np.ndarray) -> np.ndarray | None:
-    """Dates that a spreadsheet has left as days since 1899, here those of 1982 to 2064."""
+    """Read dates from 1982 to 2064 that a spreadsheet has left as days since 1899."""
     try:
         if cells.dtype.kind not in "Tiuf" or not 30_000 < float(cells[0]) < 60_000:
             return None
@@ -242,7 +242,7 @@ def _serial_dates(cells: np.ndarray) -> np.ndarray | None:
 
 
 def times_of(column: Column, order: str | None = None) -> Times | None:
-    """A column's times, if most of its cells are dates."""
+    """Return a column's times, if most of its cells are dates."""
     cells, name = column.cells, None if column.name is None else str(column.name)
     if cells.dtype.kind == "M":
         return Times(cells.astype("M8[us]"), name, are_labels=not column.zoned)
@@ -275,7 +275,7 @@ def times_of(column: Column, order: str | None = None) -> Times | None:
 
 
 def with_clock(times: Times, clock: Column) -> Times:
-    """Dates with the time of day that another column gives."""
+    """Add to dates the time of day that another column gives."""
     cells = np.strings.add("1970-01-01 ", np.strings.strip(clock.cells))
     since = _readings(cells, ORDERS[:1])[0][0] - np.datetime64(0, "us")
     since[np.isnat(since)] = 0

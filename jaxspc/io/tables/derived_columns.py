@@ -1,4 +1,4 @@
-"""Whether columns measure one thing, and which of them were worked out from the others."""
+"""These tests tell whether columns measure one thing, and which were derived from the others."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MOST_DERIVED = 8
 
 
 def stem(name: object) -> str:
-    """What x1, x2 and x3 have in common."""
+    """Return what the names x1, x2 and x3 have in common."""
     return re.sub(r"\d+", "#", folded(str(name)))
 
 
@@ -33,7 +33,7 @@ def first_numbers(column: Column) -> np.ndarray:
 
 
 def _rounding(values: np.ndarray) -> float:
-    """Half a unit in the last digit to which the values were written."""
+    """Return half a unit in the last digit to which the values were written."""
     known = values[np.isfinite(values)]
     exact = (d for d in range(10) if np.allclose(known, np.round(known, d), rtol=1e-12, atol=0))
     return 0.501 * 10.0 ** -next(exact, 9)
@@ -51,7 +51,7 @@ def _statistics(base: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _follows(values: np.ndarray, base: np.ndarray, statistics: list[np.ndarray]) -> bool:
-    """Whether values agree with a statistic of each row, as the row's own values do not."""
+    """Tell whether values agree with a statistic of each row, as the row's own values do not."""
     known, slack = ~np.isnan(values), _rounding(values)
     for statistic in statistics if known.sum() >= 5 else ():
         agrees = np.mean(np.abs(values - statistic)[known] <= slack) >= 0.9
@@ -64,7 +64,7 @@ def _follows(values: np.ndarray, base: np.ndarray, statistics: list[np.ndarray])
 
 
 def _bases(stems: list[str]) -> Iterator[list[int]]:
-    """Which columns may be the measurements: those named alike, or a block at either end."""
+    """Yield the sets of columns that may be the measurements: named alike, or at either end."""
     family = max(set(stems), key=lambda one: (stems.count(one), one))
     if stems.count(family) > 1:
         yield [at for at, one in enumerate(stems) if one == family]
@@ -78,7 +78,7 @@ def _is_constant(column: Column) -> bool:
 
 
 def find(columns: Sequence[Column]) -> list[int]:
-    """The positions of means, ranges, limits and the like, known by name or by their numbers."""
+    """Return the positions of means, ranges, limits and the like, known by name or by value."""
     names = [folded(str(column.name)).replace("_", " ") for column in columns]
     lines = {
         at
@@ -118,8 +118,8 @@ def mixed_subgroup_warning(how: str) -> str:
     )
 
 
-def unlike(table: np.ndarray, names: Sequence[object]) -> str | None:
-    """How the columns differ, if that is far more than they vary from row to row."""
+def level_difference(table: np.ndarray, names: Sequence[object]) -> str | None:
+    """Say how the columns' levels differ, if by far more than they vary from row to row."""
     table = np.where(np.isinf(table[:5000]), np.nan, table[:5000])
     # In this unit no sum or square overflows.
     unit = float(np.nanmax(np.abs(table), initial=0)) or 1.0

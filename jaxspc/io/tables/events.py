@@ -1,4 +1,4 @@
-"""The dates of events, and the gaps between them."""
+"""The dates of events are turned here into the gaps between them."""
 
 from __future__ import annotations
 
@@ -32,7 +32,9 @@ def as_events(rows: Samples, times: Times) -> Samples:
 
 
 def gaps(events: Samples, last: str | None, whole: bool) -> Samples:
-    """The days, or the `whole` days, since the event before. `last` is the latest one charted."""
+    """Return the days, or `whole` days, since the event before. `last` is the latest one
+    charted.
+    """
     assert events.times is not None
     moments = events.times.moments
     if (back := moments[1:] < moments[:-1]).any():

@@ -1,45 +1,48 @@
-"""From a table to samples, with a note on everything that was assumed or passed over."""
+"""Samples are extracted from a table, with a note on all that was assumed or passed over."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxspc.core import one_of
 from jaxspc.io.options import column_option, option
-from jaxspc.io.samples import Reading, Samples
+from jaxspc.io.samples import Index, Label, Reading, Samples
 from jaxspc.io.tables import choice, closing, derived_columns
 from jaxspc.io.tables.arrange import arranged, flattened
 from jaxspc.io.tables.cells import filled_down, measurements, tidied
-from jaxspc.io.tables.choice import Request
+from jaxspc.io.tables.choice import Content, Selection
 from jaxspc.io.tables.dates import ORDERS, times_of, with_clock
 from jaxspc.io.tables.events import as_events
 from jaxspc.io.tables.table import TAIL, Body, Column, Table, folded
 from jaxspc.io.words import listed
 
 # Side columns that name something; the others hold numbers.
-NAMING = ("phase",)
+NAME_ROLES = ("phase",)
+# For each role, its column's position in the table, or a column that was given apart from it.
+Places = dict[str, int | Column]
 
 
-def _roles(table: Table, request: Request, kinds: list[str]) -> tuple[list[int], dict[str, Any]]:
-    """The columns that may hold values, and the column or position for each other role."""
+def _roles(table: Table, selection: Selection, kinds: list[Content]) -> tuple[list[int], Places]:
+    """Return the columns that may hold values, and the column or position for each other role."""
     asked = {
-        "subgroup": request.subgroup,
-        "label": request.label,
-        "by": request.by,
-        **request.sides,
+        "subgroup": selection.subgroup,
+        "label": selection.label,
+        "by": selection.by,
+        **selection.sides,
     }
-    roles = {
+    roles: Places = {
         role: one if isinstance(one, Column) else choice.find_column(table, one, role)
         for role, one in asked.items()
         if one is not None
     }
     # A column that was taken out of the frame to serve a role holds no measurements.
-    loose = {one.name for one in roles.values() if isinstance(one, Column)} | {*request.ignored}
+    loose = {one.name for one in roles.values() if isinstance(one, Column)} | {*selection.ignored}
     taken = {*roles.values(), *(at for at, one in enumerate(table.head) if one.name in loose)}
-    values = choice.named_values(table, request.values) or choice.guess_values(table, kinds, taken)
+    values = choice.named_values(table, selection.values) or choice.guess_values(
+        table, kinds, taken
+    )
     if len({*values, roles.get("subgroup")}) <= len(values) or roles.get("by") in values:
         raise ValueError(
             f"{option('value')}, {option('subgroup')} and {option('by')} must "
@@ -51,7 +54,7 @@ def _roles(table: Table, request: Request, kinds: list[str]) -> tuple[list[int],
         if (clock := choice.guess_clock(table, dates)) is not None:
             roles["clock"] = clock
     if "label" not in roles and "subgroup" not in roles:
-        label: Any = choice.guess_label(table, kinds, others)
+        label: int | Column | None = choice.guess_label(table, kinds, others)
         label = dates if label is None else label
         index = table.index
         if index is not None and (
@@ -63,8 +66,8 @@ def _roles(table: Table, request: Request, kinds: list[str]) -> tuple[list[int],
     return values, roles
 
 
-def _data_rows(body: Body, values: list[int], keys: list[Column], notes: list[str]) -> Any:
-    """The positions of the rows that are samples."""
+def _data_rows(body: Body, values: list[int], keys: list[Column], notes: list[str]) -> Index:
+    """Return the positions of the rows that are samples."""
     count = len(body.columns[values[0]])
     numbers = np.arange(1, count + 1, dtype=np.int32) if body.rows is None else body.rows
     last = slice(-min(count, TAIL), None)
@@ -88,9 +91,11 @@ def _data_rows(body: Body, values: list[int], keys: list[Column], notes: list[st
 
 
 def _loaded(
-    table: Table, values: list[int], roles: dict[str, Any], notes: list[str]
+    table: Table, values: list[int], roles: Places, notes: list[str]
 ) -> tuple[dict[int, Column], dict[str, Column], np.ndarray | None]:
-    """The data rows of the value columns and of the other roles, and their numbers in a file."""
+    """Load the data rows of the value columns and of the other roles, and their numbers in a
+    file.
+    """
     positions = {*values, *(one for one in roles.values() if not isinstance(one, Column))}
     body = table.load(sorted(positions), len(values))
     count, tidy = len(body.columns[values[0]]), {}
@@ -100,7 +105,7 @@ def _loaded(
             raise ValueError(f"{argument} must name each of the {count} rows, got {len(one)}")
         if one not in tidy:
             tidy[one] = one if isinstance(one, Column) else tidied(body, one)
-            if one not in values:
+            if isinstance(one, int) and one not in values:
                 body.columns.pop(one, None)
     keys = [tidy[roles[role]] for role in ("dates", "label", "subgroup") if role in roles]
     kept = _data_rows(body, values, keys, notes)
@@ -113,18 +118,22 @@ def _loaded(
 
 
 def _without_derived(
-    table: Table, request: Request, columns: dict[int, Column], notes: list[str], doubts: list[str]
+    table: Table,
+    selection: Selection,
+    columns: dict[int, Column],
+    notes: list[str],
+    warnings: list[str],
 ) -> dict[int, Column]:
-    if len(columns) == 1 or request.streams or (request.vector and request.values):
+    if len(columns) == 1 or selection.streams or (selection.vector and selection.values):
         return columns
     found = [list(columns)[at] for at in derived_columns.find(list(columns.values()))]
     names = listed("column", [repr(table.names[at]) for at in found])
-    if found and request.values:
-        doubts.append(f"{names} seem derived from the others, but are taken as measurements")
+    if found and selection.values:
+        warnings.append(f"{names} seem derived from the others, but are taken as measurements")
     elif found:
         notes.append(f"left out {names}: derived from the measurements, or set beside them")
         columns = {at: column for at, column in columns.items() if at not in found}
-    asked = request.values or request.wide or request.vector or not table.from_file
+    asked = selection.values or selection.wide or selection.vector or not table.from_file
     if len(columns) > 1 and not asked and not choice.are_numbered(table, list(columns)):
         raise ValueError(
             f"columns {', '.join(repr(table.names[at]) for at in list(columns)[:30])} all hold "
@@ -134,8 +143,8 @@ def _without_derived(
     return columns
 
 
-def described(rows: Samples, roles: dict[str, Column], order: str | None) -> Samples:
-    """The rows with their labels and times."""
+def with_labels(rows: Samples, roles: dict[str, Column], order: str | None) -> Samples:
+    """Return the rows with their labels and times."""
     label = roles.get("label", roles.get("subgroup"))
     times, source = None if label is None else times_of(label, order), label
     if times is None and "dates" in roles and roles["dates"] is not label:
@@ -153,9 +162,9 @@ def described(rows: Samples, roles: dict[str, Column], order: str | None) -> Sam
 
 
 def _unasked_groups(
-    table: Table, kinds: list[str], places: dict[str, Any], label: Column | None, values: list[int]
+    table: Table, kinds: list[Content], places: Places, label: Column | None, values: list[int]
 ) -> list[str]:
-    """Warnings where rows seem to belong to subgroups or streams that nobody named."""
+    """Warn where rows seem to belong to subgroups or streams that nobody named."""
     if "subgroup" in places or "by" in places:
         return []
     key = places.get("dates", places.get("label"))
@@ -177,15 +186,18 @@ def _unasked_groups(
     ]
 
 
-def _events(table: Table, request: Request, dates: int, notes: list[str]) -> Any:
-    """A sample for each event, with its date for a value."""
-    asked = {"by": request.by, "phase": request.sides.get("phase")}
-    places: dict[str, Any] = {"label": dates, "dates": dates} | {
+def _events(
+    table: Table, selection: Selection, dates: int, notes: list[str]
+) -> Samples | dict[Label, Samples]:
+    """Return a sample for each event, with its date for a value."""
+    asked = {"by": selection.by, "phase": selection.sides.get("phase")}
+    places: Places = {"label": dates, "dates": dates}
+    places |= {
         role: one if isinstance(one, Column) else choice.find_column(table, one, role)
         for role, one in asked.items()
         if one is not None
     }
-    if request.subgroup is not None or set(request.sides) - {"phase"}:
+    if selection.subgroup is not None or set(selection.sides) - {"phase"}:
         raise ValueError("the dates of events take no subgroups, sizes or risks")
     if (clock := choice.guess_clock(table, dates)) is not None:
         places["clock"] = clock
@@ -196,70 +208,75 @@ def _events(table: Table, request: Request, dates: int, notes: list[str]) -> Any
         raise ValueError(fault)
     for role in {"by", "phase"} & set(roles):
         roles[role] = filled_down(roles[role], role, body.rows, notes)
-    sides = {role: np.asarray(roles[role].labels) for role in NAMING if role in roles}
+    sides = {role: np.asarray(roles[role].labels) for role in NAME_ROLES if role in roles}
     rows = Samples(np.zeros(len(roles["label"])), name=table.names[dates], rows=body.rows)
-    rows = described(dataclasses.replace(rows, sides=sides), roles, request.dates)
+    rows = with_labels(dataclasses.replace(rows, sides=sides), roles, selection.dates)
     if rows.times is None:
         raise ValueError(f"column {rows.name!r} must hold the date of each event")
-    return arranged(as_events(rows, rows.times), None, roles.get("by"), request.sort)
+    return arranged(as_events(rows, rows.times), None, roles.get("by"), selection.sort)
 
 
-def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
-    one_of(request.dates, "dates", (None, *ORDERS))
-    one_of(request.streams, "streams", (None, "columns"))
+def extract_samples(table: Table, selection: Selection, notes: list[str]) -> Reading:
+    """Return the samples of one stream, or those of each of many by its name."""
+    one_of(selection.dates, "dates", (None, *ORDERS))
+    one_of(selection.streams, "streams", (None, "columns"))
     kinds = [choice.kind_of(column) for column in table.head]
-    if request.events and (dates := choice.guess_events(table, kinds, request)) is not None:
-        return Reading(_events(table, request, dates, notes), notes)
-    values, places = _roles(table, request, kinds)
+    if selection.events and (dates := choice.guess_events(table, kinds, selection)) is not None:
+        return Reading(_events(table, selection, dates, notes), notes)
+    values, places = _roles(table, selection, kinds)
     columns, roles, numbers = _loaded(table, values, places, notes)
-    doubts: list[str] = []
-    columns = _without_derived(table, request, columns, notes, doubts)
-    unused = [at for at, kind in enumerate(kinds) if kind == "other" and at not in values]
-    if not request.values and (unused := [at for at in unused if at not in places.values()]):
+    warnings: list[str] = []
+    columns = _without_derived(table, selection, columns, notes, warnings)
+    unused = [at for at, kind in enumerate(kinds) if kind is Content.OTHER and at not in values]
+    if not selection.values and (unused := [at for at in unused if at not in places.values()]):
         left = listed("column", [repr(table.names[at]) for at in unused])
         notes.append(f"did not chart {left}; {option('value')} chooses the values")
-    doubts += _unasked_groups(table, kinds, places, roles.get("label"), list(columns))
-    for role in ("subgroup", "by", *NAMING):
+    warnings += _unasked_groups(table, kinds, places, roles.get("label"), list(columns))
+    for role in ("subgroup", "by", *NAME_ROLES):
         if role in roles:
             roles[role] = filled_down(roles[role], role, numbers, notes)
     others = [
-        one for at, one in enumerate(table.head) if kinds[at] == "number" and at not in columns
+        one
+        for at, one in enumerate(table.head)
+        if kinds[at] is Content.NUMBERS and at not in columns
     ]
-    matrix = measurements(table, list(columns.values()), others, numbers, notes, doubts)
+    matrix = measurements(table, list(columns.values()), others, numbers, notes, warnings)
     sides = {
         role: np.asarray(roles[role].labels)
-        if role in NAMING
-        else measurements(table, [roles[role]], others, numbers, notes, doubts, True)[:, 0]
-        for role in request.sides
+        if role in NAME_ROLES
+        else measurements(table, [roles[role]], others, numbers, notes, warnings, True)[:, 0]
+        for role in selection.sides
         if role in roles
     }
     names = [column.name for column in columns.values()]
     del columns
-    apart = request.streams == "columns"
+    apart = selection.streams == "columns"
     if (
         len(names) > 1
         and not apart
-        and not request.vector
-        and (how := derived_columns.unlike(matrix, names))
+        and not selection.vector
+        and (how := derived_columns.level_difference(matrix, names))
     ):
-        if request.values or request.wide:
-            doubts.append(derived_columns.mixed_subgroup_warning(how))
+        if selection.values or selection.wide:
+            warnings.append(derived_columns.mixed_subgroup_warning(how))
         else:
             apart = True
             notes.append(f"each column is charted as a stream, not as part of a subgroup: {how}")
-    rows = Samples(matrix[:, 0], rows=numbers, warnings=tuple(doubts), sides=sides)
-    rows = described(rows, roles, request.dates)
+    rows = Samples(matrix[:, 0], rows=numbers, warnings=tuple(warnings), sides=sides)
+    rows = with_labels(rows, roles, selection.dates)
 
-    def arrange(rows: Samples, **changes: Any) -> Any:
-        rows = dataclasses.replace(rows, **changes)
-        return arranged(rows, roles.get("subgroup"), roles.get("by"), request.sort)
+    def arrange(rows: Samples) -> Samples | dict[Label, Samples]:
+        return arranged(rows, roles.get("subgroup"), roles.get("by"), selection.sort)
 
     if apart:
         parts = zip(names, np.ascontiguousarray(matrix.T), strict=True)
         if len(set(names)) < len(names):
             raise ValueError("two columns have the same name; as streams, each needs its own")
         return Reading(
-            flattened({n: arrange(rows, values=x, name=str(n)) for n, x in parts}), notes
+            flattened(
+                {n: arrange(dataclasses.replace(rows, values=x, name=str(n))) for n, x in parts}
+            ),
+            notes,
         )
     named = table.from_file or table.has_header
     name = (f"{names[0]} to {names[-1]}" if len(names) > 1 else str(names[0])) if named else None
@@ -270,5 +287,5 @@ def samples_of(table: Table, request: Request, notes: list[str]) -> Reading:
             owners=np.repeat(np.arange(len(matrix)), len(names)),
             rows=None if numbers is None else np.repeat(numbers, len(names)),
         )
-    components = tuple(map(str, names)) if request.vector else ()
-    return Reading(arrange(rows, name=name, components=components), notes)
+    components = tuple(map(str, names)) if selection.vector else ()
+    return Reading(arrange(dataclasses.replace(rows, name=name, components=components)), notes)

@@ -1,11 +1,15 @@
-"""Data frames and loose columns as tables, through Narwhals."""
+"""Data frames and loose columns become tables through Narwhals.
+
+pandas, Polars and Arrow are recognised by their attributes and never imported, so their objects
+have no static type here.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import datetime
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,7 +19,7 @@ from jaxspc.io.tables.table import HEAD, TAIL, TEXT, Body, Column, Table, is_abs
 
 
 def _narwhals(data: Any) -> Any:
-    """The data as a Narwhals frame or series; None for anything else."""
+    """Return the data as a Narwhals frame or series, or None for anything else."""
     if isinstance(data, list | tuple | np.ndarray | dict | str):
         return None
     import narwhals.stable.v2 as nw
@@ -33,7 +37,7 @@ def _narwhals(data: Any) -> Any:
     return None
 
 
-def _from_objects(name: Any, objects: np.ndarray) -> Column:
+def _from_objects(name: Hashable, objects: np.ndarray) -> Column:
     items = objects.tolist()
     if (kinds := set(map(type, items))) == {str}:
         return Column(name, np.array(items, TEXT))
@@ -64,13 +68,13 @@ def _from_objects(name: Any, objects: np.ndarray) -> Column:
     return Column(name, text, None if kinds <= {str} else objects)
 
 
-def _from_array(name: Any, array: np.ndarray) -> Column:
+def _from_array(name: Hashable, array: np.ndarray) -> Column:
     if array.dtype.kind in "US":
         return Column(name, array.astype(TEXT))
     return Column(name, array) if array.dtype.kind in "biufmMT" else _from_objects(name, array)
 
 
-def _from_series(name: Any, series: Any) -> Column:
+def _from_series(name: Hashable, series: Any) -> Column:
     native = series.to_native()
     zoned = bool(getattr(series.dtype, "time_zone", None))
     own = native.array if hasattr(native, "iloc") else None
@@ -87,13 +91,13 @@ def _from_series(name: Any, series: Any) -> Column:
     return dataclasses.replace(column, own=own, zoned=zoned or column.zoned)
 
 
-def name_of(column: Any) -> str | None:
+def name_of(column: object) -> str | None:
     name = getattr(column, "name", None)
     return name if isinstance(name, str) and name else None
 
 
 def column_of(items: Any) -> Column:
-    """A column from a series, an index, an array or any other sequence."""
+    """Make a column of a series, an index, an array or any other sequence."""
     name = name_of(items)
     if hasattr(items, "get_loc"):
         if hasattr(items, "to_timestamp"):
@@ -109,7 +113,7 @@ def column_of(items: Any) -> Column:
 
 
 def index_of(data: Any) -> Column | None:
-    """A pandas index, unless it only counts the rows."""
+    """Return a pandas index as a column, unless it only counts the rows."""
     if not hasattr(data, "iloc"):
         return None
     index = data.index
@@ -117,8 +121,8 @@ def index_of(data: Any) -> Column | None:
     return None if counts and index.name is None else column_of(index)
 
 
-def with_levels(data: Any, wanted: Collection[Any]) -> Any:
-    """The data with those levels of a pandas index as columns that are asked for by name."""
+def with_levels(data: Any, wanted: Collection[object]) -> Any:
+    """Turn those levels of a pandas index into columns that are asked for by name."""
     if not hasattr(data, "iloc"):
         return data
     names = {name for name in wanted if isinstance(name, str)} - set(getattr(data, "columns", ()))
@@ -127,7 +131,7 @@ def with_levels(data: Any, wanted: Collection[Any]) -> Any:
 
 
 def is_series(data: Any) -> bool:
-    """Whether the data are one column of a frame, with a plain item in each row."""
+    """Tell whether the data are one column of a frame, with a plain item in each row."""
     if hasattr(data, "columns") or (series := _narwhals(data)) is None:
         return False
     if hasattr(series, "columns"):
@@ -136,7 +140,7 @@ def is_series(data: Any) -> bool:
 
 
 def frame_table(data: Any, from_file: bool = False) -> Table | None:
-    """The table of a pandas, Polars or Arrow frame; None for anything else."""
+    """Return the table of a pandas, Polars or Arrow frame, or None for anything else."""
     if not hasattr(data, "collect_schema") and not hasattr(data, "columns"):
         return None
     if (frame := _narwhals(data)) is None:

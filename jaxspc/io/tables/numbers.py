@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, thousands separators, percent, yes and no."""
+"""Numbers are read as people write them: either decimal mark, thousands, percent, yes and no."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def is_answer(cell: str) -> bool:
 
 
 def readings(cell: str) -> str:
-    """The decimal marks with which a cell is a number."""
+    """Return the decimal marks with which a cell is a number."""
     return "".join(mark for mark, grammar in GRAMMARS.items() if grammar.fullmatch(cell.strip()))
 
 
@@ -56,14 +56,14 @@ def is_number(cell: str) -> bool:
 
 
 def shown_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first cell that can be read in one way only."""
+    """Return the decimal mark of the first cell that can be read in one way only."""
     return next((marks for marks in map(readings, cells) if len(marks) == 1), None)
 
 
 def decimal_mark(
     cells: np.ndarray, delimiter: str | None, elsewhere: str | None, place: Callable[[int], str]
 ) -> str:
-    """The decimal mark of these cells. `elsewhere` is the one that other columns show."""
+    """Return the decimal mark of these cells. `elsewhere` is the one that other columns show."""
     commas = np.strings.find(cells, ",") >= 0
     if not commas.any() and delimiter in (",", "workbook"):
         return "."
@@ -94,7 +94,7 @@ def decimal_mark(
 
 
 def _parse_cell(cell: str, mark: str) -> float:
-    """Raises ValueError with the end of a sentence about the cell."""
+    """Read one cell, or raise a ValueError with the end of a sentence about it."""
     cell = cell.strip()
     if GRAMMARS[mark].fullmatch(cell):
         if math.isinf(number := float(cell.translate(PLAIN[mark]))):
@@ -112,7 +112,7 @@ def _parse_cell(cell: str, mark: str) -> float:
 
 
 def _parse_quickly(cells: np.ndarray, mark: str) -> np.ndarray | None:
-    """A block of plain numbers and empty cells; None if it holds anything else."""
+    """Read a block of plain numbers and empty cells, or return None if it holds anything else."""
     plain = cells.tolist()
     text = "".join(plain)
     # Python reads 1_000 as a number, and would take a thousands point for a decimal one.
@@ -130,13 +130,13 @@ def _parse_quickly(cells: np.ndarray, mark: str) -> np.ndarray | None:
 
 
 def number_or_nan(cell: str) -> float:
-    """For a first look at a column, before its decimal mark is known."""
+    """Read a cell for a first look at its column, before the decimal mark is known."""
     marks = readings(cell)
     return float(cell.strip().translate(PLAIN[marks[0]])) if marks else math.nan
 
 
 def _forms(block: np.ndarray, numbers: np.ndarray, are_plain: bool) -> dict[str, np.ndarray]:
-    """Which cells are written in each way. A bare 0 fits them all."""
+    """Mark the cells that are written in each way. A bare 0 fits them all."""
     counted = ~np.isnan(numbers)
     if are_plain:
         return {"plain": counted & (numbers != 0)}
@@ -162,7 +162,7 @@ def _parse_slowly(cells: np.ndarray, mark: str, place: Callable[[int], str]) -> 
 def parse_numbers(
     cells: np.ndarray, mark: str, place: Callable[[int], str]
 ) -> tuple[np.ndarray, set[str]]:
-    """The cells as floats, NaN where one is missing, and the forms in which they are written.
+    """Return the cells as floats, NaN where missing, and the forms in which they are written.
 
     `place` says where a cell is.
     """

@@ -1,4 +1,4 @@
-"""Whether samples are in time order, and where dates are absent or repeated."""
+"""Samples are checked here for their order in time, and for absent or repeated dates."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ UNITS = {"week": 7 * DAY, "day": DAY, "hour": DAY // 24, "minute": DAY // 1440, 
 
 def _which_way() -> str:
     return python_or_flags(
-        "parsing them as dates first says which", "--dates dmy or --dates mdy says which"
+        "parse them as dates first, as dmy or mdy", "--dates dmy or --dates mdy says which"
     )
 
 
@@ -32,14 +32,14 @@ def _label(samples: Samples, index: int) -> str:
 
 
 def _ascending(keys: np.ndarray) -> np.ndarray:
-    """The order of the keys. In rows that run backwards, so do those with equal keys."""
+    """Return the order of the keys. In rows that run backwards, so do those with equal keys."""
     if keys[0] > keys[-1] and not (keys[1:] > keys[:-1]).any():
         return np.arange(len(keys))[::-1]
     return np.argsort(keys, kind="stable")
 
 
 def _numbered(samples: Samples) -> np.ndarray | None:
-    """The labels as numbers, if they all are."""
+    """Return the labels as numbers, if they all are."""
     if samples.labels is None:
         return None
     labels = np.asarray(samples.labels)
@@ -55,7 +55,7 @@ def _numbered(samples: Samples) -> np.ndarray | None:
 
 
 def time_order(samples: Samples) -> np.ndarray:
-    """The positions that sort the samples by their dates, or failing those by their numbers."""
+    """Return the positions that sort the samples by their dates, or else by their numbers."""
     if (times := samples.times) is None:
         if (numbers := _numbered(samples)) is None:
             raise ValueError("sorting needs a column of dates or numbers; name it as the label")
@@ -77,7 +77,7 @@ def time_order(samples: Samples) -> np.ndarray:
 
 
 def _calendar(micro: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """Distinct times as counts of the months or working days in which they come, if they do."""
+    """Count distinct times in months or working days, if they come in those."""
     if (micro[:64] % DAY != micro[0] % DAY).any() or (micro % DAY != micro[0] % DAY).any():
         return micro, None
     days = micro // DAY
@@ -90,7 +90,7 @@ def _calendar(micro: np.ndarray) -> tuple[np.ndarray, str | None]:
 
 
 def _gaps(samples: Samples, micro: np.ndarray, positions: np.ndarray) -> list[str]:
-    """A note on what is absent from times that mostly come at one step."""
+    """Return a note on what is absent from times that mostly come at one step."""
     if len(micro) < 4:
         return []
     counts, unit = _calendar(micro)
@@ -108,9 +108,9 @@ def _gaps(samples: Samples, micro: np.ndarray, positions: np.ndarray) -> list[st
         for at in wide[:3]
     ]
     more = f", and in {counted(len(wide) - 3, 'more gap')}" if len(wide) > 3 else ""
-    verb = "is" if absent == 1 else "are"
+    copula = "is" if absent == 1 else "are"
     what = counted(absent, unit or "sample")
-    return [f"{what} {verb} absent, leaving a gap in the dates {', '.join(where)}{more}"]
+    return [f"{what} {copula} absent, leaving a gap in the dates {', '.join(where)}{more}"]
 
 
 def _disorder(samples: Samples, moments: np.ndarray) -> str | None:
@@ -135,24 +135,24 @@ def _counts_down(samples: Samples) -> bool:
     return bool((np.diff(numbers) <= 0).all())
 
 
-def checked_order(samples: Samples) -> Samples:
-    """The samples, with remarks on their dates."""
+def with_order_remarks(samples: Samples) -> Samples:
+    """Return the samples with notes and warnings on their dates."""
     if (times := samples.times) is None:
         if not _counts_down(samples):
             return samples
-        doubt = (
+        warning = (
             f"the labels count down, but the rows are taken as they stand; "
             f"{option('sort', True)} reverses them"
         )
-        return samples.with_remarks(warnings=[doubt])
-    notes, doubts = [], [_disorder(samples, one) for one in (times.moments, *times.rivals)]
+        return samples.with_remarks(warnings=[warning])
+    notes, warnings = [], [_disorder(samples, one) for one in (times.moments, *times.rivals)]
     if times.rivals:
         ambiguous = f"{_named(times)} are ambiguous: they may give the day or the month first"
-        if any(doubts) and not all(doubts):
-            doubt = (
+        if any(warnings) and not all(warnings):
+            warning = (
                 f"{ambiguous}, and are in time order in only one of the two ways; {_which_way()}"
             )
-            return samples.with_remarks(warnings=[doubt])
+            return samples.with_remarks(warnings=[warning])
         notes.append(f"{ambiguous}, so they are kept as text; {_which_way()}")
     positions = np.flatnonzero(~np.isnat(times.moments))
     micro = times.moments.view(np.int64)
@@ -160,7 +160,7 @@ def checked_order(samples: Samples) -> Samples:
         undated = np.flatnonzero(np.isnat(times.moments)) + 1
         notes.append(f"no date could be read for {listed('sample', undated)}")
         micro = micro[positions]
-    if doubts[0]:
+    if warnings[0]:
         order = np.argsort(micro, kind="stable")
         positions, micro = positions[order], micro[order]
     if (again := micro[1:] == micro[:-1]).any():
@@ -172,4 +172,4 @@ def checked_order(samples: Samples) -> Samples:
         positions, micro = (one[np.append(True, ~again)] for one in (positions, micro))
     if not times.rivals:
         notes += _gaps(samples, micro, positions)
-    return samples.with_remarks(notes, [doubts[0]] if doubts[0] else [])
+    return samples.with_remarks(notes, [warnings[0]] if warnings[0] else [])

@@ -1,13 +1,15 @@
-"""Named columns, whatever they were read from."""
+"""A table is a list of named columns, whatever they were read from."""
 
 from __future__ import annotations
 
 import dataclasses
 import unicodedata
-from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Hashable
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxspc.io.samples import Index, Labels
 
 TEXT = np.dtypes.StringDType()
 # The rows at the top by which columns are chosen, and at the foot among which the data end.
@@ -15,25 +17,25 @@ HEAD, TAIL = 200, 1024
 
 
 def folded(name: str) -> str:
-    """A name without regard to case, stray spaces or the way its accents are stored."""
+    """Return a name without regard to case, stray spaces or the way its accents are stored."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(plain.casefold().split())
 
 
-def is_absent(item: Any) -> bool:
+def is_absent(item: object) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType") or item != item
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """`cells` are text, numbers, booleans, datetime64 or timedelta64.
+    """A column whose `cells` are text, numbers, booleans, datetime64 or timedelta64.
 
     `own` has the user's objects, where those make better labels. `zoned` times are in UTC.
     """
 
-    name: Any
+    name: Hashable
     cells: np.ndarray
-    own: Any = None
+    own: Labels | None = None
     zoned: bool = False
 
     def __len__(self) -> int:
@@ -44,7 +46,7 @@ class Column:
         return self.cells.dtype.kind == "T"
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> Labels:
         return self.cells if self.own is None else self.own
 
     def blank(self) -> np.ndarray:
@@ -53,13 +55,13 @@ class Column:
     def text(self) -> list[str]:
         return np.strings.strip(np.where(self.blank(), "", self.cells.astype(TEXT))).tolist()
 
-    def take(self, index: Any) -> Column:
+    def take(self, index: Index) -> Column:
         own = None if self.own is None else self.own[index]
         return Column(self.name, self.cells[index], own, self.zoned)
 
 
 class Body(NamedTuple):
-    """Whole columns by position, and the `tail` of every column.
+    """The whole of the columns that were asked for, by position, and the `tail` of every column.
 
     `rows` numbers the rows of a file. `faults` pairs rows with what is wrong with them, should
     they prove to be data. `merged` lists the column, first row and last row of merged cells.
@@ -74,7 +76,7 @@ class Body(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """`head` has the first rows of every column; `load` reads the columns needed, once.
+    """A table whose `head` has the first rows of every column, and whose `load` reads the rest.
 
     `load` takes their positions, and how many of them hold values. `aliases` are further names,
     from a header of two rows. The table proper begins at column `margin`. `index` holds the labels
@@ -97,10 +99,10 @@ class Table:
 
 
 def factorised(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A number for each distinct cell in order of appearance, and where each first appears."""
+    """Number the distinct cells in order of appearance, and say where each first appears."""
     starts = np.flatnonzero(np.concatenate([[True], cells[1:] != cells[:-1]]))
     heads = cells if len(starts) == len(cells) else cells[starts]
-    numbers: dict[Any, int] = {}
+    numbers: dict[Hashable, int] = {}
     codes = np.empty(len(starts), np.int32)
     for begin in range(0, len(starts), 2**16):
         block = heads[begin : begin + 2**16].tolist()

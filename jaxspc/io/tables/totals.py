@@ -1,4 +1,4 @@
-"""Counts beside their trials or exposure: checked by the row, and summed over a subgroup."""
+"""Counts with trials or an exposure are checked row by row, and summed over a subgroup."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ SIZE_ROLES = ("out_of", "exposure")
 
 
 def role_of(rows: Samples) -> str | None:
+    """Return the role of the column of sizes, if there is one."""
     found = [role for role in (*SIZE_ROLES, "risk") if role in rows.sides]
     if len(found) > 1:
         raise ValueError(f"give one of out_of, exposure and risk, got {' and '.join(found)}")
@@ -19,7 +20,7 @@ def role_of(rows: Samples) -> str | None:
 
 
 def checked_counts(rows: Samples) -> Samples:
-    """One count a row. It is missing where its size is missing or 0."""
+    """Return one valid count for each row. It is missing where its size is missing or 0."""
     if (role := role_of(rows)) is None:
         return rows
     sizes, counts = rows.sides[role], rows.values
@@ -54,7 +55,7 @@ def checked_counts(rows: Samples) -> Samples:
 
 
 def summed(rows: Samples, role: str, codes: np.ndarray, firsts: np.ndarray) -> Samples:
-    """A sample for each code, of the rows that have both a count and a size."""
+    """Return a sample for each code, from the rows that have both a count and a size."""
     counts, sizes = (
         np.bincount(codes, np.where(rows.present, column, 0.0))
         for column in (rows.values, rows.sides[role])
@@ -63,6 +64,6 @@ def summed(rows: Samples, role: str, codes: np.ndarray, firsts: np.ndarray) -> S
     whole = dataclasses.replace(
         whole, values=np.where(sizes > 0, counts, np.nan), sides={**whole.sides, role: sizes}
     )
-    doubt = f"left out of the sums for want of a count or a size: {lacking:,} of the rows"
+    warning = f"left out of the sums for want of a count or a size: {lacking:,} of the rows"
     notes = ["the counts and sizes of each subgroup were summed"] if len(whole) < len(rows) else []
-    return whole.with_remarks(notes, [doubt] if lacking and notes else [])
+    return whole.with_remarks(notes, [warning] if lacking and notes else [])

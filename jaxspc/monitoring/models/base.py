@@ -7,7 +7,7 @@ interface. A run calls its methods in the order in which they stand here.
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import repeat
 from typing import ClassVar, NamedTuple
 
@@ -29,20 +29,6 @@ from jaxspc.monitoring.spread import Spread
 from jaxspc.monitoring.state import InControl, State
 from jaxspc.numerics.carrying import Law
 from jaxspc.processes import Normal, Process
-
-
-class Problem(NamedTuple):
-    """What decides which data model serves a run, whether it is new or continued."""
-
-    chart: Chart | None
-    process: Process | None
-    # The name of the process, if it is estimated: "binomial" for "binomial:50".
-    name: str | None
-    # The roles of the data's further columns.
-    roles: Collection[str]
-    is_vector: bool
-    # Whether a target, a sigma or a baseline standardises the values.
-    is_standardised: bool
 
 
 class Guarantee(enum.Enum):
@@ -150,12 +136,13 @@ class DataModel:
     the samples of one phase of one stream, with their further columns in `data.sides`.
     """
 
-    # The name by which `process=` asks for this model.
+    # A run asks for this model by its name in `process=`, by a chart or a process of one of these
+    # classes, or by a further column in one of these roles (given with what the column holds).
     name: ClassVar[str | None] = None
+    classes: ClassVar[tuple[type, ...]] = ()
+    roles: ClassVar[Mapping[str, str]] = {}
     # The fields that may follow the name, as in "binomial:50", while the others are estimated.
     given_fields: ClassVar[tuple[str, ...]] = ()
-    # The roles of the further columns that ask for this model, each with what it holds.
-    roles: ClassVar[Mapping[str, str]] = {}
     guarantee: ClassVar[Guarantee] = Guarantee.NORMAL_THEORY
     # Whether the baseline's values set the level in control, so that a signal among them matters.
     estimates_level: ClassVar[bool] = True
@@ -166,11 +153,6 @@ class DataModel:
     # What dynamic limits are put on where no chart is given: without and with `change_to`.
     dynamic_chart: ClassVar[Chart] = Ewma()
     dynamic_chart_for_change: ClassVar[Chart] = Cusum()
-
-    def serves(self, problem: Problem) -> bool:
-        """Tell whether this model is the one for a run."""
-        is_named = self.name is not None and problem.name == self.name
-        return is_named or not self.roles.keys().isdisjoint(problem.roles)
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         """Check a whole stream's settings and samples, and put them in this model's form."""

@@ -17,7 +17,7 @@ from jaxspc.monitoring.default_charts import (
     usual_fields,
 )
 from jaxspc.monitoring.dynamic import with_some_limit
-from jaxspc.monitoring.models.base import Description, Estimates, Fit, Guarantee, Problem
+from jaxspc.monitoring.models.base import Description, Estimates, Fit, Guarantee
 from jaxspc.monitoring.models.measurements import Measurements
 from jaxspc.monitoring.observations import Observations, standardised
 from jaxspc.monitoring.settings import Settings
@@ -41,9 +41,6 @@ class EmpiricalValues(Measurements):
     name = "empirical"
     guarantee = Guarantee.BOOTSTRAP
     is_unitless = True
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.name == self.name
 
     def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
         if baseline is None or settings.gives_normal_estimates:

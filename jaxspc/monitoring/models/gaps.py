@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from jaxspc.charts import Chart
-from jaxspc.core import is_user_defined
 from jaxspc.monitoring.default_charts import (
     DEFAULT_ARL0,
     Designed,
@@ -15,16 +14,8 @@ from jaxspc.monitoring.default_charts import (
 from jaxspc.monitoring.observations import (
     field_value,
 )
+from jaxspc.monitoring.settings import takes_gaps
 from jaxspc.processes import Process
-
-NAMES = ("geometric", "exponential", "gamma")
-
-
-def takes_gaps(process: Process | str | None) -> bool:
-    """Tell whether a process, or its name, is one of the gaps between events."""
-    if isinstance(process, str):
-        return process.partition(":")[0] in NAMES
-    return process is not None and process.is_time_between_events and not is_user_defined(process)
 
 
 def wants_probability_limits(chart: Chart, process: Process, estimated: bool) -> bool:

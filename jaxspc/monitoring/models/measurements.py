@@ -24,7 +24,6 @@ from jaxspc.monitoring.models.base import (
     Description,
     Estimates,
     Fit,
-    Problem,
     Statistics,
     present,
 )
@@ -92,9 +91,6 @@ class Measurements(DataModel):
     """Measurements that are normal, unless a standardised process such as `StudentT(5)` is
     given.
     """
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.name is None
 
     def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
         target, sigma, process = settings.target, settings.sigma, settings.given_process

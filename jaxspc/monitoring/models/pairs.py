@@ -15,7 +15,6 @@ from jaxspc.monitoring.models.base import (
     ChartInput,
     Fit,
     Guarantee,
-    Problem,
     Statistics,
 )
 from jaxspc.monitoring.models.measurements import Measurements, in_standard_units
@@ -36,9 +35,6 @@ class ValuesAndRanges(Measurements):
     """Single values under `Individuals`, whose moving range takes the place of the usual one."""
 
     guarantee = Guarantee.UNAVAILABLE
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.name is None and problem.chart is not None and problem.chart.has_spread_part
 
     def statistics(
         self, state: State, data: Samples, observations: Observations, scanned: Scanned
@@ -70,11 +66,8 @@ def _at_usual_size(variances: np.ndarray, degrees: np.ndarray, usual: float) -> 
 class MeansAndVariances(Measurements):
     """Subgroups under `Joint`. The state's process has the usual subgroup's degrees of freedom."""
 
+    classes = (Joint,)
     guarantee = Guarantee.UNAVAILABLE
-
-    def serves(self, problem: Problem) -> bool:
-        chart = problem.chart
-        return chart is not None and chart.observation_kind is ObservationKind.MEAN_AND_VARIANCE
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         sizes = data.sizes[data.sizes > 1]
@@ -89,7 +82,7 @@ class MeansAndVariances(Measurements):
             raise ValueError("change_to sets the k of one CUSUM; give a Joint's own")
         if settings.state is not None:
             return settings, data
-        process = settings.process or MeanAndVariance(np.bincount(sizes).argmax() - 1)
+        process = settings.process or MeanAndVariance(int(np.bincount(sizes).argmax()) - 1)
         if (
             isinstance(process, str)
             or process.observation_kind is not ObservationKind.MEAN_AND_VARIANCE

@@ -11,7 +11,6 @@ from jaxspc.monitoring.models import fitting
 from jaxspc.monitoring.models.base import (
     Description,
     Fit,
-    Problem,
 )
 from jaxspc.monitoring.models.stated import Stated
 from jaxspc.monitoring.observations import (
@@ -36,9 +35,6 @@ class Rate(Stated):
 
     # A process of the family, whose fields are replaced by the estimates.
     example: ClassVar[Process]
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.name == self.name
 
     def events(self, process: Process, values: np.ndarray) -> float:
         """Return the number of events on which the estimate rests."""

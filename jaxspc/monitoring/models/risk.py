@@ -25,13 +25,12 @@ from jaxspc.monitoring.models.base import (
     Estimates,
     Events,
     Fit,
-    Problem,
 )
 from jaxspc.monitoring.observations import Observations, field_value, location_and_scale
 from jaxspc.monitoring.settings import Settings
 from jaxspc.monitoring.state import InControl, State
 from jaxspc.numerics.carrying import Law
-from jaxspc.processes import ObservationKind, RiskMix
+from jaxspc.processes import RiskMix
 
 NAME = "risk"
 # The name of the column that holds the running total of outcomes less risks.
@@ -88,16 +87,11 @@ class RiskAdjusted(DataModel):
     """Outcomes with risks. The baseline gives the mix of risks, and its outcomes are not used."""
 
     name = NAME
+    classes = (RiskAdjustedCusum, RiskMix)
     roles: ClassVar = {"risk": "risks"}
     estimates_level = False
     is_unitless = True
     dynamic_chart = dynamic_chart_for_change = RiskAdjustedCusum()
-
-    def serves(self, problem: Problem) -> bool:
-        kinds = [
-            one.observation_kind for one in (problem.chart, problem.process) if one is not None
-        ]
-        return ObservationKind.RISK_AND_OUTCOME in kinds or super().serves(problem)
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         if not isinstance(settings.process, RiskMix | None) and settings.process != NAME:
@@ -131,7 +125,8 @@ class RiskAdjusted(DataModel):
         return Fit(InControl(RiskMix(risks).merged(), model=NAME), found)
 
     def design(self, settings: Settings, in_control: InControl, data: Samples) -> Designed:
-        chart, notes = RiskAdjustedCusum() if settings.chart is None else settings.chart, []
+        chart = RiskAdjustedCusum() if settings.chart is None else settings.chart
+        notes: list[str] = []
         if not isinstance(chart, RiskAdjustedCusum):
             raise ValueError(f"outcomes with risks need a RiskAdjustedCusum, got {chart!r}")
         if chart.odds_ratio is None:

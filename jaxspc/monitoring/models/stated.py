@@ -18,18 +18,16 @@ from jaxspc.monitoring.models.base import (
     Description,
     Estimates,
     Fit,
-    Problem,
     Statistics,
     present,
 )
 from jaxspc.monitoring.models.gaps import (
-    takes_gaps,
     wants_probability_limits,
     with_probability_limits,
 )
 from jaxspc.monitoring.observations import Observations, field_value, location_and_scale, raw
 from jaxspc.monitoring.scan import Scanned
-from jaxspc.monitoring.settings import Settings
+from jaxspc.monitoring.settings import Settings, takes_gaps
 from jaxspc.monitoring.spread import watch_spread
 from jaxspc.monitoring.state import InControl, State
 from jaxspc.processes import Process
@@ -80,9 +78,6 @@ def _chart_name(chart: Chart, process: Process) -> str | None:
 
 class Stated(DataModel):
     """Values that are charted as they are, against a process that is given whole."""
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.process is not None and problem.name is None and not problem.is_standardised
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         if EVENT not in data.sides:

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxspc.charts import Mewma
-from jaxspc.charts.base import Chart
 from jaxspc.io import words
 from jaxspc.io.options import option
 from jaxspc.io.samples import Keyed, Samples
@@ -35,7 +34,6 @@ from jaxspc.monitoring.models.base import (
     Estimates,
     Fit,
     Guarantee,
-    Problem,
     Statistics,
     exact_arl,
     present,
@@ -47,7 +45,7 @@ from jaxspc.monitoring.observations import (
 from jaxspc.monitoring.scan import Scanned
 from jaxspc.monitoring.settings import Settings
 from jaxspc.monitoring.state import InControl, State
-from jaxspc.processes import MultivariateNormal, ObservationKind, Process
+from jaxspc.processes import MultivariateNormal
 
 # In standard deviations. Beyond this a square could overflow.
 FARTHEST = 1e140
@@ -69,13 +67,6 @@ class VectorEstimates(Estimates):
     is_target_estimated: bool
     estimator: str | None
     exact_limits: tuple[float, float] | None
-
-
-def takes_vectors(chart: Chart | None, process: Process | str | None) -> bool:
-    """Tell whether a chart or a process asks for each row to be read as one vector."""
-    if isinstance(process, Process) and process.observation_kind is ObservationKind.VECTOR:
-        return True
-    return isinstance(chart, Chart) and chart.unwrapped().observation_kind is ObservationKind.VECTOR
 
 
 def _are_numbered(names: tuple[str, ...]) -> bool:
@@ -162,10 +153,8 @@ def _overstated_arl(state: State) -> Finding | None:
 class Vectors(DataModel):
     """Vectors of measurements. The state's `target` is their mean, and `sigma` their covariance."""
 
+    # A run asks for this model by reading each row as a vector: see `takes_vectors`.
     guarantee = Guarantee.UNAVAILABLE
-
-    def serves(self, problem: Problem) -> bool:
-        return problem.is_vector or takes_vectors(problem.chart, problem.process)
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         if settings.state is not None:

@@ -1,4 +1,4 @@
-"""Monitored data and their control charts. Matplotlib is imported only when one is drawn."""
+"""Monitored data and their charts are drawn here. Matplotlib is imported only then."""
 
 from jaxspc.report.pictures.figures import NARROW, WIDE, draw_figure, plot
 from jaxspc.report.pictures.titles import title_of

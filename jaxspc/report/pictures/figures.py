@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxspc.io import words
@@ -18,6 +19,8 @@ from jaxspc.report.summary_fields import spread_change
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from matplotlib.gridspec import SubplotSpec
 
 
 WIDE, NARROW = 8.0, 4.0
@@ -28,7 +31,7 @@ def _wrapped(title: str, width: float) -> str:
     return "\n".join(literal(line, 200) for line in textwrap.wrap(title, int(10 * width))[:3])
 
 
-def _legend(holder: Any, panels: list[Axes], **placement: Any) -> None:
+def _legend(holder: Axes | Figure, panels: list[Axes], **placement: Any) -> None:
     """Add a legend with one entry for each thing that any of the panels names."""
     named = {
         label: artist
@@ -42,11 +45,15 @@ def _legend(holder: Any, panels: list[Axes], **placement: Any) -> None:
         holder.legend(named.values(), named, fontsize="small", frameon=False, **placement)
 
 
-def _split(ax: Axes, *shape: int, **ratios: Any) -> list[Any]:
+def _split(
+    ax: Axes, rows: int, columns: int, heights: Sequence[float] | None = None
+) -> list[SubplotSpec]:
     """Replace `ax` by a grid, and return the grid's places."""
-    place: Any = ax.get_subplotspec()
+    place = ax.get_subplotspec()
+    assert place is not None
     ax.remove()
-    return list(place.subgridspec(*shape, **ratios))
+    grid = place.subgridspec(rows, columns, height_ratios=heights)
+    return [grid[index] for index in range(rows * columns)]
 
 
 def _nothing_new(ax: Axes) -> None:
@@ -56,12 +63,10 @@ def _nothing_new(ax: Axes) -> None:
 
 def _stack(result: StreamResult, ax: Axes) -> tuple[list[Axes], Axes]:
     """Draw all of a stream's panels. Return them, and the one that holds its chart."""
-    figure: Any = ax.figure
+    figure = ax.figure
     drawers, heights = zip(*panels_of(result), strict=True)
     panels: list[Axes] = []
-    for draw, place in zip(
-        drawers, _split(ax, len(heights), 1, height_ratios=heights), strict=True
-    ):
+    for draw, place in zip(drawers, _split(ax, len(heights), 1, heights), strict=True):
         panels.append(figure.add_subplot(place, sharex=panels[0] if panels else None))
         draw(result, panels[-1])
         panels[-1].tick_params(labelbottom=len(panels) == len(drawers))
@@ -79,7 +84,7 @@ def _grid(streams: ManyStreams, width: float) -> tuple[list[Label], int, int]:
 
 
 def _multiples(streams: ManyStreams, ax: Axes, width: float) -> list[Axes]:
-    figure: Any = ax.figure
+    figure = ax.figure
     names, rows, columns = _grid(streams, width)
     panels = [figure.add_subplot(place) for place in _split(ax, rows, columns)[: len(names)]]
     for name, panel in zip(names, panels, strict=True):

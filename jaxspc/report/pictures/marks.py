@@ -38,7 +38,7 @@ def outline(values: np.ndarray) -> np.ndarray:
 
 def inches(ax: Axes) -> float:
     """Return about how wide the panel will be."""
-    figure: Any = ax.figure
+    figure = ax.figure
     return ax.get_position().width * figure.bbox.width / figure.dpi
 
 
@@ -97,9 +97,13 @@ def band(
 
 def part_margin_labels(ax: Axes) -> None:
     """Move apart the labels of lines that lie close together. Call it once the panel is drawn."""
-    figure: Any = ax.figure
+    from matplotlib.text import Annotation
+
+    figure = ax.figure
     ax.get_ylim()
-    labels: list[Any] = [text for text in ax.texts if text.get_gid() == "margin"]
+    labels = [
+        text for text in ax.texts if isinstance(text, Annotation) and text.get_gid() == "margin"
+    ]
     labels.sort(key=lambda text: text.xy[1])
     heights = np.array([ax.transData.transform((0, t.xy[1]))[1] for t in labels]) * 72 / figure.dpi
     steps = 8.0 * np.arange(len(labels))

@@ -1,15 +1,16 @@
-"""The ARL or ATS of several charts against the shift."""
+"""This plot shows the ARL or ATS of several charts against the shift."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.units import own_units, stated
-from jaxspc.core import Domain, batch_shape, checked
+from jaxspc.core import Domain, Real, batch_shape, checked
 from jaxspc.exact import arl, ats
 from jaxspc.io.canvas import axes, legend, literal
 from jaxspc.io.words import short_name
@@ -19,11 +20,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _labelled(charts: Any) -> list[tuple[str, Chart]]:
+def _labelled(charts: Chart | Sequence[Chart] | Mapping[str, Chart]) -> list[tuple[str, Chart]]:
+    labels: list[str | None]
     if isinstance(charts, Mapping):
         labels, listed = list(charts), list(charts.values())
     else:
-        listed = list(charts) if isinstance(charts, list | tuple) else [charts]
+        listed = list(charts) if isinstance(charts, Sequence) else [charts]
         labels = [None] * len(listed)
     if not listed:
         raise ValueError("charts must hold at least one chart, got none")
@@ -37,7 +39,7 @@ def _labelled(charts: Any) -> list[tuple[str, Chart]]:
     ]
 
 
-def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: str) -> Any:
+def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: str) -> Real:
     measure = ats if chart.sampling() else arl
     if process is None:
         if stated(chart)[1] is not None:
@@ -50,7 +52,7 @@ def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: s
 
 def plot_arl(
     charts: Chart | Sequence[Chart] | Mapping[str, Chart],
-    shifts: Any,
+    shifts: ArrayLike,
     *,
     process: Process | None = None,
     start: str = "zero",

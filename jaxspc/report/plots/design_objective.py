@@ -1,4 +1,4 @@
-"""A design's objective around its optimum."""
+"""This plot shows a design's objective around its optimum."""
 
 from __future__ import annotations
 

@@ -1,13 +1,14 @@
-"""A run-length distribution: exact, simulated and fitted."""
+"""This plot shows a run-length distribution: exact, simulated and fitted."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from jaxspc.core import Real
 from jaxspc.io.canvas import axes, legend, literal, require_single
 
 if TYPE_CHECKING:
@@ -17,8 +18,29 @@ SHOWN_MASS = 0.995
 MAX_BARS = 120
 
 
-def _last_length(exact: Any, lengths: np.ndarray | None, fits: Mapping[str, Any]) -> int:
-    """Where the picture ends."""
+class Fitted(Protocol):
+    """A distribution of run lengths, such as the result of `fit_gamma`."""
+
+    def pmf(self, n: np.ndarray, /) -> Real: ...
+
+
+class Exact(Fitted, Protocol):
+    """A distribution that also has quantiles, such as the result of `run_length`."""
+
+    def quantile(self, p: float, /) -> Real: ...
+
+
+class Simulated(Protocol):
+    """The result of `simulate`."""
+
+    @property
+    def lengths(self) -> Real: ...
+
+
+def _last_length(
+    exact: Exact | None, lengths: np.ndarray | None, fits: Mapping[str, Fitted]
+) -> int:
+    """Return the run length at which the picture ends."""
     if exact is not None:
         last = exact.quantile(SHOWN_MASS)
         require_single(last, "exact")
@@ -33,8 +55,8 @@ def _last_length(exact: Any, lengths: np.ndarray | None, fits: Mapping[str, Any]
     return max(int(last), 5)
 
 
-def _finished(simulated: Any) -> tuple[np.ndarray, int]:
-    """The lengths of the runs that signalled, and the number of all runs."""
+def _finished(simulated: Simulated) -> tuple[np.ndarray, int]:
+    """Return the lengths of the runs that signalled, and the number of all runs."""
     lengths = np.asarray(simulated.lengths, dtype=float)
     if lengths.ndim != 1:
         raise ValueError(f"simulated must be a single one, got lengths of shape {lengths.shape}")
@@ -47,7 +69,11 @@ def _finished(simulated: Any) -> tuple[np.ndarray, int]:
 
 
 def plot_run_length(
-    exact: Any = None, *, simulated: Any = None, fitted: Any = None, ax: Axes | None = None
+    exact: Exact | None = None,
+    *,
+    simulated: Simulated | None = None,
+    fitted: Fitted | Mapping[str, Fitted] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the probability of each run length, as far as the 99.5% point.
 
@@ -63,7 +89,9 @@ def plot_run_length(
         >>> ax = spc.plot_run_length(spc.run_length(spc.Cusum(k=0.5, h=4), 1.0))
         >>> ax.figure.savefig("run-length.png")
     """
-    fits = fitted if isinstance(fitted, Mapping) else {} if fitted is None else {"fitted": fitted}
+    fits: Mapping[str, Fitted] = {}
+    if fitted is not None:
+        fits = fitted if isinstance(fitted, Mapping) else {"fitted": fitted}
     if exact is None and simulated is None and not fits:
         raise ValueError("plot_run_length needs one of exact, simulated and fitted, got none")
     lengths, runs = (None, 0) if simulated is None else _finished(simulated)

@@ -16,7 +16,7 @@ class RateCusum(Chart):
     """The CUSUM for a rate, or odds, multiplied by `ratio`. The sum and `h` count events."""
 
     ratio: Real = parameter(above=0)
-    h: Real | None = parameter(above=0)
+    h: Real = parameter(above=0)
     head_start: Real = parameter(default=0.0, at_least=0, kw_only=True)
 
     def side(self) -> str:

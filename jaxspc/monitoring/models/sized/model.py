@@ -43,7 +43,6 @@ from jaxspc.monitoring.models.base import (
     Estimates,
     Events,
     Fit,
-    Problem,
     exact_arl,
     present,
 )
@@ -138,11 +137,9 @@ class Sized(DataModel):
     """Counts with sizes. The state's process is that of one trial, or of one unit of exposure."""
 
     name = LANEY
+    classes = (RateCusum, RateCusumPair)
     roles: ClassVar = dict.fromkeys(SIZE_ROLES, "sizes")
     charts_residuals = True
-
-    def serves(self, problem: Problem) -> bool:
-        return isinstance(problem.chart, Scoring) or super().serves(problem)
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         role, process = role_of(data), settings.process
