@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.charts.units import in_control_for
+from jaxspc.charts.units import Units, in_control_for
 from jaxspc.cli import main
 from tests.closeness import approx
 
@@ -130,3 +130,16 @@ def test_a_design_by_iraats_is_the_same_in_any_units():
     )
     assert (own.chart.k, own.objective) == approx((2 * usual.chart.k, usual.objective), rel=1e-5)
     assert own.profile([1.2])[1] == approx(usual.profile([0.6])[1])
+
+
+def test_a_chart_of_your_own_declares_its_units():
+    class Ceiling(spc.Chart):
+        center: float = spc.parameter(units="level")
+        h: float = spc.parameter(above=0, units="distance")
+
+        def recursion(self):
+            return spc.Recursion(lambda _, x: x - self.center, upper=self.h)
+
+    units = Units(origin=10.0, unit=2.0)
+    assert units.standardised(Ceiling(10, 6)) == Ceiling(0, 3)
+    assert units.standardised(spc.Vsi(Ceiling(10, 6), 2)) == spc.Vsi(Ceiling(0, 3), 1)

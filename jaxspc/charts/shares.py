@@ -1,4 +1,4 @@
-"""Charts of two parts, whose false alarms `calibrate` shares out."""
+"""The base of charts of two parts, whose false alarms `calibrate` shares out."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from jaxspc.processes import Process
 
 
 class TwoParts(Chart):
+    """A chart with a limit for each of two parts. A subclass defines `parts_alone`."""
+
     has_two_parts: ClassVar[bool] = True
 
     def alone(self, process: Process) -> tuple[Alone, ...]:

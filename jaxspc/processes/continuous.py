@@ -12,6 +12,7 @@ from jax.scipy.special import ndtri
 
 from jaxspc.core import Real, parameter
 from jaxspc.numerics import special
+from jaxspc.numerics.roots import invert
 from jaxspc.processes.base import Process
 
 
@@ -126,6 +127,13 @@ class Positive(Process):
 
     def support(self) -> tuple[Real | None, Real | None]:
         return 0.0, None
+
+    def quantile(self, p: Real) -> Array:
+        # On a logarithmic scale the cdf stays smooth where the density is infinite at 0.
+        mean, sd = lax.stop_gradient(self.moments())
+        level = jnp.where(p == 0, 0.5, p)
+        log_ratio = invert(lambda t: self.cdf(jnp.exp(t) * mean), level, 0.0, sd / mean)
+        return jnp.where(p == 0, 0.0, jnp.exp(log_ratio) * mean)
 
     def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return values >= 0, "at least 0"

@@ -110,3 +110,10 @@ def test_exact_and_simulated_run_lengths_agree(name):
     chart, process = spc.Cusum(round(mean + sd / 2, 1), 3 * sd), kind(*fields)
     runs = spc.simulate(chart, process, key=0, runs=40_000)
     assert abs(spc.arl(chart, process) - runs.mean) < 4 * runs.stderr
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.7, 30.0])
+def test_gamma_quantiles_near_an_infinite_density(shape):
+    p = np.r_[0.0, np.logspace(-13, -1, 25), 0.5, 0.999]
+    expected = stats.gamma.ppf(p, shape, scale=3)
+    np.testing.assert_allclose(spc.Gamma(shape, 3).quantile(p), expected, rtol=1e-8)

@@ -137,7 +137,7 @@ def test_other_numbers_of_runs_or_charts_compile_nothing(caplog):
     chart = spc.Cusum(0.5, 3)
     few = spc.simulate(chart, 2.0, key=0, runs=1000).lengths
     with jax.log_compiles():
-        many = spc.simulate(chart, [2.0, 3.0], key=0, runs=pieces.PIECE + 1000)
+        many = spc.simulate(chart, [2.0, 3.0], key=0, runs=pieces.BLOCK_RUNS + 1000)
         assert np.isfinite(np.asarray(many.stderr)).all()
     assert not caplog.records
     lengths = np.asarray(many.lengths)[0]
