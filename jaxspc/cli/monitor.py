@@ -272,7 +272,8 @@ def _settings(arguments: argparse.Namespace, state: State | States | None) -> di
         if isinstance(process, spc.Process) and arguments.process and ":" in arguments.process:
             raise ValueError(f"{arguments.baseline} holds the process: leave out --process")
         process, baseline = baseline, None
-    fields = options.given(arguments, ("chart", *options.CHART_FIELDS, *options.VSI_FIELDS))
+    fields = options.given(arguments, ("chart", *options.VSI_FIELDS))
+    fields |= options.chart_fields(arguments)
     if arguments.risk and arguments.sided:
         raise ValueError("with --risk the side is that of --odds-ratio: 0.5 looks for improvement")
     if arguments.risk and fields and arguments.chart is None:

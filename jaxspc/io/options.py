@@ -43,9 +43,9 @@ def option(name: str, value: str | float | None = None) -> str:
     return f"{keyword}{value}"
 
 
-def column_option(name: str, column: object) -> str:
-    """Spell an argument that names a column, as in "by='ward'" or "--by 'ward'"."""
-    return option(name) + (" " if USES_FLAGS.get() else "") + repr(column)
+def option_with_repr(name: str, value: object) -> str:
+    """Spell an argument whose value is always quoted, as in "by='ward'" or "--by 'ward'"."""
+    return option(name) + (" " if USES_FLAGS.get() else "") + repr(value)
 
 
 def python_or_flags(python: str, flags: str) -> str:

@@ -127,9 +127,7 @@ class Samples:
         return np.add.reduceat(self.present, self.starts, dtype=np.int32)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Average something that is known for each value over each sample. An empty one gives
-        NaN.
-        """
+        """Average a number for each value over each sample. An empty sample gives NaN."""
         if self.owners is None:
             return values
         totals = np.add.reduceat(np.where(self.present, values, 0.0), self.starts)

@@ -18,9 +18,7 @@ FEWEST_ALARMS = 30
 
 
 class BaselineSize(NamedTuple):
-    """The `rows` behind the mean and the `degrees` behind the covariance, or None if it is
-    given.
-    """
+    """The `rows` behind the mean and the `degrees` behind the covariance; None if given."""
 
     dimension: int
     rows: int | None

@@ -48,9 +48,7 @@ def signed_shares(vectors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def leading(
     contributions: dict[str, np.ndarray], index: int
 ) -> tuple[tuple[str, ...], tuple[float, ...]]:
-    """Return the names and shares at one sample of the largest, and those at least half as
-    large.
-    """
+    """Return the names and shares of the largest at a sample, and of those half as large."""
     shares = [(name, float(column[index])) for name, column in contributions.items()]
     shares = sorted(shares, key=lambda pair: -abs(pair[1]))[:MOST_NAMED]
     names, kept = zip(*(s for s in shares if not abs(s[1]) < abs(shares[0][1]) / 2), strict=True)

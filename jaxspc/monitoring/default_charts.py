@@ -8,7 +8,7 @@ from fractions import Fraction
 import jax
 
 from jaxspc.charts import Chart, Cusum
-from jaxspc.charts.base import require_runnable
+from jaxspc.charts.base import FieldRole, require_runnable
 from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.core import is_user_defined
 from jaxspc.design.calibration import calibrate
@@ -163,7 +163,8 @@ def _completed(
         return _plain(chart), (
             f"no chart was given, so a two-sided CUSUM was designed for ARL0 {goal:g}",
         )
-    if chart.missing() == ["warning"] and arl0 is None:
+    lacks_warning_limit = [*map(chart.role_of, chart.missing())] == [FieldRole.WARNING_LIMIT]
+    if lacks_warning_limit and arl0 is None:
         inner = chart.with_fixed_intervals()
         inner = inner if process is None else inner.centred_on(process)
         goal = float(arl(inner, process or 0.0))

@@ -130,9 +130,7 @@ def _restored(parts: list[_Linear], memory: tuple[float, ...]) -> list[_Statisti
 
 
 def _cuts(sides: list[tuple[Law, int]], allowed: float) -> list[Cut]:
-    """Share the chance of a false alarm: each side takes half, then what the other could not
-    use.
-    """
+    """Share the chance of a false alarm: half for each side, and what the other cannot use."""
     if len(sides) == 1:
         return [cut(*sides[0], allowed)]
     first = cut(*sides[0], allowed / 2)

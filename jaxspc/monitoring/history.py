@@ -212,9 +212,7 @@ class _Comparison:
         return self.short[end - overlap : end] == self.latest[-overlap:]
 
     def convinces(self, agrees: np.ndarray) -> bool:
-        """Tell whether this is far likelier from the same rows, one in twenty edited, than from
-        others.
-        """
+        """Tell whether these are far likelier the same rows, a few edited, than other rows."""
         odds = np.where(agrees, 0.95 / self.chance, 0.05 / (1 - self.chance))
         return bool(np.log2(odds).sum() >= CONVINCING)
 

@@ -88,75 +88,75 @@ class StreamResult:
 
     # What the run used.
 
-    @property
+    @cached_property
     def chart(self) -> Chart:
         return self.start.chart
 
-    @property
+    @cached_property
     def process(self) -> Process | None:
         return self.start.process
 
-    @property
+    @cached_property
     def baseline(self) -> Baseline | VectorBaseline | None:
         return self.start.baseline
 
-    @property
+    @cached_property
     def estimated(self) -> str | None:
         return self.start.estimated
 
-    @property
+    @cached_property
     def guaranteed(self) -> tuple[float, float] | None:
         return self.start.guaranteed
 
-    @property
+    @cached_property
     def restart(self) -> bool:
         return self.start.restart
 
-    @property
+    @cached_property
     def phase(self) -> str | None:
         return self.start.phase
 
-    @property
+    @cached_property
     def target(self) -> float | np.ndarray | None:
         return self.description.target
 
-    @property
+    @cached_property
     def sigma(self) -> float | None:
         return self.description.sigma
 
-    @property
+    @cached_property
     def covariance(self) -> np.ndarray | None:
         return np.array(self.start.sigma) if self.start.components else None
 
-    @property
+    @cached_property
     def centre(self) -> float | None:
         """The in-control level of `values`."""
         return self.description.centre
 
-    @property
+    @cached_property
     def bounds(self) -> Bounds:
         """The least and greatest of `values` that can occur."""
         return self.description.bounds
 
     # The samples.
 
-    @property
+    @cached_property
     def name(self) -> str | None:
         return self.description.quantity
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         return self.description.sizes
 
-    @property
+    @cached_property
     def subgroups(self) -> bool:
         return self.description.has_subgroups
 
-    @property
+    @cached_property
     def labels(self) -> Labels | None:
         return self.data.labels
 
-    @property
+    @cached_property
     def label_name(self) -> str | None:
         return self.data.label_name
 

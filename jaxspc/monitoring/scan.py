@@ -68,9 +68,7 @@ class Trace(NamedTuple):
 
 
 class Scanned(NamedTuple):
-    """A chart's run over one stream. `memory` holds the numbers that a state keeps to continue
-    it.
-    """
+    """A chart's run over one stream. `memory` is what a state keeps in order to continue."""
 
     traces: tuple[Trace, ...]
     intervals: np.ndarray | None

@@ -1,6 +1,7 @@
 """A new kind of data is one class and its entry in the list of models."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
@@ -46,3 +47,17 @@ def test_a_new_model_is_fitted_reported_saved_and_continued(listed, tmp_path):
     spc.save(first.state, tmp_path / "state.json")
     later = spc.monitor(None, [15.0, 17.0], state=spc.load(tmp_path / "state.json"))
     assert [signal.sample for signal in later.signals] == [22]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("chart", "settings"),
+    [
+        (spc.Shewhart(3), {"process": "ar1"}),
+        (spc.Shewhart(3), {"out_of": [4] * 40}),
+        (spc.RiskAdjustedCusum(2, 4), {"risk": [0.4] * 40}),
+    ],
+)
+def test_a_result_with_columns_of_its_own_survives_pickling(chart, settings):
+    result = spc.monitor(chart, [0, 1, 1, 0, 0] * 8, **settings)
+    np.testing.assert_equal(pickle.loads(pickle.dumps(result)).table(), result.table())

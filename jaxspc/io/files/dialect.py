@@ -103,9 +103,7 @@ def _checked(reader: CsvReader, above: int, notes: list[str]) -> Iterator[Batch]
 def _batches(
     source: Iterator[str], delimiter: str, above: int, notes: list[str]
 ) -> Iterator[Batch]:
-    """Yield the rows. Up to the first quotation mark lines are just split, which is twice as
-    fast.
-    """
+    """Yield the rows. Lines before any quotation mark are just split, twice as fast."""
     lines: list[str] = []
     while delimiter != " " and (lines := list(itertools.islice(source, BATCH))):
         if '"' in (text := "".join(lines)):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxspc.io.options import option
 from jaxspc.io.tables import numbers
 from jaxspc.io.tables.table import Body, Column, Table
 
@@ -80,7 +81,7 @@ def measurements(
     for at, column in enumerate(columns):
         if column.cells.dtype.kind == "M":
             raise ValueError(
-                f"data must hold numbers, got {column.cells.dtype}; pass dates as labels="
+                f"data must hold numbers, got {column.cells.dtype}; pass dates as {option('label')}"
             )
         if column.cells.dtype.kind == "m":
             found[:, at] = column.cells / np.timedelta64(1, "D")

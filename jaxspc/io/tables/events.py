@@ -32,9 +32,7 @@ def as_events(rows: Samples, times: Times) -> Samples:
 
 
 def gaps(events: Samples, last: str | None, whole: bool) -> Samples:
-    """Return the days, or `whole` days, since the event before. `last` is the latest one
-    charted.
-    """
+    """Return the days, or `whole` days, since the event before, or since the `last` charted."""
     assert events.times is not None
     moments = events.times.moments
     if (back := moments[1:] < moments[:-1]).any():

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from jaxspc.core import one_of
-from jaxspc.io.options import column_option, option
+from jaxspc.io.options import option, option_with_repr
 from jaxspc.io.samples import Index, Label, Reading, Samples
 from jaxspc.io.tables import choice, closing, derived_columns
 from jaxspc.io.tables.arrange import arranged, flattened
@@ -93,9 +93,7 @@ def _data_rows(body: Body, values: list[int], keys: list[Column], notes: list[st
 def _loaded(
     table: Table, values: list[int], roles: Places, notes: list[str]
 ) -> tuple[dict[int, Column], dict[str, Column], np.ndarray | None]:
-    """Load the data rows of the value columns and of the other roles, and their numbers in a
-    file.
-    """
+    """Load the data rows of the values and the other roles, and their numbers in a file."""
     positions = {*values, *(one for one in roles.values() if not isinstance(one, Column))}
     body = table.load(sorted(positions), len(values))
     count, tidy = len(body.columns[values[0]]), {}
@@ -137,8 +135,8 @@ def _without_derived(
     if len(columns) > 1 and not asked and not choice.are_numbered(table, list(columns)):
         raise ValueError(
             f"columns {', '.join(repr(table.names[at]) for at in list(columns)[:30])} all hold "
-            f"numbers; choose with {option('value')}, or give --wide if each row is a subgroup, or "
-            f"{option('streams', 'columns')} for a chart of each"
+            f"numbers; choose with {option('value')}, or give {option('wide', True)} if each row "
+            f"is a subgroup, or {option('streams', 'columns')} for a chart of each"
         )
     return columns
 
@@ -174,7 +172,7 @@ def _unasked_groups(
             name = table.names[index]
             return [
                 f"column {name!r} tells apart rows with the same {table.names[key]!r}, but all are "
-                f"charted as one series; {column_option('by', name)} gives each its own chart"
+                f"charted as one series; {option_with_repr('by', name)} gives each its own chart"
             ]
     if label is None or len(values) > 1 or not choice.GROUPING.fullmatch(folded(str(label.name))):
         return []
@@ -182,7 +180,7 @@ def _unasked_groups(
         return []
     return [
         f"column {label.name!r} repeats, but each row is taken as a sample; "
-        f"{column_option('subgroup', label.name)} would group them"
+        f"{option_with_repr('subgroup', label.name)} would group them"
     ]
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -155,10 +156,11 @@ class Autoregressive(DataModel):
         correlated = correlated or checks.correlated_residuals(residuals, steady=False)
         return present(correlated, checks.skew(residuals, Subject.RESIDUALS))
 
+    def _columns(self, state: State, data: Samples) -> dict[str, np.ndarray]:
+        x, forecasts, _ = self._forecast(state, data) if len(data) else (np.empty(0),) * 3
+        return {"forecast": forecasts, "residual": x - forecasts}
+
     def describe(self, state: State, data: Samples) -> Description:
-        def columns() -> dict[str, np.ndarray]:
-            x, forecasts, _ = self._forecast(state, data) if len(data) else (np.empty(0),) * 3
-            return {"forecast": forecasts, "residual": x - forecasts}
 
         target, sigma = state.in_control.target_and_sigma()
         return Description.of(data, AutoregressiveEstimates(*_fields(state.process)))._replace(
@@ -167,5 +169,5 @@ class Autoregressive(DataModel):
             centre=target,
             chart_name="AR(1) forecast" if is_shewhart(state.chart) else None,
             arl_assumption="on the residuals",
-            columns=columns,
+            columns=partial(self._columns, state, data),
         )

@@ -106,7 +106,7 @@ class Description(NamedTuple):
     # Why there is no exact ATS for variable intervals, if there is none.
     ats_obstacle: str | None = None
     events: Events | None = None
-    # This computes further columns for the exported table.
+    # This computes further columns for the exported table. Results are pickled, so no closure.
     columns: Callable[[], dict[str, np.ndarray]] = dict
 
     @classmethod

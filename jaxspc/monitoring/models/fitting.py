@@ -53,9 +53,7 @@ def negative_binomial(counts: np.ndarray, exposures: np.ndarray) -> tuple[float,
 
 
 def gamma_shape(values: np.ndarray) -> float:
-    """Estimate a gamma shape. Moments serve where rounding has left a 0, which has no
-    likelihood.
-    """
+    """Estimate a gamma shape, by moments if rounding has left a 0, which has no likelihood."""
     from scipy.special import digamma
 
     shares = values / values.mean()

@@ -31,9 +31,7 @@ def wants_probability_limits(chart: Chart, process: Process, estimated: bool) ->
 
 
 def _tails(process: Process, chance: float) -> tuple[float, float]:
-    """Return the nearest values that are passed, downwards and upwards, with at most this
-    chance.
-    """
+    """Return the nearest low and high values that are passed with at most this chance."""
     if process.discrete:
         step = math.log1p(-field_value(process, "p"))
         return math.floor(math.log1p(-chance) / step), math.ceil(math.log(chance) / step) - 1

@@ -88,9 +88,7 @@ def in_standard_units(chart: Chart, given: str, in_control: InControl, data: Sam
 
 
 class Measurements(DataModel):
-    """Measurements that are normal, unless a standardised process such as `StudentT(5)` is
-    given.
-    """
+    """Normal measurements, or those of a standardised process such as `StudentT(5)`."""
 
     def fit(self, settings: Settings, baseline: Samples | None, data: Samples) -> Fit:
         target, sigma, process = settings.target, settings.sigma, settings.given_process

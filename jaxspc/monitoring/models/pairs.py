@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxspc.charts import Joint
 from jaxspc.charts.units import Units, stated
-from jaxspc.io.options import option, python_or_flags
+from jaxspc.io.options import option, option_with_repr, python_or_flags
 from jaxspc.io.samples import Samples
 from jaxspc.monitoring import findings
 from jaxspc.monitoring.default_charts import Designed, ready_chart, usual_fields
@@ -89,7 +89,8 @@ class MeansAndVariances(Measurements):
             or process != process.in_control()
         ):
             raise ValueError(
-                f"a Joint chart takes standardised normal subgroups: leave out process={process!r}"
+                "a Joint chart takes standardised normal subgroups: leave out "
+                f"{option_with_repr('process', process)}"
             )
         return settings._replace(process=process), data
 

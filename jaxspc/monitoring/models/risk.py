@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -81,6 +82,12 @@ def _scores(chart: Chart, risks: np.ndarray, outcomes: np.ndarray) -> np.ndarray
     assert isinstance(chart, RiskAdjustedCusum)
     sign = 1 if field_value(chart, "odds_ratio") > 1 else -1
     return sign * np.asarray(chart.score((risks, outcomes)))
+
+
+def _columns(data: Samples) -> dict[str, np.ndarray]:
+    excess = data.values - data.sides["risk"]
+    running = np.where(np.isnan(excess), np.nan, np.nancumsum(excess))
+    return {"risk": data.sides["risk"], EXCESS: running}
 
 
 class RiskAdjusted(DataModel):
@@ -176,14 +183,12 @@ class RiskAdjusted(DataModel):
         return found
 
     def describe(self, state: State, data: Samples) -> Description:
-        def columns() -> dict[str, np.ndarray]:
-            excess = data.values - data.sides["risk"]
-            running = np.where(np.isnan(excess), np.nan, np.nancumsum(excess))
-            return {"risk": data.sides["risk"], EXCESS: running}
 
         (risks, outcomes), mean_risk = _known(data), None
         if state.dynamic is None and state.process is not None:
             mean_risk = (location_and_scale(state.process) or (None,))[0]
         return Description.of(data, RiskEstimates(mean_risk, state.model is not None))._replace(
-            bounds=Bounds(0.0, 1.0), events=Events(outcomes.sum(), risks.sum()), columns=columns
+            bounds=Bounds(0.0, 1.0),
+            events=Events(outcomes.sum(), risks.sum()),
+            columns=partial(_columns, data),
         )

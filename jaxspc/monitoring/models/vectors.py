@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxspc.charts import Mewma
 from jaxspc.io import words
-from jaxspc.io.options import option
+from jaxspc.io.options import option, option_with_repr
 from jaxspc.io.samples import Keyed, Samples
 from jaxspc.monitoring import checks, findings
 from jaxspc.monitoring.baseline_error import BaselineSize, exact_limits, samples_between_alarms
@@ -170,7 +170,7 @@ class Vectors(DataModel):
         if settings.process not in (None, process := MultivariateNormal(count)):
             raise ValueError(
                 f"the data are {count} columns, which are standardised and so in control are "
-                f"{process!r}; leave out process={settings.process!r}"
+                f"{process!r}; leave out {option_with_repr('process', settings.process)}"
             )
         unused = {"estimator": None, "change_to": None, "units": "sigma"}
         for name in (name for name, usual in unused.items() if getattr(settings, name) != usual):

@@ -56,9 +56,7 @@ class CountFamily(NamedTuple):
         return np.where(counts < 0, 0.0, below)
 
     def distribution(self, size: float, most: int = 2000) -> Law:
-        """Return the distribution at one size. Past `most` counts, each stands for its
-        neighbours.
-        """
+        """Return the distribution at one size, with neighbours merged past `most` counts."""
         mean, sd = self.rate * size, self.sd(size)
         low = max(math.floor(mean - 8 * sd - 8), 0)
         high = math.ceil(mean + 8 * sd + 12 + 25 * mean / self.shape)
@@ -96,8 +94,7 @@ class CountFamily(NamedTuple):
     def score(
         self, ratio: float, counts: float | np.ndarray, sizes: float | np.ndarray, typical: float
     ) -> np.ndarray:
-        """Return the log-likelihood ratio of a change by this ratio, scaled so that an event
-        adds 1.
+        """Return the log-likelihood ratio of a change, scaled so that an event adds 1.
 
         A negative binomial event weighs less in a larger sample, and 1 in a `typical` one.
         """

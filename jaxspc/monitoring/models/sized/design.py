@@ -34,8 +34,7 @@ Scoring = RateCusum | RateCusumPair
 def _observations(
     family: CountFamily, mix: Denominators, ratio: float | None, typical: float
 ) -> Empirical:
-    """Return the distribution of the scores for a ratio, or without one of the standardised
-    counts.
+    """Return the distribution of the scores for a ratio, or else of standardised counts.
 
     Those for a fall are mirrored, so that one compiled upper CUSUM serves both sides.
     """

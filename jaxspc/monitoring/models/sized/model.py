@@ -101,9 +101,7 @@ def _per_unit(role: str, rate: float) -> Process:
 
 
 def _laney(family: CountFamily, counts: np.ndarray, sizes: np.ndarray) -> float:
-    """Estimate the standard deviation of standardised counts by their moving range (Laney,
-    2002).
-    """
+    """Estimate the sd of the standardised counts by their moving range (Laney, 2002)."""
     factor = float(np.abs(np.diff(family.standardised(counts, sizes))).mean() / mean_range(2))
     if factor < 1e-9:
         raise ValueError("the baseline's rates do not vary, so Laney's chart has no limits")
@@ -131,6 +129,11 @@ def _chart_name(chart: Chart, family: CountFamily, mix: Denominators) -> str | N
         return "CUSUM" if isinstance(chart, Scoring) else None
     letter = "p" if family.is_binomial else "u"
     return f"Laney {letter}'" if mix.dispersion else letter
+
+
+def _columns(data: Samples, role: str, rate: float) -> dict[str, np.ndarray]:
+    sizes = data.sides[role]
+    return {"events": data.values, role.replace("_", " "): sizes, "expected": rate * sizes}
 
 
 class Sized(DataModel):
@@ -291,10 +294,6 @@ class Sized(DataModel):
         family, mix = _parts(state.in_control)
         counts, sizes = _known(data, mix.role)
 
-        def columns() -> dict[str, np.ndarray]:
-            every, name = data.sides[mix.role], mix.role.replace("_", " ")
-            return {"events": data.values, name: every, "expected": family.rate * every}
-
         if family.is_binomial:
             quantity = f"share of {data.name}" if data.name else "proportion"
         else:
@@ -311,5 +310,5 @@ class Sized(DataModel):
             arl_assumption="if the rates are normal" if is_laney else "at the sizes at hand",
             ats_obstacle=None if is_laney else "there is no exact ATS for counts with sizes",
             events=Events(counts.sum(), family.rate * sizes.sum()),
-            columns=columns,
+            columns=functools.partial(_columns, data, mix.role, family.rate),
         )
