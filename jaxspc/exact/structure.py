@@ -316,8 +316,8 @@ class _Breaks(NamedTuple):
             elif is_turn and not reads_observation:
                 self.statistic_turns.append(-gap.offset / gap.memory)
             else:
-                side = {"gt": 1.0, "le": 1.0, "lt": -1.0, "ge": -1.0}.get(node.name)
-                side = 0.0 if side is None else side * jnp.sign(gap.memory)
+                ties_go = {"gt": 1.0, "le": 1.0, "lt": -1.0, "ge": -1.0}.get(node.name)
+                side = 0.0 if ties_go is None else ties_go * jnp.sign(gap.memory)
                 self.kinks.append(Kink(-gap.offset / gap.memory, side))
 
 

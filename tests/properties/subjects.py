@@ -23,15 +23,24 @@ class Frame(NamedTuple):
 
 
 class Dice:
-    """Draws from an ordinary range or, for every other number of an extreme case, a far one."""
+    """Draws from an ordinary range or, for every other number of an extreme case, a far one.
 
-    def __init__(self, seed, extreme):
+    In a `round` case the numbers are such as users type. They have one digit, and a range that
+    was drawn from before gives the same number again, so that fields are equal.
+    """
+
+    def __init__(self, seed, extreme, round=False):
         self.random, self.extreme = np.random.default_rng(seed), extreme
+        self.round, self.drawn = round, {}
 
     def __call__(self, low, high, far=None):
         is_far, place = self.random.random() < 0.5, self.random.random()
         low, high = far if far and self.extreme and is_far else (low, high)
-        return low * (high / low) ** place if low > 0 else low + (high - low) * place
+        value = low * (high / low) ** place if low > 0 else low + (high - low) * place
+        if not self.round:
+            return value
+        rounded = float(f"{value:.1g}")
+        return self.drawn.setdefault((low, high), rounded if low <= rounded <= high else value)
 
     def either(self, *values):
         return values[self.random.integers(len(values))]
@@ -425,7 +434,8 @@ class Trial(NamedTuple):
 
 
 def trial(chart, side, data, seed, frame, extreme):
-    dice = Dice(seed, extreme)
+    """The seed is a study's own and the case's number. Every third case is round."""
+    dice = Dice(seed, extreme, round=seed[-1] % 3 == 2)
     process = DATA[data].make(dice, frame)
     way = {"upper": 1, "lower": -1, "two": dice.either(1, -1)}[side]
     resting, shifted = process(0.0), process(way * dice(0.4, 2, (-1.5, 9)))

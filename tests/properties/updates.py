@@ -85,7 +85,9 @@ class Form(NamedTuple):
 def draw_form(random):
     rule, score = random.choice(list(RULES)), random.choice(list(SCORES))
     limits = random.choice(LIMITS, p=[0.6, 0.25, 0.15])
-    return Form(*map(str, (rule, score, limits, random.choice(list(DATA), p=[0.6, 0.1, 0.3]))))
+    if rule in ("sum", "floor", "reduction") and limits == "barrier":
+        limits = "upper"
+    return Form(*map(str, (rule, score, limits, random.choice(list(DATA), p=[0.7, 0.1, 0.2]))))
 
 
 def draw_fields(random):
@@ -158,7 +160,8 @@ def judge(form, seed):
     try:
         arl = float(spc.arl(chart_class(form)(*fields), DATA[form.data][0](shift)))
     except ValueError as error:
-        return Outcome("refused", f"{case}: {error}")
+        # A refusal shows the call that works. Anything else is a crash.
+        return Outcome("refused" if "simulate(" in str(error) else "wrong", f"{case}: {error}")
     runs = int(np.clip(SAMPLES / arl, 100, 40_000))
     lengths = simulate(form, fields, shift, runs, random)
     # The last term allows for outcomes too rare to have been seen.

@@ -69,7 +69,8 @@ class Line(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Line:
-        chart = _rising(upright(problem.dynamics), problem.processes)
+        written = upright(problem.dynamics)
+        chart = _rising(written, problem.processes)
         floor = chart.barrier
         if floor is None and chart.lower is None and is_bent(chart):
             floor = invariant_floor(chart, problem.processes)
@@ -77,9 +78,9 @@ class Line(NamedTuple):
             upper = chart.limits()[1]
             floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
             floor = reduce(jnp.minimum, floors)
-            if isinstance(chart, Analysed) and not chart.affine:
+            if isinstance(written, Analysed) and not chart.affine:
                 # That floor holds only if the update rises with the statistic.
-                floor = invariant_floor(chart, problem.processes, floor)
+                floor = invariant_floor(written, problem.processes, floor)
             # The range must not be empty, even where nearly every run ends at once.
             mean, sd = Observed(problem.processes[0], chart.sign).moments()
             spread = jnp.abs(chart.update(upper, mean + sd) - chart.update(upper, mean))
