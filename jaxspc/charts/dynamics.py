@@ -1,25 +1,32 @@
-"""How a chart's statistic moves. Analysis, simulation and monitoring all read these."""
+"""These classes state how a chart's statistic moves, for analysis, simulation and monitoring."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.one_run import OneRun, for_one_run, over_runs
-from jaxspc.core import Value
+from jaxspc.core import Bool, PyTree, Real, absolute
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
 
+State = TypeVar("State")
+Side = TypeVar("Side", bound="Dynamics")
+
+# A number, or None where a chart has none. A limit may also be a function of the sample number.
+# Each algorithm is chosen by which are present, and a type checker cannot follow that choice.
+Setting: TypeAlias = Any
+
 
 def span_of(
-    lower: Value, upper: Value, start: Value, barrier: Value, centred: bool = False
-) -> Value:
-    """How far a statistic moves on its way to a limit. A `centred` start is a usual value."""
+    lower: Setting, upper: Setting, start: Real, barrier: Setting, centred: bool = False
+) -> Real:
+    """Return how far a statistic moves to reach a limit. A `centred` start is a usual value."""
     if lower is not None and upper is not None:
         return (upper - lower) / 2
     limit = lower if upper is None else upper
@@ -39,24 +46,25 @@ class Track(NamedTuple):
     """
 
     name: str
-    value: Value
-    lower: Value
-    upper: Value
+    value: Real
+    lower: Setting
+    upper: Setting
     sign: int = 1
     kind: Literal["level", "sum", "score", "rule"] = "score"
-    slack: Value = None
+    slack: Real | None = None
 
-    def tie_slack(self) -> Value:
+    def tie_slack(self) -> Real:
         if self.slack is not None:
             return self.slack
         if self.lower is None or self.upper is None:
             return tie_slack(self.lower if self.upper is None else self.upper)
         return tie_slack((self.upper - self.lower) / 2, abs(self.upper) + abs(self.lower))
 
-    def signals(self) -> tuple[Value, Value]:
-        """Whether this track signals an increase, and whether a decrease."""
+    def signals(self) -> tuple[Bool, Bool]:
+        """Return whether this track signals an increase, and whether a decrease."""
         slack = self.tie_slack()
-        above = below = jnp.zeros(jnp.shape(self.value), bool)
+        above: Bool = jnp.zeros(jnp.shape(self.value), bool)
+        below = above
         if self.upper is not None:
             above = self.value > self.upper + slack
         if self.lower is not None:
@@ -64,7 +72,7 @@ class Track(NamedTuple):
         return (above, below) if self.sign > 0 else (below, above)
 
 
-class Dynamics:
+class Dynamics(Generic[State]):
     """A chart's state and its step. All methods work elementwise; samples count from 1."""
 
     # Whether `step` takes pairs of an observation and a uniform random number.
@@ -72,24 +80,25 @@ class Dynamics:
     # Whether the state has the shape of a vector observation, which `initial` cannot know.
     state_is_vector: ClassVar[bool] = False
 
-    def initial(self) -> Any:
-        """The state before the first sample: a pytree of numbers."""
+    def initial(self) -> State:
+        """Return the state before the first sample: a pytree of numbers."""
         raise NotImplementedError
 
-    def step(self, state: Any, x: Value, sample: Value) -> Any:
-        """The state after observation `x`."""
+    def step(self, state: State, x: Real, sample: Real) -> State:
+        """Return the state after observation `x`."""
         raise NotImplementedError
 
-    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: State, sample: Real) -> tuple[Track, ...]:
         raise NotImplementedError
 
-    def inside_warning(self, state: Any, warning: Value) -> Value:
-        """Whether the statistic is strictly inside a warning limit."""
+    def inside_warning(self, state: State, warning: Real) -> Bool:
+        """Return whether the statistic is strictly inside a warning limit."""
         raise NotImplementedError
 
-    def signals(self, state: Any, sample: Value) -> tuple[Value, Value]:
-        """Whether the chart signals an increase, and whether a decrease."""
-        up = down = False
+    def signals(self, state: State, sample: Real) -> tuple[Bool, Bool]:
+        """Return whether the chart signals an increase, and whether a decrease."""
+        up: Bool = False
+        down: Bool = False
         for track in self.tracks(state, sample):
             above, below = track.signals()
             up, down = up | above, down | below
@@ -99,12 +108,12 @@ class Dynamics:
 class Point(NamedTuple):
     """The state of a `Recursion`: its statistic, and the observation that moved it there."""
 
-    statistic: Value
-    observation: Value
+    statistic: Real
+    observation: Real
 
 
 @dataclass(frozen=True)
-class Recursion(Dynamics):
+class Recursion(Dynamics[Point]):
     """What a chart of one variable does with an observation.
 
     Definition:
@@ -145,16 +154,16 @@ class Recursion(Dynamics):
         0.2
     """
 
-    update: Callable[[Value, Value], Value]
+    update: Callable[[Real, Real], Real]
     _: KW_ONLY
-    lower: Value = None
-    upper: Value = None
-    start: Value = 0.0
-    barrier: Value = None
-    corners: Callable[[Value], Any] | None = None
-    kinks: tuple[Value, ...] = ()
-    settles: Value = None
-    first: Callable[[Value], Value] | None = None
+    lower: Setting = None
+    upper: Setting = None
+    start: Real = 0.0
+    barrier: Setting = None
+    corners: Callable[[Real], Real | Sequence[Real]] | None = None
+    kinks: tuple[Real, ...] = ()
+    settles: Setting = None
+    first: Callable[[Real], Real] | None = None
     sign: int = 1
 
     # The built-in charts say more about themselves, in three ways.
@@ -165,18 +174,18 @@ class Recursion(Dynamics):
     # It is affine, and ignores the statistic.
     memoryless: bool = False
     # It is affine, and is Y + x - reference.
-    reference: Value = None
+    reference: Setting = None
     # It is affine, and ignores where the statistic is between its two `kinks`.
     plateau: bool = False
     # It is affine, and below this value no longer depends on the statistic, to working precision.
-    fades: Value = None
+    fades: Setting = None
 
     # Second, a Shewhart limit on top: an observation above this signals by itself.
-    cut: Value = None
+    cut: Setting = None
 
     # Third, the units that users know: the lower and upper warning limits for a chart's
     # `warning`, and the statistic's track as it is shown.
-    warning_limits: Callable[[Value], tuple[Value, Value]] | None = None
+    warning_limits: Callable[[Real], tuple[Setting, Setting]] | None = None
     display: Callable[[Track], Track] | None = None
 
     # Whether the hints were read from `update` itself, whoever wrote it.
@@ -223,8 +232,8 @@ class Recursion(Dynamics):
         """Whether a linear `update` is all that moves the statistic, and it alone signals."""
         return self.is_linear and self.cut is None and self.first is None
 
-    def limits(self, sample: Value = None) -> tuple[Value, Value]:
-        """The limits at a sample, or the settled ones; None where there is no limit."""
+    def limits(self, sample: Real | None = None) -> tuple[Setting, Setting]:
+        """Return the limits at a sample, or the settled ones, with None for no limit."""
         if self.settles is not None:
             sample = self.settles if sample is None else jnp.minimum(sample, self.settles)
         lower, upper = (
@@ -232,31 +241,32 @@ class Recursion(Dynamics):
         )
         return lower, upper
 
-    def warning_range(self, warning: Value) -> tuple[Value, Value]:
+    def warning_range(self, warning: Real) -> tuple[Setting, Setting]:
+        """Return the lower and upper warning limits, with None for a side that has none."""
         if self.warning_limits is not None:
             return self.warning_limits(warning)
         return (None if self.lower is None else -warning, None if self.upper is None else warning)
 
-    def reflect(self, statistic: Value) -> Value:
+    def reflect(self, statistic: Real) -> Real:
+        """Return the statistic, raised to the barrier if it is below."""
         if self.barrier is None:
             return statistic
         return jnp.where(statistic >= self.barrier, statistic, self.barrier)
 
-    def move(self, statistic: Value, z: Value, is_first: Value = False) -> Value:
-        """The next statistic, for an observation `z` that is already multiplied by `sign`."""
+    def move(self, statistic: Real, z: Real, is_first: Bool = False) -> Real:
+        """Return the next statistic, for an observation `z` already multiplied by `sign`."""
         moved = self.update(self.reflect(statistic), z)
         return moved if self.first is None else jnp.where(is_first, self.first(z), moved)
 
-    def corners_at(self, statistic: Value) -> tuple[Value, ...]:
-        """The values of `z` at which `move` has a corner, in no order."""
+    def corners_at(self, statistic: Real) -> tuple[Real, ...]:
+        """Return the values of `z` at which `move` has a corner, in no order."""
         found = () if self.corners is None else self.corners(self.reflect(statistic))
-        is_several = isinstance(found, tuple | list) or jnp.ndim(found) > jnp.ndim(statistic)
-        return tuple(found) if is_several else (found,)
+        if isinstance(found, Sequence):
+            return tuple(found)
+        return tuple(jnp.asarray(found)) if jnp.ndim(found) > jnp.ndim(statistic) else (found,)
 
-    def needed(
-        self, statistic: Value, target: Value, is_first: Value = False
-    ) -> tuple[Array, Array]:
-        """The `z` that moves the statistic to `target`, and its derivative in `target`."""
+    def needed(self, statistic: Real, target: Real, is_first: Bool = False) -> tuple[Array, Array]:
+        """Return the `z` that moves the statistic to `target`, and its derivative in `target`."""
 
         def landing(z: Array) -> Array:
             return jnp.broadcast_arrays(self.move(statistic, z, is_first), z)[0]
@@ -268,19 +278,19 @@ class Recursion(Dynamics):
             return (target - offset) * slope, slope
         return invert_anywhere(landing, target)
 
-    def tie_slack(self, sample: Value = None) -> Value:
-        """How near the statistic must be to a limit, or to a warning limit, to be on it."""
+    def tie_slack(self, sample: Real | None = None) -> Real:
+        """Return how near the statistic must be to a limit or a warning limit to be on it."""
         lower, upper = self.limits(sample)
         limit = lower if upper is None else upper
         centred = self.affine and self.fades is None
         span = span_of(lower, upper, self.start, self.barrier, centred)
-        offset = SUM_TERMS * abs(self.update(0.0, 0.0)) if centred else 0.0
+        offset = SUM_TERMS * absolute(self.update(0.0, 0.0)) if centred else 0.0
         return tie_slack(span, abs(limit) + offset)
 
     def initial(self) -> Point:
         return Point(self.start, 0.0)
 
-    def step(self, state: Point, x: Value, sample: Value) -> Point:
+    def step(self, state: Point, x: Real, sample: Real) -> Point:
         z = x if self.sign > 0 else -x
         # Unlike `move`, this takes observations of several numbers, on axes before the state's.
         moved = over_runs(self.update, state.statistic)(self.reflect(state.statistic), z)
@@ -288,7 +298,7 @@ class Recursion(Dynamics):
             moved = jnp.where(sample == 1, over_runs(self.first, state.statistic)(z), moved)
         return Point(moved, z)
 
-    def tracks(self, state: Point, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: Point, sample: Real) -> tuple[Track, ...]:
         lower, upper = self.limits(sample)
         track = Track("statistic", self.reflect(state.statistic), lower, upper, self.sign)
         track = self.display(track) if self.display else track
@@ -297,10 +307,10 @@ class Recursion(Dynamics):
             return (track,)
         return track, observation_track(state.observation, self.cut, self.sign)
 
-    def inside_warning(self, state: Point, warning: Value) -> Value:
+    def inside_warning(self, state: Point, warning: Real) -> Bool:
         return self.inside_warning_at(state.statistic, warning)
 
-    def inside_warning_at(self, statistic: Value, warning: Value) -> Value:
+    def inside_warning_at(self, statistic: Real, warning: Real) -> Bool:
         (low, high), slack = self.warning_range(warning), self.tie_slack()
         return (True if low is None else statistic > low + slack) & (
             True if high is None else statistic < high - slack
@@ -308,24 +318,24 @@ class Recursion(Dynamics):
 
 
 @dataclass(frozen=True)
-class Pair(Dynamics):
+class Pair(Dynamics[tuple[PyTree, PyTree]], Generic[Side]):
     """An upper and a lower chart, run side by side on the same observations."""
 
-    upper: Any
-    lower: Any
+    upper: Side
+    lower: Side
     # Whether the two are known to have one limit and one start.
     alike: bool = False
 
-    def initial(self) -> tuple[Any, Any]:
+    def initial(self) -> tuple[PyTree, PyTree]:
         return self.upper.initial(), self.lower.initial()
 
-    def step(self, state: Any, x: Value, sample: Value) -> tuple[Any, Any]:
+    def step(self, state: tuple[PyTree, PyTree], x: Real, sample: Real) -> tuple[PyTree, PyTree]:
         return self.upper.step(state[0], x, sample), self.lower.step(state[1], x, sample)
 
-    def tracks(self, state: Any, sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[PyTree, PyTree], sample: Real) -> tuple[Track, ...]:
         return self.upper.tracks(state[0], sample) + self.lower.tracks(state[1], sample)
 
-    def inside_warning(self, state: Any, warning: Value) -> Value:
+    def inside_warning(self, state: tuple[PyTree, PyTree], warning: Real) -> Bool:
         return self.upper.inside_warning(state[0], warning) & self.lower.inside_warning(
             state[1], warning
         )
@@ -350,6 +360,6 @@ def as_level(track: Track, name: str) -> Track:
     return Track(name, -track.value, lower, upper, 1, "level", track.slack)
 
 
-def observation_track(z: Value, limit: Value, sign: int) -> Track:
-    """A Shewhart limit that is laid over another chart."""
+def observation_track(z: Real, limit: Real, sign: int) -> Track:
+    """Return the track of a Shewhart limit that is laid over another chart."""
     return as_level(Track("", z, None, limit, sign), f"{side_name(sign)} Shewhart")

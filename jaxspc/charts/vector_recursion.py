@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.dynamics import Dynamics, Recursion, Track, span_of
+from jaxspc.charts.dynamics import Dynamics, Recursion, Setting, Track, span_of
 from jaxspc.charts.one_run import for_one_run, over_runs
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.numerics.ties import tie_slack
 
 
-def _entries(value: Any, name: str) -> tuple[Value, ...]:
+def _entries(value: Setting, name: str) -> tuple[Setting, ...]:
     if isinstance(value, Sequence) or jnp.ndim(value):
         return tuple(value)
     raise ValueError(f"a VectorRecursion's {name} needs one entry a coordinate, got {value!r}")
 
 
 @dataclass(frozen=True)
-class VectorRecursion(Dynamics):
+class VectorRecursion(Dynamics[tuple[Real, ...]]):
     """What a chart with a state of any length does with an observation.
 
     Definition:
@@ -58,13 +58,13 @@ class VectorRecursion(Dynamics):
         4
     """
 
-    update: Callable[[tuple[Value, ...], Any], Sequence[Value]]
-    start: tuple[Value, ...]
+    update: Callable[[tuple[Real, ...], Real], Sequence[Real]]
+    start: tuple[Real, ...]
     _: KW_ONLY
-    lower: Any = None
-    upper: Any = None
-    barrier: Any = None
-    corners: Callable[[tuple[Value, ...]], Sequence[Value]] | None = None
+    lower: Setting = None
+    upper: Setting = None
+    barrier: Setting = None
+    corners: Callable[[tuple[Real, ...]], Sequence[Real]] | None = None
 
     sign: ClassVar[int] = 1
 
@@ -84,12 +84,12 @@ class VectorRecursion(Dynamics):
             raise ValueError("a VectorRecursion needs a lower or an upper limit, got neither")
 
     def watched(self) -> list[int]:
-        """The coordinates that have a limit."""
+        """Return the coordinates that have a limit."""
         limits = enumerate(zip(self.lower, self.upper, strict=True))
         return [index for index, (low, high) in limits if low is not None or high is not None]
 
     def scalar(self) -> Recursion:
-        """The same chart, where the state has one coordinate."""
+        """Return a chart of one coordinate as a `Recursion`."""
         corners = self.corners
         return Recursion(
             lambda y, x: self.update((y,), x)[0],
@@ -100,17 +100,17 @@ class VectorRecursion(Dynamics):
             corners=None if corners is None else lambda y: corners((y,)),
         )
 
-    def reflect(self, state: tuple[Value, ...]) -> tuple[Value, ...]:
+    def reflect(self, state: tuple[Real, ...]) -> tuple[Real, ...]:
         return tuple(
             value if barrier is None else jnp.where(value >= barrier, value, barrier)
             for value, barrier in zip(state, self.barrier, strict=True)
         )
 
-    def initial(self) -> tuple[Value, ...]:
+    def initial(self) -> tuple[Real, ...]:
         return tuple(1.0 * value for value in self.start)
 
-    def step(self, state: tuple[Value, ...], x: Any, sample: Value) -> tuple[Value, ...]:
-        """The next state. It is reflected only when it is used, so it is smooth in `x`."""
+    def step(self, state: tuple[Real, ...], x: Real, sample: Real | None) -> tuple[Real, ...]:
+        """Return the next state. It is reflected only when used, so that it is smooth in `x`."""
         moved = over_runs(self.update, state)(self.reflect(state), x)
         if not isinstance(moved, Sequence) or len(moved) != len(state):
             got = len(moved) if isinstance(moved, Sequence) else "one array"
@@ -119,12 +119,12 @@ class VectorRecursion(Dynamics):
             : len(state)
         ]
 
-    def _tie_slack(self, index: int) -> Value:
+    def _tie_slack(self, index: int) -> Real:
         lower, upper = self.lower[index], self.upper[index]
         span = span_of(lower, upper, self.start[index], self.barrier[index])
         return tie_slack(span, lower if upper is None else upper)
 
-    def tracks(self, state: tuple[Value, ...], sample: Value) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[Real, ...], sample: Real | None) -> tuple[Track, ...]:
         values, watched = self.reflect(state), self.watched()
         names = ["statistic"] if len(watched) == 1 else [f"statistic {i + 1}" for i in watched]
         return tuple(
@@ -132,8 +132,8 @@ class VectorRecursion(Dynamics):
             for name, i in zip(names, watched, strict=True)
         )
 
-    def inside_warning(self, state: tuple[Value, ...], warning: Value) -> Value:
-        inside: Value = True
+    def inside_warning(self, state: tuple[Real, ...], warning: Real) -> Bool:
+        inside: Bool = True
         for index, track in zip(self.watched(), self.tracks(state, None), strict=True):
             edge = warning - track.tie_slack()
             inside = inside & (True if track.upper is None else state[index] < edge)

@@ -151,7 +151,8 @@ def count_signals(chart: Chart, process: Process, arl: Real) -> Count:
         return jax.vmap(jax.vmap(lambda key: 1.0 * series.initial(key)))(keys)
 
     def take_sample(runs: _Runs, draws: tuple[Array, PyTree]) -> tuple[_Runs, None]:
-        (x, series_start), age, past = draws, runs.age + 1, runs.series
+        x: Real = draws[0]
+        series_start, age, past = draws[1], runs.age + 1, runs.series
         if series is not None:
             mean, sd = series.given(past).moments()
             x = mean + sd * x
@@ -283,9 +284,9 @@ def cross_check(
         with jax.debug_nans(False), jax.ensure_compile_time_eval():
             for place in _picks(math.prod(shape)):
                 index = np.unravel_index(place, shape)
-                one = element((part, own), index)
-                value = float(zero_state_arl(*one) if known is None else np.asarray(known)[index])
-                _require_agreement(*one, value)
+                one, data = element((part, own), index)
+                value = zero_state_arl(one, data) if known is None else np.asarray(known)[index]
+                _require_agreement(one, data, float(value))
                 if value > LONG_ARL:
-                    _check_at_tighter_limit(*one, value, zero_state_arl)
+                    _check_at_tighter_limit(one, data, float(value), zero_state_arl)
     return holds

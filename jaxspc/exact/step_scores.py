@@ -6,6 +6,7 @@ Such a chart, a sign CUSUM for one, is a plain chart of scores that take finitel
 from __future__ import annotations
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
@@ -59,7 +60,7 @@ class _Scores:
         """Return the distribution of the scores, with the likeliest first."""
         chances = self.chances(process)
         order = jnp.argsort(-chances)
-        return Empirical([0.0]).with_fields(values=self.values[order], weights=chances[order])
+        return Empirical(np.zeros(1)).with_fields(values=self.values[order], weights=chances[order])
 
 
 def _on_scores(problem: Problem, scores: _Scores) -> Problem:

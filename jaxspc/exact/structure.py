@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.charts.one_run import OneRun
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.expression import (
     INEQUALITIES,
     OBSERVATION,
@@ -25,6 +25,7 @@ from jaxspc.exact.expression import (
     graph_of,
     is_literal,
 )
+from jaxspc.numerics.ties import tie_slack
 
 AnyRecursion = TypeVar("AnyRecursion", bound=Recursion)
 
@@ -70,6 +71,8 @@ class Analysed(Recursion):
         kink_sides: the `Kink.side` of the first `kinks`.
         kink_switches: functions of the statistic, whose changes of sign are kinks yet to be found.
         statistic_turns: values of the statistic at which those functions may turn.
+        written_start: the user's start, if it may lie below a barrier that was read from the
+            update. There `start` is NaN, unless a method asks for `with_written_start`.
     """
 
     may_fall: bool = False
@@ -85,6 +88,7 @@ class Analysed(Recursion):
     kink_sides: tuple[Real, ...] = ()
     kink_switches: tuple[Callable[[Real, Real], Real], ...] = ()
     statistic_turns: tuple[Real, ...] = ()
+    written_start: Real | None = None
 
     hints_are_derived: ClassVar[bool] = True
 
@@ -102,6 +106,16 @@ def may_fall(chart: Recursion) -> bool:
 def may_be_flat(chart: Recursion) -> bool:
     """Return whether the update may put a point mass anywhere but on its barrier."""
     return isinstance(chart, Analysed) and chart.may_be_flat
+
+
+def with_written_start(chart: Recursion) -> Recursion:
+    """Return the chart with a first step of its own, if its start may lie below its barrier."""
+    if not isinstance(chart, Analysed) or chart.bent or chart.reference is not None:
+        return chart
+    if (start := chart.written_start) is None:
+        return chart
+    raised = jnp.maximum(start, chart.barrier)
+    return replace(chart, start=raised, first=lambda z: chart.update(start, z), written_start=None)
 
 
 def turned(chart: AnyRecursion, direction: Real) -> AnyRecursion:
@@ -200,11 +214,16 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
     if is_literal(barrier) and is_literal(upper) and barrier < upper:
         return chart
     is_pinned, size = barrier >= upper, 1e-3 + abs(barrier) + abs(upper)
-    always_signals = limit_sees_barrier & (barrier > upper + chart.tie_slack())
+    always_signals = limit_sees_barrier & (barrier > upper + tie_slack(level=size))
     push = jax.lax.stop_gradient(jnp.where(always_signals, _FAR * size, 0.0))
-    # Only a first step from above the barrier would set out from elsewhere.
-    is_unlike = is_pinned & ~jnp.asarray(always_signals) & (chart.start > barrier)
-    first = chart.first
+    first, written_start = chart.first, chart.written_start
+
+    def if_on_barrier(start: Real, is_elsewhere: Bool) -> Real:
+        """A first step that sets out from elsewhere cannot be stated, and so is refused."""
+        return jnp.where(is_pinned & ~jnp.asarray(always_signals) & is_elsewhere, jnp.nan, start)
+
+    if written_start is not None:
+        written_start = if_on_barrier(written_start, written_start != barrier)
 
     def source(y: Real) -> Real:
         return jnp.where(is_pinned, barrier, y)
@@ -215,7 +234,8 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
         first=None if first is None else lambda z: first(z) + push,
         corners=chart.corners and (lambda y: chart.corners_at(source(y))),
         barrier=jnp.where(is_pinned, upper - 1e-3 * size, barrier),
-        start=jnp.where(is_unlike, jnp.nan, chart.start),
+        start=if_on_barrier(chart.start, chart.start > barrier),
+        written_start=written_start,
     )
 
 
@@ -390,7 +410,7 @@ def _analyse(chart: Recursion) -> Recursion:
             "a Recursion's update must work on arrays: write jnp.maximum and jnp.where in place "
             "of max and if"
         ) from error
-    limit_sees_barrier = True
+    limit_sees_barrier, start = True, chart.start
     if chart.barrier is None and chart.lower is None and chart.first is None:
         inner = _with_inner_barrier(chart, root)
         limit_sees_barrier = inner is None
@@ -403,6 +423,8 @@ def _analyse(chart: Recursion) -> Recursion:
         # Whatever was declared, as for a max that is now a barrier, it has no corner left.
         smooth = replace(chart, corners=None, kinks=())
         analysed = _analyse_affine(Analysed(**vars(smooth), straight=True), form)
+    if chart.start is not start:
+        analysed = replace(analysed, written_start=start)
     return _with_barrier_below_limit(analysed, limit_sees_barrier)
 
 

@@ -108,7 +108,7 @@ def test_a_misread_update_is_nan_under_a_trace(stale):
 
 @pytest.mark.slow
 def test_a_false_floor_is_refused(monkeypatch):
-    monkeypatch.setattr(line, "_lowest", lambda chart, observed, upper: -3.75)
+    monkeypatch.setattr(line, "_improbable_floor", lambda chart, observed, upper: -3.75)
     chart = own(lambda h: spc.Recursion(lambda y, x: -0.90625 * y + x, upper=h))
     with pytest.raises(ValueError, match=REFUSAL):
         spc.arl(chart(5.0))

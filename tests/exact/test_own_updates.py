@@ -67,6 +67,11 @@ def test_a_max_on_the_last_statistic_may_lie_above_the_limit():
     assert spc.arl(chart(0.8)) == approx(1 / stats.norm.sf(0.3), rel=1e-8)
 
 
+def test_a_start_may_lie_below_a_max():
+    chart = own(lambda h: spc.Recursion(lambda y, x: jnp.maximum(h - 1, 0.5 * y + x), upper=h))
+    assert_matches_simulation(chart(2.0), 1.0)
+
+
 def test_hints_do_not_outlive_their_update():
     assert spc.arl(Clipped(0.5, 4), 1.0) == approx(12.4861, rel=1e-5)
 

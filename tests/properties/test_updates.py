@@ -5,7 +5,7 @@ import pytest
 from tests.properties import updates
 from tests.properties.updates import Form, judge
 
-QUICK = ["average scaled upper normal"]
+QUICK = ["average plain upper normal"]
 SLOW = ["sum clip upper normal", "sum sign upper normal", "sum cap upper poisson"]
 
 

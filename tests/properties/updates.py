@@ -130,12 +130,12 @@ def chart_class(form):
     return Drawn
 
 
-def simulate(form, fields, shift, runs, random):
-    """The run lengths, cut off at 20 times `LONGEST`, or once the budget is spent five times."""
+def simulate(form, fields, shift, runs, random, longest):
+    """The run lengths, cut off at `longest`, or once the budget is spent five times."""
     barrier = fields.b if form.limits == "barrier" else -np.inf
     lower = -fields.h if form.limits == "two" else -np.inf
     y, lengths, spent = np.full(runs, max(fields.start, barrier)), [], 0
-    for sample in range(1, 20 * LONGEST):
+    for sample in range(1, longest):
         x = DATA[form.data][1](random, shift, len(y))
         y = np.maximum(form.update(np, fields, y, x), barrier)
         goes_on = (y <= fields.h + 1e-11) & (y >= lower - 1e-11)
@@ -163,7 +163,7 @@ def judge(form, seed):
         # A refusal shows the call that works. Anything else is a crash.
         return Outcome("refused" if "simulate(" in str(error) else "wrong", f"{case}: {error}")
     runs = int(np.clip(SAMPLES / arl, 100, 40_000))
-    lengths = simulate(form, fields, shift, runs, random)
+    lengths = simulate(form, fields, shift, runs, random, LONGEST * (1 if arl > LONGEST else 20))
     # The last term allows for outcomes too rare to have been seen.
     error = STANDARD_ERRORS * lengths.std() / runs**0.5 + 10 * lengths.mean() / runs
     detail = f"{case}: {arl:.6g}, simulated {lengths.mean():.6g} +- {error / STANDARD_ERRORS:.2g}"

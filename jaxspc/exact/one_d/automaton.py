@@ -1,9 +1,9 @@
-"""Runs rules as a finite chain on the histories that matter (Champ and Woodall, 1987)."""
+"""Runs rules form a finite chain on the histories that matter (Champ and Woodall, 1987)."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jax import Array
 from jaxspc.charts.patterns import Pattern, Sighting
 from jaxspc.charts.rule_names import rule_named
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.numerics.absorbing import Dense
@@ -36,12 +36,12 @@ def _too_large() -> ValueError:
 
 
 def _edges(watches: Watches) -> np.ndarray:
-    """The ends of the zones on either side, in thirds of the limit."""
+    """Return the ends of the zones on either side, in thirds of the limit."""
     return np.unique([0.0, 3.0, *(edge for one, _ in watches for edge in one.edges() or ())])
 
 
 def _all_histories(watches: Watches) -> np.ndarray:
-    """The next state by state and zone, over every history that can occur.
+    """Return the next state by state and zone, over every history that can occur.
 
     The zones run upwards, and the centre itself is one.
     """
@@ -50,8 +50,8 @@ def _all_histories(watches: Watches) -> np.ndarray:
     heights = [*(-one for one in reversed(middles)), 0.0, *middles]
 
     @cache
-    def moves(watch: int, memory: Any) -> list[Any]:
-        """One rule's next memory in each zone; None where it signals."""
+    def moves(watch: int, memory: Hashable) -> list[Hashable]:
+        """Return one rule's next memory in each zone, or None where it signals."""
         pattern, sign = watches[watch]
         points = [Sighting(sign * height, 0.0, 0.0) for height in heights]
         steps = [(pattern.step(memory, point), point) for point in points]
@@ -75,7 +75,7 @@ def _all_histories(watches: Watches) -> np.ndarray:
 
 @cache
 def transitions(watches: Watches) -> np.ndarray:
-    """The smallest table that signals alike, by Moore's refinement. State 0 is the start."""
+    """Return the smallest table that signals alike, by Moore's refinement. State 0 is the start."""
     if any(pattern.allowed() > MAX_STATES for pattern, _ in watches):
         raise _too_large()
     table = _all_histories(watches)
@@ -91,8 +91,8 @@ def transitions(watches: Watches) -> np.ndarray:
         classes = np.array([numbers[signature] for signature in signatures])
 
 
-def zone_masses(rules: RunsRules, process: Process, warning: Value) -> tuple[Array, Array]:
-    """The probability of each zone, inside the warning limit if any, and of passing a limit."""
+def zone_masses(rules: RunsRules, process: Process, warning: Real | None) -> tuple[Array, Array]:
+    """Return the probability of each zone, within any warning limit, and that of a signal."""
     halves, beyond, centre = [], jnp.zeros(()), jnp.ones(())
     for sign in (-1, 1):
         observed = Observed(process, sign)
@@ -134,7 +134,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
         states, zones = np.nonzero(table != SIGNAL)
         return Dense(jnp.zeros((count, count)).at[states, table[states, zones]].add(masses[zones]))
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         masses, beyond = zone_masses(rules, process, None)
         inside = None
         if problem.warning is not None:

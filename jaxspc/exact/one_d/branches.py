@@ -1,4 +1,4 @@
-"""The stretches of the observations on which a bent update is smooth and monotone."""
+"""A branch is a stretch of the observations on which an update is smooth and monotone."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion, span_of
-from jaxspc.core import Bool, Real, Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Observed, vector
 from jaxspc.exact.structure import Analysed
 from jaxspc.numerics.absorbing import precision
@@ -25,8 +25,8 @@ MOST_ROOTS, SCANNED = 3, 128
 DEPTHS = np.r_[0, np.geomspace(0.05, 1e4, 47)]
 
 
-def reach(chart: Analysed, processes: tuple[Process, ...], times: float = 1) -> tuple[Value, Value]:
-    """The observations that occur and do not signal alone; at an open end, `times` as far out."""
+def reach(chart: Analysed, processes: tuple[Process, ...], times: float = 1) -> tuple[Real, Real]:
+    """Return the range of observations that do not signal alone, `times` as wide at open ends."""
     ends = []
     for observed in (Observed(process, chart.sign) for process in processes):
         mean, pairs = observed.moments()[0], zip(observed.support(), observed.reach(), strict=True)
@@ -37,14 +37,14 @@ def reach(chart: Analysed, processes: tuple[Process, ...], times: float = 1) -> 
     return reduce(jnp.minimum, least), reduce(jnp.minimum, cut, reduce(jnp.maximum, most))
 
 
-def corners(chart: Analysed, statistic: Array, least: Value, most: Value) -> Array:
-    """The corners along a new first axis, in no order, moved into the range."""
+def corners(chart: Analysed, statistic: Array, least: Real, most: Real) -> Array:
+    """Return the corners along a new first axis, in no order, moved into the range."""
     found = [jnp.clip(z + 0 * statistic, least, most)[None] for z in chart.corners_at(statistic)]
     return jnp.concatenate(found) if found else jnp.zeros((0, *statistic.shape))
 
 
-def either_side(z: Array, sd: Value) -> Array:
-    """Just below and just above each corner, since the update may jump there."""
+def either_side(z: Array, sd: Real) -> Array:
+    """Return points just below and just above each corner, since the update may jump there."""
     nudge = precision(1e-13, 1e-6) * (sd + jnp.abs(z))
     return jnp.concatenate([z - nudge, z + nudge])
 
@@ -165,8 +165,10 @@ def with_hidden_corners(chart: Analysed, processes: tuple[Process, ...]) -> tupl
     return found, is_found | (most_changes <= chart.declared)
 
 
-def chances(observed: Observed, z: Array, is_least: Array, is_most: Array) -> Callable:
-    """The probability between two entries of `z`'s last axis, from the tail that is nearer.
+def chances(
+    observed: Observed, z: Array, is_least: Array, is_most: Array
+) -> Callable[[int | slice, int | slice], Array]:
+    """Return a function for the probability between two entries of `z`, from the nearer tail.
 
     What lies beyond an entry that `is_least` or `is_most` is counted with it.
     """

@@ -1,4 +1,4 @@
-"""Piecewise collocation, for a kernel that is not smooth.
+"""Piecewise collocation serves a kernel that is not smooth.
 
 That is so where the density has an edge, a Shewhart limit lies on top, or the update is bent.
 Panels end at the solution's kinks, and each row is integrated over the observations that lead
@@ -10,18 +10,18 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import reduce
 from itertools import zip_longest
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.charts.dynamics import Setting
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.one_d import branches
-from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, previous
-from jaxspc.exact.one_d.panels import Panels, Special, landing_slack
+from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, from_written_start, previous
+from jaxspc.exact.one_d.panels import KinkSources, Panels, landing_slack
 from jaxspc.exact.one_d.product_rule import ORDER, Grid, crowding_for, of_order
 from jaxspc.exact.structure import Analysed, is_bent, may_fall
 from jaxspc.numerics.absorbing import Dense, precision
@@ -33,7 +33,8 @@ from jaxspc.processes import Process
 FLAT_ORDER = 0.25
 
 
-def _rising_step(grid: Grid, process: Process, states: Array, sample: Value) -> Step:
+def _rising_step(grid: Grid, process: Process, states: Array, sample: Real | None) -> Step:
+    """Return the transitions of an update that rises with the observation."""
     line, sources = grid.line, grid.sources
     bounds = clamp(line.needed(sources[:, None], grid.edges)[0], *line.passing(process), process)
     extra = 4 if grid.crowding is None else 12
@@ -43,18 +44,19 @@ def _rising_step(grid: Grid, process: Process, states: Array, sample: Value) -> 
     return step._replace(resolved=leak < 1e-4)
 
 
-def _bent_step(grid: Grid, process: Process, states: Array, sample: Value) -> Step:
-    """A sum over the branches. A panel's probability, which may be an atom, is from the cdf."""
+def _bent_step(grid: Grid, process: Process, states: Array, sample: Real | None) -> Step:
+    """Sum over the branches. A panel's probability, which may be a point mass, is from the cdf."""
     line, sources, count = grid.line, grid.sources, len(grid.edges)
-    chart: Any = line.chart
+    chart = line.chart
+    assert isinstance(chart, Analysed)
     observed, (warning_low, warning_high) = Observed(process, chart.sign), line.warning_range()
     (least, most), usual = (branches.reach(chart, (process,), times) for times in (4, 1))
     lower = -1e30 if chart.lower is None else chart.limits(sample)[0]
-    levels = [lower]
+    others = [lower]
     if line.warning is not None:
         warning_low = lower if warning_low is None else jnp.clip(warning_low, lower, grid.edges[0])
-        levels += [warning_low, jnp.clip(warning_high, warning_low, grid.edges[0])]
-    levels = jnp.concatenate([grid.edges, vector(levels)])  # type: ignore[assignment]
+        others += [warning_low, jnp.clip(warning_high, warning_low, grid.edges[0])]
+    levels = jnp.concatenate([grid.edges, vector(others)])
     ends = [least + 0 * sources[None], most + 0 * sources[None]]
     corners = jnp.sort(branches.corners(chart, sources, least, most), axis=0)
     breaks = jnp.concatenate([ends[0], corners, ends[1]])[..., None]
@@ -90,8 +92,8 @@ def _bent_step(grid: Grid, process: Process, states: Array, sample: Value) -> St
     return Step(matrix, exit, inside, line.regeneration(observed, sources), is_held)
 
 
-def _line(problem: Problem) -> Line:
-    """For an update that is not known to rise. A flat branch may land exactly on a limit."""
+def _widened_line(problem: Problem) -> Line:
+    """Return the line with its limits moved out a little, as a flat branch may land on one."""
     chart = problem.dynamics
     floor = chart.barrier
     if floor is None and chart.lower is None:
@@ -99,7 +101,7 @@ def _line(problem: Problem) -> Line:
     low, high = Line(chart, None, floor).span()
     slack = landing_slack(low, high)
 
-    def widened(limit: Any, by: Value) -> Any:
+    def widened(limit: Setting, by: Real) -> Setting:
         if callable(limit):
             return lambda sample: limit(sample) + by
         return None if limit is None else limit + by
@@ -113,8 +115,8 @@ def _line(problem: Problem) -> Line:
     return Line(chart, problem.warning, floor).with_hidden_kinks()
 
 
-def _spread(line: Line, process: Process) -> Value:
-    """`Line.kernel_width` for an update that may be flat at the mean."""
+def _spread(line: Line, process: Process) -> Real:
+    """Return `Line.kernel_width` for an update that may be flat at the mean."""
     observed, middle = Observed(process, line.chart.sign), sum(line.span()) / 2
     (mean, sd), (low, high) = observed.moments(), observed.support()
     below = 2 * sd if low is None else jnp.minimum(2 * sd, 0.9 * (mean - low))
@@ -124,9 +126,9 @@ def _spread(line: Line, process: Process) -> Value:
 
 
 def _panels(problem: Problem, jumps: bool) -> Panels:
-    """With `jumps`, both sides of each corner are followed."""
+    """Return the rule for the panels' ends. With `jumps` it follows both sides of each corner."""
     chart, processes = problem.dynamics, problem.processes
-    line = _line(problem) if may_fall(chart) else Line.of(problem)
+    line = _widened_line(problem) if may_fall(chart) else Line.of(problem)
     chart, places, orders = line.chart, [], []
     for index, process in enumerate(processes):
         observed = Observed(process, chart.sign)
@@ -146,7 +148,7 @@ def _panels(problem: Problem, jumps: bool) -> Panels:
 
     if not may_fall(chart):
         width = reduce(jnp.minimum, map(line.kernel_width, processes))
-        return Panels(line, width, Special(fixed, lax.stop_gradient(vector(orders))))
+        return Panels(line, width, KinkSources(fixed, lax.stop_gradient(vector(orders))))
     assert isinstance(chart, Analysed)
     least, most = branches.reach(chart, processes, 4)
 
@@ -167,23 +169,23 @@ def _panels(problem: Problem, jumps: bool) -> Panels:
         z = special(middle)[:, 0]
         slope = jax.jvp(lambda z: chart.update(middle, z) + 0 * z, (z,), (jnp.ones_like(z),))[1]
         all_orders = jnp.where(slope == 0, FLAT_ORDER, all_orders)
-    return Panels(line, width, Special(special, lax.stop_gradient(all_orders)))
+    return Panels(line, width, KinkSources(special, lax.stop_gradient(all_orders)))
 
 
-def _equal(first: Value, second: Value) -> bool:
+def _equal(first: Real | None, second: Real | None) -> bool:
     return isinstance(first, float) and isinstance(second, float) and first == second
 
 
-def _complete(problem: Problem) -> tuple[Problem, Value]:
-    """The problem with all the corners of its update, and whether they could be found."""
+def _with_all_corners(problem: Problem) -> tuple[Problem, Bool]:
+    """Return the problem with all the corners of its update, and whether they could be found."""
     if not is_bent(problem.dynamics):
-        return problem, True
+        return from_written_start(problem), True
     chart, is_found = branches.with_hidden_corners(problem.dynamics, problem.processes)
     return problem._replace(dynamics=chart), is_found
 
 
-def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
-    problem, is_found = _complete(problem)
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
+    problem, is_found = _with_all_corners(problem)
     panels = _panels(problem, jumps=True)
     line, crowding = panels.line, crowding_for(panels.line, problem.processes)
     count = max(size // ORDER, len(line.corners()) + 1)
@@ -192,10 +194,10 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
     places = places if crowding is None else crowding.place(places)
     settled = panels.edges(None, count, coarse)
 
-    def states(edges: Array, sample: Value) -> Array:
+    def states(edges: Array, sample: Real | None) -> Array:
         return line.states((edges[:-1, None] + jnp.diff(edges)[:, None] * places).ravel(), sample)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         before = edges = settled
         if sample is not None:
             both = vector([previous(sample), sample])
@@ -208,13 +210,13 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
     return Chain(2 + count * order, step, line.chart.settles)
 
 
-def _required_nodes(problem: Problem) -> Value:
-    problem, is_found = _complete(problem)
+def _required_nodes(problem: Problem) -> Real:
+    problem, is_found = _with_all_corners(problem)
     panels = _panels(problem, jumps=False)
     # The looser tolerance takes fewer kinks, and wider panels.
     order, widths = (2.6, 5) if may_fall(panels.line.chart) else (4.2, 3)
     kinks = len(panels.line.corners())
-    kinks = kinks + (panels.rough_kinks(order) if len(panels.special.orders) else 0)
+    kinks = kinks + (panels.sharp_kinks(order) if len(panels.special.orders) else 0)
     even = panels.widths() / widths
     # The kinks of an open range lie near its limit, and are no help with the rest.
     needed = even + 1.3 * kinks if panels.is_open else jnp.maximum(even, kinks + 1)
@@ -241,12 +243,12 @@ GENERAL = COLLOCATION._replace(
 
 
 def method(problem: Problem) -> Algorithm | None:
-    """None where the kernel is smooth, and Nystrom's method is the better."""
+    """Return the collocation for a problem, or None where Nystrom's method is the better."""
     chart = problem.dynamics
     edges = [end for process in problem.processes for end in process.support()]
     if is_bent(chart) or any(end is not None for end in (*edges, chart.cut)):
         if is_bent(chart) and chart.may_turn:
-            # Turns both ways leave more rough kinks than there are panels.
+            # Turns both ways leave more sharp kinks than there are panels.
             return GENERAL._replace(tolerance=5e-6)
         return GENERAL if may_fall(chart) else COLLOCATION
     return None

@@ -1,18 +1,18 @@
-"""Two charts of independent statistics: the pair's chain is the product of their own."""
+"""The chain of two charts of independent statistics is the product of their own chains."""
 
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxspc.charts.joint import split
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, no_exact_method
 from jaxspc.exact.structure import recognised
-from jaxspc.numerics.absorbing import Dense
+from jaxspc.numerics.absorbing import Dense, Operator
 from jaxspc.numerics.independent import Independent
 from jaxspc.processes import Process
 
@@ -21,7 +21,7 @@ SIZES = (48, 96, 192, 384, 768)
 
 
 def parts_of(problem: Problem) -> list[Problem]:
-    """The problems of the mean's chart and of the spread's."""
+    """Return the problems of the mean's chart and of the spread's."""
     charts = problem.dynamics.mean, problem.dynamics.spread
     processes = zip(*map(split, problem.processes), strict=True)
     return [Problem(recognised(c), None, own) for c, own in zip(charts, processes, strict=True)]
@@ -36,8 +36,8 @@ def _usual(method: Algorithm) -> int:
     return next((own for own in method.sizes if own >= max(method.usual, 30)), method.sizes[-1])
 
 
-def _own_step(chain: Chain, process: Process, sample: Value) -> Step:
-    """Stored, with rows that hold their mass: no Page's form absorbs a leak here."""
+def _own_step(chain: Chain, process: Process, sample: Real | None) -> Step:
+    """Return one chart's step as a dense matrix whose rows, with the exit, sum to exactly 1."""
     step = chain.step(process, None)._replace(solve=None)
     if sample is not None and chain.settles is not None:
         early = chain.step(process, jnp.minimum(sample, chain.settles))._replace(solve=None)
@@ -57,17 +57,19 @@ def method(mean: Algorithm, spread: Algorithm) -> Algorithm:
             for own, part in zip(methods, parts_of(problem), strict=True)
         ]
 
-        def step(process: Process, sample: Value) -> Step:
+        def step(process: Process, sample: Real | None) -> Step:
             a, b = (_own_step(*pair, sample) for pair in zip(chains, split(process), strict=True))
             exit = a.exit[:, None] + (1 - a.exit[:, None]) * b.exit
-            matrix: Any = Independent(a.matrix, b.matrix)  # type: ignore[arg-type]
+            assert isinstance(a.matrix, Dense)
+            assert isinstance(b.matrix, Dense)
+            matrix = cast(Operator, Independent(a.matrix, b.matrix))
             return Step(matrix, exit.ravel(), None, 0, a.resolved & b.resolved)
 
         settles = [own.settles for own in chains if own.settles is not None]
         last = reduce(jnp.maximum, settles) if settles else None
         return Chain(chains[0].states * chains[1].states, step, last)
 
-    def required_nodes(problem: Problem) -> Value:
+    def required_nodes(problem: Problem) -> Real:
         pairs = zip(methods, parts_of(problem), strict=True)
         return jnp.maximum(
             *(own.required_nodes(part) * SIZES[0] / _usual(own) for own, part in pairs)

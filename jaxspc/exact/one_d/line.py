@@ -1,4 +1,4 @@
-"""What the methods for one-dimensional charts share: the range, and what falls outside it.
+"""The methods for charts of one variable share its range, and the treatment of what leaves it.
 
 Their states are the start, the floor (never entered if there is none), and nodes inside the range.
 """
@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Value
+from jaxspc.charts.dynamics import Recursion, Setting
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.one_d.branches import invariant_floor, with_hidden_kinks
-from jaxspc.exact.structure import Analysed, is_bent, may_fall, turned, upright
+from jaxspc.exact.structure import Analysed, is_bent, may_fall, turned, upright, with_written_start
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.roots import invert
@@ -32,7 +32,7 @@ CORNER_ADVICE = (
 
 
 def _rising(chart: Recursion, processes: tuple[Process, ...]) -> Recursion:
-    """A monotone update, turned if its fields make it fall. The sign is then a traced number."""
+    """Return a monotone chart, turned if its fields make it fall. Its sign is then traced."""
     if not may_fall(chart) or is_bent(chart):
         return chart
     mean, sd = Observed(processes[0], chart.sign).moments()
@@ -40,8 +40,8 @@ def _rising(chart: Recursion, processes: tuple[Process, ...]) -> Recursion:
     return turned(chart, jnp.where(falls, -1.0, 1.0))
 
 
-def _lowest(chart: Recursion, observed: Observed, upper: Value) -> Value:
-    """A floor that a chart without one all but never reaches."""
+def _improbable_floor(chart: Recursion, observed: Observed, upper: Real) -> Real:
+    """Return a floor that a chart without one all but never reaches."""
     (mean, sd), (least, _) = observed.moments(), observed.reach()
     if chart.fades is not None:
         # What falls further is put on the floor, from where it moves on almost alike.
@@ -64,11 +64,12 @@ class Line(NamedTuple):
     """A one-dimensional chart, its warning limit, and its floor if it has one."""
 
     chart: Recursion
-    warning: Value
-    floor: Value
+    warning: Setting
+    floor: Setting
 
     @classmethod
     def of(cls, problem: Problem) -> Line:
+        """Return the line of a problem, mirrored and turned so that it has an upper limit."""
         written = upright(problem.dynamics)
         chart = _rising(written, problem.processes)
         floor = chart.barrier
@@ -76,7 +77,9 @@ class Line(NamedTuple):
             floor = invariant_floor(chart, problem.processes)
         elif floor is None and chart.lower is None:
             upper = chart.limits()[1]
-            floors = [_lowest(chart, Observed(p, chart.sign), upper) for p in problem.processes]
+            floors = [
+                _improbable_floor(chart, Observed(p, chart.sign), upper) for p in problem.processes
+            ]
             floor = reduce(jnp.minimum, floors)
             if isinstance(written, Analysed) and not chart.affine:
                 # That floor holds only if the update rises with the statistic.
@@ -94,45 +97,47 @@ class Line(NamedTuple):
             return self
         return self._replace(chart=with_hidden_kinks(self.chart, *self.span()))
 
-    def span(self, sample: Value = None) -> tuple[Value, Value]:
+    def span(self, sample: Real | None = None) -> tuple[Real, Real]:
+        """Return the ends of the range at a sample, or once the limits have settled."""
         lower, upper = self.chart.limits(sample)
         if lower is None or self.floor is None:
             return self.floor if lower is None else lower, upper
         return jnp.maximum(lower, self.floor), upper
 
-    def warning_range(self) -> tuple[Value, Value]:
+    def warning_range(self) -> tuple[Setting, Setting]:
         return (None, None) if self.warning is None else self.chart.warning_range(self.warning)
 
     def corners(self) -> Array:
-        """Where panels must end: the chart's kinks and the warning limits."""
+        """Return where panels must end: the chart's kinks and the warning limits."""
         return vector([*self.warning_range(), *self.chart.kinks])
 
-    def inside_warning(self, statistic: Array) -> Array:
+    def inside_warning(self, statistic: Array) -> Bool:
         return self.chart.inside_warning_at(statistic, self.warning)
 
-    def states(self, nodes: Array, sample: Value = None) -> Array:
+    def states(self, nodes: Array, sample: Real | None = None) -> Array:
+        """Return the statistic in each state: the start, the floor, and the nodes."""
         return jnp.concatenate([vector([self.chart.start, self.span(sample)[0]]), nodes])
 
-    def needed(self, sources: Array, target: Value) -> tuple[Array, Array]:
-        """`Recursion.needed` for states along the first axis, of which the first is the start."""
+    def needed(self, sources: Array, target: Real) -> tuple[Array, Array]:
+        """Return `Recursion.needed` for states along the first axis, with the start first."""
         is_first = (jnp.arange(len(sources)) == 0).reshape(
             sources.shape[:1] + (1,) * (sources.ndim - 1)
         )
         return self.chart.needed(sources, target, is_first)
 
-    def passing(self, process: Process) -> tuple[Value, Value]:
-        """The least and greatest observation that occurs and does not signal by itself."""
+    def passing(self, process: Process) -> tuple[Real | None, Real | None]:
+        """Return the least and greatest observation that occurs and does not signal by itself."""
         (low, high), cut = Observed(process, self.chart.sign).support(), self.chart.cut
         return low, high if cut is None else cut if high is None else jnp.minimum(high, cut)
 
-    def kernel_width(self, process: Process) -> Value:
-        """The spread of one step, in the statistic's units."""
+    def kernel_width(self, process: Process) -> Real:
+        """Return the spread of one step, in the statistic's units."""
         mean, sd = Observed(process, self.chart.sign).moments()
         middle = jnp.asarray(sum(self.span()) / 2, dtype=float)
         return sd * jax.grad(self.chart.update, 1)(middle, jnp.asarray(mean, dtype=float))
 
     def step(
-        self, process: Process, sources: Array, inner: Array, states: Array, sample: Value
+        self, process: Process, sources: Array, inner: Array, states: Array, sample: Real | None
     ) -> Step:
         """Complete `inner`, the transitions to those `states` that are nodes, with all others."""
         chart, observed = self.chart, Observed(process, self.chart.sign)
@@ -146,7 +151,7 @@ class Line(NamedTuple):
         least, most = (None, chart.cut) if process.discrete else self.passing(process)
         table = clamp(table, least, most, process)
 
-        def column(target: Value) -> int:
+        def column(target: Real) -> int:
             return next(i for i, x in enumerate(targets) if x is target)
 
         # XLA compiles every copy of a distribution function, so the lower tails share one.
@@ -174,29 +179,34 @@ class Line(NamedTuple):
         return Step(matrix, exit, inside, self.regeneration(observed, sources))
 
     def regeneration(self, observed: Observed, states: Array) -> Array:
-        """The state that an average observation moves least."""
+        """Return the state that an average observation moves least."""
         first = 2 if self.floor is None else 1
         moved = self.chart.move(states[first:], observed.moments()[0])
         return first + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[first:]))
 
 
-def clamp(z: Array, low: Value, high: Value, process: Process) -> Array:
-    """Like `clip`, but a near tie counts as clipped, so that all its users agree on the slope."""
+def from_written_start(problem: Problem) -> Problem:
+    """Return the problem for a method that can take a first step from below the barrier."""
+    return problem._replace(dynamics=with_written_start(problem.dynamics))
+
+
+def clamp(z: Array, low: Real | None, high: Real | None, process: Process) -> Array:
+    """Clip `z`, and count a near tie as clipped, so that all callers agree on the derivative."""
     slack = tie_slack(process.moments()[1]) / 10
     if low is not None:
         z = jnp.where(z > low + slack, z, low)
     return z if high is None else jnp.where(z < high - slack, z, high)
 
 
-def previous(sample: Value) -> Value:
-    """The sample whose grid holds the chain before this one; None once the limits settle."""
+def previous(sample: Real | None) -> Array | None:
+    """Return the sample whose grid holds the chain before this one, or None once limits settle."""
     return None if sample is None else jnp.maximum(sample - 1, 1)
 
 
 def _memoryless_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     chart = problem.dynamics
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         observed, (lower, upper) = Observed(process, chart.sign), chart.limits()
         exit = observed.above(upper) + (0.0 if lower is None else observed.below(lower))
         # From whichever side is the tail, so that a small chance to pass keeps its digits.
@@ -219,7 +229,7 @@ def no_required_nodes(problem: Problem) -> float:
 
 
 def squared(scale: float = 1.0) -> Callable[[int], int]:
-    """The footprint of a dense matrix with `scale` states for each unit of size."""
+    """Return the entries of a dense matrix as a function of the size, at `scale` states a unit."""
     return lambda size: int(scale * size + 2) ** 2
 
 

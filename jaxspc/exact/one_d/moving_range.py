@@ -1,4 +1,4 @@
-"""The individuals chart with its moving range: piecewise collocation on the last observation.
+"""The individuals chart with its moving range is solved by collocation on the last observation.
 
 The ARL has a kink wherever some number of largest ranges leads to a limit, and panels end there.
 Each row integrates the interpolant of the density times the ARL between the row's own ends.
@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev as series
 
 from jaxspc.charts.individuals import MovingRange
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.quadrature import chebyshev, gauss_legendre, panel_edges, to_nodal
@@ -24,8 +24,8 @@ ORDER, COARSE_ORDER = 12, 10
 GENERATIONS = 6
 
 
-def _span(problem: Problem) -> tuple[Value, Value]:
-    """Where observations occur and pass the limits. A drift has as much room again."""
+def _span(problem: Problem) -> tuple[Real, Real]:
+    """Return the range of observations that occur and pass the limits, with room for a drift."""
     lows, highs = [], []
     for process in problem.processes:
         (low, high), (least, most) = process.reach(), process.support()
@@ -37,8 +37,8 @@ def _span(problem: Problem) -> tuple[Value, Value]:
     return low, jnp.clip(reduce(jnp.maximum, highs), low + sliver, chart.upper)
 
 
-def _kinks(chart: MovingRange, low: Value, high: Value) -> Array:
-    """The sharpest come first."""
+def _kinks(chart: MovingRange, low: Real, high: Real) -> Array:
+    """Return the kinks of the ARL, the sharpest first."""
     most = 1 if chart.least_range is None else 3
     steps = [(a, b) for a in range(GENERATIONS) for b in range(1 - most, most) if a or b > 0]
     wide, narrow = np.array(sorted(steps, key=lambda step: step[0] + abs(step[1])), float).T
@@ -66,7 +66,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     moments = jnp.sum(signs[:, None, None] * chebyshev(place, order + 1), axis=1)
     weights = widths[:, None] * (moments @ (series.chebint(to_nodal(s)) / 2))
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         entries = weights.reshape(len(ends), -1) * process.pdf(nodes)
         below = process.cdf(ends[:, :3])
         exit = below[:, 0] + (below[:, 2] - below[:, 1]) + process.sf(ends[:, 3])
@@ -78,7 +78,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     return Chain(len(ends), step)
 
 
-def _required_nodes(problem: Problem) -> Value:
+def _required_nodes(problem: Problem) -> Real:
     low, high = _span(problem)
     spread = reduce(jnp.minimum, [process.moments()[1] for process in problem.processes])
     return ORDER * (high - low) / (2 * spread)

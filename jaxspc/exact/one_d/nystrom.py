@@ -1,4 +1,4 @@
-"""Nystrom's method: the integral equation at Gauss-Legendre nodes, for a smooth density."""
+"""Nystrom's method solves the integral equation at Gauss-Legendre nodes, for a smooth density."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
-from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, previous, squared
+from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_written_start, previous, squared
 from jaxspc.exact.structure import may_fall
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -20,21 +20,22 @@ from jaxspc.processes import Process
 SIZES = (10, 14, 18, 22, 30, 38, 46, 62, 94, 126, 190, 254, 382, 510, 1022, 2046)
 
 
-def panel_ends(line: Line, sample: Value) -> Array:
+def panel_ends(line: Line, sample: Real | None) -> Array:
+    """Return the ends of the smooth pieces of the range."""
     low, high = line.span(sample)
     corners = jnp.clip(line.corners(), low, high)
     corners = jnp.sort(corners) if len(corners) > 1 else corners
     return jnp.concatenate([jnp.array([low], float), corners, jnp.array([high], float)])
 
 
-def grid(line: Line, size: int, sample: Value = None) -> tuple[Array, Array]:
-    """Nodes and weights: `size` on each smooth piece of the range."""
+def grid(line: Line, size: int, sample: Real | None = None) -> tuple[Array, Array]:
+    """Return nodes and weights, with `size` of them on each smooth piece of the range."""
     edges, (nodes, weights) = panel_ends(line, sample), spread_gauss_legendre(size)
     widths = jnp.diff(edges)[:, None]
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()
 
 
-def _needs(line: Line, process: Process, sample: Value = None) -> Value:
+def _nodes_for(line: Line, process: Process, sample: Real | None = None) -> Real:
     width = line.kernel_width(process) / process.sharpness
     if line.chart.fades is not None:
         # The update itself bends over a distance of about 2.
@@ -45,7 +46,8 @@ def _needs(line: Line, process: Process, sample: Value = None) -> Value:
     )
 
 
-def step_from(line: Line, size: int, sources: Array, process: Process, sample: Value) -> Step:
+def step_from(line: Line, size: int, sources: Array, process: Process, sample: Real | None) -> Step:
+    """Return the transitions from any `sources` to the nodes."""
     nodes, weights = grid(line, size, sample)
     sources, nodes = stored(sources), stored(line.states(nodes, sample))
     weights = stored(jnp.pad(weights, (2, 0)))
@@ -55,27 +57,31 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: V
     leak = jnp.abs(step.matrix.entries.sum(axis=1) + step.exit - 1).max()  # type: ignore[union-attr]
     rises = jnp.all(slope >= 0) if may_fall(line.chart) else True
     return step._replace(
-        resolved=(leak < precision(5e-9, 1e-4)) & (_needs(line, process, sample) <= size) & rises
+        resolved=(leak < precision(5e-9, 1e-4))
+        & (_nodes_for(line, process, sample) <= size)
+        & rises
     )
 
 
 def chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    line = Line.of(problem)
+    line = Line.of(from_written_start(problem))
     nodes = size - size // 4 if coarse else size
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         sources = line.states(grid(line, nodes, previous(sample))[0], previous(sample))
         return step_from(line, nodes, sources, process, sample)
 
     return Chain(2 + nodes * (len(line.corners()) + 1), step, line.chart.settles)
 
 
-def required_nodes(problem: Problem) -> Value:
-    line = Line.of(problem)
-    return reduce(jnp.maximum, [_needs(line, process) for process in problem.processes])
+def required_nodes(problem: Problem) -> Real:
+    """Return the nodes that each smooth piece needs, under any of the processes."""
+    line = Line.of(from_written_start(problem))
+    return reduce(jnp.maximum, [_nodes_for(line, process) for process in problem.processes])
 
 
 def method(problem: Problem) -> Algorithm:
+    """Return Nystrom's method, with the sizes and the error check that suit a problem."""
     line = Line.of(problem)
     panels = len(line.corners()) + 1
     bounded = line.chart.barrier is not None or line.floor is None

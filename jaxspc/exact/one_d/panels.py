@@ -1,4 +1,4 @@
-"""Where the panels of a collocation end.
+"""The panels of a collocation end at the kinks of the solution.
 
 The ARL as a function of the statistic has a kink wherever a special observation (the density's
 edge, a Shewhart limit, a corner of the update) carries the statistic exactly to a limit, or to
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Bool, Real, Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import vector
 from jaxspc.exact.one_d.line import Line
 from jaxspc.exact.structure import may_be_flat
@@ -32,8 +32,8 @@ def landing_slack(low: Real, high: Real) -> Array:
     return precision(1e-10, 1e-5) * lax.stop_gradient(jnp.asarray(high - low))
 
 
-class Special(NamedTuple):
-    """`at(statistics)` has a row for each special observation, and `orders` an entry."""
+class KinkSources(NamedTuple):
+    """The special observations: `at(statistics)` has a row for each, and `orders` an entry."""
 
     at: Callable[[Array], Array]
     orders: Array
@@ -43,36 +43,36 @@ class Panels(NamedTuple):
     """A chart's range, the spread of one step, and the observations that leave kinks."""
 
     line: Line
-    width: Value
-    special: Special
+    width: Real
+    special: KinkSources
 
     @property
     def is_open(self) -> bool:
         return self.line.chart.barrier is None and self.line.chart.lower is None
 
-    def _evened(self, y: Array, top: Value) -> Array:
-        """A coordinate in which panels should be equally wide."""
+    def _evened(self, y: Array, top: Real) -> Array:
+        """Return `y` in a coordinate in which panels should be equally wide."""
         scale = EVEN_WIDTHS * lax.stop_gradient(self.width)
         return scale * jnp.arcsinh((y - top) / scale) if self.is_open else y
 
-    def _restored(self, even: Array, top: Value) -> Array:
+    def _restored(self, even: Array, top: Real) -> Array:
         scale = EVEN_WIDTHS * lax.stop_gradient(self.width)
         return top + scale * jnp.sinh(even / scale) if self.is_open else even
 
-    def _seeds(self, sample: Value) -> tuple[Array, np.ndarray]:
-        """Where the kinks set out from, and their orders: 0 at a jump."""
+    def _seeds(self, sample: Real | None) -> tuple[Array, np.ndarray]:
+        """Return the places from which kinks descend, and their orders, which are 0 at a jump."""
         chart, (low, high) = self.line.chart, self.line.span(sample)
         jumps = vector([None if chart.lower is None else low, high, *self.line.warning_range()])
         bends = vector([chart.barrier if chart.lower is None else None, *chart.kinks])
         return jnp.concatenate([jumps, bends]), np.repeat([0.0, 1.0], [len(jumps), len(bends)])
 
     def _landing(self, y: Array) -> Array:
-        """Each row of statistics, moved by its own special observation."""
+        """Move each row of statistics by its own special observation."""
         own = jnp.moveaxis(jnp.diagonal(self.special.at(y)), -1, 0)
         return self.line.chart.update(y, own)
 
-    def kinks(self, sample: Value, count: int) -> Array:
-        """The `count` roughest, with the chart's own first; the upper limit for any that lack."""
+    def kinks(self, sample: Real | None, count: int) -> Array:
+        """Return the `count` sharpest kinks, the chart's own first, padded with the upper limit."""
         line, rows = self.line, len(self.special.orders)
         chart, fixed = line.chart, line.corners()
         is_affine = chart.is_linear
@@ -97,7 +97,7 @@ class Panels(NamedTuple):
         start = jnp.zeros(count), jnp.full(count, jnp.inf, float)
         return lax.fori_loop(0, generations, earlier, start)[0]
 
-    def edges(self, sample: Value, panels: int, coarse: Bool) -> Array:
+    def edges(self, sample: Real | None, panels: int, coarse: Bool) -> Array:
         """Return the panels' ends: kinks for most, and others that part the widest stretches."""
         low, high = (vector([end]) for end in self.line.span(sample))
         count = max(panels - 1 - panels // 4, len(self.line.corners()))
@@ -119,13 +119,13 @@ class Panels(NamedTuple):
         inner = self._restored(even[stretch] + share * widths[stretch], high)
         return jnp.concatenate([jnp.where(share == 0, breaks[stretch], inner), high])
 
-    def widths(self) -> Value:
-        """The range, in kernel widths."""
+    def widths(self) -> Real:
+        """Return the length of the range, in kernel widths."""
         low, high = self.line.span()
         return (self._evened(high, high) - self._evened(low, high)) / self.width
 
-    def rough_kinks(self, order: float) -> Value:
-        """About how many kinks are rougher than this, with each step taken to be affine."""
+    def sharp_kinks(self, order: float) -> Real:
+        """Estimate how many kinks have at most this order, taking each step to be affine."""
         (low, high), (seeds, own) = self.line.span(), self._seeds(None)
         middle, steps = vector([(low + high) / 2]), np.arange(1.0, 13)[:, None, None]
         moved, memory = jax.jvp(

@@ -1,10 +1,10 @@
-"""Integrals of a panel's polynomials over the observations that lead into the panel."""
+"""These rules integrate a panel's polynomials over the observations that lead into the panel."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real, RealArray
 from jaxspc.exact.chain import Observed
 from jaxspc.exact.one_d import branches
 from jaxspc.exact.one_d.line import Line
-from jaxspc.exact.structure import is_bent, may_fall
+from jaxspc.exact.structure import Analysed, is_bent
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.quadrature import gauss_legendre, to_nodal
 from jaxspc.numerics.special import log1p
@@ -26,8 +26,10 @@ ORDER, COARSE_ORDER = 12, 10
 STRONGEST_CROWDING = 4.0
 
 
-def of_order(coarse: Value, build: Callable[[int], np.ndarray], mode: Any = "constant") -> Value:
-    """The table of the fine order, or of the coarse one, which is padded if `coarse` is traced."""
+def of_order(
+    coarse: Bool, build: Callable[[int], np.ndarray], mode: Literal["constant", "edge"] = "constant"
+) -> RealArray:
+    """Return the table of the fine or the coarse order, padded if `coarse` is traced."""
     if isinstance(coarse, bool):
         return build(COARSE_ORDER if coarse else ORDER)
     fine, short = build(ORDER), build(COARSE_ORDER)
@@ -36,12 +38,12 @@ def of_order(coarse: Value, build: Callable[[int], np.ndarray], mode: Any = "con
 
 
 def _log(x: Array) -> Array:
-    """For x up to 1, in operations that a CPU vectorises."""
+    """Return the logarithm of x up to 1, in operations that a CPU vectorises."""
     return -log1p(1 / x - 1)
 
 
-def _power(x: Value, exponent: Value, usual: float | None = None) -> Array:
-    """For x from 0 to 1. An exponent that is the `usual` one, 2 or 1/2, takes a quicker way."""
+def _power(x: Real, exponent: Real, usual: float | None = None) -> Array:
+    """Return a power of x from 0 to 1. The `usual` exponent, 2 or 1/2, takes a quicker way."""
     tiny = precision(1e-300, 1e-30)
     x = jnp.where(x > tiny, x, tiny)
     if usual is None:
@@ -65,13 +67,16 @@ def _raised_jvp(usual: float, primals: tuple, tangents: tuple) -> tuple[Array, A
 class _Edge(NamedTuple):
     """An end of the support, 1 if it is the lower, and the power that smooths the density there."""
 
-    place: Value
+    place: Real
     side: int
-    power: Value
+    power: Real
 
 
-def _rough_edge(observed: Observed) -> _Edge | None:
-    """Near its edge the cdf is like t^a. With t = u^(m / a), for a whole m, it is smooth in u."""
+def _singular_edge(observed: Observed) -> _Edge | None:
+    """Return the end of the support at which the density may be singular, if there is one.
+
+    Near it the cdf is like t^a. With t = u^(m / a), for a whole m, it is smooth in u.
+    """
     low, high = observed.support()
     if not observed.process.rough_edge or (low is None and high is None):
         return None
@@ -89,17 +94,17 @@ def _rough_edge(observed: Observed) -> _Edge | None:
 class Crowding(NamedTuple):
     """Nodes crowd by this power towards a panel's upper end, or its lower; for None, both."""
 
-    upwards: Value
-    power: Value
+    upwards: Bool | None
+    power: Real
 
-    def _warped(self, t: Value, power: Value, usual: float | None = None) -> Array:
+    def _warped(self, t: Real, power: Real, usual: float | None = None) -> Array:
         if self.upwards is None:
             near, far = _power(jnp.stack([t, 1 - t]), power, usual)
             return near / (near + far)
         raised = _power(jnp.where(self.upwards, 1 - t, t), power, usual)
         return jnp.where(self.upwards, 1 - raised, raised)
 
-    def place(self, s: Value) -> Array:
+    def place(self, s: Real) -> Array:
         return self._warped(s, self.power)
 
     def undone(self, place: Array) -> Array:
@@ -107,15 +112,18 @@ class Crowding(NamedTuple):
 
 
 def crowding_for(line: Line, processes: tuple[Process, ...]) -> Crowding | None:
-    """The solution is singular on one side of a kink, if that comes from a turn or a rough edge."""
-    chart: Any = line.chart
-    edges = [edge for p in processes if (edge := _rough_edge(Observed(p, chart.sign)))]
+    """Return how nodes should crowd, or None for not at all.
+
+    The solution is singular on one side of a kink that comes from a turn or a singular edge.
+    """
+    chart = line.chart
+    edges = [edge for p in processes if (edge := _singular_edge(Observed(p, chart.sign)))]
     turn = chart.turn if is_bent(chart) else None
     if not edges and turn is None:
         return None
     power = reduce(jnp.maximum, [edge.power for edge in edges]) if edges else 2.0
     power = lax.stop_gradient(jnp.minimum(power, STRONGEST_CROWDING))
-    if not may_fall(chart):
+    if not (isinstance(chart, Analysed) and chart.may_fall):
         return Crowding(edges[0].side > 0, power)
     if chart.may_turn:
         return Crowding(None, power)
@@ -124,18 +132,18 @@ def crowding_for(line: Line, processes: tuple[Process, ...]) -> Crowding | None:
     if edges and turn is not None:
         least, most = branches.reach(chart, processes)
         z = jnp.where((turn(middle) > least) & (turn(middle) < most), turn(middle), z)
-    return Crowding(~(chart.update(middle, z + side * step) < chart.update(middle, z)), power)
+    return Crowding(
+        ~jnp.less(chart.update(middle, z + side * step), chart.update(middle, z)), power
+    )
 
 
 def _rule(
-    observed: Observed, bounds: Array, crowding: Crowding | None, coarse: Value, extra: int
+    observed: Observed, bounds: Array, crowding: Crowding | None, coarse: Bool, extra: int
 ) -> tuple[Array, Array]:
-    """Observations between each two `bounds`, along a new first axis, and their probabilities."""
-    s, weights = (
-        of_order(coarse, lambda order, i=i: gauss_legendre(order + extra)[i], mode)[:, None, None]  # type: ignore[misc]
-        for i, mode in enumerate(("edge", "constant"))
-    )
-    (mean, sd), edge = observed.moments(), _rough_edge(observed)
+    """Return observations between each two `bounds`, along a new first axis, and their weights."""
+    s = of_order(coarse, lambda order: gauss_legendre(order + extra)[0], "edge")[:, None, None]
+    weights = of_order(coarse, lambda order: gauss_legendre(order + extra)[1])[:, None, None]
+    (mean, sd), edge = observed.moments(), _singular_edge(observed)
     is_open = all(end is None for end in observed.support())
     if edge is not None:
         gaps = edge.side * (bounds - edge.place)
@@ -170,16 +178,16 @@ class Grid(NamedTuple):
     sources: Array
     edges: Array
     crowding: Crowding | None
-    coarse: Value
+    coarse: Bool
     order: int
 
     def move(self, z: Array) -> Array:
-        """The last two axes of `z` run over the sources and the panels."""
+        """Return the landings. The last two axes of `z` run over the sources and the panels."""
         is_first = np.arange(len(self.sources))[:, None] == 0
         return self.line.chart.move(self.sources[:, None], z, is_first) + 0 * z
 
     def moments(self, observed: Observed, bounds: Array, extra: int) -> Array:
-        """For each source and panel, the integrals of the panel's Chebyshev polynomials.
+        """Return, by source and panel, the integrals of the panel's Chebyshev polynomials.
 
         The quadrature has `extra` points more than the panel has nodes.
         """
@@ -194,6 +202,7 @@ class Grid(NamedTuple):
         return lax.scan(recur, (mass, mass * x), length=self.order)[1]
 
     def transitions(self, moments: Array) -> Array:
+        """Turn the integrals of Chebyshev polynomials into the weights of the nodes."""
         nodal = of_order(self.coarse, lambda order: to_nodal(gauss_legendre(order)[0]))
         weights = jnp.einsum("krp,kn->rpn", moments, nodal)
         return jnp.pad(weights.reshape(len(self.sources), -1), ((0, 0), (2, 0)))

@@ -1,4 +1,4 @@
-"""Charts of a vector's length where one number is the state: in control, or without memory."""
+"""A chart of a vector's length has one number for its state in control, or without memory."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.radial import Radial
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.noncentral import chance_beyond, chi_densities, mixture, terms_needed
@@ -23,8 +23,8 @@ DEFAULT = 84
 LEAST_DENSITY = 2.5
 
 
-def radii(problem: Problem) -> list[Value]:
-    """The length beyond which the chart signals, and any within which it is calm."""
+def radii(problem: Problem) -> list[Real]:
+    """Return the length beyond which the chart signals, and that of any warning limit."""
     chart: Radial = problem.dynamics
     if problem.warning is None:
         return [chart.radius(chart.limit)]
@@ -32,17 +32,17 @@ def radii(problem: Problem) -> list[Value]:
 
 
 def terms_for(size: int) -> int:
-    """Enough for any radius that this size resolves."""
+    """Return enough terms of the noncentral series for any radius that this size resolves."""
     return 8 * math.ceil(terms_needed(max(size - 6, 1) / LEAST_DENSITY) / 8)
 
 
 def is_conserved(moved: Array, exit: Array, tolerance: float) -> Array:
-    """Whether each row of the quadrature has the mass that the exact tail leaves for it."""
+    """Return whether each row of the quadrature has the mass that the exact tail leaves for it."""
     return jnp.abs(moved + exit - 1).max() < precision(tolerance, 1e-3)
 
 
 def _memoryless_chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         dimension, shift = process.dimension, jnp.reshape(process.shift, 1)  # type: ignore[attr-defined]
         exit, *warned = (chance_beyond(dimension, r, size, shift) for r in radii(problem))
         inside = Dense(1 - warned[0][None]) if warned else None
@@ -61,16 +61,16 @@ MEMORYLESS = Algorithm(
 
 
 def centred_chain(problem: Problem, size: int) -> Chain:
-    """Nystrom's method on the length. State 0 also holds all that is shortened to nothing."""
+    """Apply Nystrom's method to the length. State 0 also holds all that is shortened to nothing."""
     chart, terms, ends = problem.dynamics, terms_for(size), radii(problem)
     least = 0.0 if chart.allowance is None else chart.allowance
     s, w = spread_gauss_legendre(size - 1)
-    # A warning limit has nodes of its own, which only the calm part of a step reaches.
+    # A warning limit has nodes of its own, which only the part of a step inside it reaches.
     widths = jnp.maximum(jnp.stack(ends) - least, 1e-12)[:, None]
     lengths, weights = (least + widths * s).ravel(), (widths * w).ravel()
     means = chart.memory * jnp.append(0.0, lengths - least)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         dimension = process.dimension  # type: ignore[attr-defined]
         table = mixture(means, terms) @ chi_densities(dimension, lengths, terms) * weights
 

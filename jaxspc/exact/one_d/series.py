@@ -1,4 +1,4 @@
-"""Two cases of AR(1) data that need no second coordinate: the Shewhart chart, and the residuals.
+"""Two cases of AR(1) data need no second coordinate: the Shewhart chart, and the residuals.
 
 In both a sample's law depends on the process that the sample before came from. So each process
 has a block of states, which a chain enters whenever that process gives a sample.
@@ -7,46 +7,50 @@ has a block of states, which a chain enters whenever that process gives a sample
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
 from jaxspc.exact.one_d.nystrom import SIZES
-from jaxspc.numerics.absorbing import Dense, Totals, precision
+from jaxspc.numerics.absorbing import Dense, Operator, Totals, precision
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
 from jaxspc.numerics.special import normal_pdf, normal_sf
-from jaxspc.processes import Change, Drift
+from jaxspc.processes import AR1, AR1Residuals, Process, change_in, drift_in
 
 # Standard deviations below the mean at which a one-sided chart's range is cut.
 DEPTH = 7.0
 
-
-def _blocks(problem: Problem) -> tuple[Any, ...]:
-    """The processes, with the one in control first."""
-    return problem.processes if isinstance(problem.source, Change) else problem.processes[::-1]
+Series: TypeAlias = AR1 | AR1Residuals
 
 
-def _entering(problem: Problem, process: Any) -> tuple[int, list[Any]]:
-    """The block that a process leads into, and the process of the last sample in each block."""
+def _blocks(problem: Problem) -> tuple[Series, ...]:
+    """Return the processes, with the one in control first."""
+    is_in_order = problem.source is not None and change_in(problem.source) is not None
+    return cast(tuple[Series, ...], problem.processes[:: 1 if is_in_order else -1])
+
+
+def _entering(problem: Problem, process: Process) -> tuple[Series, int, list[Series]]:
+    """Return the series, the block that it leads into, and each block's process one sample ago."""
     blocks = list(_blocks(problem))
     for index, one in enumerate(blocks):
         if one is process:
-            return index, blocks
-    assert isinstance(problem.source, Drift)
-    return len(blocks) - 1, [*blocks[:-1], process.shifted(process.mean - problem.source.slope)]
+            return one, index, blocks
+    drift, series = drift_in(problem.source), cast(Series, process)
+    assert drift is not None
+    return series, len(blocks) - 1, [*blocks[:-1], series.shifted(series.mean - drift.slope)]
 
 
-def _standardised(problem: Problem, process: Any, levels: Any) -> Array:
+def _standardised(problem: Problem, process: Series, levels: tuple[Real | None, ...]) -> Array:
     return (vector(levels) - problem.dynamics.sign * process.mean) / process.sd
 
 
-def _ends(problem: Problem, process: Any) -> Array:
-    """The observations that pass, as deviations from the process, cut at the warning limits."""
+def _ends(problem: Problem, process: Series) -> Array:
+    """Return the ends of the standardised observations that pass, and any warning limits."""
     chart = problem.dynamics
     ends = _standardised(problem, process, chart.limits())
     if chart.lower is None:
@@ -59,23 +63,23 @@ def _ends(problem: Problem, process: Any) -> Array:
     return jnp.sort(jnp.concatenate([ends, inside]))
 
 
-def _shewhart_required_nodes(problem: Problem) -> Value:
-    widest = [jnp.diff(_ends(problem, process)).max() for process in problem.processes]
+def _shewhart_required_nodes(problem: Problem) -> Real:
+    widest = [jnp.diff(_ends(problem, process)).max() for process in _blocks(problem)]
     phi = reduce(jnp.maximum, [abs(process.phi) for process in _blocks(problem)])
     return nodes_for_gaussian(reduce(jnp.maximum, widest) / jnp.sqrt(1 - phi**2))
 
 
-def _shewhart_chain(problem: Problem, size: int, coarse: Value) -> Chain:
-    """Nystrom's method in the last observation's deviation, which is the process's own state."""
+def _shewhart_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Apply Nystrom's method to the last observation's deviation, which is the process's state."""
     chart, (places, weights) = problem.dynamics, spread_gauss_legendre(size)
 
-    def grid(process: Any) -> tuple[Array, Array, Array]:
+    def grid(process: Series) -> tuple[Array, Array, Array]:
         ends = _ends(problem, process)
         widths = jnp.diff(ends)[:, None]
         return ends, (ends[:-1, None] + widths * places).ravel(), (widths * weights).ravel()
 
-    def step(process: Any, sample: Value) -> Step:
-        block, earlier = _entering(problem, process)
+    def step(given: Process, sample: Real | None) -> Step:
+        process, block, earlier = _entering(problem, given)
         ends, nodes, masses = grid(process)
         last = jnp.concatenate([jnp.zeros(1), *(grid(one)[1] for one in earlier)])
         mean = process.phi * last
@@ -97,13 +101,13 @@ def _shewhart_chain(problem: Problem, size: int, coarse: Value) -> Chain:
         regeneration = first + jnp.argmin(jnp.where(masses > 0, jnp.abs(nodes), jnp.inf))
         return Step(Dense(jnp.pad(inner, padding)), exit, inside, regeneration, resolved)
 
-    pieces = len(_ends(problem, problem.processes[0])) - 1
+    pieces = len(_ends(problem, _blocks(problem)[0])) - 1
     return Chain(1 + len(problem.processes) * pieces * size, step)
 
 
 def shewhart(problem: Problem) -> Algorithm:
-    """For a chart without memory on `AR1`."""
-    blocks = len(problem.processes) * (len(_ends(problem, problem.processes[0])) - 1)
+    """Return the algorithm for a chart without memory on `AR1`."""
+    blocks = len(problem.processes) * (len(_ends(problem, _blocks(problem)[0])) - 1)
     return Algorithm(
         _shewhart_chain,
         _shewhart_required_nodes,
@@ -114,11 +118,11 @@ def shewhart(problem: Problem) -> Algorithm:
     )
 
 
-class _Relay(NamedTuple):
-    """Moves two blocks of states into the one that `into` marks: it by `own`, the other not."""
+class _TwoBlocks(NamedTuple):
+    """A matrix that leads into the block that `into` marks: by `own` from there, else `other`."""
 
-    own: Any
-    other: Any
+    own: Operator
+    other: Operator
     into: Array
 
     def joined(self, own: Array, other: Array) -> Array:
@@ -136,17 +140,18 @@ class _Relay(NamedTuple):
         own, other = self.parted(mass)
         return self.joined(self.own.push(own) + self.other.push(other), jnp.zeros(()))
 
-    def scaled(self, factor: Value) -> _Relay:
-        return _Relay(self.own.scaled(factor), self.other.scaled(factor), self.into)
+    def scaled(self, factor: Real) -> _TwoBlocks:
+        return _TwoBlocks(self.own.scaled(factor), self.other.scaled(factor), self.into)
 
     def quasi_stationary(self, start: Array) -> Array:
         return self.joined(self.own.quasi_stationary(sum(self.parted(start))), jnp.zeros(()))
 
 
-def _relayed(own: Step, other: Step, block: int) -> Step:
+def _on_two_blocks(own: Step, other: Step, block: int) -> Step:
     into = jnp.arange(2) == block
-    matrix: Any = _Relay(own.matrix, other.matrix, into)
-    inside: Any = None if own.inside is None else _Relay(own.inside, other.inside, into)
+    matrix, inside = _TwoBlocks(own.matrix, other.matrix, into), None
+    if own.inside is not None and other.inside is not None:
+        inside = cast(Operator, _TwoBlocks(own.inside, other.inside, into))
 
     def totals(reward: Array) -> Totals:
         mine, theirs = matrix.parted(reward)
@@ -156,11 +161,11 @@ def _relayed(own: Step, other: Step, block: int) -> Step:
         return Totals(before, reaches, found.at_regeneration)
 
     exit = matrix.joined(own.exit, other.exit)
-    return Step(matrix, exit, inside, 0, own.resolved & other.resolved, totals)
+    return Step(cast(Operator, matrix), exit, inside, 0, own.resolved & other.resolved, totals)
 
 
 def independent(problem: Problem) -> Problem:
-    """The problem on the normal laws that its residuals take: for good, and after a shift."""
+    """Return the problem on its residuals' normal laws, in the long run and just after a shift."""
     blocks = _blocks(problem)
     laws = [process.given(process.mean) for process in blocks[::-1]]
     onset = blocks[-1].given(blocks[0].mean if len(blocks) > 1 else 0.0)
@@ -168,22 +173,26 @@ def independent(problem: Problem) -> Problem:
 
 
 def on_residuals(method: Algorithm) -> Algorithm:
-    """A method for normal data, as one for `AR1Residuals`."""
+    """Turn an algorithm for normal data into one for `AR1Residuals`."""
 
-    def chain(problem: Problem, size: int, coarse: Value) -> Chain:
+    def chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         inner = method.chain(independent(problem), size, coarse)
 
-        def after(last_mean: Value, process: Any, sample: Value) -> Step:
+        def after(last_mean: Real, process: Series, sample: Real | None) -> Step:
             law = process.given(last_mean if sample is None else (sample > 1) * last_mean)
             if sample is None or inner.settles is None:
                 return inner.step(law, None)
             steps = (inner.step(law, at)._replace(solve=None) for at in (sample, None))
             return jax.tree.map(lambda *both: jnp.where(sample <= inner.settles, *both), *steps)
 
-        def step(process: Any, sample: Value) -> Step:
-            block, earlier = _entering(problem, process)
+        def step(given: Process, sample: Real | None) -> Step:
+            process, block, earlier = _entering(problem, given)
             steps = [after(last.mean, process, sample) for last in earlier]
-            return steps[0] if len(steps) == 1 else _relayed(steps[block], steps[1 - block], block)
+            return (
+                steps[0]
+                if len(steps) == 1
+                else _on_two_blocks(steps[block], steps[1 - block], block)
+            )
 
         settles = 1 if inner.settles is None else jnp.maximum(inner.settles, 1)
         return Chain(len(problem.processes) * inner.states, step, settles)

@@ -1,4 +1,4 @@
-"""The two-sided CUSUM as a chain of twice one side's size.
+"""The two-sided CUSUM is solved as a chain of twice one side's size.
 
 While the sums satisfy x + y <= h + 2k, one is 0 when the other signals. Every quantity then
 splits as V(x, y) = V(x, 0) + V(0, y) - V(0, 0), so the states (x, 0), (0, y) and (0, 0) suffice,
@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.cusum_pair import CusumPair
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.expression import is_literal
 from jaxspc.exact.one_d import nystrom
 from jaxspc.exact.one_d.line import Line
 from jaxspc.numerics.absorbing import Dense, Factored, Totals
 from jaxspc.numerics.convolution import Walk
-from jaxspc.processes import Drift, Process, TimeSeries
+from jaxspc.processes import Process, drift_in
 from jaxspc.runtime import elementwise
 
 
@@ -32,30 +32,32 @@ def _sides(problem: Problem) -> tuple[Problem, Problem]:
     return problem._replace(dynamics=pair.upper), problem._replace(dynamics=pair.lower)
 
 
-def _excess(problem: Problem) -> tuple[Value, Value]:
-    """By how much the sums at the start exceed h + 2k, and 2k."""
+def _excess(problem: Problem) -> tuple[Real, Real]:
+    """Return by how much the sums at the start exceed h + 2k, and the allowance 2k."""
     upper, lower = problem.dynamics.upper, problem.dynamics.lower
     allowance = upper.reference + lower.reference
     return 2 * upper.start - upper.upper - allowance, allowance
 
 
-def _fewest_samples(side: Problem, rise: Value) -> Value:
-    """In which this side's sum can rise by more than so much."""
+def _fewest_samples(side: Problem, rise: Real) -> Real:
+    """Return the fewest samples in which this side's sum can rise by more than `rise`."""
     chart = side.dynamics
     ends = [Observed(process, chart.sign).support()[1] for process in side.processes]
+    drifts = side.source is not None and drift_in(side.source) is not None
     # A drift may carry the support with it.
-    if any(end is None or (isinstance(side.source, Drift) and not is_literal(end)) for end in ends):
+    if any(end is None or (drifts and not is_literal(end)) for end in ends):
         return 1.0
     most = jnp.maximum(reduce(jnp.maximum, ends) - chart.reference, chart.tie_slack())
     return jnp.floor((rise + chart.tie_slack()) / most) + 1
 
 
-def splits(problem: Problem) -> Value:
-    """Whether one sum is 0 whenever the other signals. Their total falls by 2k a sample."""
+def splits(problem: Problem) -> Bool:
+    """Return whether one sum is 0 whenever the other signals. Their total falls by 2k a sample."""
     excess, allowance = _excess(problem)
     if problem.dynamics.alike:
         return excess <= problem.dynamics.upper.tie_slack()
-    sides, holds = _sides(problem), allowance >= 0
+    sides = _sides(problem)
+    holds: Bool = allowance >= 0
     for side, other in (sides, sides[::-1]):
         own, rival = side.dynamics, other.dynamics
         for start, total in ((0.0, rival.upper), (own.start, own.start + rival.start)):
@@ -65,25 +67,29 @@ def splits(problem: Problem) -> Value:
 
 
 def needs(alike: bool) -> str:
-    """`splits`, in words."""
+    """Return the condition of `splits` in words, for a refusal."""
     if alike:
         return "a two-sided chart needs head_start <= h / 2 + k"
     return "one sum must be 0 whenever the other signals: take nearer limits, or less head start"
 
 
-def _splits_on(pair: tuple[CusumPair, Process]) -> Value:
+def _splits_on(pair: tuple[CusumPair, Process]) -> Bool:
     return splits(Problem(pair[0].recursion(), None, pair[1:]))
 
 
 def rates_add_up(chart: CusumPair, process: Process) -> bool:
-    """Whether the reciprocal ARL of a concrete pair is the sum of its sides'."""
-    if chart.head_start_upper or chart.head_start_lower or isinstance(process, TimeSeries):
+    """Return whether the reciprocal ARL of a concrete pair is the sum of its sides'."""
+    if (
+        chart.head_start_upper
+        or chart.head_start_lower
+        or not process.has_independent_observations()
+    ):
         return False
     return bool(elementwise(_splits_on, (chart, process)))
 
 
 def _joint(up: Array, down: Array) -> Array:
-    """For each joint state, the sum of the two sides' values."""
+    """Return, for each joint state, the sum of the two sides' values."""
     return jnp.concatenate([up[:2] + down[:2], up[2:] + down[1], down[2:] + up[1]])
 
 
@@ -94,7 +100,7 @@ def _joint_product(sides: tuple[Factored, Factored], values: Array) -> Array:
 
 
 def _join(up: Step, down: Step, up_rows: np.ndarray, down_rows: np.ndarray) -> Step:
-    """Each joint state takes one row of each side."""
+    """Return the joint step, in which each state takes one row of each side."""
     if isinstance(up.matrix, Factored):
         both = Factored((up.matrix, down.matrix), _joint_product)
         return Step(both, _joint(up.exit, down.exit), None, 1, up.resolved & down.resolved)
@@ -139,15 +145,16 @@ def _totals(up: Step, down: Step, joined: Step, reward: Array) -> Totals:
     )
 
 
-def _lead_in(problem: Problem, size: int, process: Process, sample: Value, last: Value) -> Step:
-    """From a large head start the sums stay on the line x + y = s, and s falls by 2k a sample.
+def _lead_in(problem: Problem, size: int, process: Process, sample: Real, last: Real) -> Step:
+    """Return an early step from a large head start.
 
+    The sums then stay on the line x + y = s, and s falls by 2k a sample.
     The states of the upper side hold the nodes of that line, until sample `last` leaves it.
     """
     upper, h = problem.dynamics.upper, problem.dynamics.upper.upper
     _, allowance = _excess(problem)
 
-    def line_at(index: Value) -> tuple[Line, Value]:
+    def line_at(index: Real) -> tuple[Line, Real]:
         total = 2 * upper.start - index * allowance
         return Line(replace(upper, lower=total - h, barrier=None), None, None), total
 
@@ -175,7 +182,7 @@ def method(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
     follows = side.chain is nystrom.chain
     with_lead_in = head_start and follows
 
-    def covers(problem: Problem) -> Value:
+    def covers(problem: Problem) -> Bool:
         return with_lead_in | splits(problem)
 
     def chain(problem: Problem, size: int, coarse: bool) -> Chain:
@@ -185,7 +192,7 @@ def method(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
         excess, allowance = lax.stop_gradient(_excess(problem))
         last = jnp.where(excess > 0, jnp.ceil(excess / allowance) + 1, 0.0)
 
-        def step(process: Process, sample: Value) -> Step:
+        def step(process: Process, sample: Real | None) -> Step:
             if sample is not None:
                 return _lead_in(problem, len(nodes), process, sample, last)
             sides = up.step(process, None), down.step(process, None)
@@ -197,7 +204,7 @@ def method(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
 
         return Chain(2 * up.states - 2, step, last if with_lead_in else None)
 
-    def required_nodes(problem: Problem) -> Value:
+    def required_nodes(problem: Problem) -> Real:
         needed = jnp.maximum(*map(side.required_nodes, _sides(problem)))
         return jnp.where(covers(problem), needed, jnp.inf)
 

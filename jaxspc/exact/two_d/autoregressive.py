@@ -134,7 +134,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
                 first = jnp.concatenate([first, second[..., 1:]], axis=-1)
             lost = None
             if coarse and found is not None:
-                lost = ranges.astray(across.place(chart.reflect(unreflected[0])))
+                lost = ranges.share_outside(across.place(chart.reflect(unreflected[0])))
             if not is_straight:
                 signals = reduce(jnp.logical_or, [gap.T > 0 for gap in limit_gaps(d.T)])
                 lost = jnp.where(signals, 1.0, 0.0 if lost is None else lost)

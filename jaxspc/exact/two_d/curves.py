@@ -13,31 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, is_double
+from jaxspc.core import Bool, Real, is_double
 from jaxspc.numerics.quadrature import gauss_legendre, panel_edges
 
 Gaps = Callable[[Array], list[Array]]
 
 
 class Curve(NamedTuple):
-    """Observations outside `low` and `high` signal. `corners` has a last axis; NaN is none.
+    """The observations between `low` and `high` that do not signal, and the corners among them.
 
+    `corners` has a last axis, on which NaN is none.
     With `floored`, those below `low` do not signal, but all act like `low` itself.
     """
 
-    low: Value
-    high: Value
+    low: Real
+    high: Real
     corners: Array
     floored: bool = False
 
 
 def refined(
-    gap: Callable[[Array], Array], low: Array, high: Array, rising: Value, halvings: int
+    gap: Callable[[Array], Array], low: Array, high: Array, rising: Bool, halvings: int
 ) -> Array:
-    """A bracketed root by bisection, then a secant step that also carries its derivative."""
+    """Find a bracketed root by bisection, then by a secant step that carries its derivative."""
     low, width = lax.stop_gradient((low, high - low))
 
-    def halve(low: Array, step: Value) -> tuple[Array, None]:
+    def halve(low: Array, step: Real) -> tuple[Array, None]:
         middle = low + step * width
         return jnp.where((gap(middle) > 0) == rising, low, middle), None
 
@@ -48,7 +49,7 @@ def refined(
 
 
 def crossings(gaps: Gaps, probes: Array) -> tuple[Array, Array]:
-    """Each gap's first and last root, or NaN, and whether it is positive at the two ends.
+    """Return each gap's first and last root, or NaN, and whether it is positive at the two ends.
 
     Both have the axes (end, gap, curve). Two probes stand for gaps that are affine.
     """
@@ -72,9 +73,10 @@ def crossings(gaps: Gaps, probes: Array) -> tuple[Array, Array]:
     return jnp.where(last >= 0, roots, jnp.nan), ends
 
 
-def curve_of(gaps: Gaps, limits: int, probes: Array, declared: list[Value]) -> Curve:
-    """The chart signals where one of the first `limits` gaps is positive; the rest are corners.
+def curve_of(gaps: Gaps, limits: int, probes: Array, declared: list[Real]) -> Curve:
+    """Return the ends and corners of the curves on which these gaps change sign.
 
+    The chart signals where one of the first `limits` gaps is positive; the rest are corners.
     An end without a limit is at the last probe. Observations between the ends may signal too.
     """
     roots, ends = crossings(gaps, probes)
@@ -97,7 +99,7 @@ def curve_of(gaps: Gaps, limits: int, probes: Array, declared: list[Value]) -> C
 def gauss_rule(
     low: Array, high: Array, corners: Array, pieces: int, points: int
 ) -> tuple[Array, Array]:
-    """Nodes and weights for each curve: `points` on each of `pieces`, which end at its corners."""
+    """Return each curve's nodes and weights: `points` on each of `pieces` that end at corners."""
     if corners.shape[1]:
         ends = jnp.concatenate([low[:, None], high[:, None], corners], axis=1)
         fixed = lax.stop_gradient(ends)

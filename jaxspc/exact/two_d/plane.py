@@ -1,4 +1,4 @@
-"""Collocation for charts with two coordinates.
+"""Charts with two coordinates are solved by collocation.
 
 One observation drives both, so a row is a single integral along a curve, split wherever the
 curve has a corner. The solution is a product of piecewise polynomials in the two coordinates.
@@ -15,19 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Chain, Observed, Step
 from jaxspc.exact.two_d.curves import Curve, gauss_rule
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.quadrature import chebyshev, lobatto_nodes, to_nodal
 from jaxspc.processes import Process
 
-State = tuple[Value, Value]
+State = tuple[Real, Real]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def lagrange(place: Array, order: int) -> Array:
-    """The polynomials that are 1 at one Lobatto node and 0 at the others, on a new last axis."""
+    """Return the Lagrange polynomials of the Lobatto nodes, on a new last axis."""
     nodes = lobatto_nodes(order)
     if order > 8:
         return chebyshev(place, order) @ to_nodal(nodes)
@@ -65,11 +65,11 @@ class Axis(NamedTuple):
         return (self.edges[:-1, None] + jnp.diff(self.edges)[:, None] * places).ravel()
 
     def place(self, x: Array) -> Array:
-        """From 0 to 1 over the whole range."""
+        """Return the place of `x`, from 0 to 1 over the whole range."""
         return (x - self.edges[0]) / (self.edges[-1] - self.edges[0])
 
     def weights(self, x: Array) -> Array:
-        """Those of the nodes in the value at `x`, along a new last axis. Outside, the edge's."""
+        """Return the nodes' weights at `x`, or at the nearest edge, along a new last axis."""
         panels, place = len(self.edges) - 1, self.place(x)
         if panels > 1:
             panel = jnp.sum(x[..., None] > self.edges[1:-1], axis=-1)
@@ -88,7 +88,7 @@ class Axis(NamedTuple):
 def observations(
     observed: Observed, curve: Curve, pieces: int, points: int
 ) -> tuple[Array, Array, Array]:
-    """Points on each curve, their probabilities, and that of a signal beyond its ends."""
+    """Return points on each curve, their probabilities, and that of a signal beyond its ends."""
     (mean, sd), (least, most) = observed.moments(), observed.reach()
     low, high, corners, floored = curve
     under = observed.at_most(jnp.minimum(low, high))
@@ -109,12 +109,12 @@ def observations(
 
 
 def rows(along_u: Array, along_v: Array, mass: Array) -> Array:
-    """From each state to each node."""
+    """Return the transitions from each state to each node."""
     return jnp.einsum("iqa,iqb->iab", along_u, mass[..., None] * along_v).reshape(len(mass), -1)
 
 
 def states(start: State, nodes: State) -> State:
-    """The start, and then the nodes."""
+    """Return the coordinates of the start, followed by those of the nodes."""
     first, second = (
         jnp.concatenate([jnp.array([one], float), rest.ravel()])
         for one, rest in zip(start, jnp.broadcast_arrays(*nodes), strict=True)
@@ -129,15 +129,15 @@ class Plane(NamedTuple):
     sign: int
     edges: Array
     coordinates: Callable[[State], State]
-    state_at: Callable[[Value, Value], State]
+    state_at: Callable[[Real, Real], State]
     curve: Callable[[State], Curve]
-    # The next state, and whether it is calm.
-    advance: Callable[[State, Array], tuple[State, Value]]
+    # The next state, and whether it is inside the warning limit.
+    advance: Callable[[State, Array], tuple[State, Bool]]
     has_warning: bool
 
 
 def _thinned(axis: Axis, fewer: int, coarse: Array) -> tuple[Array, Array]:
-    """Where `coarse`, the last `fewer` nodes of one panel idle: its nodes, and a map of weights."""
+    """Return one panel's nodes and a map of weights, without the last `fewer` if `coarse`."""
     full, kept = lobatto_nodes(axis.order), lobatto_nodes(axis.order - fewer)
     onto = np.polynomial.chebyshev.chebvander(2 * full - 1, len(kept) - 1) @ to_nodal(kept)
     places = jnp.where(coarse, np.pad(kept, (0, fewer)), full)
@@ -149,11 +149,11 @@ def chain(
     plane: Plane,
     orders: tuple[int, int],
     fewer: tuple[int, int],
-    coarse: Value,
+    coarse: Bool,
     pieces: int,
     points: int,
 ) -> Chain:
-    """`orders` nodes in each panel of u and in v, and `fewer` less in a rough chain.
+    """Return the chain with `orders` nodes in each panel of u and in v, or `fewer` less if coarse.
 
     There are `points` on each of a curve's `pieces`. With one panel `coarse` may be traced.
     """
@@ -168,7 +168,7 @@ def chain(
     curves = jax.vmap(lambda state: plane.curve(state)[:3])(sources)
     curve = Curve(*curves, plane.curve(plane.start).floored)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         z, mass, exit = observations(Observed(process, plane.sign), curve, pieces, points)
         leak = jnp.abs(mass.sum(axis=1) + exit - 1).max()
         landing, inside_warning = plane.advance((sources[0][:, None], sources[1][:, None]), z)

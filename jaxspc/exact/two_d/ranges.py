@@ -1,6 +1,6 @@
-"""Finds where a state goes when its limits do not say, and checks that it stays there.
+"""Pilot paths find the range of a state that its limits do not bound.
 
-A fixed swarm of paths is driven by observations that are more spread out than the real ones.
+A fixed set of pilot paths is driven by observations that are more spread out than the real ones.
 A path that would signal is drawn back towards the start, so the range is continuous in the fields.
 """
 
@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, is_double, is_user_defined
+from jaxspc.core import Real, is_double, is_user_defined
 from jaxspc.processes import Process
 
-State = tuple[Value, ...]
+State = tuple[Real, ...]
+Limits = tuple[Real | None, ...]
 PATHS = 192
 SCORES = np.linspace(-7, 7, 57)
 
@@ -28,7 +29,7 @@ def is_plain_normal(process: Process) -> bool:
 
 
 def spread_at(size: int) -> float:
-    """How much wider than the real observations the swarm's are. Finer chains reach further."""
+    """Return the spread of the pilot observations, in real ones. Finer chains reach further."""
     return 1.32 + 0.11 * max(np.log2(size / 480), 0)
 
 
@@ -36,18 +37,18 @@ def spread_at(size: int) -> float:
 def _scores(samples: int) -> np.ndarray:
     # The legacy generator's stream is frozen, so results do not change with NumPy's version.
     scores = np.random.RandomState(0).standard_normal((samples, PATHS // 2))
-    # Calm paths find the low end of a statistic such as a variance.
+    # Quiet paths find the low end of a statistic such as a variance.
     scores[:, ::6] *= 0.3
     return np.concatenate([scores, -scores], axis=1)
 
 
 def normal_scores(size: int) -> np.ndarray:
-    """The swarm's noise, by sample and path."""
+    """Return the pilot paths' standard normal noise, by sample and path."""
     return spread_at(size) * _scores(int(6 * size**0.5))
 
 
-def by_turns(values: Sequence[Value], size: int) -> Value:
-    """One value a process. Each path has the first for a while, and then the other."""
+def by_turns(values: Sequence[Real], size: int) -> Real:
+    """Mix one value for each process: a path has the first for a while, and then the other."""
     if len(values) == 1:
         return values[0]
     samples = len(normal_scores(size))
@@ -56,10 +57,10 @@ def by_turns(values: Sequence[Value], size: int) -> Value:
 
 
 def draws(processes: Sequence[Process], size: int) -> Array:
-    """The swarm's observations."""
+    """Return the pilot paths' observations."""
     scores = normal_scores(size)
 
-    def from_process(process: Process) -> Array:
+    def from_process(process: Process) -> Real:
         if is_plain_normal(process):
             mean, sd = process.moments()
             return mean + sd * scores
@@ -67,13 +68,14 @@ def draws(processes: Sequence[Process], size: int) -> Array:
         levels = np.array([math.erfc(-score / 2**0.5) / 2 for score in kept])
         return process.quantile(levels)[np.searchsorted(SCORES[:-1] + 0.125, scores)]
 
-    return by_turns([from_process(lax.stop_gradient(process)) for process in processes], size)
+    by_process = [from_process(lax.stop_gradient(process)) for process in processes]
+    return jnp.asarray(by_turns(by_process, size))
 
 
 def visited(
-    move: Callable[[State, Array], State], start: State, lower: State, upper: State, noise: Array
+    move: Callable[[State, Array], State], start: State, lower: Limits, upper: Limits, noise: Array
 ) -> Array:
-    """The swarm's states, by coordinate. They are constants to a derivative."""
+    """Return the pilot paths' states, by coordinate and without derivatives."""
     # Half of the paths start again now and then, as the first samples are unlike the rest.
     sample, path = np.ogrid[: len(noise), :PATHS]
     kept = 1.0 * (((sample + 1) % (8 + path // 4) > 0) | (path % 2 == 0))
@@ -94,13 +96,13 @@ def visited(
 
 
 def extent(values: Array) -> Array:
-    """The least and the greatest value, a little apart if they are equal."""
+    """Return the least and the greatest value, a little apart if they are equal."""
     low, high = values.min(), values.max()
     return jnp.stack([low, jnp.maximum(high, low + 1e-4 * abs(low) + 1e-15)])
 
 
-def astray(*places: Array) -> Array:
-    """The share of a landing that a rough chain loses, where its places should be in [0, 1].
+def share_outside(*places: Array) -> Array:
+    """Return the share of a landing that a coarse chain loses, as its places leave [0, 1].
 
     A fine chain puts it on the edge of the range. So the two agree only if the range is enough.
     """

@@ -1,4 +1,4 @@
-"""Collocation where many states share one curve, and differ in a normal law along it.
+"""This collocation serves states that share one curve, and differ in a normal law along it.
 
 The first coordinate picks the curve, and the second moves the mean. The solution is then
 evaluated once on each curve, so a product costs far less than a stored matrix would.
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Bool
 from jaxspc.exact.chain import Step
 from jaxspc.exact.two_d.curves import Curve, gauss_rule
 from jaxspc.numerics.absorbing import Factored
@@ -24,12 +24,15 @@ TAIL = 6.0
 
 
 class Landing(NamedTuple):
-    """By curve and point: the weight of each node of either coordinate, and what happens there."""
+    """The weights of both coordinates' nodes at each point of each curve.
+
+    `lost` is the share of a landing that is taken to signal, as it leaves the range.
+    """
 
     along_u: Array
     along_v: Array
-    lost: Value
-    inside_warning: Value
+    lost: Array | None
+    inside_warning: Bool | None
 
 
 def _expected(mass: Array, values: Array) -> Array:
@@ -54,7 +57,7 @@ def step(
     pieces: int,
     points: int,
 ) -> Step:
-    """`mean` is by curve and state, and `sd` by curve. `land` takes points by curve."""
+    """Return the step. `mean` is by curve and state, and `sd` and the points of `land` by curve."""
     least, most = mean.min(axis=1) - TAIL * sd, mean.max(axis=1) + TAIL * sd
     low = jnp.clip(curve.low, least, most)
     t, weights = gauss_rule(low, jnp.clip(curve.high, low, most), curve.corners, pieces, points)
@@ -72,5 +75,7 @@ def step(
         depth = min(along_u.shape[-1] * along_v.shape[-1] // 40 + 24, 80)
         return Factored((mass, along_u, along_v), _product, depth=depth)
 
-    inside = None if inside_warning is None else operator(mass * inside_warning[:, None])
+    inside = (
+        None if inside_warning is None else operator(mass * jnp.asarray(inside_warning)[:, None])
+    )
     return Step(operator(mass), exit.ravel()[mean.shape[1] - 1 :], inside, 1, resolved)

@@ -1,4 +1,4 @@
-"""A `VectorRecursion` of two coordinates, about which nothing is known but its update."""
+"""These methods solve a `VectorRecursion` of two coordinates from its update alone."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.expression import (
     INEQUALITIES,
@@ -34,14 +34,14 @@ TOLERANCE = 4e-4
 ADVICE = "a coordinate may grow without bound, or move in very small steps"
 
 
-def _moved(chart: VectorRecursion, state: State, x: Value) -> State:
-    """The next state, from one that has been reflected."""
+def _moved(chart: VectorRecursion, state: State, x: Real) -> State:
+    """Return the next state, from one that has been reflected."""
     spread = tuple(jnp.broadcast_arrays(*state, x)[:-1])
     return replace(chart, barrier=None).step(spread, x, None)  # type: ignore[return-value]
 
 
 def _limit_gaps(chart: VectorRecursion, state: State | Array) -> list[Array]:
-    """Positive where the chart signals."""
+    """Return a gap for each limit, which is positive where the chart signals."""
     gaps = [x - high for x, high in zip(state, chart.upper, strict=True) if high is not None]
     for x, low, barrier in zip(state, chart.lower, chart.barrier, strict=True):
         if low is not None:
@@ -57,7 +57,7 @@ def _corner_gaps(problem: Problem, state: State | Array) -> list[Array]:
     return gaps
 
 
-def _swarm(problem: Problem, size: int) -> Array:
+def _visited_states(problem: Problem, size: int) -> Array:
     chart = problem.dynamics
     return ranges.visited(
         lambda state, x: chart.reflect(_moved(chart, state, x)),  # type: ignore[arg-type]
@@ -69,15 +69,16 @@ def _swarm(problem: Problem, size: int) -> Array:
 
 
 def orders_of(size: int, ratio: float, coarse: bool) -> tuple[int, int]:
-    """About `size` nodes in all, with `ratio` times as many in the first coordinate."""
+    """Return each coordinate's nodes: about `size` in all, the first `ratio` times the second."""
     first = max(round(math.sqrt(size * ratio)), 3)
     second = max(size // first, 3)
     return (first - (first + 3) // 5, second - (second + 3) // 5) if coarse else (first, second)
 
 
 def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    """An affine update moves each state along a straight line, and all these lines are parallel.
+    """Return the chain of an affine update on normal data.
 
+    Such an update moves each state along a straight line, and all these lines are parallel.
     Before the observation is added, u says on which line a state is, and v how far along it. The
     solution is analytic in v, and any kinks lie across u.
     """
@@ -85,14 +86,14 @@ def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     origin, unit = (jnp.stack(_moved(chart, (0.0, 0.0), x)) for x in (0.0, 1.0))
     (a, b), norm = unit - origin, jnp.sum((unit - origin) ** 2)
 
-    def upright(state: State) -> State:
+    def rotated(state: State) -> State:
         first, second = _moved(chart, state, 0.0)
         return (a * second - b * first) / norm, (a * first + b * second) / norm
 
-    def state_at(u: Value, t: Value) -> State:
+    def state_at(u: Real, t: Real) -> State:
         return a * t - b * u, b * t + a * u
 
-    u, v = upright(tuple(_swarm(problem, size)))  # type: ignore[arg-type]
+    u, v = rotated(tuple(_visited_states(problem, size)))  # type: ignore[arg-type]
     # Tilted so that the two are uncorrelated, the box is a close fit.
     centred = u - u.mean()
     tilt = jnp.mean(centred * v) / (jnp.mean(centred**2) + 1e-12 * v.var() + 1e-30)
@@ -100,7 +101,7 @@ def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     orders = orders_of(size, 3.3 if has_kinks else 0.85, coarse)
     across = Axis(ranges.extent(u), orders[0], 0.9 * has_kinks)
     along = Axis(ranges.extent(v - tilt * u), orders[1], 0.9)
-    first_u, first_v = upright(chart.reflect(chart.initial()))
+    first_u, first_v = rotated(chart.reflect(chart.initial()))
     lines = jnp.append(first_u, across.nodes())
     offsets = jnp.where(
         np.arange(len(lines))[:, None] == 0, first_v, along.nodes() + tilt * lines[:, None]
@@ -112,15 +113,15 @@ def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
     def land(t: Array) -> shared_curves.Landing:
         state = state_at(lines[:, None], t)
-        u, v = upright(chart.reflect(state))
+        u, v = rotated(chart.reflect(state))
         v = v - tilt * u
-        lost = ranges.astray(across.place(u), along.place(v)) if coarse else None
+        lost = ranges.share_outside(across.place(u), along.place(v)) if coarse else None
         inside_warning = (
             None if problem.warning is None else chart.inside_warning(state, problem.warning)
         )
         return shared_curves.Landing(across.weights(u), along.weights(v), lost, inside_warning)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         mean, sd = process.moments()
         probes = jnp.stack([offsets.min() - 40 * sd, offsets.max() + 40 * sd]) + mean
         curve, points = curve_of(gaps, limits, probes, []), max(math.isqrt(size) // 2 + 2, 6)
@@ -134,18 +135,18 @@ def _times(matrix: Array, values: Array) -> Array:
     return matrix @ values[1:]
 
 
-def _skewed(place: Array, ratio: Value) -> Array:
-    """Maps [0, 1] onto itself, and `ratio / (1 + ratio)` to the middle. 1 / ratio undoes it."""
+def _skewed(place: Array, ratio: Real) -> Array:
+    """Map [0, 1] onto itself, and `ratio / (1 + ratio)` to the middle. 1 / ratio undoes it."""
     inside = jnp.clip(place, -1e-6, 1 + 1e-6)
     return inside / (inside + ratio * (1 - inside))
 
 
 def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    chart, swarm = problem.dynamics, _swarm(problem, size)
+    chart, visited = problem.dynamics, _visited_states(problem, size)
     orders = orders_of(size, 1.0, coarse)
-    spans = [Axis(ranges.extent(values), 2) for values in swarm]
+    spans = [Axis(ranges.extent(values), 2) for values in visited]
     axes, ratios, nodes = [], [], []
-    for index, (span, values, order) in enumerate(zip(spans, swarm, orders, strict=True)):
+    for index, (span, values, order) in enumerate(zip(spans, visited, orders, strict=True)):
         is_free = index not in chart.watched() and chart.barrier[index] is None
         # The nodes of a skewed coordinate, such as a variance, gather where it usually is.
         middle = jnp.clip(span.place(values.mean()), 0.1, 0.9) if is_free else 0.5
@@ -167,7 +168,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
         state, read = move(x), switches(move, x) if chart.corners is None else []
         return _limit_gaps(chart, state) + _corner_gaps(problem, state) + read
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         observed, points = Observed(process, 1), max(math.isqrt(size) // 4 + 4, 6) - coarse
         mean, sd = observed.moments()
         ends = jnp.arcsinh((jnp.array(observed.reach(), float) - mean) / (2 * sd))
@@ -180,7 +181,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
         leak = jnp.abs(mass.sum(axis=1) + exit - 1).max()
         state = _moved(chart, (sources[0][:, None], sources[1][:, None]), x)
         places = [span.place(at) for span, at in zip(spans, chart.reflect(state), strict=True)]
-        lost = ranges.astray(*places) if coarse else 0.0
+        lost = ranges.share_outside(*places) if coarse else 0.0
         if not is_straight:
             lost = jnp.where(jnp.stack(_limit_gaps(chart, state)).max(axis=0) > 0, 1.0, lost)
         exit, mass = exit + jnp.sum(mass * lost, axis=1), mass * (1 - lost)
