@@ -42,7 +42,7 @@ from jaxspc.design.criteria import guideline_design, iraats
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.design.optimum import design
 from jaxspc.design.priors import Density, PointMasses, Triangular, TruncatedNormal, Uniform
-from jaxspc.exact import arl, ats, delay, run_length
+from jaxspc.exact import arl, ats, delay, explain, run_length
 from jaxspc.processes import (
     AR1,
     Binomial,
@@ -175,6 +175,7 @@ __all__ = [
     "estimate_baseline",
     "estimate_gradient",
     "estimated_arl",
+    "explain",
     "fit_gamma",
     "guideline_design",
     "hourly_cost",

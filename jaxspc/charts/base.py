@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import enum
 import warnings
-from functools import reduce
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.charts.dynamics import Dynamics
+from jaxspc.charts.dynamics import Dynamics, Recursion
+from jaxspc.charts.probing import recursion_calls
 from jaxspc.charts.sampling import Sampling
+from jaxspc.charts.vector_recursion import VectorRecursion
 from jaxspc.core import (
     Model,
     Real,
@@ -21,7 +24,9 @@ from jaxspc.core import (
     parameter,
     require_complete,
 )
-from jaxspc.processes import ObservationKind, Process, Source
+from jaxspc.core.model import Probe
+from jaxspc.core.provenance import overrides
+from jaxspc.processes import Normal, ObservationKind, Process, Source
 
 SIDES = ("upper", "lower", "two")
 
@@ -126,12 +131,29 @@ class Chart(Model):
         "head_start": FieldRole.HEAD_START,
         "lower": FieldRole.LOWER_LIMIT,
     }
+    helper_classes = (Recursion, VectorRecursion)
     limit_name: ClassVar[str | None] = None
     how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
 
     def recursion(self) -> Dynamics:
         """Returns the rule by which an observation moves the chart's statistic."""
         raise NotImplementedError(f"{type(self).__name__} must define recursion()")
+
+    def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
+        yield from super().interface_calls(probe)
+        yield from recursion_calls(self.recursion(), self.unwrapped().observation_kind, probe)
+        yield lambda: (self.sampling(), self.limit_field(), getattr(self, "sided", None))
+        if overrides(type(self), Chart, "side"):
+            yield self.side
+        if overrides(type(self), Chart, "search"):
+            for name in self.domains:
+                yield partial(self._search_or_refusal, name, probe)
+
+    def _search_or_refusal(self, name: str, probe: Probe) -> Search | str:
+        try:
+            return self.search(name, probe.number(), Normal(probe.number(), probe.number()))
+        except ValueError as refusal:
+            return str(refusal)
 
     def sampling(self) -> Sampling | None:
         """Returns the rule for variable sampling intervals, or None if they are all 1."""

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxspc.charts.one_run import OneRun, for_one_run, over_runs
 from jaxspc.core import Bool, PyTree, Real, absolute
+from jaxspc.core.provenance import built_in
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
 
@@ -112,6 +113,7 @@ class Point(NamedTuple):
     observation: Real
 
 
+@built_in
 @dataclass(frozen=True)
 class Recursion(Dynamics[Point]):
     """What a chart of one variable does with an observation.

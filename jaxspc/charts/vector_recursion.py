@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxspc.charts.dynamics import Dynamics, Recursion, Setting, Track, span_of
 from jaxspc.charts.one_run import for_one_run, over_runs
 from jaxspc.core import Bool, Real
+from jaxspc.core.provenance import built_in
 from jaxspc.numerics.ties import tie_slack
 
 
@@ -20,6 +21,7 @@ def _entries(value: Setting, name: str) -> tuple[Setting, ...]:
     raise ValueError(f"a VectorRecursion's {name} needs one entry a coordinate, got {value!r}")
 
 
+@built_in
 @dataclass(frozen=True)
 class VectorRecursion(Dynamics[tuple[Real, ...]]):
     """What a chart with a state of any length does with an observation.

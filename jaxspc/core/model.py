@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Literal, Self, dataclass_transform
+from typing import Any, ClassVar, Literal, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.core.display import Table, Tabulated, as_text
+from jaxspc.core.provenance import built_in, is_in_package, overrides, patch_detector
 from jaxspc.core.spelling import suggestion
 from jaxspc.core.values import (
     Domain,
@@ -107,6 +109,21 @@ def _naming_typos(build: Callable[..., None]) -> Callable[..., None]:
     return __init__
 
 
+class Probe(NamedTuple):
+    """Makes traced arguments on which a user's code is called, in order to see what it computes.
+
+    Attributes:
+        number: returns a traced scalar that differs from all earlier ones.
+    """
+
+    number: Callable[[], jax.Array]
+
+    def key(self) -> jax.Array:
+        """Return a traced random key."""
+        return jax.random.key(self.number().astype(jnp.int32))
+
+
+@built_in
 @dataclass_transform(frozen_default=True)
 class Model(Tabulated):
     """Subclasses become frozen dataclasses and pytrees, validated when a user builds them."""
@@ -120,6 +137,8 @@ class Model(Tabulated):
     defaults: ClassVar[dict[str, Any]]
     # The `units` of each field that has any. A subclass that declares a field anew keeps them.
     _declared_units: ClassVar[dict[str, str]] = {}
+    # Other built-in classes whose code decides what this one computes.
+    helper_classes: ClassVar[tuple[type, ...]] = ()
     _layout: ClassVar[tuple[tuple[str, ...], tuple[str, ...]]]
 
     def __init_subclass__(cls) -> None:
@@ -156,6 +175,7 @@ class Model(Tabulated):
             return model
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        built_in(cls)
 
     def __post_init__(self) -> None:
         held = self.__dict__
@@ -186,6 +206,16 @@ class Model(Tabulated):
                     and getattr(self, name) is self.defaults[name]
                 ):
                     self.__dict__[name] = np.broadcast_to(self.defaults[name], shape)
+
+    def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
+        """Yield a call of each method through which compiled programs read this model.
+
+        Their jaxprs identify the code of a user's subclass. A base class that offers users more
+        methods to define must extend this.
+        """
+        yield lambda: [getattr(self, name) for name in _traits_of(type(self))]
+        if any(overrides(type(self), Model, name) for name in ("rules", "is_valid")):
+            yield self.is_valid
 
     def rules(self) -> Iterator[Rule]:
         """Conditions that tie fields together; skip those on fields that are None."""
@@ -326,9 +356,17 @@ class Model(Tabulated):
         return hash(jax.tree.structure(self))
 
 
+@functools.lru_cache(maxsize=256)
+def _traits_of(kind: type) -> list[str]:
+    """Return the names of the class attributes that a model's built-in bases declare."""
+    bases = [base for base in kind.__mro__ if base is not Model and is_in_package(base)]
+    annotations = (item for base in bases for item in inspect.get_annotations(base).items())
+    return [name for name, annotation in annotations if str(annotation).startswith("ClassVar")]
+
+
 def is_user_defined(model: Model) -> bool:
     """Whether the model's class is a user's, which may override any method of a built-in base."""
-    return not type(model).__module__.startswith("jaxspc.")
+    return patch_detector((type(model), *model.helper_classes))()
 
 
 def _shown_fields(model: Model, prefix: str = "") -> dict[str, Any]:

@@ -39,7 +39,7 @@ from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal, Process, as_process
 from jaxspc.processes.agreement import agrees
 from jaxspc.processes.finite import padded
-from jaxspc.runtime import as_jax, solve
+from jaxspc.runtime import as_jax, columns_of, solve
 
 ChartT = TypeVar("ChartT", bound=Chart)
 RUN_LENGTH = Domain(1)
@@ -76,7 +76,7 @@ def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, sid
 
     def reached(value: float) -> float:
         case = with_field(goal.case, search.field, float(value))
-        found = np.ravel(solve(search.measure, case))[0] if np.isfinite(value) else np.nan
+        found = np.ravel(search.measure.evaluate(case))[0] if np.isfinite(value) else np.nan
         if search.is_probability:
             return 0.0 if np.isnan(found) else 0 - np.expm1(found)
         return np.inf if np.isnan(found) else found
@@ -110,12 +110,12 @@ def _unreachable(search: FieldSearch, goal: Goal, request: str, last: float, sid
 def solve_field(search: FieldSearch, goal: Goal, request: tuple[str, Value] | None) -> Value:
     """The field's value. A failure is NaN under a trace or without a `request` to quote."""
     if is_traced(goal):
-        value, side, size = solve(search, lax.stop_gradient(goal), columns=True)
+        value, side, size = columns_of(solve(search, lax.stop_gradient(goal)))
         xp = array_module(value)
         return differentiable(search, goal, [xp.where(xp.asarray(side) == 0, value, np.nan)], size)[
             0
         ]
-    value, side, _ = solve(search, goal, columns=True)
+    value, side, _ = columns_of(solve(search, goal))
     if request is None or not (side != 0).any():
         return array_module(value).where(side != 0, np.nan, value)
     failed = np.asarray(side != 0)
@@ -323,8 +323,7 @@ def calibrate(
         if ats0 is not None:
             arl0 = _valid_or_nan(ats0, "ats0", Domain(0))
         elif arl0 is None:
-            arl0 = solve(
-                FieldSearch.of("warning", mean(), case, nodes, grid).measure,
+            arl0 = FieldSearch.of("warning", mean(), case, nodes, grid).measure.evaluate(
                 with_field(case, "warning", 0.0),
             )
         search = FieldSearch.of("warning", mean(timed=True), case, nodes, grid)

@@ -17,7 +17,7 @@ from jaxspc.design.profile import Found, Profile, Task
 from jaxspc.exact.measures import Case
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
-from jaxspc.runtime import Result, solve
+from jaxspc.runtime import Result, columns_of, solve
 from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.progress import Activity
 
@@ -85,8 +85,8 @@ def _padded(shifts: PointMasses) -> PointMasses:
 def false_position(profile: Profile, task: Task) -> Found:
     if profile.is_compiled and not is_traced(task) and math.prod(batch_shape(task)) <= NARROW:
         task = task._replace(shifts=_padded(task.shifts))
-    *x, objective, evaluations, size = solve(
-        FalsePosition(profile.free, profile.searches, profile.measure), task, columns=True
+    *x, objective, evaluations, size = columns_of(
+        solve(FalsePosition(profile.free, profile.searches, profile.measure), task)
     )
     converged = abs(objective) < np.inf
     return Found(x, objective, converged, array_module(x).where(converged, evaluations, 0), size)

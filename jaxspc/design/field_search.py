@@ -20,7 +20,7 @@ from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.solvers import ChainSolver, solver_for
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
-from jaxspc.runtime import Result, elementwise, solve, solve_at
+from jaxspc.runtime import Result, elementwise, solve_at
 from jaxspc.runtime.progress import Activity
 
 
@@ -95,19 +95,6 @@ class FieldSearch(RootOfMeasure):
             with_field(goal.case, self.field, jnp.clip(guess, low, high))
         )
 
-    def smooth_to(self, goal: Goal) -> float | None:
-        accuracy = self.measure.smooth_to(with_field(goal.case, self.field, 1.0))
-        # The log ARL moves by more than a limit's own relative change.
-        return accuracy / 2 if accuracy and self.rising and self.field != "warning" else None
-
-    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
-        return np.where(values[:, 1:2] == 0, values[:, :1] / like[0], np.nan)
-
-    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
-        values = np.empty((*curves[0].shape, 3), like.dtype)
-        values[..., 0], values[..., 1:] = curves[0] * like[0], like[1:]
-        return values
-
     @property
     def is_probability(self) -> bool:
         return isinstance(self.measure.measure, Distribution)
@@ -143,7 +130,7 @@ class FieldSearch(RootOfMeasure):
             ends = xp.clip(xp.stack([guess - step, guess + step]), search.low, search.high)
             below, above = gap(ends)[0]
             direction = xp.where(above < below, -1.0, 1.0)
-        if self.measure.method.small_steps:
+        if self.measure.algorithm.small_steps:
             return Solution(*steps.among_small_steps(gap, direction, guess, step, search))
         if goal.case.source.has_atoms() and self.field not in CHANCES:
             # Limits are met with equality, warning limits only strictly.
@@ -155,7 +142,7 @@ class FieldSearch(RootOfMeasure):
             return direction * miss, (converged, miss)
 
         # A coarse method's iterations leave noise, in which a search would wander.
-        close = max(precision(1e-11, 2e-6), 3e-5 * (self.measure.method.tolerance or 0.0))
+        close = max(precision(1e-11, 2e-6), 3e-5 * (self.measure.algorithm.tolerance or 0.0))
         root = illinois(
             oriented, guess, step, search.low, search.high,
             memo=(xp.zeros(shape, bool), xp.zeros_like(guess)),
@@ -170,7 +157,7 @@ class FieldSearch(RootOfMeasure):
         xp, measure = array_module(goal), self.measure
         value = xp.where(found.side == 0, found.value, np.nan)
         fine = min(steps.LEDGE_SIZE, measure.sizes[-1])
-        if measure.method.small_steps and size and size >= fine and self.rising:
+        if measure.algorithm.small_steps and size and size >= fine and self.rising:
             checked = partial(self.gap, goal, size, measure=measure)
             wider, converged, miss = steps.onto_a_ledge(checked, value)
             found = found._replace(value=xp.where(found.side == 0, wider, found.value))
@@ -194,5 +181,5 @@ class FieldSearch(RootOfMeasure):
         return Result(xp.stack(columns, axis=-1), found.converged & ~xp.isnan(found.value))
 
     def residuals(self, size: int | None, x: Array, goal: Goal) -> Array:
-        found = solve(self.measure.fixed_at(size), with_field(goal.case, self.field, x[..., 0]))
+        found = self.measure.fixed_at(size).evaluate(with_field(goal.case, self.field, x[..., 0]))
         return jnp.log(self.ratio(found, goal))[..., None]

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxspc.core import Value, batch_shape, is_traced
 from jaxspc.numerics.roots import implicit
-from jaxspc.runtime import Result, Solver, solve
+from jaxspc.runtime import Result, Solver, columns_of, solve
 
 
 def frozen(tree: Any) -> Any:
@@ -77,4 +77,4 @@ class _AtRoot(Solver):
 
 def differentiable(search: Root, arguments: Any, x: list[Value], size: Value) -> list[Array]:
     """The fields at the unknowns `x`, which were found at `size`, as functions of the arguments."""
-    return solve(_AtRoot(search), (arguments, tuple(x), size), columns=True)
+    return columns_of(solve(_AtRoot(search), (arguments, tuple(x), size)))

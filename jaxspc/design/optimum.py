@@ -24,7 +24,6 @@ from jaxspc.core import (
     is_double,
     is_traced,
     one_of,
-    own_axes,
     require,
     require_complete,
     suggestion,
@@ -55,8 +54,8 @@ from jaxspc.exact.starts import STARTS
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Normal
 from jaxspc.runtime import as_jax, solve
+from jaxspc.runtime.batch import Layout
 from jaxspc.runtime.devices import by_way_of_the_host
-from jaxspc.runtime.identity import edition
 
 # Points on each piece of the prior, tried in turn; fewer for a method that is itself coarse.
 SHIFT_NODES, COARSE_SHIFT_NODES = (20, 80, 320), (10, 40)
@@ -67,9 +66,9 @@ def _strictly(solver: ChainSolver, case: Case) -> Value:
 
 
 @lru_cache(maxsize=256)
-def _profile_for(structure: Any, start: str, timed: bool, nodes: Any, *_: Any) -> Profile:
+def _profile_for(layout: Layout, start: str, timed: bool, nodes: Any, *_: Any) -> Profile:
     # A profile depends on the structure alone.
-    chart, process = structure.unflatten([np.ones((1,) * count) for count in own_axes(structure)])
+    chart, process = layout.arguments(map(np.ones, layout.own_shapes))
     return Profile.of(chart, process, start, timed, nodes)
 
 
@@ -267,8 +266,8 @@ def design(
         _check_direction(problem := verbs.Problem(*setting, arl0, points, ranges))  # type: ignore[arg-type]
         how = verbs.Algorithm(start, timed, effort, optimizer, max_steps, progress)
         return _as_given(verbs.design(problem, how), units, given)
-    structure = jax.tree.structure(setting)
-    profile = _profile_for(structure, start, timed, nodes, is_double(), edition(structure))
+    layout = Layout.of(*jax.tree.flatten(setting))
+    profile = _profile_for(layout, start, timed, nodes, is_double())
     profile = profile.specialise(Task(*setting, arl0, {}))
     ranges = _checked_bounds(bounds, profile.free, partial(units.reduced, chart))
     if method == "illinois" and (len(profile.free) > 1 or optimizer is not None):
@@ -293,7 +292,7 @@ def design(
         # Some of a prior's shifts fall on steps that only the finest grids settle. The two rules
         # below bound what the steps do to the mean.
         profile = replace(profile, measure=profile.measure.fixed_at(profile.measure.usual_size))
-        measure = solve
+        measure = ChainSolver.evaluate
     for count in counts:
         task = Task(*setting, arl0, ranges, weighted(count))
         finer = task if prior.is_finite else task._replace(shifts=weighted(8 * count // 5))

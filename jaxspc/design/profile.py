@@ -132,7 +132,7 @@ class Profile(RootOfMeasure):
     @property
     def tolerance(self) -> float:
         """The relative accuracy of the objective."""
-        return self.measure.method.tolerance or 1e-9
+        return self.measure.algorithm.tolerance or 1e-9
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -151,7 +151,9 @@ class Profile(RootOfMeasure):
         steady = not isinstance(self.measure.measure, ZeroState)
         return Case(chart, task.process.shifted(points), task.process if steady else None)
 
-    def objective(self, task: Task, chart: Chart, measure: Callable[..., Value] = solve) -> Value:
+    def objective(
+        self, task: Task, chart: Chart, measure: Callable[..., Value] = ChainSolver.evaluate
+    ) -> Value:
         rank = len(batch_shape((task, chart)))
         points, weights = (shifts_first(x, rank) for x in (task.shifts.values, task.shifts.weights))
         return (weights * measure(self.measure, self.shifted_case(task, chart, points))).sum(axis=0)

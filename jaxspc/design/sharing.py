@@ -19,7 +19,6 @@ from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import repeat
 from jaxspc.processes import Process
-from jaxspc.runtime import solve
 
 MOST_ROUNDS = 10
 
@@ -59,7 +58,7 @@ class _Sharing(Root):
     def residuals(self, size: int | None, x: Array, arguments: tuple[Goal, Value]) -> Array:
         limits = jnp.unstack(x, axis=-1)
         first, second = (
-            solve(search.measure, with_field(own.case, search.field, limit)) / own.target
+            search.measure.evaluate(with_field(own.case, search.field, limit)) / own.target
             for search, own, limit in zip(
                 self.searches, self.goals(*arguments, 1.0), limits, strict=True
             )

@@ -21,7 +21,7 @@ from jaxspc.design.likelihood_ratio import likelihood_ratio_k
 from jaxspc.exact.measures import Case, Measure
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois, repeat
-from jaxspc.runtime import elementwise, solve
+from jaxspc.runtime import elementwise
 
 
 class Aims(NamedTuple):
@@ -93,12 +93,12 @@ class _TwoTargets(Root):
     def miss(self, aims: Aims, x: Value, limit: Value) -> Value:
         case = self.goal_at(aims, x, **{self.limit.field: limit}).case
         case = case._replace(source=case.source.shifted(self.setting(aims, x)[1]), query=None)
-        return array_module((aims, x)).log(solve(self.after.measure, case) / aims.arl1)
+        return array_module((aims, x)).log(self.after.measure.evaluate(case) / aims.arl1)
 
     def residuals(self, size: int | None, x: Array, aims: Aims) -> Array:
         x, limit = jnp.unstack(x, axis=-1)
         goal = self.goal_at(aims, x, **{self.limit.field: limit})
-        ratio = self.limit.ratio(solve(self.limit.measure, goal.case), goal)
+        ratio = self.limit.ratio(self.limit.measure.evaluate(goal.case), goal)
         return jnp.stack([jnp.log(ratio), self.miss(aims, x, limit)], axis=-1)
 
     def fields(self, x: Array, aims: Aims) -> Array:

@@ -34,7 +34,7 @@ from jaxspc.exact.measures import Case, Measure, ZeroState
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import illinois
 from jaxspc.processes import Process
-from jaxspc.runtime import elementwise, solve
+from jaxspc.runtime import elementwise
 
 Fields = dict[str, Value]
 # From the fields that are set so far to a miss that rises as a limit widens, and all the fields.
@@ -69,7 +69,7 @@ def _search_of(part: Alone) -> FieldSearch:
 
 def _arl_of(part: Alone, limit: Value) -> Value:
     search = _search_of(part)
-    return solve(search.measure, with_field(Case(part.chart, part.process), search.field, limit))
+    return search.measure.evaluate(with_field(Case(part.chart, part.process), search.field, limit))
 
 
 def _unit(name: str, process: Process) -> Value:
@@ -95,7 +95,7 @@ class _Balance(Root):
 
     @property
     def is_coarse(self) -> bool:
-        return self.upper.measure.method.small_steps
+        return self.upper.measure.algorithm.small_steps
 
     def memory_per_element(self, size: int | None, order: int) -> int:
         return 3 * self.upper.memory_per_element(None, order)
@@ -128,7 +128,7 @@ class _Balance(Root):
             source=process.with_fields(**{self.moved: values}),
         )
         measure = self.upper.measure if checked else self.upper.measure.unchecked
-        below, level, above = xp.log(self.upper.ratio(solve(measure, case), goal))
+        below, level, above = xp.log(self.upper.ratio(measure.evaluate(case), goal))
         return level, (above - below) / (-2 * step if process.lowers_the_mean else 2 * step)
 
     def residuals(self, size: int | None, x: Array, goal: Goal) -> Array:

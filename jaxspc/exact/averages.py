@@ -31,13 +31,14 @@ from jaxspc.exact.chain import BY_SIMULATION, no_exact_method
 from jaxspc.exact.cross_check import cross_check, has_own_update
 from jaxspc.exact.distribution import CentralMoment, Delay
 from jaxspc.exact.measures import MOST_STEPS, Case, Measure, ZeroState
-from jaxspc.exact.solvers import ChainSolver, no_resolution, solver_for
+from jaxspc.exact.solvers import ChainSolver, no_resolution, solve_scalar, solver_for
 from jaxspc.exact.starts import mean_from
 from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
 from jaxspc.processes.agreement import agrees, undeclared_edge
 from jaxspc.processes.finite import padded
-from jaxspc.runtime import as_jax, elementwise, solve, solve_at_once
+from jaxspc.runtime import as_jax, elementwise, entry_point
 
+Grid = tuple[int, int, int]
 SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
 
@@ -48,7 +49,7 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
         problem, remedy = f"nodes={solver.nodes} is too coarse", "; raise it or omit it"
     else:
         problem = f"{no_resolution(solver.sizes)} gives an accurate result"
-        remedy = f" ({solver.method.advice})" * bool(solver.method.advice)
+        remedy = f" ({solver.algorithm.advice})" * bool(solver.algorithm.advice)
     if not is_double():
         remedy += "; float32 may be too coarse for it, so try JAX_ENABLE_X64=1"
     if solver.nodes is None:
@@ -61,7 +62,7 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
 def _exact_for_a_drift(solver: ChainSolver, case: Case) -> ChainSolver | None:
     """At the size that is exact on counts, so that a drift which fails tries no finer ones."""
     drift = case.source
-    if not (isinstance(drift, Drift) and drift.process.discrete) or solver.method.tolerance:
+    if not (isinstance(drift, Drift) and drift.process.discrete) or solver.algorithm.tolerance:
         return None
     if solver.nodes or is_traced(case) or batch_shape(case):
         return None
@@ -95,7 +96,7 @@ def _out_of_range(one: Case, nodes: Any, failed: np.ndarray, is_exact: bool) -> 
 def _zero_state_arl(nodes: int | None, chart: Chart, process: Process) -> Real:
     """Return the ARL from the chart's start without any check of a user's code, or NaN."""
     case = padded(Case(chart, process)) if process.finite else Case(chart, process)
-    return solve(solver_for(ZeroState(), case, nodes), case)
+    return solver_for(ZeroState(), case, nodes).evaluate(case)
 
 
 def read_rightly(case: Case, nodes: int | None = None, arl: Real | None = None) -> Bool:
@@ -122,13 +123,19 @@ def _valid_input(case: Case) -> Bool:
     return converged
 
 
+def padded_case(case: Case) -> Case:
+    """Return the case with its lists padded, so that few programs serve lists of any length."""
+    case = padded(case) if processes_in(case.source)[0].finite else case
+    return case if is_traced(case.chart) else case._replace(chart=case.chart.padded())
+
+
+@entry_point
 def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
     """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
-    case = padded(case) if processes_in(case.source)[0].finite else case
-    solved = case if is_traced(case.chart) else case._replace(chart=case.chart.padded())
+    solved = padded_case(case)
     solver = solver_for(measure, solved, nodes, grid)
     exact = _exact_for_a_drift(solver, solved)
-    converged, values = _valid_input(case), solve(exact or solver, solved)
+    converged, values = _valid_input(case), (exact or solver).evaluate(solved)
     if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
@@ -180,16 +187,15 @@ def mean_case(
     return measure, Case(chart, source)
 
 
-def _mean(measure: Measure, case: Case, nodes: Any, grid: Any) -> Array:
-    leaves, structure = jax.tree.flatten(case)
-    solver = solver_for(measure, structure, nodes, grid).for_leaves(leaves)
-    value = solve_at_once(solver, leaves, structure)
+def _mean(measure: Measure, case: Case, nodes: int | None, grid: Grid | None) -> Array:
+    value = solve_scalar(solver_for(measure, case, nodes, grid), jax.tree.leaves(case))
     if value is not None and _valid_input(case) is True:
         read_rightly(case, nodes, value if measure == ZeroState() else None)
         return value
     return as_jax(measured(measure, case, nodes, grid))
 
 
+@entry_point
 def arl(
     chart: Chart,
     process: Any = 0.0,
@@ -235,6 +241,7 @@ def arl(
     return _mean(*mean_case(chart, process, start, in_control, False), nodes, grid)
 
 
+@entry_point
 def ats(
     chart: Chart,
     process: Any = 0.0,
@@ -267,6 +274,7 @@ def ats(
     return _mean(*mean_case(chart, process, start, in_control, True), nodes, grid)
 
 
+@entry_point
 def delay(
     chart: Chart, process: Any, *, at: Value, in_control: Any = None, nodes: int | None = None
 ) -> Array:

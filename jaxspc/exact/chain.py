@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.charts.base import Chart
+from jaxspc.core import Bool, PyTree, Real, Value
 from jaxspc.numerics.absorbing import Operator, Totals
 from jaxspc.numerics.ties import tie_slack
-from jaxspc.processes import Process
+from jaxspc.processes import Process, Source
+from jaxspc.runtime import Result, Solver
+from jaxspc.runtime.interpolation import Smoothness
 
 
 class Step(NamedTuple):
@@ -63,33 +66,130 @@ class Problem(NamedTuple):
     source: Any = None
 
 
-class Algorithm(NamedTuple):
-    """A way to turn a problem into a chain, at a resolution `size`.
+class Case(NamedTuple):
+    """The arguments of a measure. `query` is the measure's own, such as a sample number."""
 
-    Where `tolerance` is not None the method has no error bound of its own, and a result stands
-    only if the chain built with `coarse=True` agrees with it to that relative difference.
+    chart: Chart
+    source: Source
+    in_control: Process | None = None
+    query: PyTree = None
+
+
+class Measured(NamedTuple):
+    """A measure's value, and whether every step of the chain that it used was resolved."""
+
+    value: Array
+    resolved: Bool
+
+
+class Measure:
+    """A property of the run length, computed from any chain. A subclass is a frozen dataclass."""
+
+    # Whether it counts time, so that a warning limit matters.
+    timed: bool = False
+    # Whether it is a positive mean, which the coarser chain can check by itself.
+    is_mean: ClassVar[bool] = True
+
+    def __call__(self, chain: Chain, case: Case) -> Measured:
+        raise NotImplementedError
+
+    def shape(self, case: Case) -> tuple[int, ...]:
+        """Return the shape of one element's value, if that is not a mean."""
+        return ()
+
+    def is_plausible(self, value: Array) -> Bool:
+        """Return whether a value is possible. Far beyond its resolution a chain gives anything."""
+        return value.sum() > 0 if self.is_mean else ~jnp.isnan(value).any()
+
+
+class Request(NamedTuple):
+    """A traced batch for an algorithm's own `solve`.
+
+    Attributes:
+        is_default_size: whether nobody chose the size, as under a caller's `jit`.
+        order: how many times the values will be differentiated.
+        coarse: whether the coarser result is wanted, for the check.
+        by_chain: solves the batch through the algorithm's chain after all.
     """
 
+    measure: Measure
+    case: Case
+    size: int
+    is_default_size: bool
+    order: int
+    coarse: Bool
+    by_chain: Callable[[], Result]
+
+    def on_a_cpu(self, solve: Callable[[], Result]) -> Result:
+        """Use a solve that takes a step for each state on a CPU only, and the chain elsewhere."""
+        if self.is_default_size:
+            return lax.platform_dependent(cpu=solve, default=self.by_chain)
+        return solve() if jax.default_backend() == "cpu" else self.by_chain()
+
+
+class StandardForm(NamedTuple):
+    """A few standardised numbers on which alone a measure depends, and a solver for them.
+
+    Attributes:
+        arguments: gives the numbers for one element.
+        has_derivatives: whether the solver can be differentiated once.
+    """
+
+    arguments: Callable[[Problem], tuple[Real, ...]]
+    solver: Solver
+    smoothness: Smoothness
+    has_derivatives: bool
+
+
+class Algorithm(NamedTuple):
+    """A way to turn a problem into a chain at a resolution, or to solve it without one.
+
+    Attributes:
+        name: what `explain` calls it.
+        chain: builds the chain of a problem at a size, or the coarser chain that checks it.
+        required_nodes: gives the least size that is worth trying for a problem.
+        sizes: the resolutions, coarsest first.
+        default: the size under a trace.
+        memory_per_element: gives the floats in the largest array at a size.
+        tolerance: the relative difference by which the coarser chain must agree. It is None for
+            an algorithm that bounds its own error, as `check` describes.
+        advice: what a user can change when no size suffices.
+        usual: the coarsest size that a small batch takes.
+        accuracy: the relative difference between the results of two sizes that both suffice.
+        small_steps: whether a measure moves with a limit in steps so many and small that it is
+            nearly continuous. Otherwise it has plain steps on counts, and none on other data.
+        traces_coarse: whether the chain takes a traced `coarse`, so that one program builds both.
+        joins_derivatives: whether derivatives share that program: slower, but quicker to compile.
+        retries_once: as in `Refinement`.
+        suits: says whether a concrete element should try this algorithm; by default all do.
+        solve: solves a traced batch without the chain.
+        iterations: gives about how long an element's loops run, if that varies.
+        standard_form: a simpler problem to which concrete input is reduced.
+    """
+
+    name: str
     chain: Callable[[Problem, int, Value], Chain]
-    required_nodes: Callable[[Problem], Value]
+    required_nodes: Callable[[Problem], Real]
     sizes: tuple[int, ...]
     default: int
     memory_per_element: Callable[[int], int]
     tolerance: float | None = None
     advice: str = ""
-    # A few elements take no coarser size than this.
+    check: str = "none is needed, as the chain is exact"
     usual: int = 30
-    # Whether a measure moves with a limit in steps so many and small that it is nearly continuous.
-    # Otherwise it has plain steps on counts, and none on other data.
+    accuracy: float = 1e-9
     small_steps: bool = False
-    # Whether `coarse` may be traced, so that one program builds both chains.
-    builds_either: bool = False
-    # Whether it does so for derivatives too: slower to run, and quicker to compile.
-    either_for_slopes: bool = False
-    # See `Solver.leaps`.
-    leaps: bool = False
+    traces_coarse: bool = False
+    joins_derivatives: bool = False
+    retries_once: bool = False
+    suits: Callable[[Problem], Bool] | None = None
+    solve: Callable[[Request], Result] | None = None
+    iterations: Callable[[Problem], Real | None] | None = None
+    standard_form: StandardForm | None = None
 
 
+# The check of a quadrature rule that has no coarser twin.
+MASS_IS_CONSERVED = "the nodes resolve one step, and each row of the chain has its exact mass"
 BY_SIMULATION = (
     "use simulate(chart, process, key=0, runs=100_000), or calibrate(..., key=0) or "
     "design(..., key=0)"

@@ -1,9 +1,15 @@
-"""Ways to turn a chart and a process into a chain, and the choice among them."""
+"""The one table that decides how a problem is solved.
+
+The first row that applies to a question gives its algorithms, or refuses it. Where a row gives
+several, each concrete element goes to the first that `suits` it, and to later ones if it fails
+there. A trace uses the first. Each algorithm's `required_nodes` then gives the size.
+"""
 
 from __future__ import annotations
 
-from functools import singledispatch
-from typing import Any
+from collections.abc import Callable
+from types import UnionType
+from typing import NamedTuple, NoReturn
 
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
 from jaxspc.charts.dual_cusum import DualSums
@@ -15,187 +21,308 @@ from jaxspc.charts.randomised import RandomisedSignal
 from jaxspc.charts.risk_adjusted import Scored
 from jaxspc.charts.runs_rules import RunsRules
 from jaxspc.charts.vector_recursion import VectorRecursion
+from jaxspc.core import is_double
 from jaxspc.exact import step_scores
-from jaxspc.exact.chain import Algorithm, Problem, no_exact_method
-from jaxspc.exact.counts import cells, lattice, randomised, splitting
+from jaxspc.exact.chain import Algorithm, no_exact_method
+from jaxspc.exact.counts import (
+    cells,
+    cusum,
+    ewma,
+    finite_scores,
+    lattice,
+    randomised,
+    renewal,
+    splitting,
+)
 from jaxspc.exact.one_d import (
     automaton,
+    centred_vectors,
     collocation,
     joint,
     line,
     moving_range,
+    normal_cusum,
     nystrom,
     radial,
+    rule_batches,
     series,
+    smooth_batches,
     two_sided,
 )
+from jaxspc.exact.question import Question, is_affine, is_sum, sides_of
 from jaxspc.exact.structure import Analysed
 from jaxspc.exact.two_d import adaptive, autoregressive, dual, half_disc, paired_sums, vector
-from jaxspc.processes import AR1, AR1Residuals, RiskMix, TimeSeries
-from jaxspc.processes.vectors import VectorProcess
+from jaxspc.processes import drift_in
+from jaxspc.processes.base import ObservationKind, SerialDependence
+
+Algorithms = Algorithm | tuple[Algorithm, ...]
 
 
-def _on_finite(dynamics: Recursion, problem: Problem) -> Algorithm:
-    if not all(process.finite for process in problem.processes):
-        raise no_exact_method("a change between listed values and other data")
-    has_risks = any(isinstance(process, RiskMix) for process in problem.processes)
-    if has_risks and not isinstance(dynamics, Scored):
-        raise ValueError("a RiskMix gives a risk and an outcome, which need a RiskAdjustedCusum")
-    if dynamics.memoryless:
-        return line.MEMORYLESS
-    if problem.warning is not None:
-        raise no_exact_method("variable sampling intervals on finitely many values")
-    is_held_twice = dynamics.barrier is not None and dynamics.lower is not None
-    if not dynamics.affine or dynamics.first is not None or is_held_twice:
-        raise no_exact_method("this chart on finitely many values")
-    return splitting.SPLITTING
+class Row(NamedTuple):
+    """One line of the table.
+
+    Attributes:
+        dynamics: the classes of recursion that it is for.
+        applies: a further condition on the question.
+        outcome: the algorithms, a function that builds them, or the subject of a refusal.
+    """
+
+    dynamics: type | UnionType
+    applies: Callable[[Question], bool]
+    outcome: Algorithm | Callable[[Question], Algorithms] | str
 
 
-def _on_counts(problem: Problem) -> bool:
-    """For a chart of single numbers."""
-    for process in problem.processes:
-        if isinstance(process, VectorProcess):
-            raise process.refusal()
-    if any(process.finite for process in problem.processes):
-        raise no_exact_method("this chart on finitely many values")
-    discrete = {process.discrete for process in problem.processes}
-    if len(discrete) > 1:
-        raise no_exact_method("a change between counts and continuous data")
-    return discrete.pop()
+def algorithms_for(question: Question) -> tuple[Algorithm, ...]:
+    """Return the algorithms for a question, in the order in which they are tried."""
+    for dynamics, applies, outcome in TABLE:
+        if isinstance(question.dynamics, dynamics) and applies(question):
+            if isinstance(outcome, str):
+                raise no_exact_method(outcome)
+            found = outcome if isinstance(outcome, Algorithm) else outcome(question)
+            return (found,) if isinstance(found, Algorithm) else found
+    raise no_exact_method(f"a chart whose state is a {type(question.dynamics).__name__}")
 
 
-def _on_ar1(problem: Problem) -> bool:
-    kinds = {type(process) is AR1 for process in problem.processes}
-    if len(kinds) > 1:
-        raise no_exact_method("a change between AR1 and other data (AR1(0) is independent)")
-    return kinds.pop()
+def _chain_for(question: Question) -> Algorithm:
+    """Return the algorithm that builds a chain for the problem, whatever the measure."""
+    return algorithms_for(question._replace(measure=None))[0]
 
 
-def method_for(problem: Problem, head_start: bool) -> Algorithm:
-    """The method for a problem's structure. `head_start` says whether there may be one."""
-    kinds = {type(process) is AR1Residuals for process in problem.processes}
-    if len(kinds) > 1:
-        raise no_exact_method("a change between residuals and other data")
-    if not kinds.pop():
-        return choose(problem.dynamics, problem, head_start)
-    return series.on_residuals(choose(problem.dynamics, series.independent(problem), head_start))
+def _with_chain(build: Callable[[Question, Algorithm], Algorithms]) -> Callable[..., Algorithms]:
+    """Adapt the builder of an algorithm that leaves to the chain whatever it does not cover."""
+    return lambda question: build(question, _chain_for(question))
 
 
-@singledispatch
-def choose(dynamics: Any, problem: Problem, head_start: bool) -> Algorithm:
-    """The method for a kind of dynamics."""
-    raise no_exact_method(f"a chart whose state is a {type(dynamics).__name__}")
+# Conditions
 
 
-@choose.register
-def _(dynamics: Recursion, problem: Problem, head_start: bool) -> Algorithm:
-    if any(process.finite for process in problem.processes):
-        return _on_finite(dynamics, problem)
-    if dynamics.memoryless:
-        return series.shewhart(problem) if _on_ar1(problem) else line.MEMORYLESS
-    rounds = isinstance(dynamics, Analysed) and dynamics.rounds
-    if _on_ar1(problem) and not rounds:
-        return autoregressive.method(problem)
-    if _on_counts(problem):
-        if dynamics.reference is not None:
-            return lattice.LATTICE
-        if dynamics.affine and not dynamics.is_linear:
-            raise no_exact_method("this chart on counts")
-        return cells.CELLS
-    if rounds:
-        raise no_exact_method("an update that rounds, unless corners= or kinks= lists its jumps")
-    if step_scores.applies(problem):
-        return step_scores.algorithm(splitting.SPLITTING)
-    return collocation.method(problem) or nystrom.method(problem)
+def _always(question: Question) -> bool:
+    return True
 
 
-@choose.register
-def _(dynamics: Pair, problem: Problem, head_start: bool) -> Algorithm:
-    side = dynamics.upper
-    if not isinstance(side, Recursion):
-        raise no_exact_method("this chart when it is two-sided: its state has four dimensions")
-    if side.reference is None or dynamics.lower.reference is None:
-        raise no_exact_method("this chart when it is two-sided")
-    if _on_ar1(problem):
-        if problem.warning is not None or side.cut is not None or not dynamics.alike:
-            raise no_exact_method("this two-sided chart on AR1 data")
-        return autoregressive.method(problem)
-    if problem.warning is not None or side.cut is not None:
-        if _on_counts(problem):
-            raise no_exact_method("this two-sided chart on counts")
-        return paired_sums.TWO_SIDED
-    method = choose(side, problem._replace(dynamics=side), head_start)
-    if method.chain is nystrom.chain and not dynamics.alike:
+def _on(dependence: SerialDependence) -> Callable[[Question], bool]:
+    return lambda question: question.dependences == {dependence}
+
+
+def _partly_on(dependence: SerialDependence) -> Callable[[Question], bool]:
+    return lambda question: dependence in question.dependences and len(question.dependences) > 1
+
+
+def _has_dependence(question: Question) -> bool:
+    return question.dependences != {SerialDependence.NONE}
+
+
+def _has_finite_data(question: Question) -> bool:
+    return any(process.finite for process in question.problem.processes)
+
+
+def _has_counts(question: Question) -> bool:
+    return any(process.discrete for process in question.problem.processes)
+
+
+def _has_vectors(question: Question) -> bool:
+    kinds = {process.observation_kind for process in question.problem.processes}
+    return bool(kinds & {ObservationKind.VECTOR, ObservationKind.MEAN_AND_VARIANCE})
+
+
+def _has_warning(question: Question) -> bool:
+    return question.problem.warning is not None
+
+
+def _side(question: Question) -> Recursion:
+    """Return a chart's only recursion, or the upper one of two."""
+    return sides_of(question.problem)[0]
+
+
+def _rounds(question: Question) -> bool:
+    return isinstance(question.dynamics, Analysed) and question.dynamics.rounds
+
+
+def _sides_interact(question: Question) -> bool:
+    """Return whether a pair of sums has a warning or Shewhart limit, which both sides share."""
+    return _has_warning(question) or _side(question).cut is not None
+
+
+def _lacks_risk_scores(question: Question) -> bool:
+    kinds = {process.observation_kind for process in question.problem.processes}
+    return ObservationKind.RISK_AND_OUTCOME in kinds and not isinstance(question.dynamics, Scored)
+
+
+def _can_split_atoms(question: Question) -> bool:
+    chart = _side(question)
+    return chart.affine and chart.first is None and (chart.barrier is None or chart.lower is None)
+
+
+def _is_normal_cusum(question: Question) -> bool:
+    is_cusum = question.is_plain_arl and is_sum(question.problem)
+    return is_cusum and question.on_normal_data and is_double()
+
+
+def _is_count_cusum(question: Question) -> bool:
+    return question.is_plain_arl and question.on_counts and is_sum(question.problem, unlike=True)
+
+
+def _is_count_ewma(question: Question) -> bool:
+    if not (question.is_plain_arl and is_affine(question.problem) and is_double()):
+        return False
+    return _chain_for(question) is cells.CELLS and _side(question).barrier is None
+
+
+def _is_centred(question: Question) -> bool:
+    has_memory = question.dynamics.memory is not None  # type: ignore[attr-defined]
+    is_steady = drift_in(question.problem.source) is None
+    return question.measure is not None and question.centred and has_memory and is_steady
+
+
+def _has_small_steps(question: Question) -> bool:
+    is_measured = question.measure is not None and question.on_finite_data
+    return is_measured and _chain_for(question).small_steps
+
+
+# Outcomes that are built from other rows, or that raise errors of their own
+
+
+def _on_residuals(question: Question) -> Algorithm:
+    return series.on_residuals(_chain_for(question.about(series.independent(question.problem))))
+
+
+def _from_one_side(question: Question) -> Algorithm:
+    pair: Pair = question.problem.dynamics
+    side = _chain_for(question.about(question.problem._replace(dynamics=pair.upper)))
+    if side.chain is nystrom.chain and not pair.alike:
         # One observation can carry a sum past its limit, and yet not empty the other.
         return paired_sums.TWO_SIDED
-    return two_sided.method(method, head_start, dynamics.alike)
+    return two_sided.method(side, question.head_start, pair.alike)
 
 
-@choose.register
-def _(dynamics: VectorRecursion, problem: Problem, head_start: bool) -> Algorithm:
-    if (count := len(dynamics.start)) != 2:
-        raise no_exact_method(f"a chart whose state has {count} coordinates")
-    if any(isinstance(process, TimeSeries | VectorProcess) for process in problem.processes):
-        raise no_exact_method("a chart of two coordinates on dependent data, or on vectors")
-    if _on_counts(problem):
-        raise no_exact_method("a chart of two coordinates on counts")
-    if vector.update_rounds(dynamics):
-        raise no_exact_method("a chart of two coordinates whose update rounds")
-    return vector.method(problem)
+def _from_both_parts(question: Question) -> Algorithm:
+    problem = question.problem
+    if problem.warning is not None:
+        problem.dynamics.inside_warning(None, problem.warning)
+    return joint.method(*(_chain_for(question.about(part)) for part in joint.parts_of(problem)))
 
 
-@choose.register
-def _(dynamics: RunsRules, problem: Problem, head_start: bool) -> Algorithm:
-    return automaton.method(problem)
+def _randomised(question: Question) -> Algorithm:
+    plain = question.about(randomised.plain_problem(question.problem))
+    # This refuses what the plain chart has no algorithm for.
+    _chain_for(plain)
+    side = _chain_for(plain.about(plain.problem._replace(dynamics=_side(plain))))
+    if side not in (line.MEMORYLESS, lattice.LATTICE):
+        raise no_exact_method("randomised limits, except on Shewhart charts and CUSUMs of counts")
+    return randomised.method(side)
 
 
-@choose.register
-def _(dynamics: DualSums, problem: Problem, head_start: bool) -> Algorithm:
-    if _on_counts(problem):
-        raise no_exact_method("the dual CUSUM on counts")
-    return dual.DUAL
-
-
-@choose.register
-def _(dynamics: AdaptiveSum, problem: Problem, head_start: bool) -> Algorithm:
-    if _on_counts(problem):
-        raise no_exact_method("the adaptive CUSUM on counts")
-    return adaptive.ADAPTIVE
-
-
-@choose.register
-def _(dynamics: Radial, problem: Problem, head_start: bool) -> Algorithm:
-    for process in problem.processes:
-        require_vectors(f"the exact method for a {dynamics.name} chart", process)
-    if dynamics.memory is None:
+def _radial(question: Question) -> Algorithm:
+    chart: Radial = question.problem.dynamics
+    for process in question.problem.processes:
+        require_vectors(f"the exact method for a {chart.name} chart", process)
+    if chart.memory is None:
         return radial.MEMORYLESS
-    return half_disc.LINEAR if dynamics.allowance is None else half_disc.SHORTENED
+    return half_disc.LINEAR if chart.allowance is None else half_disc.SHORTENED
 
 
-@choose.register
-def _(dynamics: Both, problem: Problem, head_start: bool) -> Algorithm:
+def _moving_range(question: Question) -> Algorithm:
+    problem = question.problem
     if problem.warning is not None:
-        dynamics.inside_warning(None, problem.warning)
-    parts = joint.parts_of(problem)
-    return joint.method(*(choose(part.dynamics, part, head_start) for part in parts))
-
-
-@choose.register
-def _(dynamics: MovingRange, problem: Problem, head_start: bool) -> Algorithm:
-    if problem.warning is not None:
-        dynamics.inside_warning((0.0, 0.0), problem.warning)
-    if _on_counts(problem) or any(p.finite or isinstance(p, TimeSeries) for p in problem.processes):
-        raise no_exact_method("the moving range of counts, listed values or a time series")
+        problem.dynamics.inside_warning((0.0, 0.0), problem.warning)
+    if _has_counts(question) or _has_dependence(question):
+        raise no_exact_method("the moving range of counts, finitely many values or a time series")
     return moving_range.MOVING_RANGE
 
 
-@choose.register
-def _(dynamics: RandomisedSignal, problem: Problem, head_start: bool) -> Algorithm:
-    plain = randomised.plain_problem(problem)
-    # Refuses what the plain chart has no method for.
-    choose(plain.dynamics, plain, head_start)
-    side = plain.dynamics.upper if isinstance(plain.dynamics, Pair) else plain.dynamics
-    method = choose(side, plain._replace(dynamics=side), head_start)
-    if method not in (line.MEMORYLESS, lattice.LATTICE):
-        raise no_exact_method("randomised limits, except on Shewhart charts and CUSUMs of counts")
-    return randomised.method(method)
+def _refuse_vectors(question: Question) -> NoReturn:
+    processes = question.problem.processes
+    raise next(p for p in processes if p.observation_kind is not ObservationKind.SCALAR).refusal()  # type: ignore[attr-defined]
+
+
+def _refuse_risks(question: Question) -> NoReturn:
+    raise ValueError("a RiskMix gives a risk and an outcome, which need a RiskAdjustedCusum")
+
+
+_AR1, _RESIDUALS = SerialDependence.AR1, SerialDependence.AR1_RESIDUALS
+
+# fmt: off
+TABLE = (
+    # One measure of a common chart, which is found sooner than through its general chain
+    Row(Recursion | Pair, _is_normal_cusum, _with_chain(normal_cusum.algorithms)),
+    Row(Recursion | Pair, _is_count_cusum, _with_chain(cusum.algorithms)),
+    Row(Recursion | Pair, renewal.applies, _with_chain(renewal.algorithms)),
+    Row(Recursion | Pair, _has_small_steps, _with_chain(finite_scores.algorithm)),
+    Row(Recursion, _is_count_ewma, ewma.algorithms),
+    Row(Recursion, lambda q: q.is_plain_arl and smooth_batches.applies(q, _chain_for(q)),
+        _with_chain(smooth_batches.algorithm)),
+    Row(RunsRules, lambda q: q.is_plain_arl and rule_batches.applies(_chain_for(q)),
+        _with_chain(rule_batches.algorithm)),
+    Row(Radial, _is_centred, _with_chain(centred_vectors.algorithm)),
+
+    # Charts and data that are made of other charts and data
+    Row(object, _partly_on(_RESIDUALS), "a change between residuals and other data"),
+    Row(object, _on(_RESIDUALS), _on_residuals),
+    Row(Both, _always, _from_both_parts),
+    Row(RandomisedSignal, _always, _randomised),
+
+    # Charts that check their own data
+    Row(RunsRules, _always, lambda q: automaton.method(q.problem)),
+    Row(Radial, _always, _radial),
+
+    # One statistic on finitely many values
+    Row(Recursion, lambda q: _has_finite_data(q) and not q.on_finite_data,
+        "a change between finitely many values and other data"),
+    Row(Recursion, _lacks_risk_scores, _refuse_risks),
+    Row(Recursion, lambda q: q.on_finite_data and _side(q).memoryless, line.MEMORYLESS),
+    Row(Recursion, lambda q: q.on_finite_data and _has_warning(q),
+        "variable sampling intervals on finitely many values"),
+    Row(Recursion, lambda q: q.on_finite_data and _can_split_atoms(q), splitting.SPLITTING),
+
+    # Two-sided charts that are not pairs of sums
+    Row(Pair, lambda q: not isinstance(_side(q), Recursion),
+        "this chart when it is two-sided: its state has four dimensions"),
+    Row(Pair, lambda q: any(side.reference is None for side in sides_of(q.problem)),
+        "this chart when it is two-sided"),
+
+    # Autoregressive data
+    Row(Recursion | Pair, _partly_on(_AR1),
+        "a change between AR1 and other data (AR1(0) is independent)"),
+    Row(Recursion, lambda q: _on(_AR1)(q) and _side(q).memoryless,
+        lambda q: series.shewhart(q.problem)),
+    Row(Pair, lambda q: _on(_AR1)(q) and not (is_sum(q.problem) and not _has_warning(q)),
+        "this two-sided chart on AR1 data"),
+    Row(Recursion | Pair, lambda q: _on(_AR1)(q) and not _rounds(q),
+        lambda q: autoregressive.method(q.problem)),
+
+    # Independent observations of any kind
+    Row(Recursion, lambda q: _side(q).memoryless, line.MEMORYLESS),
+    Row(Pair, lambda q: not _sides_interact(q), _from_one_side),
+    Row(VectorRecursion, lambda q: len(_side(q).start) != 2,
+        "a chart whose state has more than two coordinates"),
+    Row(VectorRecursion, lambda q: _has_dependence(q) or _has_vectors(q),
+        "a chart of two coordinates on dependent data, or on vectors"),
+    Row(object, _has_vectors, _refuse_vectors),
+    Row(object, _has_finite_data, "this chart on finitely many values"),
+    Row(object, lambda q: _has_counts(q) and not q.on_counts,
+        "a change between counts and continuous data"),
+    Row(MovingRange, _always, _moving_range),
+
+    # Counts
+    Row(Recursion, lambda q: q.on_counts and _side(q).reference is not None, lattice.LATTICE),
+    Row(Recursion, lambda q: q.on_counts and _side(q).affine and not _side(q).is_linear,
+        "this chart on counts"),
+    Row(Recursion, _has_counts, cells.CELLS),
+    Row(Pair, _has_counts, "this two-sided chart on counts"),
+    Row(VectorRecursion, _has_counts, "a chart of two coordinates on counts"),
+    Row(DualSums, _has_counts, "the dual CUSUM on counts"),
+    Row(AdaptiveSum, _has_counts, "the adaptive CUSUM on counts"),
+
+    # Continuous data
+    Row(Recursion, lambda q: step_scores.applies(q.problem),
+        lambda q: step_scores.algorithm(splitting.SPLITTING)),
+    Row(Recursion, _rounds, "an update that rounds, unless corners= or kinks= lists its jumps"),
+    Row(Recursion, _always, lambda q: collocation.method(q.problem) or nystrom.method(q.problem)),
+    Row(Pair, _always, paired_sums.TWO_SIDED),
+    Row(VectorRecursion, lambda q: vector.update_rounds(q.problem.dynamics),
+        "a chart of two coordinates whose update rounds"),
+    Row(VectorRecursion, _always, lambda q: vector.method(q.problem)),
+    Row(DualSums, _always, dual.DUAL),
+    Row(AdaptiveSum, _always, adaptive.ADAPTIVE),
+)
+# fmt: on

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxspc.core import Model, Value, is_double, parameter
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measured, to_come
+from jaxspc.exact.measures import Case, Measure, Measured, to_come
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.ties import resolution, tie_slack
 from jaxspc.processes import Process
@@ -150,7 +150,7 @@ class _Walk:
 
 
 @dataclass(frozen=True)
-class Distribution:
+class Distribution(Measure):
     """One of `KINDS` at each of the case's `Points`, all from one walk.
 
     With `kind` None the points say which, so that one program serves them all. A quantile is the
@@ -209,14 +209,11 @@ class Distribution:
 
 
 @dataclass(frozen=True)
-class CentralMoment:
+class CentralMoment(Measure):
     """The variance (`order` 2) or the third central moment."""
 
     order: int
     is_mean: ClassVar[bool] = False
-
-    def shape(self, case: Case) -> tuple[int, ...]:
-        return ()
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
         # sums[r] is E[choose(L - 1, r + 1)], the sum over n >= 1 of choose(n - 1, r) P(L > n).
@@ -256,7 +253,7 @@ class CentralMoment:
 
 
 @dataclass(frozen=True)
-class Delay:
+class Delay(Measure):
     """E[L - q + 1 | L >= q] for a change just before sample q."""
 
     def __call__(self, chain: Chain, case: Case) -> Measured:

@@ -6,9 +6,8 @@ was resolved.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,29 +15,12 @@ from jax import Array, lax
 
 from jaxspc.charts.base import Sampling
 from jaxspc.core import Value
-from jaxspc.exact.chain import Chain, Step
+from jaxspc.exact.chain import Case, Chain, Measure, Measured, Step
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.ties import can_follow, earliest
 from jaxspc.processes import Change, Drift, Process
 
 MOST_STEPS = 2_000_000
-
-
-class Case(NamedTuple):
-    """The arguments of a measure. `query` is its own: a sample number, say."""
-
-    chart: Any
-    source: Any
-    in_control: Any = None
-    query: Any = None
-
-
-class Measured(NamedTuple):
-    value: Array
-    resolved: Value
-
-
-Measure = Callable[[Chain, Case], Measured]
 
 
 def _reward(step: Step, sampling: Sampling | None) -> Array:
@@ -194,7 +176,7 @@ def _under_change(chain: Chain, change: Change) -> Measured:
 
 
 @dataclass(frozen=True)
-class ZeroState:
+class ZeroState(Measure):
     """The ARL from the chart's start, or with `timed` the ATS."""
 
     timed: bool = False
@@ -210,7 +192,7 @@ class ZeroState:
 
 
 @dataclass(frozen=True)
-class SteadyState:
+class SteadyState(Measure):
     """The conditional steady-state ARL, or with `timed` the adjusted ATS."""
 
     timed: bool = False

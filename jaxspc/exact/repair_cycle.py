@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measured
+from jaxspc.exact.measures import Case, Measure, Measured
 
 
 class _Run(NamedTuple):
@@ -27,7 +27,7 @@ class _Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RepairCycle:
+class RepairCycle(Measure):
     """The mean number of samples after the change, and of false alarms before it.
 
     The time of the change is exponential, so the runs between restarts are independent and alike,

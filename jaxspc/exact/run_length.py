@@ -31,7 +31,7 @@ from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import solver_for
 from jaxspc.numerics.steps import without_derivative
 from jaxspc.processes import Process, as_process
-from jaxspc.runtime import as_jax
+from jaxspc.runtime import as_jax, entry_point
 from jaxspc.runtime.blocks import NARROW
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
@@ -104,6 +104,7 @@ class RunLength(Tabulated):
             answers.reshape(outer_shape + inner_shape), last, inner
         )
 
+    @entry_point
     def _at(self, kind: str, n: Value) -> Array:
         n = checked(n, "n", Domain())
         xp = array_module(n)
@@ -124,6 +125,7 @@ class RunLength(Tabulated):
         """P(L > n)."""
         return self._at("sf", n)
 
+    @entry_point
     def quantile(self, p: Value) -> Array:
         """The least n with `cdf(n) >= p`, as a float: it may be 1e30. It has no derivative."""
         p = checked(p, "p", PROBABILITY)
@@ -160,6 +162,7 @@ class RunLength(Tabulated):
         )
 
 
+@entry_point
 def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:
     """The exact distribution of the zero-state run length L, for any chart that has an `arl`.
 

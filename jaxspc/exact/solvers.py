@@ -1,304 +1,462 @@
-"""Joins a measure and a method into a solver, which the runtime can run."""
+"""Joins a measure and an algorithm into a solver, which the runtime can run."""
 
 from __future__ import annotations
 
+import enum
 import math
+from bisect import bisect_left
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple, TypeVar
+from functools import cache, cached_property, lru_cache, partial
+from typing import NamedTuple, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxspc.charts.base import processes_in
 from jaxspc.charts.dynamics import Pair
-from jaxspc.charts.randomised import CHANCES
+from jaxspc.charts.radial import Radial
 from jaxspc.core import (
-    Value,
+    Bool,
+    Real,
+    RealArray,
     all_valid,
     array_module,
     batch_shape,
     compact,
     is_double,
+    is_on_host,
     is_traced,
-    own_axes,
     whole_number,
 )
-from jaxspc.exact.chain import Algorithm, Problem
-from jaxspc.exact.dispatch import method_for
-from jaxspc.exact.measures import Case, Measure, ZeroState
-from jaxspc.exact.structure import recognised
+from jaxspc.exact import smoothness, standard_form
+from jaxspc.exact.chain import Algorithm, Case, Measure, Problem, Request
+from jaxspc.exact.dispatch import algorithms_for
+from jaxspc.exact.measures import ZeroState
+from jaxspc.exact.question import Question, problem_of
 from jaxspc.exact.two_d import adaptive, adaptive_grid
 from jaxspc.numerics.absorbing import precision
-from jaxspc.numerics.ties import tie_slack
-from jaxspc.processes import Change
-from jaxspc.runtime import Result, Solver, each, solve, solve_at, solve_together
-from jaxspc.runtime.blocks import NARROW
-from jaxspc.runtime.identity import edition
+from jaxspc.runtime import (
+    Refinement,
+    Result,
+    Solver,
+    each,
+    elementwise,
+    solve,
+    solve_at,
+    solve_in_turn,
+    solve_together,
+)
+from jaxspc.runtime.batch import Layout
+from jaxspc.runtime.blocks import NARROW, scalar_program
+from jaxspc.runtime.devices import default_device
+from jaxspc.runtime.interpolation import Smoothness, interpolate_or_refine
+from jaxspc.runtime.jacobian import with_derivatives_of, without_derivatives
+from jaxspc.runtime.refinement import sizes_for_few
+from jaxspc.runtime.replay import on_scalars
+
+S = TypeVar("S", bound=Solver)
 
 MOST_NODES = 4096
 MOST_FLOATS = 70_000_000
 
 
-def problem_of(case: Case, timed: bool = False) -> Problem:
-    sampling = case.chart.sampling() if timed else None
-    processes = processes_in(case.source) + (() if case.in_control is None else (case.in_control,))
-    warning = None
-    if sampling is not None:
-        # Calm is strictly inside the limit; this also keeps derivatives whole at a barrier.
-        warning = sampling.warning - tie_slack(jnp.minimum(processes[0].moments()[1], 1.0)) / 10
-    return Problem(recognised(case.chart.recursion()), warning, processes, case.source)
-
-
 class _Survey(NamedTuple):
-    """`start` is the index of the leaf at which a sum starts, if it starts at one."""
+    """What one look at a case's structure shows.
 
-    method: Algorithm
-    kind: type[ChainSolver]
-    start: int | None
+    Attributes:
+        head_start: whether a sum may start above 0.
+        start_leaf: the index of the leaf at which a sum starts, if it starts at one.
+        shift_leaves: the indices of the shifts of vector processes.
+    """
+
+    algorithms: tuple[Algorithm, ...]
     head_start: bool
-    # False for a pair whose sides have limits and starts of their own.
-    alike: bool
+    start_leaf: int | None
+    shift_leaves: tuple[int, ...]
 
 
 @lru_cache(maxsize=1024)
-def _survey(measure: Measure, structure: Any, head_start: bool, *_: Any) -> _Survey:
-    """All that the choice of a solver depends on is structure, so one look at no values does."""
+def _survey(
+    measure: Measure, layout: Layout[Case], head_start: bool, centred: bool, double: bool
+) -> _Survey:
+    """Trace the case once without values, since the choice of algorithm depends on none."""
     found = []
 
-    def look(leaves: list[Any]) -> None:
-        case = structure.unflatten(leaves)
-        problem = problem_of(case, getattr(measure, "timed", False))
-        written = case.chart.recursion()
+    def look(leaves: list[Array]) -> None:
+        case, places = layout.arguments(leaves), {id(x): i for i, x in enumerate(leaves)}
+        problem, written = problem_of(case, measure.timed), case.chart.recursion()
         start = getattr(written.upper if isinstance(written, Pair) else written, "start", 0.0)
-        alike = getattr(problem.dynamics, "alike", True)
-        index = next((i for i, leaf in enumerate(leaves) if leaf is start and alike), None)
+        start_leaf = places.get(id(start)) if getattr(problem.dynamics, "alike", True) else None
         ahead = head_start and (is_traced(start) or bool(np.any(jax.tree.leaves(start))))
-        method = method_for(problem, ahead)
-        fitting = (kind for kind in _FAST_PATHS if kind.fits(measure, case, problem, method))
-        found.append(_Survey(method, next(fitting, ChainSolver), index, ahead, alike))
+        algorithms = algorithms_for(Question(measure, problem, ahead, centred))
+        shifted = problem.processes if isinstance(problem.dynamics, Radial) else ()
+        shift_leaves = tuple(places[id(getattr(p, p.shift_field()))] for p in shifted)
+        found.append(_Survey(algorithms, ahead, start_leaf, shift_leaves))
 
-    shapes = [(1,) * count for count in own_axes(structure)]
-    jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes])
+    jax.eval_shape(look, layout.abstract())
     return found[0]
 
 
-class ChainSolver(Solver):
-    """A measure of a `Case`, through the chain that the case's method builds.
+def _is_zero(leaf: Real) -> bool:
+    if type(leaf) is float:
+        return not leaf
+    return not (is_traced(leaf) or array_module(leaf).any(compact(leaf)))
 
-    A method without an error bound of its own is "checked" by comparing two programs: its "fine"
-    chain and a "coarse" one. Searches share the fine one. Where the method allows, one program
-    compares "both". A fast path is a subclass.
+
+@lru_cache(maxsize=4096)
+def _changed(solver: S, **changes: object) -> S:
+    """Return a changed copy of a solver. It is cached, so that its properties are found once."""
+    return replace(solver, **changes)  # type: ignore[type-var]
+
+
+class Stage(enum.Enum):
+    """Which chains a solver builds, where its algorithm is checked against a coarser chain."""
+
+    CHECKED = enum.auto()
+    FINE = enum.auto()
+    COARSE = enum.auto()
+
+
+class ChainSolver(Solver[Case]):
+    """Computes a measure of a `Case` by one of the algorithms that `dispatch` gives for it.
+
+    Attributes:
+        nodes, grid: the resolution, if the user has fixed it.
+        head_start: False once it is known that every sum starts at 0.
+        centred: True once it is known that no vector process is shifted.
+        choice: the index of the algorithm, among those for the case.
     """
 
     measure: Measure
-    structure: Any
+    layout: Layout[Case]
     nodes: int | None = None
-    grid: Any = None
-    # False once it is known that the chart starts at 0.
+    grid: tuple[int, int, int] | None = None
     head_start: bool = True
-    stage: str = "checked"
-    edition: int = 0
+    centred: bool = False
+    choice: int = 0
+    stage: Stage = Stage.CHECKED
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        """Whether a fast path serves this structure. The numbers in it are abstract."""
-        return True
+    # The algorithm and its sizes
 
     @cached_property
     def _surveyed(self) -> _Survey:
-        return _survey(self.measure, self.structure, self.head_start, is_double(), self.edition)
+        return _survey(self.measure, self.layout, self.head_start, self.centred, is_double())
 
     @cached_property
-    def method(self) -> Algorithm:
+    def algorithm(self) -> Algorithm:
+        chosen = self._surveyed.algorithms[self.choice]
         if self.grid is None:
-            return self._surveyed.method
-        if self._surveyed.method is not adaptive.ADAPTIVE:
+            return chosen
+        if chosen is not adaptive.ADAPTIVE:
             raise ValueError("grid= selects the Markov chain of an AdaptiveCusum; use nodes= here")
         return adaptive_grid.method(self.grid)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return self.algorithm.sizes if self.nodes is None else (self.nodes,)
+
+    @cached_property
+    def usual_size(self) -> int:
+        return next((size for size in self.sizes if size >= self.algorithm.usual), self.sizes[-1])
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        if self.algorithm.tolerance is None:
+            return True
+        return self.stage is not Stage.CHECKED and not self.algorithm.traces_coarse
 
     @property
     def is_quick(self) -> bool:
         """Whether an element takes microseconds, so that a search is best compiled round it."""
-        return False
-
-    @cached_property
-    def is_compiled(self) -> bool:
-        return self.stage != "checked" or self.method.tolerance is None
-
-    @cached_property
-    def unchecked(self) -> ChainSolver:
-        return self if self.is_compiled else replace(self, stage="fine")
-
-    def fixed_at(self, size: int | None) -> ChainSolver:
-        """Unchecked, and at this size if it is one of ours, for a result that was checked there."""
-        return replace(self.unchecked, nodes=size if size in self.sizes else self.nodes)
-
-    @cached_property
-    def sizes(self) -> tuple[int, ...]:
-        return self.method.sizes if self.nodes is None else (self.nodes,)
-
-    @cached_property
-    def usual_size(self) -> int:
-        return next((size for size in self.sizes if size >= self.method.usual), self.sizes[-1])
-
-    @property
-    def leaps(self) -> bool:
-        return self.method.leaps
-
-    def evaluate(self, case: Case) -> Result:
-        """The measure of every element of a batch, each at the resolution that it needs."""
-        return solve(self, case)
+        return self.algorithm.standard_form is not None and not self.head_start
 
     def size_or_default(self, size: int | None) -> int:
-        return size or self.nodes or self.method.default
+        return size or self.nodes or self.algorithm.default
 
     def memory_per_element(self, size: int | None, order: int) -> int:
-        return self.method.memory_per_element(self.size_or_default(size))
+        return self.algorithm.memory_per_element(self.size_or_default(size))
 
     def problem(self, case: Case) -> Problem:
-        return problem_of(case, getattr(self.measure, "timed", False))
+        return problem_of(case, self.measure.timed)
 
-    def required_nodes(self, case: Case) -> Value:
-        return self.method.required_nodes(self.problem(case))
+    def required_nodes(self, case: Case) -> Real:
+        return self.algorithm.required_nodes(self.problem(case))
+
+    # Related solvers
+
+    def _with(self, **changes: object) -> Self:
+        return _changed(self, **changes)
 
     @cached_property
-    def _from_zero(self) -> ChainSolver:
-        return replace(self, head_start=False)
+    def unchecked(self) -> Self:
+        """The solver without its comparison with a coarser chain, for use within a search."""
+        return self if self.algorithm.tolerance is None else self._with(stage=Stage.FINE)
 
-    def specialise(self, case: Case) -> ChainSolver:
-        # The chart's leaves come first.
-        return self.for_leaves(jax.tree.leaves(case.chart)) if self.head_start else self
+    @cached_property
+    def coarse(self) -> Self:
+        """The solver of the coarser chain alone."""
+        return self._with(stage=Stage.COARSE)
 
-    def for_leaves(self, leaves: list[Value]) -> ChainSolver:
-        if not self.head_start or (index := self._surveyed.start) is None:
-            return self
-        start = leaves[index]
-        if type(start) is not float:
-            start = is_traced(start) or array_module(start).any(compact(start))
-        return self if start else self._from_zero
+    def fixed_at(self, size: int | None) -> Self:
+        """Return the unchecked solver at this size, if it is one of ours, for a checked result."""
+        return self.unchecked._with(nodes=size if size in self.sizes else self.nodes)
 
-    def smooth_to(self, case: Case) -> float | None:
-        processes = processes_in(case.source)
-        has_steps = any(process.has_atoms() for process in processes) or self.method.small_steps
-        # The time of a change, like the sample of a delay, acts in whole samples.
-        is_timed = isinstance(case.source, Change) or case.query is not None
-        if has_steps or is_timed or self.grid or not self._is_mean or any(own_axes(case)):
+    def specialise(self, case: Case) -> Self:
+        return self.for_leaves(jax.tree.leaves(case))
+
+    def for_leaves(self, leaves: Sequence[Real]) -> Self:
+        """Return the solver that exploits a start or shifts that are 0 in these leaves."""
+        _, _, start, shifts = self._surveyed
+        if self.head_start and start is not None and _is_zero(leaves[start]):
+            return self._with(head_start=False)
+        if shifts and self.centred != all(_is_zero(leaves[index]) for index in shifts):
+            return self._with(centred=not self.centred)
+        return self
+
+    def alternatives(self, case: Case) -> Iterator[tuple[Bool, Self]]:
+        """Yield the solver of each algorithm in turn, after the concrete elements that it suits."""
+        algorithms = self._surveyed.algorithms
+        if self.nodes is not None or self.choice or len(algorithms) == 1:
+            yield True, self
+            return
+        for choice, algorithm in enumerate(algorithms):
+            solver = self._with(choice=choice)
+            yield algorithm.suits is None or elementwise(_suits, case, solver), solver
+
+    def smoothness(self, case: Case) -> Smoothness | None:
+        """Return how a dense batch of such cases may be interpolated, or None if it may not."""
+        if self.grid or self.layout.user_code is not None:
             return None
-        return max(self.method.tolerance or 0.0, precision(1e-9, 1e-4))
+        return smoothness.of(self.measure, self.algorithm, case)
 
-    def step_like(self, case: Case) -> tuple[int, ...]:
-        if not processes_in(case.source)[0].discrete:
-            return ()
-        paths = [path for path, _ in jax.tree.leaves_with_path(case)]
-        return tuple(
-            index
-            for index, path in enumerate(paths)
-            if path[-1].name == "n"
-            or (path[0].name == "chart" and path[-1].name not in ("long", "short", *CHANCES))
-        )
+    # Solving
 
-    @property
-    def _is_mean(self) -> bool:
-        return getattr(self.measure, "is_mean", True)
-
-    def _one(self, size: int, case: Case) -> Result:
-        chain = self.method.chain(self.problem(case), size, self.stage == "coarse")
-        value, resolved = self.measure(chain, case)
-        # Far beyond its resolution a chain may give anything, a negative mean too.
-        return Result(
-            value, resolved & (value.sum() > 0 if self._is_mean else ~jnp.isnan(value).any())
-        )
-
-    def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        """The values of a batch from one chain each. This is what a fast path replaces."""
-        one = self._compared if self.stage == "both" else self._one
-        return each(partial(one, self.size_or_default(size)), case)
+    def evaluate(self, case: Case) -> RealArray:
+        """Return the measure of each element at the resolution that it needs, or NaN."""
+        if is_on_host(case):
+            return _solve_concrete(self.specialise(case), case, is_valid=True)
+        return solve(self, case, _solve_concrete, smoothness.step_leaves(self.algorithm, case))
 
     def solve(self, case: Case, size: int | None, order: int) -> Result:
-        if not self.is_compiled:
-            return self._checked(case, size, order)
-        values, converged = self.estimate(case, size, order)
+        if self.algorithm.tolerance is not None and self.stage is Stage.CHECKED:
+            check = self._checked_mean if self.measure.is_mean else self._checked_distribution
+            return check(case, size, order)
+        coarse = self.stage is Stage.COARSE
+        if self.is_compiled or is_traced(case):
+            return self.estimate(case, size, order, coarse)
+        return solve_at(self._either_chain, (case, float(coarse)), size)
+
+    def estimate(self, case: Case, size: int | None, order: int, coarse: Bool) -> Result:
+        """Return the values of a traced batch from one chain each, or by the algorithm's solve."""
+        algorithm, nodes = self.algorithm, self.size_or_default(size)
+
+        def of_one(case: Case, coarse: Bool) -> Result:
+            value, resolved = self.measure(algorithm.chain(self.problem(case), nodes, coarse), case)
+            return Result(value, resolved & self.measure.is_plausible(value))
+
+        def by_chain() -> Result:
+            if isinstance(coarse, bool):
+                return each(partial(of_one, coarse=coarse), case)
+            return each(lambda pair: of_one(*pair), (case, coarse))
+
+        if algorithm.solve is None:
+            values, converged = by_chain()
+        else:
+            is_default = not (size or self.nodes)
+            request = Request(self.measure, case, nodes, is_default, order, coarse, by_chain)
+            values, converged = algorithm.solve(request)
         return Result(values, converged & all_valid(case))
 
-    def agrees(self, fine: Value, coarse: Value) -> Value:
-        tolerance = max(self.method.tolerance or 0.0, precision(0.0, 1e-3))
+    def agrees(self, fine: Real, coarse: Real) -> Bool:
+        """Return where the values of the fine and the coarse chain are within the tolerance."""
+        tolerance = max(self.algorithm.tolerance or 0.0, precision(0.0, 1e-3))
         return (abs(coarse / fine - 1) <= tolerance) | (coarse == fine)
 
     @cached_property
-    def coarse(self) -> ChainSolver:
-        return replace(self, stage="coarse")
+    def _either_chain(self) -> _EitherChain:
+        return _EitherChain(self.unchecked)
 
-    @cached_property
-    def _both(self) -> ChainSolver:
-        return replace(self, stage="both")
+    def _checked_mean(self, case: Case, size: int | None, order: int) -> Result:
+        algorithm, shape = self.algorithm, batch_shape(case)
+        is_joined = algorithm.joins_derivatives if order else algorithm.traces_coarse
+        if algorithm.traces_coarse and not is_traced(case):
+            flags = np.arange(2.0).reshape(2, *(1,) * len(shape))
+            both = solve_at(self._either_chain, (case, flags), size)
+            (fine, coarse), converged = both.values, np.asarray(both.converged)[0]
+        elif is_joined and math.prod(shape) <= NARROW:
+            both = lax.map(partial(self.estimate, case, size, order), np.array([False, True]))
+            (fine, coarse), converged = both.values, both.converged[0]
+        else:
+            frozen = lax.stop_gradient(case) if order else case
+            problems = [(self.unchecked, case), (self.coarse, frozen)]
+            (fine, converged), (coarse, _) = solve_together(problems, size, order)
+        own = tuple(range(np.ndim(converged), fine.ndim))
+        return Result(fine, converged & self.agrees(fine.sum(own), coarse.sum(own)))
 
-    def _compared(self, size: int, case: Case) -> Result:
-        """The fine and the rough chain in turn, from one copy of the code."""
-        problem = self.problem(case)
-        (fine, coarse), resolved = lax.map(
-            lambda coarse: self.measure(self.method.chain(problem, size, coarse), case),
-            np.array([False, True]),
-        )
-        return Result(fine, resolved[0] & (fine.sum() > 0) & self.agrees(fine.sum(), coarse.sum()))
-
-    def _checked(self, case: Case, size: int | None, order: int) -> Result:
-        is_few = math.prod(batch_shape(case)) <= NARROW
-        is_joined = self.method.either_for_slopes if order else self.method.builds_either
-        if is_joined and self._is_mean and is_few:
-            return solve_at(self._both, case, size, order)
-        frozen = lax.stop_gradient(case) if order else case
-        if self._is_mean:
-            fine, coarse = solve_together(
-                [(self.unchecked, case), (self.coarse, frozen)], size, order
-            )
-            own = tuple(range(np.ndim(fine.converged), fine.values.ndim))
-            agree = self.agrees(fine.values.sum(own), coarse.values.sum(own))
-            return Result(fine.values, fine.converged & agree)
-        # A distribution is as well resolved as its mean.
-        plain = frozen._replace(query=None)
-        mean = replace(self, measure=ZeroState(), structure=jax.tree.structure(plain))
-        converged = solve_at(mean, plain, size).converged
-        if not is_traced(case) and not converged.any():
-            return Result(np.full((*converged.shape, *self.measure.shape(case)), np.nan), converged)  # type: ignore[attr-defined]
+    def _checked_distribution(self, case: Case, size: int | None, order: int) -> Result:
+        """Take a distribution to be as well resolved as its mean."""
+        plain = (lax.stop_gradient(case) if order else case)._replace(query=None)
+        mean = self._with(measure=ZeroState(), layout=_layout_of(plain))
+        same = [
+            i
+            for i, one in enumerate(mean._surveyed.algorithms)
+            if one.sizes == self.algorithm.sizes
+        ]
+        converged = solve_at(mean._with(choice=(*same, 0)[0]), plain, size).converged
+        if not is_traced(case) and not np.any(converged):
+            shape = *np.shape(converged), *self.measure.shape(case)
+            return Result(np.full(shape, np.nan), converged)
         found = solve_at(self.unchecked, case, size, order)
         return Result(found.values, array_module(case).logical_and(found.converged, converged))
 
 
+class _EitherChain(Solver[tuple[Case, Real]]):
+    """Builds the fine or the coarse chain as an argument says, so that one program serves both."""
+
+    inner: ChainSolver
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.inner.sizes
+
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        return self.inner.memory_per_element(size, order)
+
+    def solve(self, arguments: tuple[Case, Real], size: int | None, order: int) -> Result:
+        case, is_coarse = arguments
+        return self.inner.estimate(case, size, order, is_coarse > 0)
+
+
+def _suits(solver: ChainSolver, case: Case) -> Bool:
+    return solver.algorithm.suits is None or solver.algorithm.suits(solver.problem(case))
+
+
+def _plain(solver: Solver[Case]) -> ChainSolver:
+    plain = without_derivatives(solver)
+    assert isinstance(plain, ChainSolver)
+    return plain
+
+
+def _iterations(solver: Solver[Case], case: Case) -> Real | None:
+    plain = _plain(solver)
+    return plain.algorithm.iterations and plain.algorithm.iterations(plain.problem(case))
+
+
+def refinement_for(algorithm: Algorithm) -> Refinement:
+    """Return the options with which an algorithm's sizes are refined."""
+    iterations = _iterations if algorithm.iterations else None
+    return Refinement(retries_once=algorithm.retries_once, iterations=iterations)
+
+
+def _in_standard_form(solver: Solver[Case], case: Case, is_valid: bool) -> np.ndarray | None:
+    plain = _plain(solver)
+    if plain.algorithm.standard_form is None or plain.nodes is not None:
+        return None
+    if not (is_valid or np.all(elementwise(all_valid, case))):
+        return None
+    return standard_form.solve(solver, case, plain.algorithm.standard_form, _standardised)
+
+
+def _standardised(solver: Solver[Case], case: Case) -> tuple[tuple[Real, ...], Bool]:
+    plain = _plain(solver)
+    assert plain.algorithm.standard_form is not None
+    return plain.algorithm.standard_form.arguments(plain.problem(case)), _suits(plain, case)
+
+
+def _solve_concrete(solver: Solver[Case], case: Case, is_valid: bool = False) -> np.ndarray:
+    """Solve concrete input for a `ChainSolver`, which may stand inside `Jacobian`s."""
+    if (values := _in_standard_form(solver, case, is_valid)) is not None:
+        return values
+
+    def by_one_algorithm(plain: ChainSolver, case: Case) -> np.ndarray:
+        wrapped = with_derivatives_of(solver, plain)
+        if (values := _in_standard_form(wrapped, case, is_valid)) is not None:
+            return values
+        options = refinement_for(plain.algorithm)
+        return interpolate_or_refine(wrapped, case, plain.smoothness(case), options)
+
+    alternatives = _plain(solver).alternatives(case)
+    return solve_in_turn(case, ((x, partial(by_one_algorithm, one)) for x, one in alternatives))
+
+
+def _first_look(solver: ChainSolver, case: Case) -> tuple[Bool, Real, tuple[Real, ...]]:
+    """Return whether the solver suits an element, its nodes, and any standard form of it."""
+    if (form := solver.algorithm.standard_form) is None or solver.nodes is not None:
+        return _suits(solver, case), solver.required_nodes(case), ()
+    arguments, suits = _standardised(solver, case)
+    return suits, form.solver.required_nodes(arguments), arguments
+
+
+@lru_cache(maxsize=1024)
+def _scalar_path(
+    solver: ChainSolver, double: bool, device: jax.Device
+) -> Callable[[Sequence[float]], Array | None] | None:
+    if not solver.is_compiled or (look := on_scalars(_first_look, solver.layout, solver)) is None:
+        return None
+    compiled: Solver = solver
+    layout: Layout = solver.layout
+    if (form := solver.algorithm.standard_form) is not None and solver.nodes is None:
+        case = layout.arguments([1.0] * len(layout.own_shapes))
+        arguments = elementwise(_standardised, case, solver)[0]
+        compiled, layout = form.solver, Layout.of(*jax.tree.flatten(arguments))
+    sizes = sizes_for_few(compiled)
+    program_at = cache(lambda level: scalar_program(compiled, layout, sizes[level], double, device))
+
+    def solve_floats(leaves: Sequence[float]) -> Array | None:
+        suits, nodes, *standardised = look(leaves)
+        if not (suits and nodes <= sizes[-1]):
+            return None
+        value = program_at(bisect_left(sizes, nodes))(standardised or leaves)[0]
+        return None if math.isnan(np.asarray(value)) else value
+
+    return solve_floats
+
+
+def solve_scalar(solver: ChainSolver, leaves: Sequence[Real]) -> Array | None:
+    """Return one mean in the least time, from the leaves of a valid case.
+
+    The result is None unless they are all plain floats, and the first size tried suffices.
+    """
+    floats = [leaf for leaf in leaves if isinstance(leaf, float)]
+    if len(floats) < len(leaves):
+        return None
+    path = _scalar_path(solver.for_leaves(leaves), is_double(), default_device())
+    return None if path is None else path(floats)
+
+
 def no_resolution(sizes: tuple[int, ...]) -> str:
-    """How a refusal begins. A size that `nodes=` would not take means nothing to the user."""
+    """Return how a refusal begins. A size that `nodes=` would not take means nothing to users."""
     return f"no resolution up to nodes={sizes[-1]}" if sizes[-1] <= MOST_NODES else "no resolution"
 
 
-_FAST_PATHS: list[type[ChainSolver]] = []
-Kind = TypeVar("Kind", bound=type[ChainSolver])
-
-
-def fast_path(kind: Kind) -> Kind:
-    """Offer a solver for the structures that it `fits`. The first that fits is taken."""
-    _FAST_PATHS.append(kind)
-    return kind
+def _layout_of(case: Case) -> Layout[Case]:
+    layout = Layout.of(*jax.tree.flatten(case))
+    if layout.user_code is not None or not any(layout.own_shapes):
+        return layout
+    # Built-in code has one structure for lists of any length, so one solver serves them all.
+    return layout._replace(own_shapes=tuple((1,) * len(own) for own in layout.own_shapes))
 
 
 @lru_cache(maxsize=1024)
 def _solver(
-    measure: Measure, structure: Any, nodes: int | None, grid: Any, double: bool, edited: int
+    measure: Measure,
+    layout: Layout[Case],
+    nodes: int | None,
+    grid: tuple[int, int, int] | None,
+    double: bool,
 ) -> ChainSolver:
-    found = _survey(measure, structure, True, double, edited)
-    kind = found.kind if grid is None else ChainSolver
-    solver = kind(measure, structure, nodes, grid, found.head_start, "checked", edited)
-    if solver.method.memory_per_element(nodes or 1) > MOST_FLOATS and nodes:
+    head_start = _survey(measure, layout, True, False, double).head_start
+    solver = ChainSolver(measure, layout, nodes, grid, head_start)
+    if solver.algorithm.memory_per_element(nodes or 1) > MOST_FLOATS and nodes:
         raise ValueError(f"nodes={nodes} is too many for memory with this chart")
     return solver
 
 
-def solver_for(measure: Measure, case: Any, nodes: Any = None, grid: Any = None) -> ChainSolver:
-    """The solver for a measure of this case or structure. Raises if there is no exact method."""
-    if nodes is not None:
-        nodes = whole_number(nodes, "nodes", 2, MOST_NODES)
-    if grid is not None:
-        grid = adaptive_grid.checked_grid(grid)
-    structure = jax.tree.structure(case) if isinstance(case, Case) else case
-    return _solver(measure, structure, nodes, grid, is_double(), edition(structure))
+def solver_for(
+    measure: Measure, case: Case, nodes: int | None = None, grid: Sequence[int] | None = None
+) -> ChainSolver:
+    """Return the solver for a measure of such cases. Raise if there is no exact algorithm."""
+    nodes = None if nodes is None else whole_number(nodes, "nodes", 2, MOST_NODES)
+    cells = None if grid is None else adaptive_grid.checked_grid(grid)
+    return _solver(measure, _layout_of(case), nodes, cells, is_double())

@@ -70,7 +70,7 @@ def _visits(step: Step, mass: Array) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Cyclical:
+class Cyclical(Measure):
     """The steady-state ARL where each false alarm restarts the chart, or the adjusted ATS.
 
     The shift falls anywhere in a run from the start to a false alarm, whose early limits count.

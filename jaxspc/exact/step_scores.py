@@ -108,4 +108,5 @@ def algorithm(finite: Algorithm) -> Algorithm:
     def required_nodes(problem: Problem) -> Real:
         return finite.required_nodes(_on_scores(problem, _Scores(problem)))
 
-    return finite._replace(chain=chain, required_nodes=required_nodes)
+    name = f"{finite.name}, on the few values of the score"
+    return finite._replace(name=name, chain=chain, required_nodes=required_nodes)

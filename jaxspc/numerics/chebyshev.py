@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ ONE_THREAD = 2**18
 
 
 def product(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """`matrix @ columns`, in strips that leave BLAS's threads asleep: they would fight ours."""
+    """Multiply in strips that leave BLAS's threads asleep, since they would fight ours."""
     width = max(ONE_THREAD // matrix.size // 8 * 8, 8)
     whole, found = columns.shape[1] // width * width, np.empty((len(matrix), columns.shape[1]))
 
@@ -33,20 +32,15 @@ def _angles(count: int) -> np.ndarray:
 
 
 class Axis(NamedTuple):
-    """A range, or with `values` those alone.
+    """One side of a box: a range to be interpolated, or with `values` just those values."""
 
-    With `terms` too it is the range again: their rows are series, each of which is 1 at one of the
-    values and 0 at the others.
-    """
-
-    low: Any
-    high: Any
+    low: float
+    high: float
     values: np.ndarray | None = None
     is_logarithmic: bool = False
-    terms: np.ndarray | None = None
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
-        """Onto [-1, 1]."""
+        """Map the range onto [-1, 1]."""
         low, high = float(self.low), float(self.high)
         if self.is_logarithmic:
             x, low, high = np.log(x), math.log(low), math.log(high)
@@ -65,17 +59,14 @@ class Axis(NamedTuple):
         return nodes[len(nodes) // 2]
 
     def basis(self, x: np.ndarray, count: int) -> np.ndarray:
-        """A row for each term of the series, and a column for each number."""
-        if self.terms is not None:
-            rows = polynomials(self.scaled(x.astype(float)), self.terms.shape[1])
-            return product(self.terms, rows)
+        """Return a row for each term of the series, and a column for each number."""
         if self.values is not None:
             return (self.values[:, None] == x).astype(float)
         return polynomials(self.scaled(x.astype(float)), count)
 
 
 def polynomials(s: np.ndarray, count: int) -> np.ndarray:
-    """Doubles the rows at each step, by T(m + j) = 2 T(m) T(j) - T(m - j)."""
+    """Return the first Chebyshev polynomials, by T(m + j) = 2 T(m) T(j) - T(m - j)."""
     rows, known = np.empty((max(count, 2), len(s))), 1
     rows[0], rows[1] = 1, s
     while known < count - 1:
@@ -88,7 +79,7 @@ def polynomials(s: np.ndarray, count: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def _transform(count: int) -> np.ndarray:
-    """From whole multiples of one angle: a recurrence would lose digits at the box's edges."""
+    """Return the cosine transform's matrix. A recurrence would lose digits at the ends."""
     multiples = np.outer(np.arange(count), 2 * np.arange(count) + 1) % (4 * count)
     rows = np.cos(np.arange(4 * count) * (np.pi / (2 * count)))[multiples] * (2 / count)
     rows[0] /= 2
@@ -96,7 +87,7 @@ def _transform(count: int) -> np.ndarray:
 
 
 def coefficients(values: np.ndarray, axes: list[int]) -> np.ndarray:
-    """The series along these axes, from values at their `nodes`."""
+    """Return the series along these axes, from values at their `nodes`."""
     for axis in axes:
         rows = values.swapaxes(0, axis)
         series = product(_transform(len(rows)), rows.reshape(len(rows), -1))
@@ -105,7 +96,7 @@ def coefficients(values: np.ndarray, axes: list[int]) -> np.ndarray:
 
 
 class Tail(NamedTuple):
-    """`left[n]` bounds what is lost by ending the series before term n.
+    """The error of truncating a series: `left[n]` bounds it for an end before term n.
 
     Past its end the terms are taken to fall by `ratio`, as they did last.
     """
@@ -118,7 +109,7 @@ class Tail(NamedTuple):
         return self.left[-1]
 
     def needed(self, allowed: float) -> int:
-        """How many terms lose no more than this."""
+        """Return how many terms lose no more than this."""
         if self.error <= allowed:
             return int(np.argmax(self.left <= allowed)) + 1
         if self.ratio >= 0.99:
@@ -126,12 +117,12 @@ class Tail(NamedTuple):
         return len(self.left) + math.ceil(math.log(allowed / self.error) / math.log(self.ratio))
 
 
-def tail(series: np.ndarray, axis: int, apart: Sequence[int] = ()) -> Tail:
-    """Of the worst curve on the last axis and on those `apart`.
+def tail(series: np.ndarray, axis: int) -> Tail:
+    """Return the truncation error along an axis, for the worst series on the last axis.
 
     The errors of all other terms add up in square.
     """
-    others = tuple(other for other in range(series.ndim - 1) if other not in (axis, *apart))
+    others = tuple(other for other in range(series.ndim - 1) if other != axis)
     squares = np.moveaxis((series**2).sum(axis=others, keepdims=True), axis, 0)
     sizes = np.sqrt(squares.reshape(len(squares), -1).max(axis=1)) + 1e-300
     # Terms come in odd and even, and swing, so only their envelope decays.

@@ -7,7 +7,7 @@ from jax import Array
 
 @jax.custom_jvp
 def stored(x: Array) -> Array:
-    """`x`, computed once and kept in memory before it is broadcast.
+    """Return `x`, computed once and kept in memory before it is broadcast.
 
     XLA repeats slices, pads and arithmetic inside every loop that reads them, which often stops
     that loop from being vectorised. It does not repeat a division, and this one is by 1.
@@ -19,8 +19,9 @@ stored.defjvps(lambda tangent, _, __: tangent)
 
 
 def written_out(vector: Array, anchor: Array) -> Array:
-    """`vector`, in a form that XLA cannot see as one number repeated. `anchor` is any finite array.
+    """Return `vector` in a form that XLA cannot see as one number repeated.
 
+    `anchor` is any finite array.
     On a CPU, jaxlib 0.10 gives garbage where it fuses a sum with a matrix product that has such an
     operand, and an optimisation barrier does not prevent that.
     """

@@ -26,7 +26,7 @@ def _loop(step: Step, count: int, state: Array, *fixed: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def native_loop(step: Step, count: int, state: Array, *fixed: Array) -> Array:
-    """`state = step(i, state, *fixed)`, so many times. Derivatives take a plain loop.
+    """Repeat `state = step(i, state, *fixed)`. Derivatives take a plain loop.
 
     `step` is a top-level function, with no reduction or matrix product: those go to a library.
     """
@@ -42,7 +42,9 @@ def native_loop(step: Step, count: int, state: Array, *fixed: Array) -> Array:
 
 
 @native_loop.defjvp
-def _native_loop_jvp(step: Step, count: int, primals: tuple, tangents: tuple) -> tuple:
+def _native_loop_jvp(
+    step: Step, count: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     return jax.jvp(partial(_loop, step, count), primals, tangents)
 
 
@@ -51,7 +53,7 @@ def _add_column(j: Array, total: Array, table: Array) -> Array:
 
 
 def row_sums(table: Array) -> Array:
-    """Over the second axis, for a table whose last axis is a batch's."""
+    """Sum over the second axis of a table whose last axis is a batch's."""
     return native_loop(_add_column, table.shape[1], jnp.zeros_like(table[:, 0]), table)
 
 
@@ -60,5 +62,5 @@ def _add_row(i: Array, total: Array, mass: Array, table: Array) -> Array:
 
 
 def pushed(mass: Array, table: Array) -> Array:
-    """The rows of such a table, added up with these weights."""
+    """Add up the rows of a table whose last axis is a batch's, with these weights."""
     return native_loop(_add_row, len(table), jnp.zeros_like(table[0]), mass, table)

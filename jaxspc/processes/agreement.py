@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxspc.core import Bool, Real, batch_shape, element, is_double, is_traced, is_user_defined
 from jaxspc.processes.base import Process
 from jaxspc.runtime import each
+from jaxspc.runtime.batch import Layout
 from jaxspc.runtime.programs import program
 
 # In standard deviations, and off the round numbers at which a density may have a corner.
@@ -101,8 +102,8 @@ _compiled_findings = program()(_findings)
 
 
 @lru_cache(maxsize=256)
-def _require_agreement(process: Process, double: bool) -> None:
-    """Raises ValueError for the first fault. `double` only keys the cache by precision."""
+def _require_agreement(process: Process, layout: Layout, double: bool) -> None:
+    """Raises ValueError for the first fault. The last two arguments only key the cache."""
     with jax.debug_nans(False), jax.ensure_compile_time_eval():
         findings = jax.device_get(_compiled_findings(process))
     for (is_fault, *numbers), fault in zip(findings, _FAULTS, strict=True):
@@ -125,7 +126,8 @@ def agrees(process: Process) -> Bool:
     shape = batch_shape(process)
     size = int(np.prod(shape))
     for place in sorted({0, size // 2, size - 1}) if size else ():
-        _require_agreement(element(process, np.unravel_index(place, shape)), is_double())
+        one = element(process, np.unravel_index(place, shape))
+        _require_agreement(one, Layout.of(*jax.tree.flatten(one)), is_double())
     return True
 
 

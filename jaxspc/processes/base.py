@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import ClassVar, Self
 
 import jax
@@ -11,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.core import Model, Real, array_module
+from jaxspc.core.model import Probe
+from jaxspc.core.provenance import overrides
 from jaxspc.numerics.roots import invert, least_whole
 from jaxspc.numerics.ties import resolution
 
@@ -31,6 +35,10 @@ class SerialDependence(enum.Enum):
     AR1 = enum.auto()
     AR1_RESIDUALS = enum.auto()
     OTHER = enum.auto()
+
+
+class _MissingMethodError(ValueError):
+    """A process lacks a method that was asked for."""
 
 
 class Source(Model):
@@ -214,9 +222,28 @@ class Process(Source):
         """Returns which of these values can occur, and a phrase that describes those that can."""
         return values == values, "a number"
 
+    def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
+        yield from super().interface_calls(probe)
+        arguments: dict[str, Callable[[], tuple[object, ...]]] = {
+            **dict.fromkeys(("moments", "support", "reach"), tuple),
+            **dict.fromkeys(("pdf", "cdf", "sf", "quantile", "shifted"), lambda: (probe.number(),)),
+            "sample": lambda: (probe.key(), ()),
+        }
+        for name, make in arguments.items():
+            if overrides(type(self), Process, name):
+                yield partial(self._result_or_refusal, name, *make())
+
+    def _result_or_refusal(self, method: str, *arguments: object) -> object:
+        try:
+            found = getattr(self, method)(*arguments)
+        except _MissingMethodError:
+            return None
+        # Another process of the same class has the same code.
+        return jax.tree.leaves(found) if type(found) is type(self) else found
+
     def _lacks(self, method: str) -> ValueError:
         """Returns the error for a method that a subclass does not define."""
-        return ValueError(
+        return _MissingMethodError(
             f"{type(self).__name__} defines no {method}(), which exact analysis needs; "
             "define it, or define sample() and use simulate(chart, process, key=0)"
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.core import Real, RealArray, Rule, array_module, is_traced, parameter
+from jaxspc.core.model import Probe
 from jaxspc.processes.base import ObservationKind, Process
 
 # Lists are padded to one of these lengths, so that a few compiled programs serve all.
@@ -81,6 +82,10 @@ class Finite(Process):
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Any:
         return self.drawn(jnp.cumsum(self.shares()), *jax.random.uniform(key, (2, *shape)))
+
+    def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
+        yield from super().interface_calls(probe)
+        yield lambda: (self.atoms(), self.observation(probe.number(), probe.number()))
 
     def merged(self) -> Self:
         """Returns the same distribution with each concrete value once, the likeliest first."""

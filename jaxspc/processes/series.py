@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeAlias
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.core import Real, parameter
+from jaxspc.core.model import Probe
+from jaxspc.core.provenance import overrides
 from jaxspc.processes.base import Process, SerialDependence
 from jaxspc.processes.continuous import Normal
 
@@ -84,6 +87,17 @@ class TimeSeries(Process):
     def after(self, state: SeriesState, x: Real) -> SeriesState:
         """Returns the state once `x` has been observed."""
         raise ValueError(f"{type(self).__name__} must define after(state, x) beside given()")
+
+    def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
+        yield from super().interface_calls(probe)
+        yield lambda: self.step(self.initial(probe.key()), probe.key())
+        # Later states are not the first, which may be a constant.
+        state = jax.tree.map(
+            lambda first: jnp.full_like(first, probe.number()), self.initial(probe.key())
+        )
+        yield lambda: self.step(state, probe.key())
+        if overrides(type(self), TimeSeries, "given"):
+            yield lambda: (self.given(state), self.after(state, probe.number()))
 
     def _lacks(self, method: str) -> ValueError:
         if method == "moments":

@@ -1,68 +1,88 @@
-"""A pytree of arguments, seen as a batch of elements."""
+"""Treats a pytree of arguments as a batch of elements, each of which is one problem."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jaxspc.core import array_module, batch_shape, common_shape, compact, is_double, own_axes
-from jaxspc.runtime.identity import edition
+from jaxspc.core import (
+    Real,
+    RealArray,
+    array_module,
+    batch_shape,
+    common_shape,
+    compact,
+    is_double,
+    own_axes,
+)
+from jaxspc.runtime.digest import Digest
+from jaxspc.runtime.user_code import Shape, digest_of_user_code
 
-Shape = tuple[int, ...]
-
-
-class Layout(NamedTuple):
-    """How leaves make up one element: the pytree, and the axes that are each leaf's own."""
-
-    structure: Any
-    own_shapes: tuple[Shape, ...]
-    # Whatever is cached by layout must be made anew once a user's class has been edited.
-    edition: int = 0
-
-    @classmethod
-    def of(cls, leaves: list[Any], structure: Any) -> Layout:
-        counts = own_axes(structure)
-        if not any(counts):
-            return cls(structure, ((),) * len(leaves), edition(structure))
-        shapes = zip(map(np.shape, leaves), counts, strict=True)
-        own = tuple(shape[len(shape) - count :] for shape, count in shapes)
-        return cls(structure, own, edition(structure))
-
-    def arguments(self, leaves: Any) -> Any:
-        return self.structure.unflatten(leaves)
-
-    def batch_shape(self, leaves: Any) -> Shape:
-        pairs = zip(leaves, self.own_shapes, strict=True)
-        return common_shape([leaf.shape[: leaf.ndim - len(own)] for leaf, own in pairs])
-
-    def widths(self, indices: tuple[int, ...]) -> list[int]:
-        return [math.prod(self.own_shapes[index]) for index in indices]
-
-    def abstract(self) -> list[jax.ShapeDtypeStruct]:
-        """One element's leaves, without values."""
-        return [jax.ShapeDtypeStruct(own, float_type()) for own in self.own_shapes]
+A = TypeVar("A")
+R = TypeVar("R")
 
 
-def float_type() -> Any:
+def float_type() -> type[np.floating]:
+    """Return the floating type in which JAX computes."""
     return np.float64 if is_double() else np.float32
 
 
-class Batch(NamedTuple):
-    """Concrete elements in a row. A leaf without the batch's axis is the same for all."""
+class Layout(NamedTuple, Generic[A]):
+    """Everything about one element but its numbers. Whatever is compiled is cached by this.
 
-    layout: Layout
+    Attributes:
+        structure: the pytree.
+        own_shapes: the last axes of each leaf, which belong to the element and not to the batch.
+        user_code: what the users' models in the pytree compute, or None if all are built in.
+    """
+
+    structure: PyTreeDef
+    own_shapes: tuple[Shape, ...]
+    user_code: Digest | None
+
+    @classmethod
+    def of(cls, leaves: Sequence[Real], structure: PyTreeDef) -> Layout:
+        counts = own_axes(structure)
+        own: tuple[Shape, ...] = ((),) * len(leaves)
+        if any(counts):
+            shapes = zip(map(np.shape, leaves), counts, strict=True)
+            own = tuple(shape[len(shape) - count :] for shape, count in shapes)
+        return cls(structure, own, digest_of_user_code(structure, own))
+
+    def arguments(self, leaves: Iterable[object]) -> A:
+        """Build the pytree from its leaves."""
+        return self.structure.unflatten(leaves)
+
+    def batch_shape(self, leaves: Sequence[RealArray]) -> Shape:
+        pairs = zip(leaves, self.own_shapes, strict=True)
+        return common_shape([leaf.shape[: leaf.ndim - len(own)] for leaf, own in pairs])
+
+    def widths(self, indices: Iterable[int]) -> list[int]:
+        """Return how many numbers each of these leaves holds for one element."""
+        return [math.prod(self.own_shapes[index]) for index in indices]
+
+    def abstract(self) -> list[jax.ShapeDtypeStruct]:
+        """Return one element's leaves, without values."""
+        return [jax.ShapeDtypeStruct(own, float_type()) for own in self.own_shapes]
+
+
+class Batch(NamedTuple, Generic[A]):
+    """Concrete elements along one axis. A leaf without that axis is the same for all of them."""
+
+    layout: Layout[A]
     leaves: list[np.ndarray]
     size: int
 
     @classmethod
-    def of(cls, arguments: Any) -> tuple[Batch, Shape]:
-        """The flattened batch, and the shape that it had."""
+    def of(cls, arguments: A) -> tuple[Batch[A], Shape]:
+        """Return the flattened batch, and the shape that it had."""
         leaves, structure = jax.tree.flatten(arguments)
         layout, dtype = Layout.of(leaves, structure), float_type()
         leaves = [np.asarray(leaf, dtype) for leaf in leaves]
@@ -77,40 +97,36 @@ class Batch(NamedTuple):
         return cls(layout, leaves, size), shape
 
     def varying(self) -> list[int]:
+        """Return the indices of the leaves that have the batch's axis."""
         shapes = enumerate(self.layout.own_shapes)
         return [index for index, own in shapes if self.leaves[index].ndim > len(own)]
 
-    def take(self, members: np.ndarray) -> Batch:
+    def take(self, members: np.ndarray) -> Batch[A]:
+        """Return the elements at these indices."""
         leaves = list(self.leaves)
         for index in self.varying():
             leaves[index] = leaves[index].take(members, 0)
         return Batch(self.layout, leaves, len(members))
 
-    def arguments(self) -> Any:
+    def arguments(self) -> A:
         return self.layout.arguments(self.leaves)
 
 
-def flattened(arguments: Any) -> Any:
-    """The batch with one axis, which every leaf has."""
-    xp, shape, (leaves, structure) = (
-        array_module(arguments),
-        batch_shape(arguments),
-        jax.tree.flatten(arguments),
-    )
-    pairs = zip(leaves, Layout.of(leaves, structure).own_shapes, strict=True)
-    return jax.tree.unflatten(
-        structure,
-        [
-            xp.broadcast_to(xp.asarray(leaf, float_type()), shape + own).reshape(
-                math.prod(shape), *own
-            )
-            for leaf, own in pairs
-        ],
-    )
+def flattened(arguments: A) -> A:
+    """Return the batch with one axis, which every leaf has."""
+    xp, shape = array_module(arguments), batch_shape(arguments)
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def in_a_row(leaf: Real, axes: int) -> RealArray:
+        own = np.shape(leaf)[np.ndim(leaf) - axes :]
+        whole = xp.broadcast_to(xp.asarray(leaf, float_type()), shape + own)
+        return whole.reshape(math.prod(shape), *own)
+
+    return structure.unflatten(map(in_a_row, leaves, own_axes(structure)))
 
 
-def each(function: Callable[[Any], Any], arguments: Any) -> Any:
-    """Apply a function of one element over the batch axes. Leaves without any stay shared."""
+def each(function: Callable[[A], R], arguments: A) -> R:
+    """Map a function of one element over the batch axes. Leaves without any stay shared."""
     shape = batch_shape(arguments)
     if not shape:
         return function(arguments)
@@ -121,7 +137,7 @@ def each(function: Callable[[Any], Any], arguments: Any) -> Any:
             own = leaf.shape[leaf.ndim - axes :]
             varying[index] = jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
 
-    def one(values: dict[int, Array]) -> Any:
-        return function(jax.tree.unflatten(structure, [values.get(*x) for x in enumerate(leaves)]))
+    def one(values: dict[int, Array]) -> R:
+        return function(structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
 
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(one)(varying))

@@ -7,92 +7,41 @@ narrow one takes elements one by one, and the wide one a block of them across th
 from __future__ import annotations
 
 import math
-import os
-import time
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import is_double, is_traced
+from jaxspc.core import Bool, is_double, is_traced
 from jaxspc.numerics.fusion import stored
 from jaxspc.runtime import programs
 from jaxspc.runtime.batch import Batch, Layout, float_type
-from jaxspc.runtime.progress import Activity
-from jaxspc.runtime.solver import Jacobian, Result, Solver
+from jaxspc.runtime.devices import CORES, default_device, devices_in_use, on_all_cores
+from jaxspc.runtime.jacobian import Jacobian
+from jaxspc.runtime.solver import Result, Solver
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+A = TypeVar("A")
+
 # Batches of up to this many elements take the narrow program.
 NARROW = 128
 # A call has room for this many blocks, and skips the unused ones.
 BLOCKS_PER_CALL = 64
-# Elements in a block, if their footprint is small. LLVM unrolls a shorter loop, and then fails to
-# vectorise it, which costs more than the cache that a smaller block would gain.
+# Elements in a block, if each needs at most `SMALL` floats. LLVM unrolls a shorter loop, and then
+# fails to vectorise it, which costs more than the cache that a smaller block would gain.
 LANES, SMALL = 64, 2**12
 # Floats in any other block's largest array: for a core's cache, and for a GPU.
 CPU_BLOCK = 2**15
 ACCELERATOR_BLOCK = 2**24
-# Work, in floats of footprint, that is done sooner than another thread could start on it.
-SLIGHT = 2**16
-# Seconds for which a result is watched, since going to sleep would take longer than most do.
-WATCH = 3e-4
-_devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
-
-
-@contextmanager
-def on_all_devices() -> Iterator[None]:
-    """Within this, concrete batches are shared out among all local devices."""
-    token = _devices.set(tuple(jax.local_devices()))
-    try:
-        yield
-    finally:
-        _devices.reset(token)
-
-
-@cache
-def _workers(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, thread_name_prefix="jaxspc")
-
-
-def on_all_cores(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The tasks' results. This thread works too, so it never waits for another to wake."""
-    if len(tasks) == 1:
-        return [tasks[0]()]
-    double, results, waiting = is_double(), [None] * len(tasks), deque(enumerate(tasks))
-
-    def work() -> None:
-        with jax.enable_x64(double):
-            while True:
-                try:
-                    index, task = waiting.popleft()
-                except IndexError:
-                    return
-                results[index] = task()
-                activity.done += 1
-
-    others = max(CORES, len(_devices.get())) - 1
-    with Activity("solving", len(tasks)) as activity:
-        helpers = [_workers(others).submit(work) for _ in range(min(others, len(tasks) - 1))]
-        try:
-            work()
-        finally:
-            waiting.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    return results
+# Work, in floats of `memory_per_element`, that is done before another thread could start on it.
+SLIGHT_WORK = 2**16
 
 
 def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) -> int:
-    """Elements in a wide block: a power of two."""
+    """Return the number of elements in a wide block, which is a power of two."""
     floats = solver.memory_per_element(size, 0)
     if on_cpu:
         return LANES if floats <= SMALL else 2 ** max(int(math.log2(CPU_BLOCK / floats)), 0)
@@ -101,8 +50,17 @@ def lanes_for(solver: Solver, layout: Layout, size: int | None, on_cpu: bool) ->
     return 2 ** max(int(math.log2(ACCELERATOR_BLOCK / floats)), 0)
 
 
-class _Form(NamedTuple):
-    """What fixes a program. `shared` leaves go in whole, the others as a column an element."""
+class _BlockProgram(NamedTuple):
+    """The specification of one compiled program.
+
+    Each argument of a compiled call costs microseconds, so the elements' numbers are packed into
+    one matrix, with a column for each element. Its first row holds the number of elements.
+
+    Attributes:
+        shared: the leaves that are the same array for all elements, and are passed whole.
+        lanes: the elements in a block, which are solved together.
+        capacity: the most elements in one call.
+    """
 
     solver: Solver
     layout: Layout
@@ -111,22 +69,22 @@ class _Form(NamedTuple):
     lanes: int
     capacity: int
 
-    def packed(self) -> tuple[int, ...]:
-        return tuple(i for i in range(len(self.layout.own_shapes)) if i not in self.shared)
+    def packed(self) -> list[int]:
+        """Return the indices of the leaves that go into the matrix."""
+        return [i for i in range(len(self.layout.own_shapes)) if i not in self.shared]
 
-    def run(self, columns: Array, *shared: Array) -> tuple[Array, Array]:
-        """The first element's values or NaN, and a row an element: its values, then `converged`.
+    def matrix_shape(self) -> tuple[int, int]:
+        return 1 + sum(self.layout.widths(self.packed())), self.capacity
 
-        The first row of `columns` holds the number of elements, which saves an argument.
-        """
+    def run(self, matrix: Array, *shared: Array) -> tuple[Array, Array]:
+        """Return the first element's values or NaN, and each element's values and `converged`."""
         layout, lanes, packed = self.layout, self.lanes, self.packed()
-        batch = (lanes,) if lanes > 1 else ()
+        batch, numbers = (lanes,) if lanes > 1 else (), matrix[1:]
 
         @jax.jit
         def block(columns: Array, shared: tuple[Array, ...]) -> Result:
-            pieces = jnp.split(
-                stored(columns) if batch else columns, np.cumsum(layout.widths(packed))
-            )
+            ends = np.cumsum(layout.widths(packed))
+            pieces = jnp.split(stored(columns) if batch else columns, ends)
             leaves = dict(zip(self.shared, shared, strict=True)) | {
                 index: piece.T.reshape(batch + layout.own_shapes[index])
                 for index, piece in zip(packed, pieces, strict=False)
@@ -136,211 +94,204 @@ class _Form(NamedTuple):
             return Result(values, jnp.broadcast_to(converged, batch))
 
         def fill(index: Array, table: Array) -> Array:
-            values, converged = block(
-                lax.dynamic_slice_in_dim(rows, index * lanes, lanes, 1), shared
-            )
-            found = jnp.concatenate(
-                [values.reshape(lanes, -1), converged.reshape(lanes, 1)], axis=1
-            )
-            return lax.dynamic_update_slice_in_dim(table, found, index * lanes, 0)
+            columns = lax.dynamic_slice_in_dim(numbers, index * lanes, lanes, 1)
+            values, converged = block(columns, shared)
+            rows = jnp.concatenate([values.reshape(lanes, -1), converged.reshape(lanes, 1)], axis=1)
+            return lax.dynamic_update_slice_in_dim(table, rows, index * lanes, 0)
 
-        rows = columns[1:]
-        own = jax.eval_shape(block, rows[:, :lanes], shared).values.shape[len(batch) :]
+        own = jax.eval_shape(block, numbers[:, :lanes], shared).values.shape[len(batch) :]
         table = jnp.zeros((self.capacity, math.prod(own) + 1))
         if self.capacity == lanes:
             table = fill(jnp.zeros((), int), table)
         else:
-            table = lax.fori_loop(0, jnp.ceil(columns[0, 0] / lanes).astype(int), fill, table)
+            table = lax.fori_loop(0, jnp.ceil(matrix[0, 0] / lanes).astype(int), fill, table)
         return jnp.where(table[0, -1] > 0, table[0, :-1], jnp.nan).reshape(own), table
 
+    def start_compiling(self, device: jax.Device) -> programs.PendingProgram:
+        def inputs() -> list[jax.ShapeDtypeStruct]:
+            shapes = [self.matrix_shape(), *(self.layout.own_shapes[i] for i in self.shared)]
+            return [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
 
-@lru_cache(maxsize=4096)
-def _form(
-    solver: Solver, layout: Layout, size: int, shared: tuple[int, ...], count: int, on_cpu: bool
-) -> _Form:
-    """`count` is 1 for a narrow batch, and otherwise a bound on its size."""
-    lanes = min(lanes_for(solver, layout, size, on_cpu), count)
-    form = _Form(solver, layout, size, shared, lanes, lanes)
-    if not on_cpu:
-        return form
-    # A call's buffers must stay small beside its work, even where it holds one element.
-    width = sum(map(math.prod, layout.own_shapes))
-    blocks = (
-        1
-        if solver.memory_per_element(size, 0) > SLIGHT
-        else min(max(2**12 // width, 1), BLOCKS_PER_CALL)
-    )
-    return form._replace(capacity=lanes * blocks)
-
-
-def _program(form: _Form, device: Any) -> Future:
-    def inputs() -> list[jax.ShapeDtypeStruct]:
-        columns = 1 + sum(form.layout.widths(form.packed())), form.capacity
-        shapes = [columns, *(form.layout.own_shapes[index] for index in form.shared)]
-        return [jax.ShapeDtypeStruct(shape, float_type()) for shape in shapes]
-
-    settings: list[programs.Setting] = [programs.WIDE_VECTORS, programs.OLDER_GENERATOR]
-    if form.lanes in (1, LANES):
-        settings.append(programs.LIGHT_OPTIMISATION if form.lanes == 1 else programs.ONE_CORE)
-    return programs.start_compiling(form, form.run, inputs, settings, device)
-
-
-def _watched(results: tuple[Any, Array]) -> tuple[Array, Array]:
-    if CORES > 1:
-        is_ready, until = results[0].is_ready, time.perf_counter() + WATCH
-        while not is_ready() and time.perf_counter() < until:
-            pass
-    return results
+        settings: list[programs.Setting] = [programs.WIDE_VECTORS, programs.OLDER_GENERATOR]
+        if self.lanes in (1, LANES):
+            settings.append(programs.LIGHT_OPTIMISATION if self.lanes == 1 else programs.ONE_CORE)
+        return programs.start_compiling(self, self.run, inputs, settings, device)
 
 
 @lru_cache(maxsize=4096)
-def one_by_one(
-    solver: Solver, layout: Layout, size: int, double: bool, device: Any
-) -> Callable[[Any], tuple[Array, Array]]:
-    """`_Form.run` for the plain leaves of one element, where overhead is most of the cost."""
-    form = _form(solver, layout, size, (), 1, device.platform == "cpu")
-    future, dtype = _program(form, device), float_type()
-    programs.finished(future)
-    shape = 1 + len(layout.own_shapes), form.capacity
+def _block_program(
+    solver: Solver, layout: Layout, size: int, shared: tuple[int, ...], most: int, on_cpu: bool
+) -> _BlockProgram:
+    """Choose the blocks. `most` is 1 for a narrow batch, and otherwise a bound on its size."""
+    lanes, blocks = min(lanes_for(solver, layout, size, on_cpu), most), 1
+    if on_cpu and solver.memory_per_element(size, 0) <= SLIGHT_WORK:
+        # A call's buffers must stay small beside its work, even where it holds one element.
+        width = sum(map(math.prod, layout.own_shapes))
+        blocks = min(max(2**12 // width, 1), BLOCKS_PER_CALL)
+    return _BlockProgram(solver, layout, size, shared, lanes, lanes * blocks)
 
-    def call(leaves: Any) -> tuple[Array, Array]:
-        columns = np.empty(shape, dtype)
-        columns[:, 0] = (1, *leaves)
-        return _watched(programs.finished(future)(columns))
+
+@lru_cache(maxsize=4096)
+def scalar_program(
+    solver: Solver, layout: Layout, size: int, double: bool, device: jax.Device
+) -> Callable[[Sequence[float]], tuple[Array, ...]]:
+    """Return the narrow program as a function of one element's leaves, which are plain floats."""
+    specification = _block_program(solver, layout, size, (), 1, device.platform == "cpu")
+    pending, dtype = specification.start_compiling(device), float_type()
+    shape = specification.matrix_shape()
+    pending.wait()
+
+    def call(leaves: Sequence[float]) -> tuple[Array, ...]:
+        matrix = np.empty(shape, dtype)
+        matrix[:, 0] = (1, *leaves)
+        return pending.wait()(matrix)
 
     return call
 
 
-def _call(form: _Form, run: Callable[..., Any], batch: Batch, members: slice) -> Result:
+def _call(
+    program: _BlockProgram, run: Callable[..., tuple[Array, ...]], batch: Batch, members: slice
+) -> Result:
+    """Pack some elements, run the compiled program on them, and unpack its results."""
     count, row = members.stop - members.start, 1
-    used = -(-count // form.lanes) * form.lanes
-    columns = np.empty((1 + sum(form.layout.widths(form.packed())), form.capacity), float_type())
-    columns[0, 0] = count
-    for index in form.packed():
-        leaf, own = batch.leaves[index], form.layout.own_shapes[index]
+    matrix = np.empty(program.matrix_shape(), float_type())
+    matrix[0, 0] = count
+    for index in program.packed():
+        leaf, own = batch.leaves[index], program.layout.own_shapes[index]
         rows = leaf[members].reshape(count, -1).T if leaf.ndim > len(own) else leaf.reshape(-1, 1)
-        columns[row : row + len(rows), :count] = rows
+        matrix[row : row + len(rows), :count] = rows
         row += len(rows)
-    columns[1:, count:used] = columns[1:, :1]
-    first, table = run(columns, *(batch.leaves[index] for index in form.shared))
-    if form.lanes == 1 and count * form.solver.memory_per_element(form.size, 0) < SLIGHT // 4:
-        _watched((first, table))
-    table = np.asarray(table)[:count]
-    return Result(table[:, :-1].reshape(count, *first.shape), table[:, -1] > 0)
+    # The last block is filled up with copies of the first element.
+    matrix[1:, count : -(-count // program.lanes) * program.lanes] = matrix[1:, :1]
+    first, table = run(matrix, *(batch.leaves[index] for index in program.shared))
+    rows = np.asarray(table)[:count]
+    return Result(rows[:, :-1].reshape(count, *first.shape), rows[:, -1] > 0)
 
 
-class Order(NamedTuple):
-    """Elements to be solved at one size. They came from a batch of `among`."""
+class Job(NamedTuple):
+    """Elements to be solved at one size.
+
+    Attributes:
+        whole: the size of the batch that they came from, which decides on narrow or wide.
+    """
 
     solver: Solver
     batch: Batch
     size: int
-    among: int
+    whole: int
+
+    def work(self) -> int:
+        return self.batch.size * self.solver.memory_per_element(self.size, 0)
 
 
-def _work(order: Order) -> int:
-    return order.batch.size * order.solver.memory_per_element(order.size, 0) * order.solver.solves
-
-
-def _calls(order: Order, share: float) -> list[tuple[Future, Callable[..., Result]]]:
-    """The order cut into calls. It is this share of the work in hand."""
-    solver, batch, size, among = order
-    devices = _devices.get() or (programs.default_device(),)
-    on_cpu, varying = devices[0].platform == "cpu", batch.varying()
+def _calls(job: Job, share: float) -> list[tuple[programs.PendingProgram, Callable[..., Result]]]:
+    """Cut a job, which is this share of the work in hand, into calls of compiled programs."""
+    solver, batch, size, whole = job
+    devices, varying = devices_in_use(), batch.varying()
+    on_cpu = devices[0].platform == "cpu"
     shapes = enumerate(batch.layout.own_shapes)
     shared = tuple(index for index, own in shapes if own and index not in varying)
-    narrow = among <= (NARROW if on_cpu else 1)
-    bound = 1 if narrow else 2**30 if on_cpu else 16 ** math.ceil(math.log(among, 16))
-    form = _form(solver, batch.layout, size, shared, bound, on_cpu)
+    if whole <= (NARROW if on_cpu else 1):
+        most = 1
+    else:
+        most = 2**30 if on_cpu else 16 ** math.ceil(math.log(whole, 16))
+    program = _block_program(solver, batch.layout, size, shared, most, on_cpu)
     # Long work gets two turns a core, so that the cores finish together.
-    turns = 1 + (_work(order) > 32 * SLIGHT * share)
+    turns = 1 + (job.work() > 32 * SLIGHT_WORK * share)
     pieces = math.ceil(turns * CORES * share) if on_cpu else len(devices)
-    pieces = 1 if _work(order) < SLIGHT else pieces
-    stride = min(form.capacity, -(-batch.size // (pieces * form.lanes)) * form.lanes)
+    pieces = 1 if job.work() < SLIGHT_WORK else pieces
+    stride = min(program.capacity, -(-batch.size // (pieces * program.lanes)) * program.lanes)
+    parts = [
+        slice(start, min(start + stride, batch.size)) for start in range(0, batch.size, stride)
+    ]
     return [
         (
-            _program(form, devices[turn % len(devices)]),
-            partial(
-                _call, form, batch=batch, members=slice(start, min(start + stride, batch.size))
-            ),
+            program.start_compiling(devices[turn % len(devices)]),
+            partial(_call, program, batch=batch, members=members),
         )
-        for turn, start in enumerate(range(0, batch.size, stride))
+        for turn, members in enumerate(parts)
     ]
 
 
-def _driven(order: Order) -> Result:
-    batch = order.batch
+def _run_uncompiled(job: Job) -> Result:
+    batch = job.batch
     with np.errstate(all="ignore"):
-        values, converged = order.solver.solve(batch.arguments(), order.size, 0)
+        values, converged = job.solver.solve(batch.arguments(), job.size, 0)
     own = np.shape(values)[1 if batch.varying() else 0 :]
     return Result(
         np.broadcast_to(values, (batch.size, *own)), np.broadcast_to(converged, batch.size)
     )
 
 
-def run(orders: Sequence[Order]) -> list[Result]:
-    """Programs that are missing compile side by side, and then the cores share the calls."""
-    if not all(order.solver.is_compiled for order in orders):
-        return [run([order])[0] if order.solver.is_compiled else _driven(order) for order in orders]
-    work = list(map(_work, orders))
-    calls = [_calls(order, own / sum(work)) for order, own in zip(orders, work, strict=True)]
+def run(jobs: Sequence[Job]) -> list[Result]:
+    """Run jobs. Missing programs compile side by side, and then the cores share the calls."""
+    if not all(job.solver.is_compiled for job in jobs):
+        return [run([job])[0] if job.solver.is_compiled else _run_uncompiled(job) for job in jobs]
+    work = [job.work() for job in jobs]
+    calls = [_calls(job, own / sum(work)) for job, own in zip(jobs, work, strict=True)]
     # The heaviest go first, so that the cores finish together.
-    heaviest = sorted(range(len(orders)), key=work.__getitem__, reverse=True)
-    ready = [(i, partial(call, programs.finished(f))) for i in heaviest for f, call in calls[i]]
-    parts: list[list[Result]] = [[] for _ in orders]
-    tasks = [call for _, call in ready]
-    results = [call() for call in tasks] if sum(work) < SLIGHT else on_all_cores(tasks)
-    for (index, _), result in zip(ready, results, strict=True):
+    heaviest = sorted(range(len(jobs)), key=work.__getitem__, reverse=True)
+    owners = [index for index in heaviest for _ in calls[index]]
+    tasks = [partial(call, pending.wait()) for index in heaviest for pending, call in calls[index]]
+    results = [task() for task in tasks] if sum(work) < SLIGHT_WORK else on_all_cores(tasks)
+    parts: list[list[Result]] = [[] for _ in jobs]
+    for index, result in zip(owners, results, strict=True):
         parts[index].append(result)
     return [
-        p[0] if len(p) == 1 else Result(*map(np.concatenate, zip(*p, strict=True))) for p in parts
+        own[0] if len(own) == 1 else Result(*map(np.concatenate, zip(*own, strict=True)))
+        for own in parts
     ]
 
 
-def _alone(solver: Solver, arguments: Any, size: int | None) -> Result | None:
+def _solve_scalars(solver: Solver[A], arguments: A, size: int) -> Result | None:
+    """Solve one element in the least time. Return None if any leaf is an array."""
     leaves, structure = jax.tree.flatten(arguments)
     if not solver.is_compiled or any(not isinstance(leaf, float) and leaf.ndim for leaf in leaves):
         return None
     layout = Layout.of(leaves, structure)
-    first, table = one_by_one(
-        solver, layout, size or solver.usual_size, is_double(), programs.default_device()
-    )(leaves)
+    first, table = scalar_program(solver, layout, size, is_double(), default_device())(leaves)
     row = np.asarray(table)[0]
     return Result(row[:-1].reshape(first.shape), row[-1] > 0)
 
 
 def solve_together(
-    questions: Sequence[tuple[Solver, Any]], size: int | None, order: int = 0, where: Any = None
+    problems: Sequence[tuple[Solver[A], A]],
+    size: int | None,
+    order: int = 0,
+    where: Bool | None = None,
 ) -> list[Result]:
-    """`solve_at` for several solvers, each with its arguments."""
-    if is_traced([arguments for _, arguments in questions]):
-        return [solver.solve(arguments, size, order) for solver, arguments in questions]
-    orders, places = [], []
-    for solver, arguments in questions:
-        if len(questions) == 1 and (alone := _alone(solver, arguments, size)) is not None:
-            return [alone]
+    """Apply `solve_at` to several solvers, each with its arguments, side by side."""
+    if is_traced([arguments for _, arguments in problems]):
+        return [solver.solve(arguments, size, order) for solver, arguments in problems]
+    jobs, places = [], []
+    for solver, arguments in problems:
+        own_size = size or solver.usual_size
+        if len(problems) == 1 and (found := _solve_scalars(solver, arguments, own_size)):
+            return [found]
         batch, shape = Batch.of(arguments)
         members = None if where is None else np.flatnonzero(np.broadcast_to(where, shape))
         if members is not None and not 0 < len(members) < batch.size:
             members = None
         some = batch if members is None else batch.take(members)
-        orders.append(Order(solver, some, size or solver.usual_size, batch.size))
+        jobs.append(Job(solver, some, own_size, batch.size))
         places.append((shape, members))
     results = []
-    for (values, converged), (shape, members) in zip(run(orders), places, strict=True):
+    for (values, converged), (shape, members) in zip(run(jobs), places, strict=True):
         if members is not None:
             whole = np.full((math.prod(shape), *values.shape[1:]), np.nan, values.dtype)
             known = np.zeros(len(whole), bool)
             whole[members], known[members] = values, converged
             values, converged = whole, known
-        results.append(Result(values.reshape(shape + values.shape[1:]), converged.reshape(shape)))
+        results.append(
+            Result(values.reshape(shape + values.shape[1:]), np.reshape(converged, shape))
+        )
     return results
 
 
 def solve_at(
-    solver: Solver, arguments: Any, size: int | None, order: int = 0, where: Any = None
+    solver: Solver[A], arguments: A, size: int | None, order: int = 0, where: Bool | None = None
 ) -> Result:
-    """A solver at one resolution, from within another: traced into it, or run for the host.
+    """Run a solver at one resolution from within another, which may be traced or concrete.
 
     Elements at which `where` is false need not be solved.
     """

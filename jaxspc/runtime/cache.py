@@ -20,7 +20,7 @@ def is_on() -> bool:
 
 
 def _folder() -> Path:
-    """Entries hold machine code, so they are trusted only where nobody else can write."""
+    """Return the cache's folder. Entries hold machine code, so nobody else may write there."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxspc"
     home.mkdir(mode=0o700, parents=True, exist_ok=True)
     folder = home / "programs"
@@ -37,7 +37,7 @@ def _seal(key: str, content: bytes) -> bytes:
 
 
 def read(key: str) -> bytes | None:
-    """What was written under this key, if it is there and whole."""
+    """Return what was written under this key, if it is there and whole."""
     with suppress(OSError, RuntimeError):
         path = _folder() / key
         stored, start = path.read_bytes(), len(_seal("", b""))
@@ -49,7 +49,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, content: bytes) -> None:
-    """An entry appears at once or not at all, so that processes need no lock."""
+    """Write an entry. It appears at once or not at all, so that processes need no lock."""
     with suppress(OSError, RuntimeError):
         folder = _folder()
         handle, name = tempfile.mkstemp(".part", dir=folder)

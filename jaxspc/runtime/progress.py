@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 PATIENCE = 2.5
 _under_way: list[Activity] = []
@@ -74,7 +74,7 @@ class Activity:
                 _refresh()
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self.start:
             with _drawing:
                 _under_way.remove(self)

@@ -3,28 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from functools import cached_property, partial
-from typing import Any, NamedTuple, dataclass_transform
+from functools import cached_property
+from typing import Generic, NamedTuple, Self, TypeVar, dataclass_transform
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxspc.core import Value, array_module
-from jaxspc.runtime.batch import Layout
+from jaxspc.core import Bool, Real, RealArray, array_module
 
-# The default resolution for a few traced elements, whose program should be small rather than fast.
-FEW = 0
+A = TypeVar("A")
 
 
 class Result(NamedTuple):
-    """`values` has the batch's axes, then its own. `converged` has the batch's alone."""
+    """What a solver found. `converged` has the batch's axes; `values` has those, then its own."""
 
-    values: Value
-    converged: Value
+    values: RealArray
+    converged: Bool
 
-    def or_nan(self) -> Value:
+    def or_nan(self) -> RealArray:
+        """Return the values, with NaN where they did not converge."""
         xp = array_module(self)
         converged = xp.asarray(self.converged)
         spread = converged.reshape(converged.shape + (1,) * (self.values.ndim - converged.ndim))
@@ -32,24 +28,36 @@ class Result(NamedTuple):
 
 
 @dataclass_transform(frozen_default=True)
-class Solver:
-    """Subclasses become frozen dataclasses. Their fields are static, and name their programs."""
+class Solver(Generic[A]):
+    """A computation on a batch of arguments of type `A`, at one of several resolutions.
+
+    A subclass defines `solve`, and may refine three other methods and declare three attributes.
+    It becomes a frozen dataclass, whose fields are static and name its compiled programs.
+    """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False)(cls)
 
-    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
-        """The results for a batch at this resolution.
+    def solve(self, arguments: A, size: int | None, order: int) -> Result:
+        """Return the results for a batch at this resolution.
 
-        Under a trace `size` is None, which asks for the default, or `FEW`. The results will be
+        Under a caller's trace `size` is None, which asks for a default. The results will be
         differentiated `order` times, in forward mode only, so loops of unknown length are allowed.
         """
         raise NotImplementedError
 
-    @property
-    def is_compiled(self) -> bool:
-        """If not, `block` gets concrete input as NumPy arrays, and drives other solvers."""
-        return True
+    def required_nodes(self, arguments: A) -> Real:
+        """Return the least size that is worth trying for one element, or NaN if none is."""
+        return 0.0
+
+    def memory_per_element(self, size: int | None, order: int) -> int:
+        """Return the floats in one element's largest array, which also measure its work."""
+        return 16
+
+    def specialise(self, arguments: A) -> Self:
+        """Return a solver that exploits what is known of the arguments' concrete leaves."""
+        return self
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -58,153 +66,22 @@ class Solver:
 
     @property
     def usual_size(self) -> int:
-        """Small batches use no coarser size than this, which saves compilations."""
+        """The coarsest size that a small batch takes, so that few programs serve most calls."""
         return self.sizes[0]
 
     @property
-    def leaps(self) -> bool:
-        """Whether a small batch that fails gets just one more try, two sizes up.
-
-        That suits a solver which is slow to compile, and is often asked what no size can answer.
-        """
-        return False
-
-    def required_nodes(self, arguments: Any) -> Value:
-        """For one element, the least size worth trying; NaN where none is."""
-        return 0.0
-
-    @property
-    def foresees(self) -> bool:
-        """Whether `required_nodes` is worth asking before a few elements try the usual size."""
+    def is_compiled(self) -> bool:
+        """Whether `solve` is compiled. If not, it gets NumPy arrays and drives other solvers."""
         return True
 
-    def effort(self, arguments: Any) -> Value:
-        """For one element, how long its loops run, if that varies. A block waits for the last."""
-        return None
-
-    def memory_per_element(self, size: int | None, order: int) -> int:
-        """Floats in the largest array that one element needs."""
-        return 16
-
-    @property
-    def solves(self) -> int:
-        """About how many solves of that footprint an element takes."""
-        return 1
-
-    def specialise(self, arguments: Any) -> Solver:
-        """A solver that exploits what is known of the arguments' concrete leaves."""
-        return self
-
-    @property
-    def simpler(self) -> Solver | None:
-        """A solver of the same question in fewer numbers, for valid and concrete arguments."""
-        return None
-
-    @property
-    def has_simple_slopes(self) -> bool:
-        """Whether the `simpler` solver gives first derivatives too."""
-        return False
-
-    def simplify(self, arguments: Any) -> tuple[Any, Value]:
-        """For one element, the `simpler` solver's arguments, and whether that one serves it."""
-        raise NotImplementedError
-
-    def smooth_to(self, arguments: Any) -> float | None:
-        """The relative accuracy of values that are smooth in the arguments; None if they step."""
-        return None
-
-    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
-        """Rows of values as numbers to be interpolated, whose absolute error is what matters.
-
-        `like` is shaped as one element: the least first value seen, and the greatest of the rest.
-        """
-        return np.log(values).reshape(len(values), -1)
-
-    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
-        """The inverse, for curves of any shape."""
-        return np.exp(np.stack(curves, axis=-1) if like.ndim else curves[0])
-
-    def step_like(self, arguments: Any) -> tuple[int, ...]:
-        """Indices of the leaves in which the result has no meaningful derivative."""
-        return ()
-
     @cached_property
-    def _identity(self) -> tuple[int, tuple]:
-        fields = (type(self), *(getattr(self, f.name) for f in dataclasses.fields(self)))  # type: ignore[arg-type]
-        return hash(fields), fields
+    def _identity(self) -> tuple[int, tuple[object, ...]]:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        values = (type(self), *(getattr(self, field.name) for field in fields))
+        return hash(values), values
 
     def __hash__(self) -> int:
         return self._identity[0]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Solver) and self._identity == other._identity
-
-
-class Jacobian(Solver):
-    """Adds a last axis to a solver's values: each value, then its derivatives in some leaves."""
-
-    inner: Solver
-    indices: tuple[int, ...]
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return self.inner.sizes
-
-    @property
-    def usual_size(self) -> int:
-        return self.inner.usual_size
-
-    def required_nodes(self, arguments: Any) -> Value:
-        return self.inner.required_nodes(arguments)
-
-    def effort(self, arguments: Any) -> Value:
-        return self.inner.effort(arguments)
-
-    def memory_per_element(self, size: int | None, order: int) -> int:
-        return self.inner.memory_per_element(size, order + 1)
-
-    @property
-    def solves(self) -> int:
-        return 2 * self.inner.solves
-
-    def specialise(self, arguments: Any) -> Solver:
-        inner = self.inner.specialise(arguments)
-        return self if inner is self.inner else Jacobian(inner, self.indices)
-
-    def step_like(self, arguments: Any) -> tuple[int, ...]:
-        return self.inner.step_like(arguments)
-
-    def smooth_to(self, arguments: Any) -> float | None:
-        accuracy = None if isinstance(self.inner, Jacobian) else self.inner.smooth_to(arguments)
-        return accuracy if type(self.inner).to_curves is Solver.to_curves else None
-
-    def to_curves(self, values: np.ndarray, like: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.log(values[..., :1]), values[..., 1:] / values[..., :1]], -1)
-
-    def from_curves(self, curves: list[np.ndarray], like: np.ndarray) -> np.ndarray:
-        value = np.exp(curves[0])
-        return np.stack([value, *(value * curve for curve in curves[1:])], axis=-1)
-
-    def solve(self, arguments: Any, size: int | None, order: int) -> Result:
-        leaves, structure = jax.tree.flatten(arguments)
-        layout = Layout.of(leaves, structure)
-        ends = np.cumsum(layout.widths(self.indices))
-        primals = [jnp.asarray(leaves[index], dtype=float) for index in self.indices]
-
-        def of_moving(*moving: Array) -> tuple[Array, Array]:
-            changed = dict(zip(self.indices, moving, strict=True))
-            moved = layout.arguments([changed.get(*pair) for pair in enumerate(leaves)])
-            values, converged = self.inner.solve(moved, size, order + 1)
-            return values, jnp.asarray(converged)
-
-        @partial(jax.vmap, out_axes=(None, -1, None))
-        def along(direction: Array) -> tuple[Array, Array, Array]:
-            pieces = zip(self.indices, primals, jnp.split(direction, ends[:-1]), strict=True)
-            tangents = [
-                jnp.broadcast_to(piece.reshape(layout.own_shapes[index]), primal.shape)
-                for index, primal, piece in pieces
-            ]
-            return jax.jvp(of_moving, primals, tangents, has_aux=True)
-
-        values, slopes, converged = along(jnp.asarray(np.eye(ends[-1])))
-        return Result(jnp.concatenate([values[..., None], slopes], axis=-1), converged)

@@ -1,4 +1,4 @@
-"""`solve`: makes a solver a function that broadcasts and composes with every JAX transformation.
+"""Makes a solver a function that broadcasts, and composes with every JAX transformation.
 
 Each element depends on a handful of numbers, so derivatives are taken forward, inside the block,
 and JAX sees only a product with them. Reverse mode then stores no matrices. `vmap` axes join the
@@ -8,8 +8,9 @@ flat batch, so that blocks keep their size.
 from __future__ import annotations
 
 import math
-from functools import cache, partial
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,67 +19,76 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.core import is_on_host, is_traced
+from jaxspc.core import RealArray, is_on_host, is_traced
 from jaxspc.runtime.batch import Layout, each, float_type
 from jaxspc.runtime.blocks import NARROW, lanes_for
-from jaxspc.runtime.devices import on_each_device
-from jaxspc.runtime.programs import default_device, finished, start_compiling
-from jaxspc.runtime.resolution import ESCALATIONS, resolve
-from jaxspc.runtime.solver import FEW, Jacobian, Solver
+from jaxspc.runtime.devices import default_device, on_each_device
+from jaxspc.runtime.entry import entry_point
+from jaxspc.runtime.jacobian import Jacobian
+from jaxspc.runtime.programs import start_compiling
+from jaxspc.runtime.refinement import MOST_RETRIES, refine
+from jaxspc.runtime.solver import Solver
+
+A = TypeVar("A")
+T = TypeVar("T")
 
 
-def solve(solver: Solver, arguments: Any, columns: bool = False) -> Any:
-    """The solver's values over the arguments' batch, NaN where they are not sound.
+def _refined_values(solver: Solver[A], arguments: A) -> np.ndarray:
+    return refine(solver, arguments).values
 
-    Concrete arguments must be valid, and give a NumPy array unless they live on another device.
-    With `columns`, the values' last axis comes as a list.
+
+class _Problem(NamedTuple):
+    """The static part of a call of `solve`."""
+
+    solver: Solver
+    layout: Layout
+    on_host: Callable[..., np.ndarray]
+    step_leaves: tuple[int, ...]
+
+
+def solve(
+    solver: Solver[A],
+    arguments: A,
+    on_host: Callable[[Solver[A], A], np.ndarray] = _refined_values,
+    step_leaves: tuple[int, ...] = (),
+) -> RealArray:
+    """Return the solver's values over the arguments' batch, with NaN where they did not converge.
+
+    Concrete arguments give a NumPy array, unless they live on another device.
+
+    Args:
+        on_host: a top-level function that solves concrete arguments; by default `refine` does.
+            Under `grad` outside `jit` it is given the solver inside a `Jacobian`.
+        step_leaves: the leaves in which the values move in steps, so that a derivative is NaN.
     """
-    if columns:
-        table = solve(solver, arguments)
-        return list(np.moveaxis(table, -1, 0) if isinstance(table, np.ndarray) else _columns(table))
     leaves, structure = jax.tree.flatten(arguments)
     solver = solver.specialise(arguments)
     if is_on_host(leaves):
-        return resolve(solver, arguments, is_valid=True)
-    layout, dtype = Layout.of(leaves, structure), float_type()
+        return on_host(solver, arguments)
+    problem, dtype = (
+        _Problem(solver, Layout.of(leaves, structure), on_host, step_leaves),
+        float_type(),
+    )
     arrays = [np.asarray(x, dtype) if is_on_host(x) else x.astype(dtype) for x in leaves]
-    if not is_traced(leaves):
-        return _in_place(solver, layout, arrays)
-    return _differentiable(solver, layout, arrays)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _most_demanded(solver: Solver, layout: Layout, leaves: list[Array]) -> Array:
-    def demands(*leaves: Array) -> Array:
-        required_nodes = each(
-            lambda one: jnp.asarray(solver.required_nodes(one), float), layout.arguments(leaves)
-        )
-        return jnp.where(required_nodes <= solver.sizes[-1], required_nodes, 0.0)
-
-    return on_each_device(demands, layout, leaves).max(initial=0.0)
-
-
-def _in_place(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
-    """For concrete arrays on other devices. The host learns one demand, and whether any failed."""
-    required_nodes = max(float(_most_demanded(solver, layout, leaves)), solver.usual_size)
-    for size in [size for size in solver.sizes if size >= required_nodes][: 1 + ESCALATIONS]:
-        values = _in_blocks(solver, layout, size, tuple(leaves))
-        if not jnp.isnan(values).any():
-            break
-    return values
+    return _differentiable(problem, arrays) if is_traced(leaves) else _on_devices(problem, arrays)
 
 
 @jax.jit
-def _columns(table: Array) -> tuple[Array, ...]:
+def _unstacked(table: Array) -> tuple[Array, ...]:
     return jnp.unstack(table, axis=-1)
+
+
+def columns_of(table: RealArray) -> list[RealArray]:
+    """Split a solver's values along their last axis, leaving them where they are."""
+    return list(np.moveaxis(table, -1, 0) if isinstance(table, np.ndarray) else _unstacked(table))
 
 
 def _unchanged(*numbers: Array) -> tuple[Array, ...]:
     return numbers
 
 
-def as_jax(results: Any) -> Any:
-    """NumPy results as JAX arrays. For numbers a compiled identity is the quickest way."""
+def as_jax(results: T) -> T:
+    """Convert NumPy results to JAX arrays. For scalars a compiled identity is the quickest way."""
     leaves, structure = jax.tree.flatten(results)
     if not all(isinstance(x, np.ndarray | np.generic) and not x.ndim for x in leaves):
         placed = [jax.device_put(x) if is_on_host(x) else x for x in leaves]
@@ -88,58 +98,97 @@ def as_jax(results: Any) -> Any:
     def inputs() -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(one)) for one in types]
 
-    future = start_compiling((_unchanged, types), _unchanged, inputs, (), default_device())
-    return jax.tree.unflatten(structure, finished(future)(*leaves))
+    pending = start_compiling((_unchanged, types), _unchanged, inputs, (), default_device())
+    return jax.tree.unflatten(structure, pending.wait()(*leaves))
 
 
-def _run(solver: Solver, layout: Layout, leaves: list[Any]) -> Array:
+def _from_the_host(problem: _Problem, leaves: Sequence[RealArray]) -> np.ndarray:
+    return problem.on_host(problem.solver, problem.layout.arguments(map(np.asarray, leaves)))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _most_nodes(solver: Solver, layout: Layout, leaves: list[Array]) -> Array:
+    def required(*leaves: Array) -> Array:
+        arguments = layout.arguments(leaves)
+        nodes = each(lambda one: jnp.asarray(solver.required_nodes(one), float), arguments)
+        return jnp.where(nodes <= solver.sizes[-1], nodes, 0.0)
+
+    return on_each_device(required, layout, leaves).max(initial=0.0)
+
+
+def _on_devices(problem: _Problem, leaves: list[RealArray]) -> Array:
+    """Solve concrete arrays where they live. They go to the host only if no size suffices."""
+    solver, layout = problem.solver, problem.layout
+    nodes = max(float(_most_nodes(solver, layout, leaves)), solver.usual_size)
+    for size in [size for size in solver.sizes if size >= nodes][: 1 + MOST_RETRIES]:
+        values = _in_blocks(solver, layout, size, tuple(leaves))
+        if not jnp.isnan(values).any():
+            return values
+    return jax.device_put(_from_the_host(problem, leaves), values.sharding)
+
+
+@entry_point
+def _dispatch(problem: _Problem, leaves: list[RealArray]) -> Array:
     # Outside jit, the rules below are handed concrete values, and resolution is chosen for them.
-    solver = solver.specialise(layout.arguments(leaves))
+    problem = problem._replace(solver=problem.solver.specialise(problem.layout.arguments(leaves)))
     if is_traced(leaves):
-        return _mappable(solver, layout)(*leaves)
+        return _mappable(problem)(*leaves)
     if not is_on_host(leaves):
-        return _in_place(solver, layout, leaves)
-    return as_jax(resolve(solver, layout.arguments([np.asarray(leaf) for leaf in leaves])))
+        return _on_devices(problem, leaves)
+    return as_jax(_from_the_host(problem, leaves))  # type: ignore[return-value]
 
 
-_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1))
+_differentiable = jax.custom_jvp(_dispatch, nondiff_argnums=(0,))
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
+@entry_point
 def _differentiable_jvp(
-    solver: Solver, layout: Layout, primals: tuple, tangents: tuple
+    problem: _Problem, primals: tuple[list[Array]], tangents: tuple[list[Array]]
 ) -> tuple[Array, Array]:
-    (leaves,), steps = primals, solver.step_like(layout.arguments(primals[0]))
+    (leaves,), solver = primals, problem.solver
+    # JAX may call this rule long after the function itself, when the user's code has changed.
+    layout = Layout.of(leaves, problem.layout.structure)
     moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
-    smooth = tuple(index for index in moving if index not in steps)
-    table = _differentiable(Jacobian(solver, smooth) if smooth else solver, layout, leaves)
-    return _chain_rule(layout, len(layout.batch_shape(leaves)), smooth, table, moving)
+    smooth = tuple(index for index in moving if index not in problem.step_leaves)
+    solver = Jacobian(solver, smooth) if smooth else solver
+    table = _differentiable(problem._replace(solver=solver, layout=layout), leaves)
+    own_shapes, batch_axes = layout.own_shapes, len(layout.batch_shape(leaves))
+    return _chain_rule(own_shapes, batch_axes, smooth, table, moving)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _chain_rule(
-    layout: Layout, batch_axes: int, smooth: tuple[int, ...], table: Array, moving: dict[int, Array]
+    own_shapes: tuple[tuple[int, ...], ...],
+    batch_axes: int,
+    smooth: tuple[int, ...],
+    table: Array,
+    moving: dict[int, Array],
 ) -> tuple[Array, Array]:
+    """Return the values in a `Jacobian`'s table, and their change along the leaves' tangents."""
     table = table if smooth else table[..., None]
-    value, *slopes = jnp.split(table, np.cumsum([1, *layout.widths(smooth)])[:-1], axis=-1)
-    by_leaf = dict(zip(smooth, slopes, strict=True))
-    change = jnp.zeros_like(value[..., 0])
+    ends = np.cumsum([1, *(math.prod(own_shapes[index]) for index in smooth)])
+    value, *derivatives = jnp.split(table, ends[:-1], axis=-1)
+    by_leaf = dict(zip(smooth, derivatives, strict=True))
+    change, spacer = jnp.zeros_like(value[..., 0]), (1,) * (table.ndim - 1 - batch_axes)
     for index, tangent in moving.items():
-        own = layout.own_shapes[index]
-        spacer = (1,) * (table.ndim - 1 - batch_axes)
+        own = own_shapes[index]
         tangent = tangent.reshape(
             *tangent.shape[: tangent.ndim - len(own)], *spacer, math.prod(own)
         )
-        slope = by_leaf[index] if index in by_leaf else jnp.nan * value
-        change = change + jnp.sum(slope * tangent, axis=-1)
+        derivative = by_leaf[index] if index in by_leaf else jnp.nan * value
+        change = change + jnp.sum(derivative * tangent, axis=-1)
     return value[..., 0], change
 
 
-@cache
-def _mappable(solver: Solver, layout: Layout) -> Any:
+@lru_cache(maxsize=1024)
+def _mappable(problem: _Problem) -> Callable[..., Array]:
+    """Return the traced solver as a function whose `vmap` axes join its own batch axes."""
+    layout = problem.layout
+
     @custom_vmap
     def function(*leaves: Array) -> Array:
-        return _in_blocks(solver, layout, None, leaves)
+        return _in_blocks(problem.solver, layout, None, leaves)
 
     @function.def_vmap
     def rule(_: int, mapped: list[bool], *leaves: Array) -> tuple[Array, bool]:
@@ -147,26 +196,28 @@ def _mappable(solver: Solver, layout: Layout) -> Any:
             leaf.ndim - len(own) - is_mapped
             for leaf, own, is_mapped in zip(leaves, layout.own_shapes, mapped, strict=True)
         ]
-        aligned = [
+        aligned: list[RealArray] = [
             jnp.expand_dims(leaf, range(1, 1 + max(ranks) - rank)) if is_mapped else leaf
             for leaf, rank, is_mapped in zip(leaves, ranks, mapped, strict=True)
         ]
-        return _run(solver, layout, aligned), True
+        return _dispatch(problem, aligned), True
 
     return function
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _in_blocks(solver: Solver, layout: Layout, size: int | None, leaves: tuple) -> Array:
+def _in_blocks(
+    solver: Solver, layout: Layout, size: int | None, leaves: tuple[Array, ...]
+) -> Array:
     return on_each_device(partial(_on_one_device, solver, layout, size), layout, leaves)
 
 
 def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Array) -> Array:
+    """Solve a traced batch block by block, so that its memory is bounded."""
     shape = layout.batch_shape(leaves)
     if not (count := math.prod(shape)):
         one = jax.eval_shape(partial(_on_one_device, solver, layout, size), *layout.abstract())
         return jnp.zeros(shape + one.shape, one.dtype)
-    size = FEW if size is None and count <= 2 * NARROW else size
     varying = {
         index: jnp.broadcast_to(leaf, shape + own).reshape(count, *own)
         for index, (leaf, own) in enumerate(zip(leaves, layout.own_shapes, strict=True))
@@ -176,7 +227,7 @@ def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Ar
     def block(values: dict[int, Array]) -> Array:
         arguments = layout.arguments([values.get(*pair) for pair in enumerate(leaves)])
         with jax.default_matmul_precision("highest"):
-            return solver.solve(arguments, size, 0).or_nan()
+            return jnp.asarray(solver.solve(arguments, size, 0).or_nan())
 
     def blocks(lanes: int, values: dict[int, Array]) -> Array:
         if count <= lanes:
@@ -191,11 +242,11 @@ def _on_one_device(solver: Solver, layout: Layout, size: int | None, *leaves: Ar
 
     if not shape:
         return block(varying)
-    cached, wide = (lanes_for(solver, layout, size, on_cpu) for on_cpu in (True, False))
-    if count <= cached or (count <= 2 * NARROW and cached >= 8):
+    on_cpu, elsewhere = (lanes_for(solver, layout, size, is_cpu) for is_cpu in (True, False))
+    if count <= on_cpu or (count <= 2 * NARROW and on_cpu >= 8):
         results = block(varying)
     else:
         results = lax.platform_dependent(
-            varying, cpu=partial(blocks, cached), default=partial(blocks, wide)
+            varying, cpu=partial(blocks, on_cpu), default=partial(blocks, elsewhere)
         )
     return results.reshape(shape + results.shape[1:])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxspc.core import ElementError
-from jaxspc.runtime.blocks import on_all_devices
+from jaxspc.runtime.devices import on_all_devices
 from jaxspc.sweeps.plan import Plan
 
 

@@ -3,22 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import TypedDict
 
+import jax
 import numpy as np
 
+from jaxspc.core import Model
+from jaxspc.core.model import Probe
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import solver_for
 from jaxspc.processes import Normal
+from jaxspc.runtime.batch import Layout
+from jaxspc.runtime.cache_keys import source_digest
+from jaxspc.runtime.digest import Digest
+from jaxspc.runtime.user_code import digest_of_calls
 from jaxspc.sweeps.blocks import Block, compute_block, compute_points
-from jaxspc.sweeps.fingerprint import fingerprint
 from jaxspc.sweeps.plan import Plan
 
 FEWEST_POINTS, MOST_POINTS, MOST_BLOCKS = 32, 1024, 256
 
 
-def code_of(plan: Plan) -> str | None:
-    return fingerprint((plan.what, *(value for _, value in sorted(plan.arguments.items()))))
+class TracedCode(TypedDict):
+    """The digest of a user's code in a sweep, and the versions under which it is comparable."""
+
+    digest: str
+    versions: str
+
+
+def _traced_function(plan: Plan, function: Callable[..., object]) -> Digest:
+    """Trace a user's function at one point. NumPy code is traced as far as it goes."""
+
+    def calls(numbers: list[jax.Array], _: Probe) -> list[Callable[[], object]]:
+        return [lambda: function(**plan.arguments | dict(zip(plan.axes, numbers, strict=True)))]
+
+    return digest_of_calls(calls, [()] * len(plan.axes))
+
+
+def code_of(plan: Plan) -> TracedCode | None:
+    """Return what the user's code in a sweep computes now, or None if there is none.
+
+    This decides only how much of a store is computed again, so a change that tracing cannot see is
+    still looked for in a sample of the points.
+    """
+    models = [value for _, value in sorted(plan.arguments.items()) if isinstance(value, Model)]
+    digests = [Layout.of(*jax.tree.flatten(models)).user_code]
+    if callable(plan.what):
+        digests.append(_traced_function(plan, plan.what))
+    functions = [value for _, value in sorted(plan.arguments.items()) if callable(value)]
+    digests += [digest_of_calls(lambda x, _, f=f: [partial(f, *x)], [()]) for f in functions]  # type: ignore[misc]
+    if not (texts := [digest.text for digest in digests if digest is not None]):
+        return None
+    return TracedCode(digest=" ".join(texts), versions=f"{source_digest()} {jax.__version__}")
+
+
+def _is_edited(stored: TracedCode | None, plan: Plan) -> bool:
+    """Return whether the user's code is known to differ from that which began the store."""
+    if stored is None:
+        return False
+    now = code_of(plan)
+    return now is None or (now["versions"] == stored["versions"] and now != stored)
 
 
 def _method_error(plan: Plan) -> float:
@@ -32,7 +76,7 @@ def _method_error(plan: Plan) -> float:
     ]
     try:
         return (
-            solver_for(ZeroState(chart.sampling() is not None), Case(*blanks)).method.tolerance
+            solver_for(ZeroState(chart.sampling() is not None), Case(*blanks)).algorithm.tolerance
             or 0.0
         )
     except ValueError:
@@ -81,14 +125,17 @@ def _rows(block: Block, rows: np.ndarray) -> Block:
 
 
 def first_change(
-    plan: Plan, stored_code: Any, finished: list[int], read: Callable[[int], Block | None]
+    plan: Plan,
+    stored_code: TracedCode | None,
+    finished: list[int],
+    read: Callable[[int], Block | None],
 ) -> str | None:
     """Describe a stored result that is now computed otherwise; None if none is found.
 
     If the user's code has changed, every block is computed again. Otherwise a sample of the
     points is, and then any block that it casts doubt on: a result may vary a little with its batch.
     """
-    edited = stored_code is not None and stored_code != code_of(plan)
+    edited = _is_edited(stored_code, plan)
     if not edited:
         spread = np.linspace(0, len(finished) - 1, min(len(finished), MOST_BLOCKS)).astype(int)
         blocks = {finished[i]: block for i in spread if (block := read(finished[i]))}

@@ -17,7 +17,7 @@ from jaxspc.core import Model
 from jaxspc.core.storage import PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
 from jaxspc.sweeps.plan import Plan
-from jaxspc.sweeps.staleness import first_change
+from jaxspc.sweeps.staleness import TracedCode, first_change
 
 FORMAT, VERSION = "jaxspc sweep", 1
 
@@ -80,7 +80,7 @@ class Store:
         if self.folder.exists() and any(not x.name.startswith(".") for x in self.folder.iterdir()):
             raise ValueError(f"{self.folder} holds other files; give store a new or empty folder")
 
-    def begin(self, plan: Plan, code: Any = None) -> None:
+    def begin(self, plan: Plan, code: TracedCode | None = None) -> None:
         """Start a sweep in a new or empty folder, or make sure that the one there is the same."""
         wanted = settings_of(plan)
         if not self.manifest.exists():
@@ -88,7 +88,7 @@ class Store:
             self.folder.mkdir(parents=True, exist_ok=True)
             with atomic_write(self.manifest) as stream:
                 content = {"format": FORMAT, "version": VERSION, "settings": wanted}
-                stream.write(json.dumps(content | {"code": code}).encode())
+                stream.write(json.dumps(content | {"traced_code": code}).encode())
             return
         kept = self._content()
         stored = kept["settings"]
@@ -102,7 +102,7 @@ class Store:
         names = (re.fullmatch(r"block-(\d+)\.npz", path.name) for path in self.folder.iterdir())
         finished = sorted(int(name[1]) for name in names if name)
         change = first_change(
-            plan, kept.get("code"), finished, lambda i: self.read(i, len(plan.span(i)))
+            plan, kept.get("traced_code"), finished, lambda i: self.read(i, len(plan.span(i)))
         )
         if change:
             raise ValueError(

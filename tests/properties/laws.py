@@ -80,7 +80,7 @@ class Study:
     def accuracy(self):
         """What the method promises for an ARL."""
         one = self.trials[0]
-        method = solver_for(ZeroState(), Case(one.chart, one.shifted)).method
+        method = solver_for(ZeroState(), Case(one.chart, one.shifted)).algorithm
         return max(method.tolerance or 0.0, 1e-8)
 
     def slack(self, value, accuracy=None):

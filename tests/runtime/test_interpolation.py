@@ -6,7 +6,8 @@ import pytest
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
 from experiments.page_equations import page_arl
-from jaxspc.runtime import Result, Solver, blocks, interpolation, solve
+from jaxspc.runtime import Result, Solver, blocks
+from jaxspc.runtime.interpolation import Location, Smoothness, interpolate_or_refine
 
 RANDOM = np.random.default_rng(0)
 K, H, SHIFT = RANDOM.uniform([0.25, 1, 0], [1.5, 8, 3], (65_536, 3)).T
@@ -78,12 +79,17 @@ class Formula(Solver):
     def memory_per_element(self, size, order):
         return 4096
 
-    def smooth_to(self, arguments):
-        return 1e-9
-
     def solve(self, arguments, size, order):
-        values = (SHAPES | SOLIDS)[self.name](*arguments)
+        values = SHAPES[self.name](*arguments)
         return Result(values, ~jnp.isnan(values))
+
+
+def anywhere(point):
+    return Location([], 1.0)
+
+
+def solve(solver, arguments):
+    return interpolate_or_refine(solver, arguments, Smoothness(1e-9, anywhere))
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -92,27 +98,6 @@ def test_what_is_not_smooth_is_solved_directly(name, solved):
     np.testing.assert_allclose(solve(Formula(name), (x, y)), SHAPES[name](x, y), rtol=1e-9)
     if name != "island":
         assert (sum(solved) < len(x)) == (name == "smooth")
-
-
-SOLIDS = {
-    "ridge": lambda x, y, z: 2 + jnp.sin(20 * x + y) * jnp.exp(z) / 9 + 1 / (1.3 - y * z),
-    "slab": lambda x, y, z: SOLIDS["ridge"](x, y, z) + 1e-7 * (x + y - z > 0.8),
-    "bump": lambda x, y, z: (
-        SOLIDS["ridge"](x, y, z)
-        + 1e-7 * jnp.exp(-30 * ((x - 0.3) ** 2 + (y - 0.7) ** 2 + (z - 0.3) ** 2))
-    ),
-}
-
-
-@pytest.mark.parametrize("name", SOLIDS)
-def test_three_axes_need_no_full_grid(name, solved, monkeypatch):
-    points = tuple(np.random.default_rng(1).uniform(0, 1, (3, 60_000)))
-    np.testing.assert_allclose(solve(Formula(name), points), SOLIDS[name](*points), rtol=1e-9)
-    if name == "ridge":
-        narrowed = sum(solved)
-        monkeypatch.setattr(interpolation, "candidates", lambda axes, counts: {})
-        solve(Formula(name), points)
-        assert narrowed < (sum(solved) - narrowed) / 2
 
 
 @pytest.mark.slow

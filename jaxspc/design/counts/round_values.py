@@ -13,11 +13,11 @@ import numpy as np
 from jaxspc.core import Value
 from jaxspc.design.field_search import FieldSearch, Goal, with_field
 from jaxspc.design.profile import Profile, Task
-from jaxspc.exact.conditions import is_sum, sides_of
 from jaxspc.exact.measures import Case, SteadyState
+from jaxspc.exact.question import is_sum, sides_of
 from jaxspc.exact.solvers import problem_of
 from jaxspc.numerics.roots import illinois
-from jaxspc.runtime import elementwise, solve
+from jaxspc.runtime import columns_of, elementwise, solve
 from jaxspc.runtime.blocks import NARROW
 from jaxspc.runtime.progress import Activity
 
@@ -35,13 +35,13 @@ def _rough_limits(search: FieldSearch, case: Case, name: str, arl0: Value, near:
     def gap(limit: Value, least: Value) -> tuple[Value, Value]:
         asked, miss = ~np.isnan(limit), np.full(len(limit), np.nan)
         some = case._replace(chart=case.chart.with_fields(**{name: values[asked]}))
-        found = solve(search.measure.unchecked, with_field(some, search.field, limit[asked]))
+        found = search.measure.unchecked.evaluate(with_field(some, search.field, limit[asked]))
         miss[asked] = np.log(np.where(found > 0, found, np.inf) / arl0)
         meets = (miss >= -1e-12) & (miss < np.inf)
         return miss - OVERSHOOT / 2, np.where(meets, np.fmin(limit, least), least)
 
     if not search.rising:
-        value, side, _ = solve(search, Goal(case, arl0), columns=True)
+        value, side, _ = columns_of(solve(search, Goal(case, arl0)))
         return np.where(side == 0, value, np.nan)
     return illinois(
         gap, guess, np.where(np.isnan(near), 0.1, 0.02) * guess, low, high, memo=np.nan * guess,
@@ -72,7 +72,7 @@ class _Trials:
             chart = chart.with_fields(**{self.name: values[met], first.field: limits[met]})
             for search in others:
                 goal = Goal(Case(chart, task.process), task.arl0)
-                value, side, _ = solve(search, goal, columns=True)
+                value, side, _ = columns_of(solve(search, goal))
                 chart = chart.with_fields(**{search.field: np.where(side == 0, value, np.nan)})
             objectives[met] = np.nan_to_num(
                 self._objectives(chart, met.sum()), nan=np.inf, posinf=np.inf
@@ -93,7 +93,7 @@ class _Trials:
         for start in range(0, len(shifts.values), some := max(NARROW // count, 1)):
             points, weights = (x[start : start + some] for x in (shifts.values, shifts.weights))
             case = profile.shifted_case(self.task, chart, points[:, None])
-            total = total + weights @ solve(profile.measure.unchecked, case)
+            total = total + weights @ profile.measure.unchecked.evaluate(case)
         return total
 
     def valley(self, within: float) -> tuple[float, float]:

@@ -70,7 +70,7 @@ def bootstrapped(chart: ChartT, values: np.ndarray, arl0: float, probability: fl
     solver = solver_for(ZeroState(), Case(chart, processes), NODES).specialise(
         Case(chart, processes)
     )
-    if not solver.method.small_steps:
+    if not solver.algorithm.small_steps:
         raise ValueError(
             "a guarantee by bootstrap needs a CUSUM or an EWMA: a limit on single values depends "
             "on tails that the baseline has not seen"

@@ -179,6 +179,7 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
 
 
 CELLS = Algorithm(
+    "Markov chain on cells of the statistic (Ulam's method)",
     _chain,
     _required_nodes,
     (*SIZES, *SMOOTH),
@@ -186,7 +187,7 @@ CELLS = Algorithm(
     lambda size: 6 * size * counts(size),
     tolerance=2e-4,
     small_steps=True,
-    builds_either=True,
+    traces_coarse=True,
     advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
     "and span at most 131,072 different counts, or 512 unless it is a plain EWMA",
 )

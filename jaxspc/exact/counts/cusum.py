@@ -7,7 +7,7 @@ samples the steps repeat, and what is left soon falls off as a geometric series.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -18,8 +18,7 @@ from jax import Array, lax
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.core import Value, batch_shape, is_double
-from jaxspc.exact.chain import Algorithm, Problem
-from jaxspc.exact.conditions import is_plain_arl, is_sum, sides_of
+from jaxspc.exact.chain import Algorithm, Case, Problem, Request
 from jaxspc.exact.counts.excursions import (
     WIDEST_SLACK,
     Strip,
@@ -35,9 +34,8 @@ from jaxspc.exact.counts.excursions import (
     tails_of,
 )
 from jaxspc.exact.counts.lattice import LATTICE
-from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.one_d import two_sided
-from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.exact.question import Question, problem_of, sides_of
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.ties import can_follow, tie_slack
@@ -163,68 +161,72 @@ def _numbers(case: Case) -> list[tuple[Value, Value, Value]]:
     return [(side.reference, side.upper, side.start) for side in sides_of(problem_of(case))]
 
 
-@fast_path
-class CountCusum(ChainSolver):
-    """Its size is the number of whole values that a sum can take."""
+def algorithms(question: Question, chain: Algorithm) -> tuple[Algorithm, ...]:
+    """Return the algorithm whose size is the number of whole values that a sum can take."""
+    advice = (
+        f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and "
+        + two_sided.needs(getattr(question.dynamics, "alike", True))
+    )
+    excursions = LATTICE._replace(
+        name="the sum's excursions from 0, followed sample by sample",
+        check="excursions are followed until a relative 1e-12 of them is left",
+        sizes=(*SIZES, *WIDE, *LEAPING) if is_double() else SIZES,
+        default=64,
+        usual=32,
+        advice=advice,
+        required_nodes=_required_nodes,
+        solve=partial(_solve, question.head_start),
+        iterations=_iterations,
+    )
+    return (excursions,)
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        is_plain = is_plain_arl(measure, case, problem)
-        return is_plain and case.source.discrete and is_sum(problem, unlike=True)
 
-    @cached_property
-    def method(self) -> Algorithm:
-        sizes = (*SIZES, *WIDE, *LEAPING) if is_double() else SIZES
-        advice = (
-            f"on counts h must be below {(WIDE if is_double() else SIZES)[-1]:,}, and "
-            + two_sided.needs(self._surveyed.alike)
-        )
-        return LATTICE._replace(sizes=sizes, default=64, usual=32, advice=advice)
+def _required_nodes(problem: Problem) -> Value:
+    sides, process = sides_of(problem), problem.processes[0]
+    h = reduce(jnp.maximum, [side.upper for side in sides])
+    h = h + 2 * tie_slack(1, h)
+    if not is_double():
+        return h
+    creeps = is_creeping(sides[0], process) | is_creeping(sides[-1], process)
+    narrow, wide, _ = LEAPING
+    leaping = jnp.where(h + 1 < LEAPING[narrow], narrow, wide)
+    return jnp.where(creeps, leaping, jnp.where(h > WIDE[-1], jnp.inf, h))
 
-    def required_nodes(self, case: Case) -> Value:
-        sides = sides_of(problem_of(case))
-        h = reduce(jnp.maximum, [side.upper for side in sides])
-        h = h + 2 * tie_slack(1, h)
+
+def _iterations(problem: Problem) -> Value:
+    return sum(expected_samples(side, problem.processes[0]) for side in sides_of(problem))
+
+
+def _solve(head_start: bool, request: Request) -> Result:
+    case, size, shape = request.case, request.size, batch_shape(request.case)
+    signs: list[int] = []
+
+    def numbers(one: Case) -> list[tuple[Value, Value, Value]]:
+        signs.extend(side.sign for side in sides_of(problem_of(one)))
+        return _numbers(one)
+
+    sides = [
+        cumulative_sum(k, h, sign, start)
+        for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
+    ]
+    if states := LEAPING.get(size):
+
+        def leaping(one: Case) -> list[tuple[Array, Array]]:
+            own = sides_of(problem_of(one))
+            return [_by_leaps(side, one.source, states, head_start) for side in own]
+
+        found, size = each(leaping, case), states - 1
+    else:
+        found = [_one_side(s, case.source, shape, size, head_start) for s in sides]
+    arls, ratios = zip(*found, strict=True)
+    fits = ~jnp.isnan(sum(arls))
+    for side in sides:
+        h = side.upper
+        fits = fits & (h + tie_slack(1, h) < size) & (side.start <= h)
         if not is_double():
-            return h
-        creeps = is_creeping(sides[0], case.source) | is_creeping(sides[-1], case.source)
-        narrow, wide, _ = LEAPING
-        leaping = jnp.where(h + 1 < LEAPING[narrow], narrow, wide)
-        return jnp.where(creeps, leaping, jnp.where(h > WIDE[-1], jnp.inf, h))
-
-    def effort(self, case: Case) -> Value:
-        return sum(expected_samples(side, case.source) for side in sides_of(problem_of(case)))
-
-    def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        size, shape = self.size_or_default(size), batch_shape(case)
-        signs: list[int] = []
-
-        def numbers(one: Case) -> list[tuple[Value, Value, Value]]:
-            signs.extend(side.sign for side in sides_of(problem_of(one)))
-            return _numbers(one)
-
-        sides = [
-            cumulative_sum(k, h, sign, start)
-            for (k, h, start), sign in zip(each(numbers, case), signs, strict=True)
-        ]
-        if states := LEAPING.get(size):
-
-            def leaping(one: Case) -> list[tuple[Array, Array]]:
-                own = sides_of(problem_of(one))
-                return [_by_leaps(side, one.source, states, self.head_start) for side in own]
-
-            found, size = each(leaping, case), states - 1
-        else:
-            found = [_one_side(s, case.source, shape, size, self.head_start) for s in sides]
-        arls, ratios = zip(*found, strict=True)
-        fits = ~jnp.isnan(sum(arls))
-        for side in sides:
-            h = side.upper
-            fits = fits & (h + tie_slack(1, h) < size) & (side.start <= h)
-            if not is_double():
-                # The excursions that signal are several times as long.
-                fits = fits & can_follow(4 * expected_samples(side, case.source))
-        if len(sides) == 1:
-            return Result(arls[0] * ratios[0], fits)
-        arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
-        return Result(arl, fits & each(lambda one: two_sided.splits(problem_of(one)), case))
+            # The excursions that signal are several times as long.
+            fits = fits & can_follow(4 * expected_samples(side, case.source))
+    if len(sides) == 1:
+        return Result(arls[0] * ratios[0], fits)
+    arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
+    return Result(arl, fits & each(lambda one: two_sided.splits(problem_of(one)), case))

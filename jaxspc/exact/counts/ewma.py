@@ -9,7 +9,6 @@ limits cut exactly. The first three samples, whose values are few and heavy, are
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -17,13 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value, is_double
-from jaxspc.exact.chain import Algorithm, Observed, Problem
-from jaxspc.exact.conditions import is_affine, is_plain_arl
+from jaxspc.core import Value
+from jaxspc.exact.chain import Algorithm, Observed, Problem, Request
 from jaxspc.exact.counts import cells
-from jaxspc.exact.measures import Case, Measure
 from jaxspc.exact.one_d.line import Line
-from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.exact.question import Question, problem_of
 from jaxspc.numerics.fusion import stored
 from jaxspc.runtime import Result, each
 
@@ -213,29 +210,23 @@ def _to_the_end(
     return arl, done
 
 
-@fast_path
-class CountEwma(ChainSolver):
-    """Its sizes are those of the chain on cells, with a row for each count of that chain."""
+def _solve(request: Request) -> Result:
+    if request.size in cells.SMOOTH:
+        return request.by_chain()
+    rows, coarse = cells.counts(request.size), bool(request.coarse)
+    arl, converged = each(lambda one: zero_state_arl(problem_of(one), rows, coarse), request.case)
+    return Result(arl, converged & (arl > 0))
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        if method is not cells.CELLS or not (is_affine(problem) and is_double()):
-            return False
-        return is_plain_arl(measure, case, problem) and problem.dynamics.barrier is None
 
-    @cached_property
-    def method(self) -> Algorithm:
-        return cells.CELLS._replace(
-            required_nodes=_required_nodes,
-            sizes=(*(cells.CELLS_A_COUNT * rows for rows in ROWS), *cells.SMOOTH),
-            memory_per_element=lambda size: 16 * cells.counts(size) ** 2,
-            advice=ADVICE,
-            builds_either=False,
-        )
-
-    def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        if size in cells.SMOOTH:
-            return super().estimate(case, size, order)
-        rows, coarse = cells.counts(self.size_or_default(size)), self.stage == "coarse"
-        arl, converged = each(lambda one: zero_state_arl(self.problem(one), rows, coarse), case)
-        return Result(arl, converged & (arl > 0))
+def algorithms(question: Question) -> tuple[Algorithm, ...]:
+    """Return the algorithm, whose sizes are those of the chain on cells, with a row a count."""
+    by_table = cells.CELLS._replace(
+        name="the statistic's distribution function, followed sample by sample",
+        required_nodes=_required_nodes,
+        sizes=(*(cells.CELLS_A_COUNT * rows for rows in ROWS), *cells.SMOOTH),
+        memory_per_element=lambda size: 16 * cells.counts(size) ** 2,
+        advice=ADVICE,
+        traces_coarse=False,
+        solve=_solve,
+    )
+    return (by_table,)

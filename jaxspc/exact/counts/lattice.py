@@ -60,6 +60,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 
 LATTICE = Algorithm(
+    "Markov chain on the lattice of the sum (Brook and Evans)",
     _chain,
     _required_nodes,
     (16, 32, 64, 128, 256, 512, 1024, 2048, 4096),

@@ -9,7 +9,7 @@ another one, with A' and G', that is multiplied by `1 + A' H - G'`, again added 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,8 +19,7 @@ from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
 from jaxspc.core import Value, is_double
-from jaxspc.exact.chain import Algorithm, Problem
-from jaxspc.exact.conditions import is_sum, sides_of
+from jaxspc.exact.chain import Algorithm, Problem, Request
 from jaxspc.exact.counts.excursions import (
     Advance,
     Strip,
@@ -33,10 +32,10 @@ from jaxspc.exact.counts.excursions import (
 )
 from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution
 from jaxspc.exact.measures import Case, Measure, SteadyState
-from jaxspc.exact.solvers import MOST_NODES, ChainSolver, fast_path
+from jaxspc.exact.question import Question, is_sum, problem_of, sides_of
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
-from jaxspc.runtime import Result
+from jaxspc.runtime import Result, each
 
 
 class Plan(NamedTuple):
@@ -47,7 +46,7 @@ class Plan(NamedTuple):
 
 
 def _by_size(*plans: tuple[int, int]) -> dict[int, Plan]:
-    return {2 * MOST_NODES << index: Plan(*plan) for index, plan in enumerate(plans)}
+    return {8192 << index: Plan(*plan) for index, plan in enumerate(plans)}
 
 
 FOR_MEANS = _by_size((64, 1), (256, 1), (2048, 1), (8192, 1), (65536, 1), (16, 0), (64, 0))
@@ -227,70 +226,75 @@ def _distribution(pmf: Array, measure: Distribution, case: Case) -> Result:
     return Result(jnp.select(chosen, [answers[kind] for kind in KINDS]), mixed)
 
 
-@fast_path
-class CountRenewal(ChainSolver):
-    """Its sizes are those of the lattice chain, and then one for each `Plan`."""
+def applies(question: Question) -> bool:
+    """Return whether the question is about the steady state or the distribution of a sum."""
+    measure, problem = question.measure, question.problem
+    is_served = measure == SteadyState() or isinstance(measure, Distribution | CentralMoment)
+    if not (is_served and question.on_counts and is_double()):
+        return False
+    return not problem.source.changes_in_time and is_sum(problem)
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        is_served = measure == SteadyState() or isinstance(measure, Distribution | CentralMoment)
-        on_counts = all(process.discrete for process in problem.processes)
-        is_steady = isinstance(case.source, Process)
-        return is_served and on_counts and is_steady and is_sum(problem) and is_double()
 
-    @property
-    def _plans(self) -> dict[int, Plan]:
-        return FOR_DISTRIBUTIONS if isinstance(self.measure, Distribution) else FOR_MEANS
+def algorithms(question: Question, lattice: Algorithm) -> tuple[Algorithm, ...]:
+    """Return the algorithm whose sizes are the lattice chain's, and then one for each `Plan`."""
+    plans = FOR_DISTRIBUTIONS if isinstance(question.measure, Distribution) else FOR_MEANS
+    advice = (
+        "on counts h must be below 65,000, an excursion must end within two million samples, "
+        "and a two-sided chart needs head_start <= h / 2 + k"
+    )
 
-    @cached_property
-    def method(self) -> Algorithm:
-        lattice = self._surveyed.method
-        advice = (
-            "on counts h must be below 65,000, an excursion must end within two million samples, "
-            "and a two-sided chart needs head_start <= h / 2 + k"
-        )
-        return lattice._replace(sizes=(*lattice.sizes, *self._plans), advice=advice)
+    def solve(request: Request) -> Result:
+        if (plan := plans.get(request.size)) is None:
+            return request.by_chain()
+        return each(partial(_one, request.measure, question.head_start, plan), request.case)
 
-    def required_nodes(self, case: Case) -> Value:
-        problem = self.problem(case)
-        lattice, sides = self._surveyed.method, sides_of(problem)
-        states, h = lattice.required_nodes(problem), sides[0].upper
-        pairs = [(side, process) for side in sides for process in problem.processes]
-        length = jnp.array([expected_samples(*pair) for pair in pairs]).max()
-        creeps = jnp.array([is_creeping(*pair) for pair in pairs]).any()
-        needed: Value = jnp.inf
-        for size, plan in reversed(self._plans.items()):
-            covers = creeps == (plan.samples == 0)
-            if self._plans is FOR_DISTRIBUTIONS:
-                covers = plan.samples > 80 * length
-            needed = jnp.where(covers & (h + 2 < plan.states), size, needed)
-        # The chain keeps the digits of a distribution's far tail, so it stays while it is cheap.
-        is_cheap = states <= 256
-        if self._plans is FOR_DISTRIBUTIONS:
-            is_cheap = (len(sides) * states <= 512) | (length * (len(sides) * states) ** 2 < 1e7)
-        elif case.in_control is not None:
-            # A chart that drifts to its limit in control hardly renews itself.
-            for side in sides:
-                is_cheap = is_cheap | (side.sign * case.in_control.moments()[0] >= side.reference)
-        keeps = (is_cheap | (needed == jnp.inf)) & (states <= lattice.sizes[-1])
-        return jnp.where(keeps, states, needed)
+    by_renewal = lattice._replace(
+        sizes=(*lattice.sizes, *plans),
+        advice=advice,
+        required_nodes=partial(_required_nodes, lattice, plans),
+        solve=solve,
+    )
+    return (by_renewal,)
 
-    def _one(self, size: int, case: Case) -> Result:
-        if (plan := self._plans.get(size)) is None:
-            return super()._one(size, case)
-        charts, measure = sides_of(self.problem(case)), self.measure
-        side_of = partial(_Side.of, process=case.source, plan=plan, tilted=not self.head_start)
-        h, start = charts[0].upper, charts[0].start
-        fits = (h + 1 + tie_slack(1, h) < plan.states) & (start <= h)
-        if len(charts) == 2:
-            room = h + charts[0].reference + charts[1].reference
-            fits = fits & (2 * start <= room + charts[0].tie_slack())
-        if isinstance(measure, Distribution):
-            pmf = _probabilities(list(map(side_of, charts)), self.head_start)
-            value, mixed = _distribution(pmf, measure, case)
-            fits = fits & mixed
-        elif isinstance(measure, CentralMoment):
-            value = _moment(list(map(side_of, charts)), self.head_start, measure.order)
-        else:
-            value = _steady_state(charts, case, plan)
-        return Result(value, fits & ~jnp.isnan(value).any())
+
+def _required_nodes(lattice: Algorithm, plans: dict[int, Plan], problem: Problem) -> Value:
+    sides = sides_of(problem)
+    states, h = lattice.required_nodes(problem), sides[0].upper
+    pairs = [(side, process) for side in sides for process in problem.processes]
+    length = jnp.array([expected_samples(*pair) for pair in pairs]).max()
+    creeps = jnp.array([is_creeping(*pair) for pair in pairs]).any()
+    needed: Value = jnp.inf
+    for size, plan in reversed(plans.items()):
+        covers = creeps == (plan.samples == 0)
+        if plans is FOR_DISTRIBUTIONS:
+            covers = plan.samples > 80 * length
+        needed = jnp.where(covers & (h + 2 < plan.states), size, needed)
+    # The chain keeps the digits of a distribution's far tail, so it stays while it is cheap.
+    is_cheap = states <= 256
+    if plans is FOR_DISTRIBUTIONS:
+        is_cheap = (len(sides) * states <= 512) | (length * (len(sides) * states) ** 2 < 1e7)
+    elif len(problem.processes) > 1:
+        # A chart that drifts to its limit in control hardly renews itself.
+        for side in sides:
+            is_cheap = is_cheap | (side.sign * problem.processes[1].moments()[0] >= side.reference)
+    keeps = (is_cheap | (needed == jnp.inf)) & (states <= lattice.sizes[-1])
+    return jnp.where(keeps, states, needed)
+
+
+def _one(measure: Measure, head_start: bool, plan: Plan, case: Case) -> Result:
+    charts = sides_of(problem_of(case))
+    side_of = partial(_Side.of, process=case.source, plan=plan, tilted=not head_start)
+    h, start = charts[0].upper, charts[0].start
+    fits = (h + 1 + tie_slack(1, h) < plan.states) & (start <= h)
+    if len(charts) == 2:
+        room = h + charts[0].reference + charts[1].reference
+        fits = fits & (2 * start <= room + charts[0].tie_slack())
+    if isinstance(measure, Distribution):
+        pmf = _probabilities(list(map(side_of, charts)), head_start)
+        value, mixed = _distribution(pmf, measure, case)
+        fits = fits & mixed
+    elif isinstance(measure, CentralMoment):
+        value = _moment(list(map(side_of, charts)), head_start, measure.order)
+    else:
+        value = _steady_state(charts, case, plan)
+    return Result(value, fits & ~jnp.isnan(value).any())

@@ -160,6 +160,7 @@ def _chain(problem: Problem, points: int, coarse: Value) -> Chain:
 
 
 SPLITTING = Algorithm(
+    "Markov chain that splits each value between two grid points",
     _chain,
     no_required_nodes,
     (2**12, 2**14, 2**17),

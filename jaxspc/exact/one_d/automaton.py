@@ -150,4 +150,11 @@ def method(problem: Problem) -> Algorithm:
         if pattern.edges() is None:
             raise _takes_simulation(f"the rule {title!r}, which compares each point with the last")
     states = len(transitions(tuple(problem.dynamics.watches())))
-    return Algorithm(_chain, no_required_nodes, (1,), 1, lambda size: states**2)
+    return Algorithm(
+        "Markov chain on the states of the runs rules",
+        _chain,
+        no_required_nodes,
+        (1,),
+        1,
+        lambda size: states**2,
+    )

@@ -224,13 +224,14 @@ def _required_nodes(problem: Problem) -> Real:
 
 
 COLLOCATION = Algorithm(
+    "piecewise polynomial collocation",
     _chain,
     _required_nodes,
     tuple(ORDER * panels for panels in (4, 8, 16, 32, 64, 128)),
     16 * ORDER,
     lambda size: 24 * size * size,
     tolerance=3e-8,
-    builds_either=True,
+    traces_coarse=True,
 )
 # For a bent update, or a user's that may fall.
 GENERAL = COLLOCATION._replace(
@@ -238,7 +239,7 @@ GENERAL = COLLOCATION._replace(
     tolerance=1e-6,
     advice=CORNER_ADVICE,
     usual=8 * ORDER,
-    leaps=True,
+    retries_once=True,
 )
 
 

@@ -80,6 +80,7 @@ def method(mean: Algorithm, spread: Algorithm) -> Algorithm:
     fine = (size for size in sizes if all(_own_size(m, size) >= m.default for m in methods))
     tolerances = [own.tolerance for own in methods if own.tolerance is not None]
     return Algorithm(
+        "product of the two parts' independent chains",
         chain,
         required_nodes,
         sizes,
@@ -87,4 +88,5 @@ def method(mean: Algorithm, spread: Algorithm) -> Algorithm:
         lambda size: sum(own.memory_per_element(_own_size(own, size)) for own in methods),
         max(1e-6, *tolerances) if tolerances else None,
         "; ".join(dict.fromkeys(own.advice for own in methods if own.advice)),
+        check="each part is checked as it is alone",
     )

@@ -233,4 +233,11 @@ def squared(scale: float = 1.0) -> Callable[[int], int]:
     return lambda size: int(scale * size + 2) ** 2
 
 
-MEMORYLESS = Algorithm(_memoryless_chain, no_required_nodes, (1,), 1, squared())
+MEMORYLESS = Algorithm(
+    "geometric distribution, as the chart has no memory",
+    _memoryless_chain,
+    no_required_nodes,
+    (1,),
+    1,
+    squared(),
+)

@@ -85,6 +85,7 @@ def _required_nodes(problem: Problem) -> Real:
 
 
 MOVING_RANGE = Algorithm(
+    "integral equation in the last observation",
     _chain,
     _required_nodes,
     tuple(ORDER * panels for panels in (8, 16, 32, 64, 128)),

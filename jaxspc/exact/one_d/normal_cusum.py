@@ -1,63 +1,67 @@
-"""A fast path: the zero-state ARL of any CUSUM on normal data.
+"""The zero-state ARL of any CUSUM on normal data.
 
-In standard deviations such a chart is its drifts, its limit and its start. So charts of every
-side, centre and unit share one program.
+In standard deviations such a chart is its drifts, its limit and its start, and `normal_sums`
+solves that problem with a quarter of the work of a general chain.
 """
 
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspc.core import Value, all_valid, is_double
-from jaxspc.exact.chain import Algorithm, Problem
-from jaxspc.exact.conditions import is_plain_arl, is_sum, sides_of
-from jaxspc.exact.measures import Case, Measure
+from jaxspc.core import Bool, Real, all_valid, batch_shape
+from jaxspc.exact.chain import Algorithm, Problem, Request, StandardForm
 from jaxspc.exact.one_d import normal_sums
-from jaxspc.exact.one_d.normal_sums import MOST_NODES, nodes_needed
-from jaxspc.exact.solvers import ChainSolver, fast_path, problem_of
+from jaxspc.exact.one_d.normal_sums import MOST_NODES
+from jaxspc.exact.question import Question, problem_of, sides_of
 from jaxspc.numerics.quadrature import nodes_for_gaussian
-from jaxspc.processes import Normal
 from jaxspc.runtime import Result, Solver, each
-from jaxspc.runtime.solver import FEW
+from jaxspc.runtime.blocks import LANES
+from jaxspc.runtime.interpolation import Location, Smoothness
 
 SIZES = (10, 14, 18, 22, 30, 38, 46, MOST_NODES)
-LONGEST = (MOST_NODES - nodes_for_gaussian(0.0)) / (
+# The greatest limit, in standard deviations, that the finest size resolves.
+GREATEST_LIMIT = (MOST_NODES - nodes_for_gaussian(0.0)) / (
     nodes_for_gaussian(1.0) - nodes_for_gaussian(0.0)
 )
 # Under a trace each block takes the first of these that covers it.
 TRACED_SIZES = (18, 30, MOST_NODES)
 
 
-class Standard(NamedTuple):
-    """A one-sided chart has 0 for `second` and `has_second`."""
+class StandardChart(NamedTuple):
+    """A CUSUM in standard deviations. A one-sided chart has 0 for `second` and `has_second`.
 
-    first: Value
-    second: Value
-    has_second: Value
-    h: Value
-    start: Value
+    Attributes:
+        first, second: the mean increment of each sum.
+    """
+
+    first: Real
+    second: Real
+    has_second: Real
+    h: Real
+    start: Real
 
     @classmethod
-    def of(cls, drifts: tuple[Value, ...], h: Value, start: Value) -> Standard:
-        return cls(drifts[0], (*drifts, 0.0)[1], len(drifts) - 1.0, h, start)
+    def of(cls, problem: Problem) -> StandardChart:
+        sides, (mean, sd) = sides_of(problem), problem.processes[0].moments()
+        drifts = [((mean if side.sign > 0 else -mean) - side.reference) / sd for side in sides]
+        second = drifts[1] if len(sides) == 2 else 0.0
+        return cls(drifts[0], second, len(sides) - 1.0, sides[0].upper / sd, sides[0].start / sd)
 
-    def nodes_needed(self) -> Value:
-        return nodes_needed(abs(self.first) + abs(self.second), self.h)
-
-
-def _standardised(case: Case) -> tuple[tuple[Value, ...], Value, Value]:
-    sides, (mean, sd) = sides_of(problem_of(case)), case.source.moments()
-    drifts = [((mean if side.sign > 0 else -mean) - side.reference) / sd for side in sides]
-    return tuple(drifts), sides[0].upper / sd, sides[0].start / sd
+    def required_nodes(self) -> Real:
+        return normal_sums.nodes_needed(abs(self.first) + abs(self.second), self.h)
 
 
-class StandardCusum(Solver):
-    """The ARL of a `Standard` chart. A wide batch leaves out the parts that it has no use for."""
+def _memory(size: int) -> int:
+    return size**2 // 2
+
+
+class StandardCusum(Solver[StandardChart]):
+    """Gives the ARL of a `StandardChart`. A wide batch leaves out what it does not use."""
 
     sides: int = 2
     head_start: bool = True
@@ -70,98 +74,81 @@ class StandardCusum(Solver):
     def usual_size(self) -> int:
         return 18
 
-    def specialise(self, chart: Standard) -> Solver:
-        return StandardCusum(1 + int(chart.has_second), bool(np.any(chart.start)))
+    def specialise(self, chart: StandardChart) -> Self:
+        return type(self)(1 + int(np.max(chart.has_second)), bool(np.any(chart.start)))
 
-    def smooth_to(self, chart: Standard) -> float:
-        return 1e-9
-
-    def required_nodes(self, chart: Standard) -> Value:
-        return chart.nodes_needed()
+    def required_nodes(self, chart: StandardChart) -> Real:
+        return chart.required_nodes()
 
     def memory_per_element(self, size: int | None, order: int) -> int:
-        return (size or 18) ** 2 // 2
+        return _memory(size or MOST_NODES)
 
-    def solve(self, chart: Standard, size: int | None, order: int) -> Result:
-        nodes, (h, start, *drifts) = (
-            size or MOST_NODES,
-            jnp.broadcast_arrays(*chart[3:], *chart[:2]),
-        )
+    def solve(self, chart: StandardChart, size: int | None, order: int) -> Result:
+        nodes = size or MOST_NODES
+        h, start, *drifts = jnp.broadcast_arrays(chart.h, chart.start, chart.first, chart.second)
+        drifts, converged = drifts[: self.sides], chart.required_nodes() <= nodes
         if order:
-            arl = normal_sums.zero_state_arl(tuple(drifts[: self.sides]), h, start, nodes)
-            return Result(arl, chart.nodes_needed() <= nodes)
-        arls, ratios = normal_sums.side_arls(
-            jnp.stack(drifts[: self.sides]), h, start if self.head_start else None, nodes
-        )
+            return Result(normal_sums.zero_state_arl(tuple(drifts), h, start, nodes), converged)
+        head_start = start if self.head_start else None
+        arls, ratios = normal_sums.side_arls(jnp.stack(drifts), h, head_start, nodes)
         ratios = jnp.broadcast_to(ratios, arls.shape)
         arl = arls[0] * ratios[0]
         if self.sides == 2:
             joint = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
             arl = jnp.where(chart.has_second > 0, joint, arl)
-        return Result(arl, chart.nodes_needed() <= nodes)
+        return Result(arl, converged)
 
 
-_ANY = StandardCusum()
+def _location(chart: StandardChart) -> Location:
+    return Location([chart.first, chart.second], 1.0)
 
 
-@fast_path
-class NormalCusum(ChainSolver):
-    """Takes the chain for what the tuned solve lacks: long ranges, and most higher derivatives."""
+def _suits(head_start: bool, problem: Problem) -> Bool:
+    chart = StandardChart.of(problem)
+    if not head_start:
+        return chart.h <= GREATEST_LIMIT
+    # From a start further out, both sums may still be positive when one signals.
+    room = chart.h - chart.has_second * (chart.first + chart.second + chart.start)
+    return (chart.h <= GREATEST_LIMIT) & (chart.start <= room)
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        is_normal = type(case.source) is Normal and is_double()
-        return is_normal and is_plain_arl(measure, case, problem) and is_sum(problem)
 
-    @property
-    def is_quick(self) -> bool:
-        return not self.head_start
+def _solve(sides: int, head_start: bool, request: Request) -> Result:
+    """Solve a traced batch. The chain takes long ranges, head starts and higher derivatives."""
+    is_covered = request.is_default_size or (request.size <= MOST_NODES and not head_start)
+    if request.order > 1 or not is_covered:
+        return request.by_chain()
+    chart = each(lambda one: StandardChart.of(problem_of(one)), request.case)
+    drifts, needed = (chart.first, chart.second)[:sides], chart.required_nodes()
 
-    def _is_tuned(self, size: int | None, order: int) -> bool:
-        size = size or self.nodes
-        return order < 2 and (not size or (size <= MOST_NODES and not self.head_start))
+    def at_size(nodes: int) -> Result:
+        arl = normal_sums.zero_state_arl(drifts, chart.h, chart.start, nodes)
+        return Result(arl, jnp.broadcast_to(needed <= nodes, arl.shape))
 
-    def memory_per_element(self, size: int | None, order: int) -> int:
-        if self._is_tuned(size, order):
-            return _ANY.memory_per_element(size or self.nodes, order)
-        return super().memory_per_element(size, order)
+    if not request.is_default_size:
+        return at_size(request.size)
+    # Less than a full block is not worth the time to compile a middle size.
+    is_few = (1, *batch_shape(request.case))[-1] < LANES
+    sizes = TRACED_SIZES[::2] if is_few else TRACED_SIZES
+    branches = [partial(at_size, nodes) for nodes in sizes]
+    worst = needed + MOST_NODES * (chart.start != 0) if head_start else needed
+    worst = jnp.max(jnp.where(all_valid(request.case), worst, 0.0), initial=0.0)
+    last = request.by_chain if head_start else branches[-1]
+    return lax.switch(jnp.sum(worst > np.array(sizes[:-1])), [*branches[:-1], last])
 
-    def required_nodes(self, case: Case) -> Value:
-        return Standard.of(*_standardised(case)).nodes_needed()
 
-    @property
-    def simpler(self) -> Solver | None:
-        return None if self.nodes else _ANY
-
-    @property
-    def has_simple_slopes(self) -> bool:
-        return not self.head_start
-
-    def simplify(self, case: Case) -> tuple[Standard, Value]:
-        drifts, h, start = _standardised(case)
-        chart = Standard.of(drifts, h, start)
-        served = chart.h <= LONGEST
-        if self.head_start:
-            # From a start further out, both sums may still be positive when one signals.
-            served = served & (start <= (h if len(drifts) == 1 else h - sum(drifts) - start))
-        return chart, served
-
-    def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        by_chain = partial(super().estimate, case, size, order)
-        if not self._is_tuned(size, order):
-            return by_chain()
-        drifts, h, start = each(_standardised, case)
-        needed = Standard.of(drifts, h, start).nodes_needed()
-
-        def tuned(nodes: int) -> Result:
-            arl = normal_sums.zero_state_arl(drifts, h, start, nodes)
-            return Result(arl, jnp.broadcast_to(needed <= nodes, arl.shape))
-
-        if size or self.nodes:
-            return tuned(self.size_or_default(size))
-        sizes = TRACED_SIZES[::2] if size == FEW else TRACED_SIZES
-        branches = [partial(tuned, nodes) for nodes in sizes]
-        if self.head_start:
-            branches[-1], needed = by_chain, needed + MOST_NODES * (start != 0)
-        worst = jnp.max(jnp.where(all_valid(case), needed, 0.0), initial=0.0)
-        return lax.switch(jnp.sum(worst > np.array(sizes[:-1])), branches)
+def algorithms(question: Question, chain: Algorithm) -> tuple[Algorithm, Algorithm]:
+    """Return the symmetric solve, and the general chain for the elements that it does not suit."""
+    head_start = question.head_start
+    form = StandardForm(
+        StandardChart.of, StandardCusum(), Smoothness(1e-9, _location), not head_start
+    )
+    symmetric = chain._replace(
+        name="Nyström's method for a CUSUM on normal data, halved by symmetry",
+        check="the nodes are enough for a relative error of 1e-9 at this h",
+        required_nodes=lambda problem: StandardChart.of(problem).required_nodes(),
+        memory_per_element=lambda n: _memory(n) if n <= MOST_NODES else chain.memory_per_element(n),
+        suits=partial(_suits, head_start),
+        solve=partial(_solve, len(sides_of(question.problem)), head_start),
+        standard_form=form,
+    )
+    return symmetric, chain

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.core import Real
-from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
+from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_written_start, previous, squared
 from jaxspc.exact.structure import may_fall
 from jaxspc.numerics.absorbing import precision
@@ -93,6 +93,7 @@ def method(problem: Problem) -> Algorithm:
     advice = [] if bounded else ["a reflecting barrier would bound the chart's range"]
     advice += [] if line.chart.affine else [CORNER_ADVICE]
     return Algorithm(
+        "Nyström's method with Gauss-Legendre nodes",
         chain,
         required_nodes if known else lambda problem: required_nodes(problem) * 4 / 3 + 1,
         tuple(size for size in sizes if size * panels <= SIZES[-1]),
@@ -100,5 +101,6 @@ def method(problem: Problem) -> Algorithm:
         squared(panels),
         None if known else 1e-6,
         "; ".join(advice),
+        check=MASS_IS_CONSERVED,
         usual=30 if line.chart.reference is None or sharp else 18,
     )

@@ -52,11 +52,13 @@ def _memoryless_chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 
 MEMORYLESS = Algorithm(
+    "noncentral chi-squared series, as the chart has no memory",
     _memoryless_chain,
     lambda problem: terms_needed(radii(problem)[0]),
     (256, 1024, 4096),
     1024,
     lambda size: 4 * size,
+    check="the series has enough terms for this limit",
 )
 
 

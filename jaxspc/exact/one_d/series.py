@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.core import Bool, Real
-from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
+from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Problem, Step, vector
 from jaxspc.exact.one_d.nystrom import SIZES
 from jaxspc.numerics.absorbing import Dense, Operator, Totals, precision
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
@@ -109,11 +109,13 @@ def shewhart(problem: Problem) -> Algorithm:
     """Return the algorithm for a chart without memory on `AR1`."""
     blocks = len(problem.processes) * (len(_ends(problem, _blocks(problem)[0])) - 1)
     return Algorithm(
+        "Nyström's method on the last observation",
         _shewhart_chain,
         _shewhart_required_nodes,
         tuple(size for size in SIZES if size * blocks <= 4096),
         94 if problem.dynamics.lower is not None else 190,
         lambda size: (blocks * size + 1) ** 2,
+        check=MASS_IS_CONSERVED,
         advice="phi is too near 1 or -1",
     )
 
@@ -198,6 +200,7 @@ def on_residuals(method: Algorithm) -> Algorithm:
         return Chain(len(problem.processes) * inner.states, step, settles)
 
     return method._replace(
+        name=f"{method.name}, on independent residuals",
         chain=chain,
         required_nodes=lambda problem: method.required_nodes(independent(problem)),
         memory_per_element=lambda size: 2 * method.memory_per_element(size),

@@ -1,4 +1,4 @@
-"""A fast path: the zero-state ARLs of a batch of smooth charts, by state reduction."""
+"""The zero-state ARLs of a batch of smooth charts, by state reduction."""
 
 from __future__ import annotations
 
@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Value, batch_shape
-from jaxspc.exact.chain import Algorithm, Observed, Problem
-from jaxspc.exact.conditions import is_affine, is_plain_arl, on_a_cpu
-from jaxspc.exact.measures import Case, Measure
+from jaxspc.core import Real, Value, batch_shape
+from jaxspc.exact.chain import Algorithm, Case, Observed, Problem, Request
 from jaxspc.exact.one_d import nystrom
 from jaxspc.exact.one_d.line import Line
-from jaxspc.exact.solvers import ChainSolver, fast_path
+from jaxspc.exact.question import Question, is_affine, problem_of
 from jaxspc.exact.structure import may_fall
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -79,12 +77,12 @@ def _frozen(problem: Problem, sample: Value) -> Problem:
     return problem._replace(dynamics=replace(chart, lower=lower, upper=upper, settles=None))
 
 
-def _batched(solver: ChainSolver, case: Case, sample: Value) -> Recursion:
+def _batched(case: Case, sample: Value) -> Recursion:
     """An affine recursion is rebuilt from its numbers: a user's need not broadcast its fields."""
     seen = []
 
     def numbers(one: Case) -> dict[str, Value]:
-        seen.append(problem := _frozen(solver.problem(one), sample))
+        seen.append(problem := _frozen(problem_of(one), sample))
         chart = Line.of(problem).chart
         offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
         lower, upper = chart.limits()
@@ -95,7 +93,7 @@ def _batched(solver: ChainSolver, case: Case, sample: Value) -> Recursion:
 
     found = each(numbers, case)
     if not is_affine(seen[0]):
-        return solver.problem(case).dynamics
+        return problem_of(case).dynamics
     offset, memory, gain = found.pop("update")
     chart = Recursion(lambda y, z: offset + memory * y + gain * z, affine=True, **found)
     if may_fall(seen[0].dynamics):
@@ -104,62 +102,71 @@ def _batched(solver: ChainSolver, case: Case, sample: Value) -> Recursion:
     return replace(chart, sign=seen[0].dynamics.sign * (-1 if is_mirrored else 1))
 
 
-@fast_path
-class SmoothBatch(ChainSolver):
-    """Single elements, large sizes and derivatives take the chain."""
+def applies(question: Question, chain: Algorithm) -> bool:
+    """Return whether the chain is Nyström's for a known kernel, with limits that it can follow."""
+    if chain.chain is not nystrom.chain or chain.tolerance is not None:
+        return False
+    problem = question.problem
+    is_fixed = problem.dynamics.settles is None and problem.dynamics.first is None
+    return is_fixed or is_affine(_frozen(problem, None))
 
-    @classmethod
-    def fits(cls, measure: Measure, case: Case, problem: Problem, method: Algorithm) -> bool:
-        if method.chain is not nystrom.chain or method.tolerance is not None:
-            return False
-        is_fixed = problem.dynamics.settles is None and problem.dynamics.first is None
-        is_served = is_fixed or is_affine(_frozen(problem, None))
-        return is_served and is_plain_arl(measure, case, problem)
 
-    def effort(self, case: Case) -> Value:
-        return self.problem(case).dynamics.settles
+def algorithm(question: Question, chain: Algorithm) -> Algorithm:
+    has_early_limits = question.problem.dynamics.settles is not None
+    iterations = (lambda problem: problem.dynamics.settles) if has_early_limits else None
+    return chain._replace(solve=partial(_solve, chain), iterations=iterations)
 
-    def estimate(self, case: Case, size: int | None, order: int) -> Result:
-        by_chain = partial(super().estimate, case, size, order)
-        if order or not batch_shape(case) or self.memory_per_element(size, 0) > MOST_STATES**2:
-            return by_chain()
-        return on_a_cpu(size, partial(self._reduced, case, self.size_or_default(size)), by_chain)
 
-    def _sample(
-        self, case: Case, size: int, sample: Value = None, earlier: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        def outline(one: Case) -> Array:
-            return nystrom.panel_ends(Line.of(_frozen(self.problem(one), sample)), None)
+def _solve(chain: Algorithm, request: Request) -> Result:
+    """Solve a batch by state reduction. Single elements, large sizes and derivatives do not."""
+    is_large = chain.memory_per_element(request.size) > MOST_STATES**2
+    if request.order or not batch_shape(request.case) or is_large:
+        return request.by_chain()
+    return request.on_a_cpu(partial(_reduced, request.case, request.size))
 
-        edges = jnp.moveaxis(each(outline, case), -1, 0)
-        return _table(_batched(self, case, sample), case.source, edges, size, earlier)
 
-    def _led_in(self, case: Case, size: int, settles: Array, table: Array, states: Array) -> Result:
-        """The last row of `table` for runs that have passed the early limits."""
+def _sample(
+    case: Case, size: int, sample: Value = None, earlier: Array | None = None
+) -> tuple[Array, Array, Array]:
+    def outline(one: Case) -> Array:
+        return nystrom.panel_ends(Line.of(_frozen(problem_of(one), sample)), None)
 
-        def advance(carry: tuple) -> tuple:
-            sample, mass, total, earlier, converged = carry
-            step, states, sums_to_one = self._sample(case, size, sample + 1, earlier)
-            moved = pushed(mass, step)
-            # The reward's column has added up the mass, and none is left at the start.
-            mass = moved[:-1] * (np.arange(len(mass)) < len(states)).reshape(-1, *batch)
-            return sample + 1, mass, total + moved[-1], states, converged & sums_to_one
+    edges = jnp.moveaxis(each(outline, case), -1, 0)
+    return _table(_batched(case, sample), case.source, edges, size, earlier)
 
-        def going(carry: tuple) -> Array:
-            return jnp.any((carry[0] < settles) & (carry[1].sum(axis=0) > precision(1e-200, 1e-30)))
 
-        batch, nothing = (1,) * (states.ndim - 1), jnp.zeros_like(states[0])
-        mass = jnp.zeros_like(table[:, 0]).at[-1].set(1.0)
-        _, mass, total, _, converged = lax.while_loop(
-            going, advance, (0.0, mass, nothing, states, nothing == 0)
-        )
-        ends = jnp.stack([jnp.maximum(1 - mass.sum(axis=0), 0), total])
-        return Result(jnp.concatenate([mass[:-1], ends]), converged)
+def _led_in(case: Case, size: int, settles: Array, table: Array, states: Array) -> Result:
+    """The last row of `table` for runs that have passed the early limits."""
 
-    def _reduced(self, case: Case, size: int) -> Result:
-        table, states, converged = self._sample(case, size)
-        needed, settles = each(lambda one: (self.required_nodes(one), self.effort(one)), case)
-        if settles is not None:
-            row, led_in = self._led_in(case, size, settles, table, states)
-            table, converged = table.at[-1].set(row), converged & led_in
-        return Result(reduced_arl(table), converged & (needed <= size))
+    def advance(carry: tuple) -> tuple:
+        sample, mass, total, earlier, converged = carry
+        step, states, sums_to_one = _sample(case, size, sample + 1, earlier)
+        moved = pushed(mass, step)
+        # The reward's column has added up the mass, and none is left at the start.
+        mass = moved[:-1] * (np.arange(len(mass)) < len(states)).reshape(-1, *batch)
+        return sample + 1, mass, total + moved[-1], states, converged & sums_to_one
+
+    def going(carry: tuple) -> Array:
+        return jnp.any((carry[0] < settles) & (carry[1].sum(axis=0) > precision(1e-200, 1e-30)))
+
+    batch, nothing = (1,) * (states.ndim - 1), jnp.zeros_like(states[0])
+    mass = jnp.zeros_like(table[:, 0]).at[-1].set(1.0)
+    _, mass, total, _, converged = lax.while_loop(
+        going, advance, (0.0, mass, nothing, states, nothing == 0)
+    )
+    ends = jnp.stack([jnp.maximum(1 - mass.sum(axis=0), 0), total])
+    return Result(jnp.concatenate([mass[:-1], ends]), converged)
+
+
+def _reduced(case: Case, size: int) -> Result:
+    table, states, converged = _sample(case, size)
+
+    def nodes_and_settling(one: Case) -> tuple[Real, Real | None]:
+        problem = problem_of(one)
+        return nystrom.required_nodes(problem), problem.dynamics.settles
+
+    needed, settles = each(nodes_and_settling, case)
+    if settles is not None:
+        row, led_in = _led_in(case, size, settles, table, states)
+        table, converged = table.at[-1].set(row), converged & led_in
+    return Result(reduced_arl(table), converged & (needed <= size))

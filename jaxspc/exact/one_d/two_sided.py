@@ -210,6 +210,7 @@ def method(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
 
     limit = f"on this process {needs(alike)}"
     return side._replace(
+        name=f"{side.name}, for each of two sides",
         chain=chain,
         required_nodes=required_nodes,
         sizes=tuple(size for size in side.sizes if size <= 2048 or side.small_steps),

@@ -101,12 +101,13 @@ def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
 
 
 ADAPTIVE = Algorithm(
+    "collocation on the plane of the sum and the estimated shift",
     _chain,
     no_required_nodes,
     (216, 486, 1176),
     216,
     lambda size: 4 * size**2,
     tolerance=1e-3,
-    builds_either=True,
-    either_for_slopes=True,
+    traces_coarse=True,
+    joins_derivatives=True,
 )

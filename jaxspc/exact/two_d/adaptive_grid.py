@@ -114,6 +114,7 @@ def _chain(problem: Problem, grid: Grid) -> Chain:
 
 def method(grid: Grid) -> Algorithm:
     return Algorithm(
+        "Markov chain of Luo, Li and Wang",
         lambda problem, size, coarse: _chain(problem, grid),
         no_required_nodes,
         (1,),

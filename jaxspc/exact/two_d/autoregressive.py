@@ -178,5 +178,12 @@ def method(problem: Problem) -> Algorithm:
     if isinstance(problem.dynamics, Pair):
         advice += ", and on this process a two-sided chart needs head_start <= h / 2 + k"
     return Algorithm(
-        _chain, _required_nodes, SIZES, SIZES[1], lambda size: 200 * size, TOLERANCE, advice
+        "collocation on the plane of the statistic and the last observation",
+        _chain,
+        _required_nodes,
+        SIZES,
+        SIZES[1],
+        lambda size: 200 * size,
+        TOLERANCE,
+        advice,
     )

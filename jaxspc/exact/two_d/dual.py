@@ -86,5 +86,11 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 
 DUAL = Algorithm(
-    _chain, no_required_nodes, (480, 960, 1920), 480, lambda size: size**2 // 3, tolerance=1e-4
+    "collocation on the plane of the two sums",
+    _chain,
+    no_required_nodes,
+    (480, 960, 1920),
+    480,
+    lambda size: size**2 // 3,
+    tolerance=1e-4,
 )

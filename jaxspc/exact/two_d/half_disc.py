@@ -19,7 +19,7 @@ from numpy.polynomial import legendre
 
 from jaxspc.charts.radial import Radial
 from jaxspc.core import Value
-from jaxspc.exact.chain import Algorithm, Chain, Problem, Step
+from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Problem, Step
 from jaxspc.exact.one_d.radial import (
     DEFAULT,
     LEAST_DENSITY,
@@ -181,9 +181,19 @@ def _required_nodes(problem: Problem) -> Value:
 
 _ADVICE = "the chart's range is too many steps wide, or its ARL is above about 1e9"
 LINEAR = Algorithm(
-    _linear_chain, _required_nodes, SIZES, DEFAULT, lambda size: size**3 // 2 + 1, None, _ADVICE
+    "Nyström's method on a half disc",
+    _linear_chain,
+    _required_nodes,
+    SIZES,
+    DEFAULT,
+    lambda size: size**3 // 2 + 1,
+    None,
+    _ADVICE,
+    check=MASS_IS_CONSERVED,
+    accuracy=2e-7,
 )
 SHORTENED = Algorithm(
+    "collocation on a half disc",
     _shortened_chain,
     _required_nodes,
     SIZES,

@@ -78,5 +78,11 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 
 TWO_SIDED = Algorithm(
-    _chain, no_required_nodes, (480, 960, 1920), 480, lambda size: 4 * size**2, tolerance=1e-4
+    "collocation on the plane of the upper and the lower sum",
+    _chain,
+    no_required_nodes,
+    (480, 960, 1920),
+    480,
+    lambda size: 4 * size**2,
+    tolerance=1e-4,
 )

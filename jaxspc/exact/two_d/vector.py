@@ -198,9 +198,17 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 
 GENERAL = Algorithm(
-    _chain, no_required_nodes, (576, 1296, 2916), 576, lambda size: 2 * size**2, TOLERANCE, ADVICE
+    "collocation on the plane of two coordinates",
+    _chain,
+    no_required_nodes,
+    (576, 1296, 2916),
+    576,
+    lambda size: 2 * size**2,
+    TOLERANCE,
+    ADVICE,
 )
 LINEAR = Algorithm(
+    "collocation on the plane of two linear coordinates",
     _linear_chain,
     no_required_nodes,
     (480, 1200, 3000),

@@ -14,19 +14,17 @@ from jax import Array
 
 from jaxspc.core import is_double
 from jaxspc.numerics.chebyshev import Axis, polynomials, product
-from jaxspc.runtime.blocks import on_all_cores
+from jaxspc.runtime.devices import on_all_cores
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
 
 # Floats in the largest array of one piece of the work: it should stay in a core's cache.
 PIECE = 2**18
-
-
 # A table is this many times finer than its series, and is read through this many points an axis.
 OVERSAMPLING, STENCIL = 5, 6
 TABLE_ROOM = 2**17
 POINTS_A_CALL = 2**13
 
-# From some points' coordinates, listed by axis, to a row for each curve.
+# From some points' coordinates, listed by axis, to a row for each series.
 Piece = Callable[[list[np.ndarray]], np.ndarray]
 
 
@@ -45,17 +43,16 @@ def _suits_a_table(counts: Sequence[int], axes: list[Axis]) -> bool:
 
 
 def flops_a_point(counts: list[int], axes: list[Axis], columns: list[np.ndarray]) -> float:
-    """What `evaluate` costs for each curve, in operations of a matrix product."""
+    """Return what `evaluate` costs for each point and series, in operations of a matrix product."""
     if _is_grid(columns):
         return 2.0 * max(counts)
     if _suits_a_table(counts, axes):
         return 800.0
-    narrowing = sum(axis.terms.size for axis in axes if axis.terms is not None)
-    return 2.0 * (math.prod(counts) + narrowing) + 60 * sum(counts)
+    return 2.0 * math.prod(counts) + 60 * sum(counts)
 
 
 def _on_a_grid(series: np.ndarray, axes: list[Axis], columns: list[np.ndarray]) -> np.ndarray:
-    """Each coordinate varies along array axes of its own, so each is one matrix product."""
+    """Evaluate on a grid, where each coordinate takes one matrix product."""
     for axis, column in zip(axes, columns, strict=True):
         rows = series.reshape(len(series), -1).T
         found = product(rows, axis.basis(column.ravel(), len(series)))
@@ -67,7 +64,7 @@ def _on_a_grid(series: np.ndarray, axes: list[Axis], columns: list[np.ndarray]) 
 
 
 def _summed(series: np.ndarray, axes: list[Axis]) -> Piece:
-    """The longest axis by a matrix product, and the others point by point."""
+    """Sum the longest axis by a matrix product, and the others point by point."""
     order = np.argsort(series.shape[:-1])[::-1].tolist()
     series = series.transpose(*order, len(axes))
     matrix = np.ascontiguousarray(series.reshape(len(series), -1).T)
@@ -83,7 +80,7 @@ def _summed(series: np.ndarray, axes: list[Axis]) -> Piece:
 
 
 def _lagrange(place: Array, length: Array) -> tuple[Array, list[Array]]:
-    """The first of the points that surround a place in a table, and all their weights."""
+    """Return the first of the points that surround a place in a table, and all their weights."""
     first = jnp.clip(jnp.floor(place) - (STENCIL // 2 - 1), 0, length - STENCIL)
     gaps = [place - first - point for point in range(STENCIL)]
     weights = [
@@ -95,6 +92,7 @@ def _lagrange(place: Array, length: Array) -> tuple[Array, list[Array]]:
 
 @program(settings=(WIDE_VECTORS, OLDER_GENERATOR))
 def _read(table: Array, shape: Array, scaled: Array) -> Array:
+    """Interpolate in a flattened table of this shape, at points in [-1, 1] x [-1, 1]."""
     (row, down), (column, across) = (
         _lagrange((s + 1) * ((length - 1) / 2), length)
         for s, length in zip(scaled, shape, strict=True)
@@ -114,7 +112,7 @@ def _read(table: Array, shape: Array, scaled: Array) -> Array:
 
 
 def _tabulated(series: np.ndarray, axes: list[Axis]) -> Piece:
-    """Matrix products spread the series over a fine table, in which a few neighbours suffice."""
+    """Tabulate the series finely, so that a few neighbours in the table give any point."""
     shape = _table_shape(series.shape[:2])
     rows, across = (
         polynomials(np.linspace(-1, 1, length), count)
@@ -138,7 +136,7 @@ def _tabulated(series: np.ndarray, axes: list[Axis]) -> Piece:
 def evaluate(
     series: np.ndarray, axes: list[Axis], columns: list[np.ndarray], probes: list[np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each curve of the series' last axis where the `columns` broadcast together, and at `probes`.
+    """Evaluate each series along the last axis, at the broadcast `columns` and at `probes`.
 
     The probes go the same way as the rest wherever that way has an error of its own.
     """
