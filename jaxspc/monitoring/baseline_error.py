@@ -61,9 +61,10 @@ def exact_limits(
     return np.where(inside, degrees**2 / rows * (1 - rest), limits)
 
 
-def _radial_parameters(chart: Chart) -> tuple[Real | None, Real | None, Real]:
+def _radial_parameters(chart: Chart) -> tuple[Real, Real | None, Real]:
     dynamics = chart.recursion()
     assert isinstance(dynamics, Radial)
+    assert dynamics.memory is not None
     return dynamics.memory, dynamics.allowance, dynamics.radius(dynamics.limit)
 
 
@@ -93,7 +94,7 @@ def samples_between_alarms(chart: Chart, estimates: BaselineSize, size: int, hor
     state, samples = np.zeros(shape), 0
     for _ in range(min(horizon, LONGEST)):
         samples += len(state)
-        state = memory * state + scales * (bias + random.standard_normal(state.shape))
+        state = float(memory) * state + scales * (bias + random.standard_normal(state.shape))
         length = np.linalg.norm(state, axis=1)
         state *= np.maximum(1 - (allowance or 0.0) / length, 0.0)[:, None]
         state, scales, bias = (one[length <= radius] for one in (state, scales, bias))

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Pair, Recursion, Track
+from jaxspc.core import Real
 from jaxspc.exact.structure import recognised
 from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.scan import Scanned, Stream, Trace, TrackName
@@ -29,7 +30,7 @@ FROM_END = np.geomspace(1e-9, 1, 1000)
 
 
 @program()
-def _cdf(process: Process, x: Array) -> Array:
+def _cdf(process: Process, x: Real) -> Array:
     return process.cdf(x)
 
 
@@ -47,7 +48,7 @@ def discretised(process: Process) -> Law:
     ends = -np.inf if low is None else low, np.inf if high is None else high
     edges = np.sort(np.clip(np.r_[mean + sd * FROM_MEAN, near_end], *ends))
     edges = np.floor(edges) if process.discrete else edges
-    below = np.asarray(_cdf(process, edges), float)
+    below = np.asarray(_cdf(process, edges), np.float64)
     chances = np.diff(np.r_[0.0, below[:-1], 1.0])
     # For counts this is the count itself, until they are so many that the edges skip some.
     values = np.r_[edges[0], (edges[1:] + edges[:-1] + process.discrete) / 2]
@@ -178,7 +179,7 @@ def _trace(part: _Linear, history: np.ndarray, limits: dict[int, np.ndarray]) ->
     up, down = (above, below) if track.sign > 0 else (below, above)
     run = (np.nan_to_num(began), total / weight) if track.kind == "sum" else (None, None)
     about = TrackName(track.name, track.sign, track.kind)
-    return Trace(about, track.value, track.lower, track.upper, up, down, *run)
+    return Trace._make((about, track.value, track.lower, track.upper, up, down, *run))
 
 
 def scan_dynamically(

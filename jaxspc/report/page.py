@@ -33,9 +33,9 @@ STYLE = """
 & .origin { color: #57606a; margin-top: 0 }
 & .verdict, & .warning { padding: .6rem 1rem; border-left: .35rem solid }
 & .verdict { font-size: 1.1rem; font-weight: 600 }
-& .calm { border-color: #1a7f37; background: #e9f7ec }
+& .stable { border-color: #1a7f37; background: #e9f7ec }
 & .alarm { border-color: #c62828; background: #fdecea }
-& .warning, & .doubt { border-color: #b7791f; background: #fff8e1 }
+& .warning, & .caution { border-color: #b7791f; background: #fff8e1 }
 & dl { display: grid; grid-template-columns: max-content 1fr; gap: .3rem 1.5rem }
 & dt { font-weight: 600; white-space: pre; float: none; width: auto }
 & dd { margin: 0; float: none; width: auto }
@@ -87,10 +87,10 @@ def _picture(result: Result, for_phones: bool) -> str:
 def _section(result: Result, lines: summary_fields.Lines, for_phones: bool) -> list[str]:
     warnings = wording.remarks(result, "warnings", 20)
     boxes = [_sentence("p", f"Warning: {text}.", "warning") for text in warnings]
-    mood = "alarm" if not result.in_control else "doubt" if warnings else "calm"
+    status = "alarm" if not result.in_control else "caution" if warnings else "stable"
     lines = lines + [("Note", note) for note in wording.remarks(result, "notes", 20)]
     return [
-        tagged("p", wording.headline(result), f"verdict {mood}"),
+        tagged("p", wording.headline(result), f"verdict {status}"),
         *boxes[:WARNINGS_ON_TOP],
         _picture(result, for_phones),
         *boxes[WARNINGS_ON_TOP:],

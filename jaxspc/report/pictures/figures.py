@@ -94,7 +94,7 @@ def _multiples(streams: ManyStreams, ax: Axes, width: float) -> list[Axes]:
         count, spread = result.found.index.size, spread_change(result)
         verdict = words.counted(count, "signal") if count else "no signal"
         verdict += f", {spread.replace('the spread has', 'spread')}" if spread else ""
-        colour = marks.SIGNAL if not result.in_control else marks.DOUBT if spread else "0.2"
+        colour = marks.SIGNAL if not result.in_control else marks.CAUTION if spread else "0.2"
         title = f"{literal(label_text(name), 60 // columns)}: {verdict}"
         panel.set_title(
             title, loc="left", fontsize="small", color=colour, pad=14 if result.phase else 4

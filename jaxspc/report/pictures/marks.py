@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-SIGNAL, DOUBT, LIMIT, CENTRE = "#c62828", "#e08a00", "0.3", "0.55"
+SIGNAL, CAUTION, LIMIT, CENTRE = "#c62828", "#e08a00", "0.3", "0.55"
 COLOURS = ("#1f6fb2", "#2a9d8f", "#7b52ab", "#8c6d31")
 MARKED, NAMED_PHASES = 150, 12
 # A longer series is cut into this many stretches, and drawn by the extremes of each.

@@ -217,7 +217,7 @@ def draw_data(result: StreamResult, ax: Axes) -> None:
     for first in result.some_signals(slice(1)):
         if first.change_start is not None and first.estimated_mean is not None:
             span = [max(first.change_start, result.offset + 1) - 0.5, first.sample + 0.5]
-            ax.plot(span, [first.estimated_mean] * 2, color=marks.DOUBT, lw=2, label="new mean")
+            ax.plot(span, [first.estimated_mean] * 2, color=marks.CAUTION, lw=2, label="new mean")
     if is_short:
         of_mean = _of_the_mean(result)
         marks.points(
@@ -259,7 +259,7 @@ def draw_spread(result: StreamResult, ax: Axes) -> None:
     style = (
         {}
         if result.start.count_spread
-        else {"color": marks.DOUBT, "marker": "D", "label": "spread beyond limit"}
+        else {"color": marks.CAUTION, "marker": "D", "label": "spread beyond limit"}
     )
     marks.points(result, ax, index, spread.values[index], **style)
     ax.set_ylim(bottom=0)

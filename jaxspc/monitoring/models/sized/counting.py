@@ -110,7 +110,9 @@ class CountFamily(NamedTuple):
 
     def mixture(self, mix: Denominators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return every count and size of a sample drawn from the mix, and the chance of each."""
-        laws = [self.distribution(size, min(ATOMS // len(mix.sizes), 4000)) for size in mix.sizes]
-        lengths = [len(law.values) for law in laws]
-        counts, chances = (np.concatenate([law[part] for law in laws]) for part in (0, 1))
+        by_size = [
+            self.distribution(size, min(ATOMS // len(mix.sizes), 4000)) for size in mix.sizes
+        ]
+        lengths = [len(one.values) for one in by_size]
+        counts, chances = (np.concatenate([one[part] for one in by_size]) for part in (0, 1))
         return counts, np.repeat(mix.sizes, lengths), chances * np.repeat(mix.shares, lengths)

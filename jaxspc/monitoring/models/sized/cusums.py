@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxspc.charts.base import Chart
 from jaxspc.charts.cusum import Cusum, cumulative_sum
 from jaxspc.charts.dynamics import Dynamics, Pair
-from jaxspc.core import Integer, Real, parameter
+from jaxspc.core import PyTree, Real, parameter
 
 
 class RateCusum(Chart):
@@ -36,7 +36,7 @@ class RateCusum(Chart):
 class _PairOnScores(Pair):
     """Two sums, each of which takes its own entry of the observation."""
 
-    def step(self, state: tuple[Real, Real], x: Real, sample: Integer) -> tuple[Real, Real]:
+    def step(self, state: tuple[PyTree, PyTree], x: Real, sample: Real) -> tuple[PyTree, PyTree]:
         x = jnp.asarray(x)
         return self.upper.step(state[0], x[0], sample), self.lower.step(state[1], x[1], sample)
 
