@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import jaxspc as spc
 from experiments.huang_equations import arl_and_slopes
@@ -125,3 +126,33 @@ def test_the_very_end_of_a_range_is_not_taken_on_trust():
 def test_counts_are_never_interpolated(solved):
     spc.arl(spc.Cusum(5, RANDOM.uniform(4, 7, 2500)), spc.Poisson(6))
     assert sum(solved) == 2500
+
+
+def shewhart_arl(distance):
+    return 1 / (norm.sf(3 - distance) + norm.cdf(-3 - distance))
+
+
+@pytest.mark.parametrize("varies", ["mean", "center"])
+def test_a_narrow_peak_is_not_erased(varies):
+    places = np.linspace(0, 100, 5001)
+    mean, center = (places, 53.0) if varies == "mean" else (53.0, places)
+    found = spc.arl(spc.Shewhart(3, center=center, scale=0.1), spc.Normal(mean, 0.1))
+    np.testing.assert_allclose(found, shewhart_arl((places - 53) / 0.1), rtol=1e-9)
+
+
+def test_a_sweep_keeps_a_narrow_peak():
+    chart, places = spc.Shewhart(3, center=53, scale=0.1), np.linspace(0, 100, 5001)
+    found = spc.sweep("arl", chart, spc.Normal(0, 0.1), over={"mean": places})
+    np.testing.assert_allclose(found["arl"], shewhart_arl((places - 53) / 0.1), rtol=1e-9)
+
+
+def test_a_branch_of_a_users_code_is_not_interpolated_across():
+    class Notched(spc.Chart):
+        setting: float = spc.parameter()
+
+        def recursion(self):
+            limit = jnp.where(abs(self.setting - 0.53) < 1e-4, 2.0, 3.0)
+            return spc.Recursion(lambda y, x: x, lower=-limit, upper=limit)
+
+    found = spc.arl(Notched(np.linspace(0, 1, 5001)))
+    np.testing.assert_allclose(found[2649:2652], 0.5 / norm.sf([3, 2, 3]), rtol=1e-9)
