@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.one_run import OneRun, for_one_run, over_runs
-from jaxspc.core import Bool, PyTree, Real, absolute
+from jaxspc.core import Bool, Real, absolute
 from jaxspc.core.provenance import built_in
 from jaxspc.numerics.roots import invert_anywhere
 from jaxspc.numerics.ties import SUM_TERMS, tie_slack
@@ -22,6 +22,8 @@ Side = TypeVar("Side", bound="Dynamics")
 # A number, or None where a chart has none. A limit may also be a function of the sample number.
 # Each algorithm is chosen by which are present, and a type checker cannot follow that choice.
 Setting: TypeAlias = Any
+# One number or several, as the chart's `observation_kind` says.
+Observation: TypeAlias = Any
 
 
 def span_of(
@@ -85,7 +87,7 @@ class Dynamics(Generic[State]):
         """Return the state before the first sample: a pytree of numbers."""
         raise NotImplementedError
 
-    def step(self, state: State, x: Real, sample: Real) -> State:
+    def step(self, state: State, x: Observation, sample: Real) -> State:
         """Return the state after observation `x`."""
         raise NotImplementedError
 
@@ -255,10 +257,12 @@ class Recursion(Dynamics[Point]):
             return statistic
         return jnp.where(statistic >= self.barrier, statistic, self.barrier)
 
-    def move(self, statistic: Real, z: Real, is_first: Bool = False) -> Real:
+    def move(self, statistic: Real, z: Real, is_first: Bool = False) -> Array:
         """Return the next statistic, for an observation `z` already multiplied by `sign`."""
         moved = self.update(self.reflect(statistic), z)
-        return moved if self.first is None else jnp.where(is_first, self.first(z), moved)
+        if self.first is None:
+            return jnp.asarray(moved)
+        return jnp.where(is_first, self.first(z), moved)
 
     def corners_at(self, statistic: Real) -> tuple[Real, ...]:
         """Return the values of `z` at which `move` has a corner, in no order."""
@@ -292,7 +296,7 @@ class Recursion(Dynamics[Point]):
     def initial(self) -> Point:
         return Point(self.start, 0.0)
 
-    def step(self, state: Point, x: Real, sample: Real) -> Point:
+    def step(self, state: Point, x: Observation, sample: Real) -> Point:
         z = x if self.sign > 0 else -x
         # Unlike `move`, this takes observations of several numbers, on axes before the state's.
         moved = over_runs(self.update, state.statistic)(self.reflect(state.statistic), z)
@@ -320,7 +324,7 @@ class Recursion(Dynamics[Point]):
 
 
 @dataclass(frozen=True)
-class Pair(Dynamics[tuple[PyTree, PyTree]], Generic[Side]):
+class Pair(Dynamics[tuple[State, State]], Generic[State, Side]):
     """An upper and a lower chart, run side by side on the same observations."""
 
     upper: Side
@@ -328,16 +332,16 @@ class Pair(Dynamics[tuple[PyTree, PyTree]], Generic[Side]):
     # Whether the two are known to have one limit and one start.
     alike: bool = False
 
-    def initial(self) -> tuple[PyTree, PyTree]:
+    def initial(self) -> tuple[State, State]:
         return self.upper.initial(), self.lower.initial()
 
-    def step(self, state: tuple[PyTree, PyTree], x: Real, sample: Real) -> tuple[PyTree, PyTree]:
+    def step(self, state: tuple[State, State], x: Real, sample: Real) -> tuple[State, State]:
         return self.upper.step(state[0], x, sample), self.lower.step(state[1], x, sample)
 
-    def tracks(self, state: tuple[PyTree, PyTree], sample: Real) -> tuple[Track, ...]:
+    def tracks(self, state: tuple[State, State], sample: Real) -> tuple[Track, ...]:
         return self.upper.tracks(state[0], sample) + self.lower.tracks(state[1], sample)
 
-    def inside_warning(self, state: tuple[PyTree, PyTree], warning: Real) -> Bool:
+    def inside_warning(self, state: tuple[State, State], warning: Real) -> Bool:
         return self.upper.inside_warning(state[0], warning) & self.lower.inside_warning(
             state[1], warning
         )

@@ -99,12 +99,16 @@ def _zero_state_arl(nodes: int | None, chart: Chart, process: Process) -> Real:
     return solver_for(ZeroState(), case, nodes).evaluate(case)
 
 
+def _needs_cross_check(chart: Chart, process: Process) -> bool:
+    return process.has_atoms() or solver_for(ZeroState(), Case(chart, process)).needs_cross_check
+
+
 def read_rightly(case: Case, nodes: int | None = None, arl: Real | None = None) -> Bool:
     """Return where a user's update passes `cross_check`, given any zero-state `arl` of the case."""
     holds: Bool = True
     if has_own_update(case.chart):
         for process in (*case.source.component_processes(), case.in_control):
-            if process is not None:
+            if process is not None and _needs_cross_check(case.chart, process):
                 known = arl if process is case.source else None
                 holds &= cross_check(case.chart, process, partial(_zero_state_arl, nodes), known)
     return holds
@@ -188,9 +192,11 @@ def mean_case(
 
 
 def _mean(measure: Measure, case: Case, nodes: int | None, grid: Grid | None) -> Array:
-    value = solve_scalar(solver_for(measure, case, nodes, grid), jax.tree.leaves(case))
+    solver = solver_for(measure, case, nodes, grid)
+    value = solve_scalar(solver, jax.tree.leaves(case))
     if value is not None and _valid_input(case) is True:
-        read_rightly(case, nodes, value if measure == ZeroState() else None)
+        if solver.needs_cross_check:
+            read_rightly(case, nodes, value if measure == ZeroState() else None)
         return value
     return as_jax(measured(measure, case, nodes, grid))
 

@@ -4,9 +4,9 @@ A coarser chain repeats every misreading of the update. This check reads nothing
 user's own `step` and `signals` on a fixed stream of observations, restarts the chart at each
 signal, and counts the signals. In the long run there must be one in every ARL samples.
 
-The test is sequential. Most charts pass after one round, and a refusal needs fresh evidence from
-many more, so that a right answer is all but never refused. It finds an error of about 3% in an ARL
-of 10, and of 15% in one of 370. A far longer ARL is also checked at a tighter limit.
+The test is sequential. Most charts pass after a few rounds, and a refusal needs fresh evidence from
+many more, so that a right answer is all but never refused. It is likely to find an error of 2% in
+an ARL of 10, and of 8% in one of 370. A far longer ARL is also checked at a tighter limit.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ from jax.custom_batching import custom_vmap
 from jaxspc.charts.base import Chart
 from jaxspc.charts.joint import split
 from jaxspc.core import Bool, PyTree, Real, batch_shape, element, is_traced, is_user_defined
-from jaxspc.exact.chain import BY_SIMULATION
+from jaxspc.exact.chain import BY_SIMULATION, Problem
+from jaxspc.exact.structure import Analysed
 from jaxspc.processes import ObservationKind, Process, TimeSeries
 from jaxspc.processes.finite import Finite
 from jaxspc.runtime import each
@@ -33,15 +34,17 @@ from jaxspc.runtime.programs import program
 # One round takes so many samples of so many charts side by side.
 SAMPLES, RUNS = 512, 256
 # A count that stays suspect for so many rounds is judged on as many fresh ones.
-ROUNDS = 24
+ROUNDS = 64
+# No count passes in fewer rounds than this.
+LEAST_ROUNDS = 4
 # Standard errors within which a count passes at once, and beyond which it is refused in the end.
-SUSPECT, REFUSED = 2.5, 5.0
+SUSPECT, REFUSED = 2.0, 5.0
 # The relative error that drawing from a table of quantiles may cause in an ARL.
 TABLE_ERROR = 0.005
 # The table's probabilities are evenly spaced in the logit, out to this value.
 QUANTILES, LAST_LOGIT = 320, 15.0
 # Above the first of these an ARL is checked again, at a limit that gives about the second or less.
-LONG_ARL, TIGHTER_ARL = 3000.0, 200.0
+LONG_ARL, TIGHTER_ARL = 1000.0, 100.0
 
 ZeroStateArl = Callable[[Chart, Process], Real]
 
@@ -59,6 +62,22 @@ def has_own_update(chart: Chart) -> bool:
     if is_user_defined(chart) and not type(chart).recursion.__module__.startswith("jaxspc."):
         return True
     return any(has_own_update(getattr(chart, name)) for name in chart.parts)
+
+
+def is_read_exactly(problem: Problem) -> bool:
+    """Return whether the method needs no check, since nothing about the update was inferred.
+
+    That is so where its jaxpr is affine, the chart bounds its own range, and the data are
+    independent and continuous.
+    """
+    chart = problem.dynamics
+    if not (isinstance(chart, Analysed) and chart.affine):
+        return False
+    is_bounded = chart.memoryless or chart.barrier is not None or chart.lower is not None
+    return is_bounded and all(
+        process.has_independent_observations() and not process.has_atoms()
+        for process in problem.processes
+    )
 
 
 def _uniforms(stream: Array) -> Array:
@@ -178,7 +197,7 @@ def count_signals(chart: Chart, process: Process, arl: Real) -> Count:
 
     def is_suspect(carry: tuple[Array, _Runs]) -> Array:
         done, (_, excess, error) = carry[0], tally(*carry)
-        is_open = (done == 0) | (done >= ROUNDS) | (excess > SUSPECT * error)
+        is_open = (done < LEAST_ROUNDS) | (done >= ROUNDS) | (excess > SUSPECT * error)
         return is_open & (done < 2 * ROUNDS) & (arl > 0)
 
     def take_round(carry: tuple[Array, _Runs]) -> tuple[Array, _Runs]:

@@ -192,14 +192,14 @@ def _from_one_side(question: Question) -> Algorithm:
     if side.chain is nystrom.chain and not pair.alike:
         # One observation can carry a sum past its limit, and yet not empty the other.
         return paired_sums.TWO_SIDED
-    return two_sided.method(side, question.head_start, pair.alike)
+    return two_sided.algorithm(side, question.head_start, pair.alike)
 
 
 def _from_both_parts(question: Question) -> Algorithm:
     problem = question.problem
     if problem.warning is not None:
         problem.dynamics.inside_warning(None, problem.warning)
-    return joint.method(*(_chain_for(question.about(part)) for part in joint.parts_of(problem)))
+    return joint.algorithm(*(_chain_for(question.about(part)) for part in joint.parts_of(problem)))
 
 
 def _randomised(question: Question) -> Algorithm:
@@ -262,7 +262,7 @@ TABLE = (
     Row(RandomisedSignal, _always, _randomised),
 
     # Charts that check their own data
-    Row(RunsRules, _always, lambda q: automaton.method(q.problem)),
+    Row(RunsRules, _always, lambda q: automaton.algorithm(q.problem)),
     Row(Radial, _always, _radial),
 
     # One statistic on finitely many values
@@ -317,11 +317,12 @@ TABLE = (
     Row(Recursion, lambda q: step_scores.applies(q.problem),
         lambda q: step_scores.algorithm(splitting.SPLITTING)),
     Row(Recursion, _rounds, "an update that rounds, unless corners= or kinks= lists its jumps"),
-    Row(Recursion, _always, lambda q: collocation.method(q.problem) or nystrom.method(q.problem)),
+    Row(Recursion, _always,
+        lambda q: collocation.algorithm(q.problem) or nystrom.algorithm(q.problem)),
     Row(Pair, _always, paired_sums.TWO_SIDED),
     Row(VectorRecursion, lambda q: vector.update_rounds(q.problem.dynamics),
         "a chart of two coordinates whose update rounds"),
-    Row(VectorRecursion, _always, lambda q: vector.method(q.problem)),
+    Row(VectorRecursion, _always, lambda q: vector.algorithm(q.problem)),
     Row(DualSums, _always, dual.DUAL),
     Row(AdaptiveSum, _always, adaptive.ADAPTIVE),
 )

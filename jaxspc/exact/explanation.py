@@ -11,7 +11,6 @@ from jaxspc.charts.base import require_runnable
 from jaxspc.core import batch_shape, element, is_traced
 from jaxspc.exact.averages import mean_case, measured, padded_case
 from jaxspc.exact.chain import Algorithm, Case
-from jaxspc.exact.cross_check import has_own_update
 from jaxspc.exact.solvers import ChainSolver, refinement_for, solver_for
 from jaxspc.processes import Source, as_source
 from jaxspc.runtime import Solver, elementwise, entry_point, refine
@@ -41,11 +40,11 @@ class Explanation:
         """Show nothing in a notebook, where `explain` has just printed the text."""
 
 
-def _check_of(algorithm: Algorithm, chart: Chart) -> str:
+def _check_of(algorithm: Algorithm, solver: ChainSolver) -> str:
     check = algorithm.check
     if algorithm.tolerance is not None:
         check = f"a coarser chain must agree to a relative {algorithm.tolerance:g}"
-    if has_own_update(chart):
+    if solver.needs_cross_check:
         check += "; and the update itself, run on a fixed stream, must signal as often"
     return check
 
@@ -66,7 +65,7 @@ def _explained(solver: ChainSolver, case: Case) -> Explanation:
         found = refine(*problem, refinement_for(algorithm)._replace(iterations=None))
         if not np.isnan(found.values):
             break
-    return Explanation(algorithm.name, int(found.sizes), _check_of(algorithm, case.chart))
+    return Explanation(algorithm.name, int(found.sizes), _check_of(algorithm, solver))
 
 
 @entry_point

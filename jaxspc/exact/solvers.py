@@ -31,6 +31,7 @@ from jaxspc.core import (
 )
 from jaxspc.exact import smoothness, standard_form
 from jaxspc.exact.chain import Algorithm, Case, Measure, Problem, Request
+from jaxspc.exact.cross_check import has_own_update, is_read_exactly
 from jaxspc.exact.dispatch import algorithms_for
 from jaxspc.exact.measures import ZeroState
 from jaxspc.exact.question import Question, problem_of
@@ -68,12 +69,14 @@ class _Survey(NamedTuple):
         head_start: whether a sum may start above 0.
         start_leaf: the index of the leaf at which a sum starts, if it starts at one.
         shift_leaves: the indices of the shifts of vector processes.
+        needs_cross_check: whether a user wrote the update, and something about it was inferred.
     """
 
     algorithms: tuple[Algorithm, ...]
     head_start: bool
     start_leaf: int | None
     shift_leaves: tuple[int, ...]
+    needs_cross_check: bool
 
 
 @lru_cache(maxsize=1024)
@@ -92,7 +95,8 @@ def _survey(
         algorithms = algorithms_for(Question(measure, problem, ahead, centred))
         shifted = problem.processes if isinstance(problem.dynamics, Radial) else ()
         shift_leaves = tuple(places[id(getattr(p, p.shift_field()))] for p in shifted)
-        found.append(_Survey(algorithms, ahead, start_leaf, shift_leaves))
+        needs_cross_check = has_own_update(case.chart) and not is_read_exactly(problem)
+        found.append(_Survey(algorithms, ahead, start_leaf, shift_leaves, needs_cross_check))
 
     jax.eval_shape(look, layout.abstract())
     return found[0]
@@ -207,7 +211,7 @@ class ChainSolver(Solver[Case]):
 
     def for_leaves(self, leaves: Sequence[Real]) -> Self:
         """Return the solver that exploits a start or shifts that are 0 in these leaves."""
-        _, _, start, shifts = self._surveyed
+        start, shifts = self._surveyed.start_leaf, self._surveyed.shift_leaves
         if self.head_start and start is not None and _is_zero(leaves[start]):
             return self._with(head_start=False)
         if shifts and self.centred != all(_is_zero(leaves[index]) for index in shifts):
@@ -267,6 +271,10 @@ class ChainSolver(Solver[Case]):
             request = Request(self.measure, case, nodes, is_default, order, coarse, by_chain)
             values, converged = algorithm.solve(request)
         return Result(values, converged & all_valid(case))
+
+    @property
+    def needs_cross_check(self) -> bool:
+        return self._surveyed.needs_cross_check
 
     def agrees(self, fine: Real, coarse: Real) -> Bool:
         """Return where the values of the fine and the coarse chain are within the tolerance."""

@@ -209,13 +209,22 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
     also sees the reflected statistic, a barrier above it signals at the first sample.
     """
     barrier, upper = chart.barrier, chart.upper
-    if barrier is None or callable(upper) or chart.reference is not None:
+    if barrier is None or callable(upper):
         return chart
     if is_literal(barrier) and is_literal(upper) and barrier < upper:
         return chart
     is_pinned, size = barrier >= upper, 1e-3 + abs(barrier) + abs(upper)
     always_signals = limit_sees_barrier & (barrier > upper + tie_slack(level=size))
     push = jax.lax.stop_gradient(jnp.where(always_signals, _FAR * size, 0.0))
+    if chart.reference is not None:
+        # A sum keeps its form: a limit below 0 is one at 0 for a sum that rises faster.
+        rise = push + jnp.where(upper < 0, -upper, 0.0)
+        return replace(
+            chart,
+            update=lambda y, z: chart.update(y, z) + rise,
+            reference=chart.reference - rise,
+            upper=jnp.where(upper < 0, 0.0, upper),
+        )
     first, written_start = chart.first, chart.written_start
 
     def if_on_barrier(start: Real, is_elsewhere: Bool) -> Real:

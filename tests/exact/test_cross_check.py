@@ -50,7 +50,7 @@ def test_misread_values_are_refuted(chart, shift, misread, right):
 def test_other_data(process):
     arl = float(spc.arl(spc.Cusum(1.5, 3.0), process))
     assert not count_signals(sums(3.0), process, arl).refutes
-    assert count_signals(sums(3.0), process, 1.13 * arl).refutes
+    assert count_signals(sums(3.0), process, 1.08 * arl).refutes
 
 
 def test_early_signals_do_not_refute_a_long_arl():
@@ -112,6 +112,11 @@ def test_a_false_floor_is_refused(monkeypatch):
     chart = own(lambda h: spc.Recursion(lambda y, x: -0.90625 * y + x, upper=h))
     with pytest.raises(ValueError, match=REFUSAL):
         spc.arl(chart(5.0))
+
+
+def test_explain_says_whether_the_update_is_run():
+    assert "the update itself" in str(spc.explain(swinging(5.0)))
+    assert "the update itself" not in str(spc.explain(sums(3.0)))
 
 
 def test_only_a_users_own_update_is_checked():

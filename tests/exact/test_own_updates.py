@@ -67,6 +67,13 @@ def test_a_max_on_the_last_statistic_may_lie_above_the_limit():
     assert spc.arl(chart(0.8)) == approx(1 / stats.norm.sf(0.3), rel=1e-8)
 
 
+def test_the_limit_of_a_sum_may_lie_below_its_barrier():
+    inner = own(lambda h: spc.Recursion(lambda y, x: jnp.maximum(y, 0) + x - 2, upper=h))
+    outer = own(lambda h: spc.Recursion(lambda y, x: jnp.maximum(0, y + x - 2), upper=h))
+    assert spc.arl(inner(-0.5)) == approx(1 / stats.norm.sf(1.5), rel=1e-8)
+    assert spc.arl(outer(-0.5)) == approx(1, rel=1e-8)
+
+
 def test_a_start_may_lie_below_a_max():
     chart = own(lambda h: spc.Recursion(lambda y, x: jnp.maximum(h - 1, 0.5 * y + x), upper=h))
     assert_matches_simulation(chart(2.0), 1.0)
@@ -129,3 +136,32 @@ def test_a_thin_condition_on_the_statistic_is_found():
 def test_a_sign_cusum_has_a_slope_in_the_shift():
     low, high = spc.arl(signs(4.0), np.array([0.299, 0.301]))
     assert jax.grad(spc.arl, 1)(signs(4.0), 0.3) == approx((high - low) / 0.002, rel=1e-4)
+
+
+class Weighted(spc.Chart):
+    w: float = spc.parameter(axes=1)
+    h: float = spc.parameter(above=0)
+
+    def recursion(self):
+        memory, gain = self.w
+        return spc.Recursion(lambda y, x: memory * y + gain * x, lower=-self.h, upper=self.h)
+
+
+def test_a_field_with_an_axis_can_be_unpacked():
+    expected = spc.arl(spc.Ewma(0.2, 0.9 * 3), 0.5)
+    assert spc.arl(Weighted([0.8, 0.2], 0.9), 0.5) == approx(expected, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_score_may_be_interpolated_from_fields():
+    class Tabled(spc.Chart):
+        scores: float = spc.parameter(axes=1)
+        h: float = spc.parameter(above=0)
+
+        def recursion(self):
+            knots = jnp.array([-9.0, 0.0, 9.0])
+            return spc.Recursion(
+                lambda y, x: y + jnp.interp(x, knots, self.scores), upper=self.h, barrier=0.0
+            )
+
+    assert spc.arl(Tabled([-9.5, -0.5, 8.5], 4), 1.0) == approx(8.383202, rel=1e-5)

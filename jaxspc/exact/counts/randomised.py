@@ -68,7 +68,7 @@ def method(side: Algorithm) -> Algorithm:
     def whole(problem: Problem) -> Algorithm:
         randomised = problem.dynamics
         one = side._replace(chain=lambda *arguments: build(randomised, *arguments))
-        return two_sided.method(one, False) if isinstance(randomised.plain, Pair) else one
+        return two_sided.algorithm(one, False) if isinstance(randomised.plain, Pair) else one
 
     return side._replace(
         chain=lambda problem, *rest: whole(problem).chain(plain_problem(problem), *rest),

@@ -145,7 +145,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     return Chain(len(table), step)
 
 
-def method(problem: Problem) -> Algorithm:
+def algorithm(problem: Problem) -> Algorithm:
     for title, pattern in map(rule_named, problem.dynamics.names):
         if pattern.edges() is None:
             raise _takes_simulation(f"the rule {title!r}, which compares each point with the last")

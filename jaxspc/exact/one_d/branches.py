@@ -61,7 +61,7 @@ def invariant_floor(
     usual = least + (most - least) * np.linspace(0, 1, 17)
     upper, start = chart.limits()[1], chart.start
     highest = jnp.maximum(start, upper)
-    start = start if chart.first is None else jnp.minimum(start, chart.first(usual).min())
+    start = start if chart.first is None else jnp.minimum(start, jnp.min(chart.first(usual)))
     start = jnp.minimum(start, upper)
     span = jnp.maximum(jnp.abs(upper), upper - start)
     span = jnp.maximum(span, jnp.ptp(chart.update(start, usual[7:10])) / 100)
@@ -72,7 +72,7 @@ def invariant_floor(
     above = start + (upper - start) * np.linspace(0, 1, 33)[1:]
     y = jnp.concatenate([below, above, jnp.where(others < highest, others, highest)])
     bends = jnp.clip(either_side(corners(chart, y, least, most), sd), least, most)
-    lowest = chart.update(y, jnp.concatenate([usual[:, None] + 0 * y, bends])).min(axis=0)
+    lowest = jnp.min(chart.update(y, jnp.concatenate([usual[:, None] + 0 * y, bends])), axis=0)
     # For each source, the least landing from there or from any source above it.
     lowest = jnp.where(y >= y[:, None], lowest, jnp.inf).min(axis=1)
     is_floor = (lowest >= y - precision(1e-12, 1e-6) * (span + jnp.abs(y))) & (y <= start)

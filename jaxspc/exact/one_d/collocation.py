@@ -122,7 +122,7 @@ def _spread(line: Line, process: Process) -> Real:
     below = 2 * sd if low is None else jnp.minimum(2 * sd, 0.9 * (mean - low))
     above = 2 * sd if high is None else jnp.minimum(2 * sd, 0.9 * (high - mean))
     moved = line.chart.update(middle, mean + vector([-below, 0.0, above]))
-    return (moved.max() - moved.min()) * sd / (below + above) + 1e-3 * (line.span()[1] - middle)
+    return jnp.ptp(moved) * sd / (below + above) + 1e-3 * (line.span()[1] - middle)
 
 
 def _panels(problem: Problem, jumps: bool) -> Panels:
@@ -215,7 +215,7 @@ def _required_nodes(problem: Problem) -> Real:
     panels = _panels(problem, jumps=False)
     # The looser tolerance takes fewer kinks, and wider panels.
     order, widths = (2.6, 5) if may_fall(panels.line.chart) else (4.2, 3)
-    kinks = len(panels.line.corners())
+    kinks: Real = len(panels.line.corners())
     kinks = kinks + (panels.sharp_kinks(order) if len(panels.special.orders) else 0)
     even = panels.widths() / widths
     # The kinks of an open range lie near its limit, and are no help with the rest.
@@ -243,7 +243,7 @@ GENERAL = COLLOCATION._replace(
 )
 
 
-def method(problem: Problem) -> Algorithm | None:
+def algorithm(problem: Problem) -> Algorithm | None:
     """Return the collocation for a problem, or None where Nystrom's method is the better."""
     chart = problem.dynamics
     edges = [end for process in problem.processes for end in process.support()]

@@ -27,13 +27,15 @@ def parts_of(problem: Problem) -> list[Problem]:
     return [Problem(recognised(c), None, own) for c, own in zip(charts, processes, strict=True)]
 
 
-def _own_size(method: Algorithm, size: int) -> int:
-    wanted = _usual(method) * size / SIZES[0]
-    return next((own for own in method.sizes if own >= wanted), method.sizes[-1])
+def _own_size(algorithm: Algorithm, size: int) -> int:
+    wanted = _usual(algorithm) * size / SIZES[0]
+    return next((own for own in algorithm.sizes if own >= wanted), algorithm.sizes[-1])
 
 
-def _usual(method: Algorithm) -> int:
-    return next((own for own in method.sizes if own >= max(method.usual, 30)), method.sizes[-1])
+def _usual(algorithm: Algorithm) -> int:
+    return next(
+        (own for own in algorithm.sizes if own >= max(algorithm.usual, 30)), algorithm.sizes[-1]
+    )
 
 
 def _own_step(chain: Chain, process: Process, sample: Real | None) -> Step:
@@ -48,13 +50,13 @@ def _own_step(chain: Chain, process: Process, sample: Real | None) -> Step:
     return step._replace(matrix=Dense(entries + jnp.diag(1 - step.exit - entries.sum(axis=1))))
 
 
-def method(mean: Algorithm, spread: Algorithm) -> Algorithm:
-    methods = mean, spread
+def algorithm(mean: Algorithm, spread: Algorithm) -> Algorithm:
+    algorithms = mean, spread
 
     def chain(problem: Problem, size: int, coarse: bool) -> Chain:
         chains = [
             own.chain(part, _own_size(own, size), coarse and own.tolerance is not None)
-            for own, part in zip(methods, parts_of(problem), strict=True)
+            for own, part in zip(algorithms, parts_of(problem), strict=True)
         ]
 
         def step(process: Process, sample: Real | None) -> Step:
@@ -70,23 +72,23 @@ def method(mean: Algorithm, spread: Algorithm) -> Algorithm:
         return Chain(chains[0].states * chains[1].states, step, last)
 
     def required_nodes(problem: Problem) -> Real:
-        pairs = zip(methods, parts_of(problem), strict=True)
+        pairs = zip(algorithms, parts_of(problem), strict=True)
         return jnp.maximum(
             *(own.required_nodes(part) * SIZES[0] / _usual(own) for own, part in pairs)
         )
 
-    is_fixed = all(len(own.sizes) == 1 for own in methods)
+    is_fixed = all(len(own.sizes) == 1 for own in algorithms)
     sizes = SIZES[:1] if is_fixed else SIZES
-    fine = (size for size in sizes if all(_own_size(m, size) >= m.default for m in methods))
-    tolerances = [own.tolerance for own in methods if own.tolerance is not None]
+    fine = (size for size in sizes if all(_own_size(m, size) >= m.default for m in algorithms))
+    tolerances = [own.tolerance for own in algorithms if own.tolerance is not None]
     return Algorithm(
         "product of the two parts' independent chains",
         chain,
         required_nodes,
         sizes,
         next(fine, sizes[-1]),
-        lambda size: sum(own.memory_per_element(_own_size(own, size)) for own in methods),
+        lambda size: sum(own.memory_per_element(_own_size(own, size)) for own in algorithms),
         max(1e-6, *tolerances) if tolerances else None,
-        "; ".join(dict.fromkeys(own.advice for own in methods if own.advice)),
+        "; ".join(dict.fromkeys(own.advice for own in algorithms if own.advice)),
         check="each part is checked as it is alone",
     )

@@ -80,7 +80,7 @@ def required_nodes(problem: Problem) -> Real:
     return reduce(jnp.maximum, [_nodes_for(line, process) for process in problem.processes])
 
 
-def method(problem: Problem) -> Algorithm:
+def algorithm(problem: Problem) -> Algorithm:
     """Return Nystrom's method, with the sizes and the error check that suit a problem."""
     line = Line.of(problem)
     panels = len(line.corners()) + 1

@@ -55,7 +55,7 @@ class Panels(NamedTuple):
         scale = EVEN_WIDTHS * lax.stop_gradient(self.width)
         return scale * jnp.arcsinh((y - top) / scale) if self.is_open else y
 
-    def _restored(self, even: Array, top: Real) -> Array:
+    def _restored(self, even: Array, top: Real) -> Real:
         scale = EVEN_WIDTHS * lax.stop_gradient(self.width)
         return top + scale * jnp.sinh(even / scale) if self.is_open else even
 
@@ -69,7 +69,7 @@ class Panels(NamedTuple):
     def _landing(self, y: Array) -> Array:
         """Move each row of statistics by its own special observation."""
         own = jnp.moveaxis(jnp.diagonal(self.special.at(y)), -1, 0)
-        return self.line.chart.update(y, own)
+        return jnp.asarray(self.line.chart.update(y, own))
 
     def kinks(self, sample: Real | None, count: int) -> Array:
         """Return the `count` sharpest kinks, the chart's own first, padded with the upper limit."""
@@ -84,7 +84,7 @@ class Panels(NamedTuple):
             seeds, own = self._seeds(None if now is None else now + 1)
             (low, high), targets = line.span(now), jnp.concatenate([seeds, kept[0]])
             column = jnp.zeros((rows, 1 if is_affine else len(targets)))
-            places = crossing(self._landing, targets, low + column, high + column, is_affine)[0]
+            places = crossing(self._landing, targets, column + low, column + high, is_affine)[0]
             orders = jnp.concatenate([own, jnp.maximum(kept[1], 0)]) + self.special.orders[:, None]
             places = jnp.concatenate([fixed, places.ravel()])
             orders = jnp.concatenate([jnp.full(len(fixed), -1.0), orders.ravel()])
@@ -122,7 +122,7 @@ class Panels(NamedTuple):
     def widths(self) -> Real:
         """Return the length of the range, in kernel widths."""
         low, high = self.line.span()
-        return (self._evened(high, high) - self._evened(low, high)) / self.width
+        return jnp.diff(self._evened(vector([low, high]), high))[0] / self.width
 
     def sharp_kinks(self, order: float) -> Real:
         """Estimate how many kinks have at most this order, taking each step to be affine."""

@@ -158,7 +158,8 @@ def _rule(
         crowded = crowding.place(s)
         s, weights = crowded, weights * crowding.power * crowded * (1 - crowded) / (s * (1 - s))
     elif crowding is not None:
-        start, stop = (jnp.where(crowding.upwards, *x) for x in ((stop, start), (start, stop)))
+        upwards = jnp.asarray(crowding.upwards)
+        start, stop = (jnp.where(upwards, *x) for x in ((stop, start), (start, stop)))
         crowded = _power(s, crowding.power)
         s, weights = crowded, weights * crowding.power * crowded / s
     z, weights = start + (stop - start) * s, jnp.abs(stop - start) * weights

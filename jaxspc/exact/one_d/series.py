@@ -65,7 +65,7 @@ def _ends(problem: Problem, process: Series) -> Array:
 
 def _shewhart_required_nodes(problem: Problem) -> Real:
     widest = [jnp.diff(_ends(problem, process)).max() for process in _blocks(problem)]
-    phi = reduce(jnp.maximum, [abs(process.phi) for process in _blocks(problem)])
+    phi = reduce(jnp.maximum, [jnp.abs(process.phi) for process in _blocks(problem)])
     return nodes_for_gaussian(reduce(jnp.maximum, widest) / jnp.sqrt(1 - phi**2))
 
 
@@ -146,7 +146,7 @@ class _TwoBlocks(NamedTuple):
         return _TwoBlocks(self.own.scaled(factor), self.other.scaled(factor), self.into)
 
     def quasi_stationary(self, start: Array) -> Array:
-        return self.joined(self.own.quasi_stationary(sum(self.parted(start))), jnp.zeros(()))
+        return self.joined(self.own.quasi_stationary(jnp.add(*self.parted(start))), jnp.zeros(()))
 
 
 def _on_two_blocks(own: Step, other: Step, block: int) -> Step:

@@ -168,7 +168,7 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Real, last: 
     def leave() -> tuple[Array, Array]:
         up, down = (
             nystrom.step_from(Line.of(side), size, sources, process, None)
-            for side, sources in zip(_sides(problem), (x, total - x), strict=True)
+            for side, sources in zip(_sides(problem), (x, -x + total), strict=True)
         )
         step = _join(up, down, np.arange(size + 2), np.arange(size + 2))
         return step.matrix.entries, step.exit  # type: ignore[union-attr]
@@ -177,7 +177,7 @@ def _lead_in(problem: Problem, size: int, process: Process, sample: Real, last: 
     return Step(Dense(jnp.pad(matrix, ((0, size), (0, 0)))), jnp.pad(exit, (0, size)), None, 1)
 
 
-def method(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
+def algorithm(side: Algorithm, head_start: bool, alike: bool = True) -> Algorithm:
     """Build on the method for one side. Only Nystrom's can follow a large head start."""
     follows = side.chain is nystrom.chain
     with_lead_in = head_start and follows

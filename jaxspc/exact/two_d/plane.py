@@ -64,12 +64,13 @@ class Axis(NamedTuple):
             places = (np.arcsin(self.stretch * (2 * places - 1)) / np.arcsin(self.stretch) + 1) / 2
         return (self.edges[:-1, None] + jnp.diff(self.edges)[:, None] * places).ravel()
 
-    def place(self, x: Array) -> Array:
+    def place(self, x: Real) -> Array:
         """Return the place of `x`, from 0 to 1 over the whole range."""
-        return (x - self.edges[0]) / (self.edges[-1] - self.edges[0])
+        return jnp.subtract(x, self.edges[0]) / (self.edges[-1] - self.edges[0])
 
-    def weights(self, x: Array) -> Array:
+    def weights(self, x: Real) -> Array:
         """Return the nodes' weights at `x`, or at the nearest edge, along a new last axis."""
+        x = jnp.asarray(x)
         panels, place = len(self.edges) - 1, self.place(x)
         if panels > 1:
             panel = jnp.sum(x[..., None] > self.edges[1:-1], axis=-1)
@@ -113,7 +114,7 @@ def rows(along_u: Array, along_v: Array, mass: Array) -> Array:
     return jnp.einsum("iqa,iqb->iab", along_u, mass[..., None] * along_v).reshape(len(mass), -1)
 
 
-def states(start: State, nodes: State) -> State:
+def states(start: State, nodes: State) -> tuple[Array, Array]:
     """Return the coordinates of the start, followed by those of the nodes."""
     first, second = (
         jnp.concatenate([jnp.array([one], float), rest.ravel()])
@@ -162,7 +163,7 @@ def chain(
         axes = [Axis(spans[i], orders[i]) for i in range(2)]
         (u, v), onto = zip(*(_thinned(axes[i], fewer[i], coarse) for i in range(2)), strict=True)
     else:
-        axes = [Axis(spans[i], orders[i] - coarse * fewer[i]) for i in range(2)]
+        axes = [Axis(spans[i], orders[i] - bool(coarse) * fewer[i]) for i in range(2)]
         u, v = (axis.nodes() for axis in axes)
     sources = states(plane.start, plane.state_at(u[:, None], v))
     curves = jax.vmap(lambda state: plane.curve(state)[:3])(sources)

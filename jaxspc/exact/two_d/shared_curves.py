@@ -75,7 +75,5 @@ def step(
         depth = min(along_u.shape[-1] * along_v.shape[-1] // 40 + 24, 80)
         return Factored((mass, along_u, along_v), _product, depth=depth)
 
-    inside = (
-        None if inside_warning is None else operator(mass * jnp.asarray(inside_warning)[:, None])
-    )
+    inside = None if inside_warning is None else operator(mass * jnp.expand_dims(inside_warning, 1))
     return Step(operator(mass), exit.ravel()[mean.shape[1] - 1 :], inside, 1, resolved)

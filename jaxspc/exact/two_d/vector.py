@@ -86,8 +86,8 @@ def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     origin, unit = (jnp.stack(_moved(chart, (0.0, 0.0), x)) for x in (0.0, 1.0))
     (a, b), norm = unit - origin, jnp.sum((unit - origin) ** 2)
 
-    def rotated(state: State) -> State:
-        first, second = _moved(chart, state, 0.0)
+    def rotated(state: State) -> tuple[Array, Array]:
+        first, second = map(jnp.asarray, _moved(chart, state, 0.0))
         return (a * second - b * first) / norm, (a * first + b * second) / norm
 
     def state_at(u: Real, t: Real) -> State:
@@ -241,7 +241,7 @@ def _require_continuity(chart: VectorRecursion, graph: Graph) -> None:
         raise no_exact_method("a limit on a coordinate that the newest observation does not move")
 
 
-def method(problem: Problem) -> Algorithm:
+def algorithm(problem: Problem) -> Algorithm:
     """Return the algorithm for a chart of two coordinates on continuous data."""
     chart = problem.dynamics
     # This refuses an update that returns the wrong number of coordinates.
