@@ -320,5 +320,5 @@ def require_runnable(chart: Chart, source: Source) -> None:
     require_chart(chart)
     require_complete(chart)
     require_complete(source)
-    for process in processes_in(source):
+    for process in source.component_processes():
         chart.check_process(process)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Dynamics, Recursion, span_of
 from jaxspc.core import (
     Bool,
@@ -85,7 +85,7 @@ def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Boo
         chart, source = jax.tree.map(lambda field: np.asarray(field, float), pair)
     errors = [
         _error(part, process, simulated)
-        for process in processes_in(source)
+        for process in source.component_processes()
         if process.defines("moments")
         for part in _parts(chart.recursion())
     ]

@@ -1,22 +1,17 @@
 """What charts, processes and priors are made of."""
 
+from jaxspc.core.batches import all_valid, element, first_of, whole_leaves
+from jaxspc.core.fields import option, parameter, part
 from jaxspc.core.model import (
     Model,
-    all_valid,
     batch_shape,
-    element,
-    first_of,
     is_user_defined,
-    option,
     own_axes,
-    parameter,
-    part,
     require_complete,
     shown_models,
-    whole_leaves,
 )
 from jaxspc.core.spelling import suggestion
-from jaxspc.core.types import Bool, Integer, PyTree, Real, RealArray, absolute
+from jaxspc.core.types import Bool, Integer, Numbers, PyTree, PyTreeDef, Real, RealArray, absolute
 from jaxspc.core.values import (
     Domain,
     ElementError,
@@ -41,7 +36,9 @@ __all__ = [
     "ElementError",
     "Integer",
     "Model",
+    "Numbers",
     "PyTree",
+    "PyTreeDef",
     "Real",
     "RealArray",
     "Rule",

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxspc.core.types import Real
 from jaxspc.core.values import is_traced
 
 MOST_ROWS = 10
@@ -17,38 +18,40 @@ AS_WRITTEN = "tex2jax_ignore mathjax_ignore"
 
 
 class WithError(NamedTuple):
-    """An estimate and its standard error, which is 0 for an exact value."""
+    """This pairs an estimate with its standard error, which is 0 for an exact value."""
 
-    value: Any
-    stderr: Any
+    value: Real
+    stderr: Real
 
 
 class Table(NamedTuple):
-    """Values by name: each is text, a number, or an array over a batch of this `shape`.
+    """A table holds values by name: text, numbers, or arrays over a batch of this `shape`.
 
-    A flat array may stop after `MOST_ROWS` elements, where the others would be dear to compute.
+    A flat array may stop after `MOST_ROWS` elements, where the others would be costly to compute.
     """
 
     title: str
-    values: Mapping[str, Any]
+    values: Mapping[str, object]
     shape: tuple[int, ...] = ()
 
 
 def tagged(tag: str, text: str, style: str = "") -> str:
-    """The one way in which text enters a page."""
+    """Return escaped text inside a tag. No text enters a page in any other way."""
     return f"<{tag}{f' class={style!r}' if style else ''}>{escape(text)}</{tag}>"
 
 
 def table_row(tag: str, cells: Iterable[str]) -> str:
+    """Return one row of an HTML table."""
     return f"<tr>{''.join(tagged(tag, cell) for cell in cells)}</tr>"
 
 
 def first_places(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """The index of the elements of a batch that a table has room for."""
+    """Return the index of the elements of a batch that a table has room for."""
     return np.unravel_index(np.arange(min(math.prod(shape), MOST_ROWS)), shape) if shape else ()
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
+    """Return a value as it is shown in a table."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
@@ -66,21 +69,22 @@ def _with_error(value: float, stderr: float) -> str:
     return f"{value:.{places}f} ± {stderr:.{places}f}"
 
 
-def _shown(value: Any, shape: tuple[int, ...]) -> list[Any]:
+def _shown(value: object, shape: tuple[int, ...]) -> list[float]:
+    """Return the elements of a value that a table has room for."""
     array, places = np.asarray(value), first_places(shape)
     if not shape:
         return [array[()]]
     return list(array if array.shape == places[0].shape else np.broadcast_to(array, shape)[places])
 
 
-def _cells(value: Any, shape: tuple[int, ...]) -> list[str]:
+def _cells(value: object, shape: tuple[int, ...]) -> list[str]:
     if isinstance(value, WithError):
         return list(map(_with_error, *(_shown(part, shape) for part in value)))
     return list(map(as_text, _shown(value, shape)))
 
 
-def _is_common(value: Any) -> bool:
-    """Whether it is the same for a whole batch."""
+def _is_common(value: object) -> bool:
+    """Return whether a value is the same for a whole batch."""
     parts = value if isinstance(value, WithError) else (value,)
     return not any(any(np.asarray(part).strides) for part in parts)
 
@@ -91,7 +95,7 @@ def _framed(caption: str, rows: Sequence[str]) -> str:
 
 
 def as_html(table: Table) -> str:
-    """What a whole batch has in common stands once, above a row for each of its first elements."""
+    """Return a table as HTML: what a batch has in common, then a row for each first element."""
     title, values, shape = table
     if not (count := math.prod(shape)):
         return tagged("p", f"{title}: an empty batch of shape {shape}")
@@ -108,7 +112,7 @@ def as_html(table: Table) -> str:
 
 
 class Tabulated:
-    """Shows itself in a notebook as the table that `_table` gives."""
+    """A subclass shows itself in a notebook as the table that `_table` gives."""
 
     __slots__ = ()
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
@@ -39,14 +39,14 @@ def interpret(
     jaxpr = traced.jaxpr if isinstance(traced, ClosedJaxpr) else traced
     constants = traced.consts if isinstance(traced, ClosedJaxpr) else ()
     closed_over = [
-        constant(value, variable.aval)
+        constant(value, cast(ShapedArray, variable.aval))
         for value, variable in zip(constants, jaxpr.constvars, strict=False)
     ]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed_over, *inputs], strict=True))
 
     def read(atom: Var | Literal) -> T:
         if isinstance(atom, Literal):
-            return constant(atom.val, atom.aval)  # type: ignore[arg-type]
+            return constant(atom.val, cast(ShapedArray, atom.aval))
         return values[atom]
 
     for equation in jaxpr.eqns:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, Self, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,10 @@ import numpy as np
 from jaxspc.core.display import Table, Tabulated, as_text
 from jaxspc.core.provenance import built_in, is_in_package, overrides, patch_detector
 from jaxspc.core.spelling import suggestion
+from jaxspc.core.types import Bool, PyTree, PyTreeDef
 from jaxspc.core.values import (
     Domain,
     Rule,
-    Value,
     array_module,
     as_value,
     common_shape,
@@ -30,71 +29,15 @@ from jaxspc.core.values import (
 )
 
 
-def parameter(
-    *,
-    default: Any = None,
-    above: float | None = None,
-    at_least: float | None = None,
-    below: float | None = None,
-    at_most: float | None = None,
-    integer: bool = False,
-    optional: bool = False,
-    axes: int = 0,
-    kw_only: bool = False,
-    units: Literal["level", "distance"] | None = None,
-) -> Any:
-    """Declare a numeric field of a chart or a process, and its valid range.
-
-    The range gives validation, and tells the solvers where to search.
-
-    Args:
-        default: None means "to be solved for", or "switched off" in an `optional` field.
-        above, at_least, below, at_most: the ends of the range.
-        integer: allows whole numbers only.
-        axes: so many last axes of a value belong to the field itself; the others are batch axes.
-        kw_only: the field must be given by name.
-        units: "level" for a chart's field that is a value of the observations, such as a centre,
-            and "distance" for a difference between such values. The field is then converted
-            wherever the data are standardised.
-
-    Source:
-        Python's `dataclasses.field`, which it extends.
-
-    Example:
-        >>> import jaxspc as spc
-        >>> class Coin(spc.Process):
-        ...     p: float = spc.parameter(default=0.5, above=0, below=1)
-        >>> try:
-        ...     Coin(1.5)
-        ... except ValueError as error:
-        ...     print(error)
-        Coin.p must be a finite number above 0 and below 1, got 1.5
-    """
-    low = next((bound for bound in (above, at_least) if bound is not None), -math.inf)
-    high = next((bound for bound in (below, at_most) if bound is not None), math.inf)
-    domain = Domain(low, high, at_least is not None, at_most is not None, integer, optional, axes)
-    one_of(units, "units", (None, "level", "distance"))
-    metadata = {"domain": domain, "units": units}
-    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
-
-
-def option(*, default: Any, choices: tuple[Any, ...] = (), kw_only: bool = True) -> Any:
-    """Declare a static field: part of the pytree's structure, never traced."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"choices": choices})
-
-
-def part(*, default: Any = None, kw_only: bool = False) -> Any:
-    """Declare a field that holds another model."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
-
-
-def _is_named(field: dataclasses.Field) -> bool:
+def _is_keyword_only(field: dataclasses.Field) -> bool:
     return field.kw_only is True
 
 
 def _naming_typos(build: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a constructor so that a mistyped field gets an error with a suggestion."""
+
     @functools.wraps(build)
-    def __init__(self: Model, /, *values: Any, **named: Any) -> None:
+    def __init__(self: Model, /, *values: object, **named: object) -> None:
         try:
             build(self, *values, **named)
         except TypeError as error:
@@ -110,7 +53,7 @@ def _naming_typos(build: Callable[..., None]) -> Callable[..., None]:
 
 
 class Probe(NamedTuple):
-    """Makes traced arguments on which a user's code is called, in order to see what it computes.
+    """A probe makes traced arguments on which a user's code is called, to see what it computes.
 
     Attributes:
         number: returns a traced scalar that differs from all earlier ones.
@@ -133,7 +76,7 @@ class Model(Tabulated):
 
     domains: ClassVar[dict[str, Domain]]
     parts: ClassVar[tuple[str, ...]]
-    options: ClassVar[dict[str, tuple[Any, ...]]]
+    options: ClassVar[dict[str, tuple[object, ...]]]
     defaults: ClassVar[dict[str, Any]]
     # The `units` of each field that has any. A subclass that declares a field anew keeps them.
     _declared_units: ClassVar[dict[str, str]] = {}
@@ -145,7 +88,7 @@ class Model(Tabulated):
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))  # type: ignore[arg-type]
         cls.__init__ = _naming_typos(cls.__init__)  # type: ignore[method-assign]
         cls.domains, cls.options, cls.parts = {}, {}, ()
-        cls.defaults = {field.name: field.default for field in sorted(fields, key=_is_named)}
+        cls.defaults = {field.name: field.default for field in sorted(fields, key=_is_keyword_only)}
         for field in fields:
             if "part" in field.metadata:
                 cls.parts += (field.name,)
@@ -159,16 +102,16 @@ class Model(Tabulated):
         # created empty and gets its fields afterwards.
         cls._layout = (*cls.parts, *cls.domains), tuple(cls.options)
 
-        def flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(model: Model) -> tuple[list[object], tuple[object, ...]]:
             held, (children, options) = model.__dict__, cls._layout
             return [held[name] for name in children], tuple([held[name] for name in options])
 
-        def flatten_with_keys(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(model: Model) -> tuple[list[object], tuple[object, ...]]:
             values, static = flatten(model)
             keys = map(jax.tree_util.GetAttrKey, cls._layout[0])
             return list(zip(keys, values, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], values: Any) -> Model:
+        def unflatten(static: tuple[object, ...], values: Iterable[object]) -> Model:
             # Bypasses validation: a gradient is a chart with negative fields.
             model, (children, options) = object.__new__(cls), cls._layout
             model.__dict__.update(zip(children + options, (*values, *static), strict=True))
@@ -194,7 +137,7 @@ class Model(Tabulated):
         self.check()
         object.__setattr__(self, "_is_settled", is_complete and not batched)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return self.__dict__
 
     def _spread_defaults(self) -> None:
@@ -213,12 +156,13 @@ class Model(Tabulated):
         Their jaxprs identify the code of a user's subclass. A base class that offers users more
         methods to define must extend this.
         """
-        yield lambda: [getattr(self, name) for name in _traits_of(type(self))]
+        kind: type = type(self)
+        yield lambda: [getattr(self, name) for name in _traits_of(kind)]
         if any(overrides(type(self), Model, name) for name in ("rules", "is_valid")):
             yield self.is_valid
 
     def rules(self) -> Iterator[Rule]:
-        """Conditions that tie fields together; skip those on fields that are None."""
+        """Yield the conditions that tie fields together, but none on a field that is None."""
         return iter(())
 
     def check(self) -> None:
@@ -241,9 +185,9 @@ class Model(Tabulated):
             if rule.holds is not True:
                 require(rule.holds, f"{owner}.{rule.field}", rule.allowed, held[rule.field])
 
-    def is_valid(self) -> Value:
-        """Where the fields are valid: the counterpart of `check` under a trace."""
-        valid: Value = True
+    def is_valid(self) -> Bool:
+        """Return where the fields are valid. This is the counterpart of `check` under a trace."""
+        valid: Bool = True
         for name in self.parts:
             if isinstance(inner := getattr(self, name), Model):
                 valid = valid & inner.is_valid()
@@ -256,7 +200,7 @@ class Model(Tabulated):
         return valid
 
     def missing(self) -> list[str]:
-        """Names of the fields still to be solved for, those of inner models first."""
+        """Return the names of the fields still to be solved for, those of inner models first."""
         held = self.__dict__
         names = [
             name
@@ -271,7 +215,7 @@ class Model(Tabulated):
         ]
 
     def owner_of(self, name: str) -> Model:
-        """The model, this one or an inner one, that has a field of this name."""
+        """Return the model, this one or an inner one, that has a field of this name."""
         if name in self.defaults:
             return self
         for holder in self.parts:
@@ -283,7 +227,7 @@ class Model(Tabulated):
         )
 
     def _field_names(self) -> list[str]:
-        """Every name that `has_field`."""
+        """Return the names of the fields of this model and of those inside it."""
         inner = (getattr(self, holder) for holder in self.parts)
         held = (
             name for model in inner if isinstance(model, Model) for name in model._field_names()
@@ -291,13 +235,14 @@ class Model(Tabulated):
         return [*self.defaults, *held]
 
     def has_field(self, name: str) -> bool:
+        """Return whether this model, or one inside it, has a field of this name."""
         inner = (getattr(self, holder) for holder in self.parts)
         return name in self.defaults or any(
             isinstance(model, Model) and model.has_field(name) for model in inner
         )
 
-    def with_fields(self, **changes: Any) -> Self:
-        """A copy with fields changed, here or in an inner model, and nothing validated."""
+    def with_fields(self, **changes: object) -> Self:
+        """Return a copy with fields changed, here or in an inner model, and nothing validated."""
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__)
         for name, value in changes.items():
@@ -311,8 +256,8 @@ class Model(Tabulated):
                     break
         return copy
 
-    def replace(self, **changes: Any) -> Self:
-        """A validated copy with fields changed, here or in an inner model."""
+    def replace(self, **changes: object) -> Self:
+        """Return a validated copy with fields changed, here or in an inner model."""
         fields = dict(self.with_fields(**changes).__dict__)
         for name, value in fields.items():
             if isinstance(value, Model):
@@ -321,7 +266,8 @@ class Model(Tabulated):
                 fields[name] = self.defaults[name]
         return type(self)(**fields)
 
-    def _is_spread_default(self, name: str, value: Any) -> bool:
+    def _is_spread_default(self, name: str, value: object) -> bool:
+        """Return whether a value is the field's default, broadcast to the shape of a batch."""
         return (
             isinstance(value, np.ndarray)
             and value.size > 0
@@ -329,8 +275,8 @@ class Model(Tabulated):
             and value.flat[0] == self.defaults[name]
         )
 
-    def _stated(self) -> Iterator[tuple[str, Any]]:
-        """The fields that differ from their defaults."""
+    def _stated(self) -> Iterator[tuple[str, object]]:
+        """Yield the fields that differ from their defaults."""
         for name, default in self.defaults.items():
             value = getattr(self, name)
             if isinstance(value, jax.Array | np.ndarray) and not (is_traced(value) or value.ndim):
@@ -365,13 +311,13 @@ def _traits_of(kind: type) -> list[str]:
 
 
 def is_user_defined(model: Model) -> bool:
-    """Whether the model's class is a user's, which may override any method of a built-in base."""
+    """Return whether the model's class is a user's, which may override any built-in method."""
     return patch_detector((type(model), *model.helper_classes))()
 
 
-def _shown_fields(model: Model, prefix: str = "") -> dict[str, Any]:
-    """The stated fields of a model and of those inside it, as the values of a `Table`."""
-    fields: dict[str, Any] = {}
+def _shown_fields(model: Model, prefix: str = "") -> dict[str, object]:
+    """Return the stated fields of a model and of those inside it, as the values of a `Table`."""
+    fields: dict[str, object] = {}
     for name, value in model._stated():
         if isinstance(value, Model):
             fields[prefix + name] = type(value).__name__
@@ -383,53 +329,48 @@ def _shown_fields(model: Model, prefix: str = "") -> dict[str, Any]:
             is_list = isinstance(value, tuple | list)
             fields[prefix + name] = ", ".join(map(as_text, value)) if is_list else as_text(value)
         elif model.domains[name].axes:
-            listed = np.asarray(value)
-            is_short = listed.ndim == 1 and listed.size <= 8
-            text = ", ".join(map(as_text, listed)) if is_short else f"{listed.shape[-1]:,} values"
+            entries = np.asarray(value)
+            is_short = entries.ndim == 1 and entries.size <= 8
+            text = ", ".join(map(as_text, entries)) if is_short else f"{entries.shape[-1]:,} values"
             fields[prefix + name] = text
         else:
             fields[prefix + name] = value
     return fields
 
 
-def shown_models(**models: Model) -> dict[str, Any]:
-    """Each model's type by its role, then its fields; after the first, under the role's name."""
-    fields: dict[str, Any] = {}
+def shown_models(**models: Model) -> dict[str, object]:
+    """Return each model's type and fields for a `Table`. Later models get their role as prefix."""
+    fields: dict[str, object] = {}
     for role, model in models.items():
         fields |= {role: type(model).__name__} | _shown_fields(model, f"{role}." if fields else "")
     return fields
 
 
-def own_axes(tree: Any) -> tuple[int, ...]:
-    """For each leaf of a tree or structure, how many last axes are its own and not the batch's."""
+def own_axes(tree: PyTree) -> tuple[int, ...]:
+    """Return how many last axes of each leaf of a tree or structure are not batch axes."""
     return _own_axes(
         tree if isinstance(tree, jax.tree_util.PyTreeDef) else jax.tree.structure(tree)
     )
 
 
-def _domains_in(tree: Any) -> Iterator[Domain | None]:
-    """Each leaf's domain; None for one that is no field of a model."""
+def leaf_domains(tree: PyTree) -> Iterator[Domain | None]:
+    """Yield each leaf's domain, or None for a leaf that is not a field of a model."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
         if not isinstance(node, Model):
             yield None
             continue
-        yield from _domains_in([getattr(node, name) for name in node.parts])
+        yield from leaf_domains([getattr(node, name) for name in node.parts])
         yield from (d for name, d in node.domains.items() if getattr(node, name) is not None)
 
 
 @functools.lru_cache(maxsize=1024)
-def _own_axes(structure: Any) -> tuple[int, ...]:
-    domains = _domains_in(jax.tree.unflatten(structure, range(structure.num_leaves)))
+def _own_axes(structure: PyTreeDef) -> tuple[int, ...]:
+    domains = leaf_domains(jax.tree.unflatten(structure, range(structure.num_leaves)))
     return tuple(domain.axes if domain else 0 for domain in domains)
 
 
-def whole_leaves(tree: Any) -> list[bool]:
-    """For each leaf, whether its field takes whole numbers only."""
-    return [bool(domain and domain.integer) for domain in _domains_in(tree)]
-
-
-def batch_shape(tree: Any) -> tuple[int, ...]:
-    """The shape to which the numeric fields of models, and any plain arrays, broadcast."""
+def batch_shape(tree: PyTree) -> tuple[int, ...]:
+    """Return the shape to which the numeric fields of models, and any plain arrays, broadcast."""
     leaves, structure = jax.tree.flatten(tree)
     return common_shape(
         [
@@ -438,15 +379,6 @@ def batch_shape(tree: Any) -> tuple[int, ...]:
             if type(leaf) is not float
         ]
     )
-
-
-def all_valid(tree: Any) -> Value:
-    """Where every model in a tree is valid."""
-    valid: Value = True
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
-        if isinstance(node, Model):
-            valid = valid & node.is_valid()
-    return valid
 
 
 def require_complete(model: Model) -> None:
@@ -459,18 +391,3 @@ def require_complete(model: Model) -> None:
             + getattr(model, "how_to_complete", "")
         )
     model.check()
-
-
-def element(tree: Any, index: tuple[Any, ...]) -> Any:
-    """One element of a concrete batch."""
-    shape, (leaves, structure) = batch_shape(tree), jax.tree.flatten(tree)
-    picked = [
-        np.broadcast_to(leaf, shape + np.shape(leaf)[np.ndim(leaf) - axes :])[index]
-        for leaf, axes in zip(leaves, own_axes(tree), strict=True)
-    ]
-    return jax.tree.unflatten(structure, [x if x.ndim else float(x) for x in picked])
-
-
-def first_of(tree: Any, marked: np.ndarray | np.bool_) -> Any:
-    """The first marked element of a concrete batch."""
-    return element(tree, np.unravel_index(np.argmax(marked), marked.shape))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 LEAST_LIKENESS, MOST_OFFERED, LONGEST_COMPARED = 0.72, 3, 100
 
@@ -14,6 +13,7 @@ def _letters(name: str) -> str:
 
 
 def _likeness(given: str, known: str) -> float:
+    """Return how alike two names are, from 0 to 1."""
     from difflib import SequenceMatcher
 
     if not (given and known):
@@ -26,8 +26,8 @@ def _likeness(given: str, known: str) -> float:
     return max(ratio, LEAST_LIKENESS + ratio / 10) if is_slip or is_cut else ratio
 
 
-def suggestion(given: Any, known: Iterable[Any]) -> str:
-    """As in " (did you mean 'upper'?)", to follow the name in a refusal; "" if none is near."""
+def suggestion(given: object, known: Iterable[object]) -> str:
+    """Return a hint such as " (did you mean 'upper'?)", or "" if no known name is near."""
     if not isinstance(given, str):
         return ""
     names = (name for name in known if isinstance(name, str) and name != given)

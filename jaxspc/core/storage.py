@@ -27,7 +27,7 @@ MAX_BYTES = 64 * 2**20
 
 
 class Record:
-    """The base of a dataclass, other than a model, that can be saved.
+    """A record is a dataclass, other than a model, that can be saved.
 
     A record checks its own fields when it is built. Defining a subclass of `Record` or `Model` is
     all it takes to register it. A class that is renamed sets `stored_as` to its released name.

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from jax import Array
 Real: TypeAlias = float | np.ndarray | Array
 # An array with axes of its own, such as a list of values.
 RealArray: TypeAlias = np.ndarray | Array
+# What a user may give for a number: also a list of numbers, or nested lists.
+Numbers: TypeAlias = Real | Sequence["Numbers"]
 Integer: TypeAlias = int | np.ndarray | Array
 Bool: TypeAlias = bool | np.bool_ | np.ndarray | Array
 
@@ -19,6 +22,17 @@ Bool: TypeAlias = bool | np.bool_ | np.ndarray | Array
 PyTree: TypeAlias = object
 
 
+class PyTreeDef(Protocol):
+    """This is the part of JAX's `PyTreeDef` that we use. A type checker cannot see JAX's own."""
+
+    @property
+    def num_leaves(self) -> int: ...
+
+    def unflatten(self, leaves: Iterable[object], /) -> Any: ...
+
+    def __hash__(self) -> int: ...
+
+
 def absolute(x: Real) -> Real:
-    """Returns `abs(x)`, of whose result on a union such as `Real` a type checker knows nothing."""
+    """Return `abs(x)`, of whose result on a union such as `Real` a type checker knows nothing."""
     return x.__abs__()

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, TypeAlias
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.core.spelling import suggestion
+from jaxspc.core.types import Bool, PyTree, Real
+
+T = TypeVar("T")
 
 # A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
 Value: TypeAlias = Any
 _PLAIN = (float, np.ndarray, np.float64)
-# So few numbers are fetched from an accelerator, unless the user has placed them there.
+# At most this many numbers are fetched from an accelerator, unless the user has placed them there.
 MOST_FETCHED = 128
 
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """The values that a numeric field may take."""
+    """A domain is the set of values that a numeric field may take.
+
+    Attributes:
+        optional: whether None switches the field off, and does not mean "to be solved for".
+        axes: how many last axes of a value belong to the field itself, and not to a batch.
+    """
 
     low: float = -math.inf
     high: float = math.inf
@@ -31,7 +40,8 @@ class Domain:
     optional: bool = False
     axes: int = 0
 
-    def contains(self, value: Value) -> Value:
+    def contains(self, value: Real) -> Bool:
+        """Return where a value lies in the domain."""
         inside = (value >= self.low if self.low_included else value > self.low) & (
             value <= self.high if self.high_included else value < self.high
         )
@@ -50,21 +60,21 @@ class Domain:
 class ElementError(ValueError):
     """Some elements of a batch were refused. The message names the first; `failed` marks all."""
 
-    def __init__(self, message: str, reason: str = "", failed: Any = True) -> None:
+    def __init__(self, message: str, reason: str = "", failed: Bool = True) -> None:
         super().__init__(message)
         self.reason, self.failed = reason or message, np.asarray(failed)
 
 
 class Rule(NamedTuple):
-    """A condition between fields: `field` must be `allowed`, and is so where `holds`."""
+    """A rule ties fields together: `field` must be `allowed`, and is so where `holds`."""
 
     field: str
     allowed: str
-    holds: Value
+    holds: Bool
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf's value is hidden by a JAX transformation."""
+def is_traced(tree: PyTree) -> bool:
+    """Return whether any leaf's value is hidden by a JAX transformation."""
     for leaf in (tree,) if type(tree) in _PLAIN else jax.tree_util.tree_leaves(tree):
         if type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer):
             return True
@@ -72,14 +82,15 @@ def is_traced(tree: Any) -> bool:
 
 
 def _is_resident(array: jax.Array) -> bool:
-    devices: set[Any] = array.sharding.device_set
-    if next(iter(devices)).platform == "cpu":
-        return len(devices) > 1 or next(iter(devices)).id > 0
+    """Return whether an array should stay on its device, and not be fetched to the host."""
+    devices = list(array.sharding.device_set)
+    if devices[0].platform == "cpu":
+        return len(devices) > 1 or devices[0].id > 0
     return array.committed or array.size > MOST_FETCHED
 
 
-def is_on_host(tree: Any) -> bool:
-    """Whether no leaf is traced, or lives on a device where the work on it should stay."""
+def is_on_host(tree: PyTree) -> bool:
+    """Return whether no leaf is traced, or lives on a device where the work on it should stay."""
     for leaf in (tree,) if type(tree) in _PLAIN else jax.tree_util.tree_leaves(tree):
         if type(leaf) not in _PLAIN and isinstance(leaf, jax.Array):  # noqa: SIM102
             if isinstance(leaf, jax.core.Tracer) or _is_resident(leaf):
@@ -87,17 +98,21 @@ def is_on_host(tree: Any) -> bool:
     return True
 
 
-def array_module(tree: Any) -> Any:
-    """NumPy for values on the host: on a few numbers it is many times quicker than eager JAX."""
+def array_module(tree: PyTree) -> ModuleType:
+    """Return NumPy for values on the host, where it is quicker than eager JAX, and else `jnp`."""
     return np if is_on_host(tree) else jnp
 
 
 def is_double() -> bool:
-    """Whether JAX computes in float64."""
+    """Return whether JAX computes in float64."""
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
 
-def as_value(value: Any, name: str) -> Value:
+@overload
+def as_value(value: None, name: str) -> None: ...  # type: ignore[overload-overlap]
+@overload
+def as_value(value: object, name: str) -> Real: ...
+def as_value(value: object, name: str) -> Real | None:
     """Take user input as a float or a float array, leaving host data on the host."""
     if value is None or type(value) is float:
         return value
@@ -118,7 +133,7 @@ def as_value(value: Any, name: str) -> Value:
     raise ValueError(f"{name} must be a real number or an array of them, got {value!r}")
 
 
-def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
+def require(holds: Bool, name: str, allowed: Domain | str, value: Real) -> None:
     """Raise for the first element of a concrete `value` at which `holds` is false."""
     if (
         holds is True
@@ -133,11 +148,11 @@ def require(holds: Value, name: str, allowed: Any, value: Value) -> None:
     raise ElementError(f"{reason}, got {found:.10g}{place}", reason, ~np.broadcast_to(holds, shape))
 
 
-def checked(value: Any, name: str, domain: Domain) -> Value:
-    """Convert a verb's numeric argument, and refuse it if it is concrete and out of range."""
-    value = as_value(value, name)
-    if value is None:
+def checked(given: object, name: str, domain: Domain) -> Real:
+    """Convert a numeric argument, and refuse it if it is concrete and out of range."""
+    if given is None:
         raise ValueError(f"{name} must be {domain}, got None")
+    value = as_value(given, name)
     if type(value) is float:
         require(domain.contains(value), name, domain, value)
     elif not is_traced(value):
@@ -145,7 +160,7 @@ def checked(value: Any, name: str, domain: Domain) -> Value:
     return value
 
 
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
+def whole_number(value: object, name: str, least: int, most: int) -> int:
     """Refuse a setting that is anything but a concrete whole number in range."""
     if type(value) is int and least <= value <= most:
         return value
@@ -157,7 +172,7 @@ def whole_number(value: Any, name: str, least: int, most: int) -> int:
     return int(number)
 
 
-def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+def one_of(value: object, name: str, choices: tuple[object, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str | int | None) or value not in choices:
         raise ValueError(
@@ -166,14 +181,16 @@ def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
         )
 
 
-def compact(value: Value) -> Value:
+def compact(value: T) -> T:
     """Undo NumPy broadcasting: repeated axes shrink to length 1."""
     if isinstance(value, np.ndarray) and 0 in value.strides and value.size:
-        return value[tuple(slice(None) if stride else slice(1) for stride in value.strides)]
+        index = tuple(slice(None) if stride else slice(1) for stride in value.strides)
+        return cast(T, value[index])
     return value
 
 
 def common_shape(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+    """Return the shape to which these shapes broadcast, or raise ValueError."""
     distinct = [shape for shape in dict.fromkeys(shapes) if shape]
     try:
         return np.broadcast_shapes(*distinct) if len(distinct) > 1 else (*distinct, ())[0]

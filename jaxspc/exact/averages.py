@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts import Chart
-from jaxspc.charts.base import processes_in, require_runnable
+from jaxspc.charts.base import require_runnable
 from jaxspc.charts.rounding import precise_enough
 from jaxspc.charts.units import in_control_for
 from jaxspc.core import (
     Bool,
     Domain,
     ElementError,
+    Numbers,
     Real,
-    Value,
+    RealArray,
     array_module,
     batch_shape,
     checked,
@@ -33,7 +33,7 @@ from jaxspc.exact.distribution import CentralMoment, Delay
 from jaxspc.exact.measures import MOST_STEPS, Case, Measure, ZeroState
 from jaxspc.exact.solvers import ChainSolver, no_resolution, solve_scalar, solver_for
 from jaxspc.exact.starts import mean_from
-from jaxspc.processes import Change, Drift, Process, Source, as_process, as_source
+from jaxspc.processes import Process, Source, as_process, as_source, change_in, drift_in
 from jaxspc.processes.agreement import agrees, undeclared_edge
 from jaxspc.processes.finite import padded
 from jaxspc.runtime import as_jax, elementwise, entry_point
@@ -43,7 +43,7 @@ SAMPLE_NUMBER = Domain(1, low_included=True, integer=True)
 
 
 def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementError:
-    """No resolution could settle the elements that `failed`, of which `one` is the first."""
+    """Return the error for elements that no resolution could solve. `one` is the first of them."""
     subject = f" for {one.chart!r} on {one.source!r}"
     if solver.nodes is not None:
         problem, remedy = f"nodes={solver.nodes} is too coarse", "; raise it or omit it"
@@ -54,15 +54,15 @@ def unresolved(solver: ChainSolver, one: Case, failed: np.ndarray) -> ElementErr
         remedy += "; float32 may be too coarse for it, so try JAX_ENABLE_X64=1"
     if solver.nodes is None:
         remedy += f"; {BY_SIMULATION}"
-    if cause := undeclared_edge(processes_in(one.source)[0]):
+    if cause := undeclared_edge(one.source.component_processes()[0]):
         remedy = f": {cause}"
     return ElementError(problem + subject + remedy, problem + remedy, failed)
 
 
 def _exact_for_a_drift(solver: ChainSolver, case: Case) -> ChainSolver | None:
-    """At the size that is exact on counts, so that a drift which fails tries no finer ones."""
-    drift = case.source
-    if not (isinstance(drift, Drift) and drift.process.discrete) or solver.algorithm.tolerance:
+    """Return the solver fixed at its exact size for a drift in counts, so that it never refines."""
+    drift = drift_in(case.source)
+    if drift is None or not drift.process.discrete or solver.algorithm.tolerance:
         return None
     if solver.nodes or is_traced(case) or batch_shape(case):
         return None
@@ -73,9 +73,12 @@ def _exact_for_a_drift(solver: ChainSolver, case: Case) -> ChainSolver | None:
     return None if size is None else solver.fixed_at(size)
 
 
-def _out_of_range(one: Case, nodes: Any, failed: np.ndarray, is_exact: bool) -> ElementError | None:
-    """The refusal for a drift that ends in an invalid process, if the chain itself is sound."""
-    drift = one.source
+def _out_of_range(
+    one: Case, nodes: int | None, failed: np.ndarray, is_exact: bool
+) -> ElementError | None:
+    """Return the error for a drift that ends in an invalid process, or None for another cause."""
+    if (drift := drift_in(one.source)) is None:
+        return None
     name = drift.process.shift_field()
     domain, origin = drift.process.domains[name], getattr(drift.process, name)
     bound = domain.high if drift.slope > 0 else domain.low
@@ -122,19 +125,21 @@ def trustworthy(case: Case) -> Bool:
 def _valid_input(case: Case) -> Bool:
     """Return where the precision suffices, and the methods of a user's processes agree."""
     converged = precise_enough(case.chart, case.source)
-    for process in (*processes_in(case.source), case.in_control):
+    for process in (*case.source.component_processes(), case.in_control):
         converged = converged if process is None else converged & agrees(process)
     return converged
 
 
 def padded_case(case: Case) -> Case:
     """Return the case with its lists padded, so that few programs serve lists of any length."""
-    case = padded(case) if processes_in(case.source)[0].finite else case
+    case = padded(case) if case.source.component_processes()[0].finite else case
     return case if is_traced(case.chart) else case._replace(chart=case.chart.padded())
 
 
 @entry_point
-def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) -> Any:
+def measured(
+    measure: Measure, case: Case, nodes: int | None = None, grid: Grid | None = None
+) -> RealArray:
     """Evaluate a measure: without NaN if the case is concrete, and on the host if it is there."""
     solved = padded_case(case)
     solver = solver_for(measure, solved, nodes, grid)
@@ -143,8 +148,7 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     if not is_traced(values) and array_module(values).isnan(values).any():
         failed = np.asarray(np.isnan(values).reshape(*batch_shape(case), -1).any(axis=-1))
         one = first_of(case, failed)
-        is_drift = isinstance(one.source, Drift)
-        error = _out_of_range(one, nodes, failed, exact is not None) if is_drift else None
+        error = _out_of_range(one, nodes, failed, exact is not None)
         raise error or unresolved(solver.specialise(solved), one, failed)
     converged &= read_rightly(case, nodes, values if measure == ZeroState() else None)
     if converged is True:
@@ -156,10 +160,10 @@ def measured(measure: Measure, case: Case, nodes: Any = None, grid: Any = None) 
     )
 
 
-def _baseline(chart: Chart, source: Source, in_control: Any) -> Process:
-    """The process before a shift or a drift that starts late."""
-    if isinstance(source, Drift):
-        in_control = source.process if in_control is None else in_control
+def _baseline(chart: Chart, source: Source, in_control: Process | Numbers | None) -> Process:
+    """Return the process before a shift or a drift that starts late."""
+    if (drift := drift_in(source)) is not None:
+        in_control = drift.process if in_control is None else in_control
     elif not isinstance(source, Process):
         raise ValueError(
             f"process must be a distribution or a Drift here, got a {type(source).__name__}, "
@@ -177,16 +181,20 @@ def _has_early_limits(chart: Chart) -> bool:
 
 
 def mean_case(
-    chart: Chart, process: Any, start: str, in_control: Any, timed: bool
+    chart: Chart,
+    process: Source | Numbers,
+    start: str,
+    in_control: Process | Numbers | None,
+    timed: bool,
 ) -> tuple[Measure, Case]:
     """Check the arguments of `arl` or `ats`, and state what is to be measured."""
     measure, source = mean_from(start, timed), as_source(process)
     require_runnable(chart, source)
-    if start == "cyclical" and isinstance(source, Drift) and _has_early_limits(chart):
+    if start == "cyclical" and drift_in(source) is not None and _has_early_limits(chart):
         raise no_exact_method("a drift from the cyclical steady state under limits that vary")
     if start != "zero":
         return measure, Case(chart, source, _baseline(chart, source, in_control))
-    if isinstance(source, Change) and chart.sampling() is not None:
+    if change_in(source) is not None and chart.sampling() is not None:
         raise no_exact_method("a Change at a given time under variable sampling intervals")
     return measure, Case(chart, source)
 
@@ -204,10 +212,10 @@ def _mean(measure: Measure, case: Case, nodes: int | None, grid: Grid | None) ->
 @entry_point
 def arl(
     chart: Chart,
-    process: Any = 0.0,
+    process: Source | Numbers = 0.0,
     *,
     start: str = "zero",
-    in_control: Any = None,
+    in_control: Process | Numbers | None = None,
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
 ) -> Array:
@@ -250,10 +258,10 @@ def arl(
 @entry_point
 def ats(
     chart: Chart,
-    process: Any = 0.0,
+    process: Source | Numbers = 0.0,
     *,
     start: str = "zero",
-    in_control: Any = None,
+    in_control: Process | Numbers | None = None,
     nodes: int | None = None,
     grid: tuple[int, int, int] | None = None,
 ) -> Array:
@@ -282,7 +290,12 @@ def ats(
 
 @entry_point
 def delay(
-    chart: Chart, process: Any, *, at: Value, in_control: Any = None, nodes: int | None = None
+    chart: Chart,
+    process: Source | Numbers,
+    *,
+    at: Numbers,
+    in_control: Process | Numbers | None = None,
+    nodes: int | None = None,
 ) -> Array:
     """The mean delay in detecting a shift, where sample `at` is the first to come from `process`.
 
@@ -300,10 +313,10 @@ def delay(
         >>> print(spc.delay(spc.Cusum(k=0.5, h=4), 1.0, at=[1, 50]).round(2))
         [8.38 7.72]
     """
-    process, at = as_source(process), checked(at, "at", SAMPLE_NUMBER)
-    require_runnable(chart, process)
-    valid = SAMPLE_NUMBER.contains(at) if is_traced(at) else True
-    at = at if valid is True else jnp.where(valid, jnp.floor(at), 1.0)
-    case = Case(chart, process, _baseline(chart, process, in_control), at)
+    source, sample = as_source(process), checked(at, "at", SAMPLE_NUMBER)
+    require_runnable(chart, source)
+    valid = SAMPLE_NUMBER.contains(sample) if is_traced(sample) else True
+    sample = sample if valid is True else jnp.where(valid, jnp.floor(sample), 1.0)
+    case = Case(chart, source, _baseline(chart, source, in_control), sample)
     found = _mean(Delay(), case, nodes, None)
     return found if valid is True else jnp.where(valid, found, jnp.nan)

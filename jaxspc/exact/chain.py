@@ -1,25 +1,29 @@
-"""The seam between charts and measures: a chart's statistic as a finite absorbing chain."""
+"""A chart's statistic as a finite absorbing chain, which algorithms build and measures read."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+import operator
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.charts.base import Chart
-from jaxspc.core import Bool, PyTree, Real, Value
+from jaxspc.core import Bool, Integer, PyTree, Real, absolute
 from jaxspc.numerics.absorbing import Operator, Totals
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process, Source
 from jaxspc.runtime import Result, Solver
 from jaxspc.runtime.interpolation import Smoothness
 
+T = TypeVar("T")
+D = TypeVar("D")
+
 
 class Step(NamedTuple):
-    """What one observation does.
+    """A step is the transition of a chain on one observation.
 
     `exit` is each state's probability of a signal, from the tail and never as one minus the
     rest. `inside` is the part of `matrix` that lands inside the warning limit, if there is one.
@@ -29,45 +33,49 @@ class Step(NamedTuple):
     matrix: Operator
     exit: Array
     inside: Operator | None = None
-    regeneration: Value = 0
-    resolved: Value = True
+    regeneration: Integer = 0
+    resolved: Bool = True
     # Replaces the matrix's own solve, for a chain that is no ordinary Markov chain.
     solve: Callable[[Array], Totals] | None = None
 
     def totals(self, reward: Array) -> Totals:
-        """Expected sums of a reward that each state pays before its next observation."""
+        """Return the expected sums of a reward that each state pays before its next observation."""
         if self.solve is not None:
             return self.solve(reward)
         return self.matrix.totals(self.exit, self.regeneration, reward)
 
 
 class Chain(NamedTuple):
-    """A chain that starts in state 0.
+    """A chain has a number of transient states, and starts in state 0.
 
     `step(process, sample)` may differ for the first `settles` samples (None: for none), and
     `step(process, None)` holds after them.
     """
 
     states: int
-    step: Callable[[Process, Value], Step]
-    settles: Value = None
+    step: Callable[[Process, Real | None], Step]
+    settles: Real | None = None
 
     def start(self) -> Array:
+        """Return the distribution of the state before the first sample."""
         return jnp.zeros(self.states).at[0].set(1.0)
 
 
-class Problem(NamedTuple):
-    """One chart, its warning limit or None, and every process that will drive its chain."""
+class Problem(NamedTuple, Generic[D]):
+    """A problem holds a chart's dynamics, its warning limit, and the processes that drive it.
 
-    dynamics: Any
-    warning: Value
+    An algorithm that takes one kind of dynamics names it, as in `Problem[Recursion]`.
+    """
+
+    dynamics: D
+    warning: Real | None
     processes: tuple[Process, ...]
     # What the processes came from: one of them, a `Change` or a `Drift`.
-    source: Any = None
+    source: Source | None = None
 
 
 class Case(NamedTuple):
-    """The arguments of a measure. `query` is the measure's own, such as a sample number."""
+    """A case holds a measure's arguments. `query` is the measure's own, such as a sample number."""
 
     chart: Chart
     source: Source
@@ -76,14 +84,14 @@ class Case(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """A measure's value, and whether every step of the chain that it used was resolved."""
+    """This holds a measure's value, and whether every step that it used was resolved."""
 
     value: Array
     resolved: Bool
 
 
 class Measure:
-    """A property of the run length, computed from any chain. A subclass is a frozen dataclass."""
+    """A measure computes a property of the run length. A subclass is a frozen dataclass."""
 
     # Whether it counts time, so that a warning limit matters.
     timed: bool = False
@@ -103,7 +111,7 @@ class Measure:
 
 
 class Request(NamedTuple):
-    """A traced batch for an algorithm's own `solve`.
+    """A request is a traced batch for an algorithm's own `solve`.
 
     Attributes:
         is_default_size: whether nobody chose the size, as under a caller's `jit`.
@@ -128,7 +136,7 @@ class Request(NamedTuple):
 
 
 class StandardForm(NamedTuple):
-    """A few standardised numbers on which alone a measure depends, and a solver for them.
+    """A standard form reduces a problem to a few standardised numbers, and solves for those.
 
     Attributes:
         arguments: gives the numbers for one element.
@@ -142,7 +150,7 @@ class StandardForm(NamedTuple):
 
 
 class Algorithm(NamedTuple):
-    """A way to turn a problem into a chain at a resolution, or to solve it without one.
+    """An algorithm turns a problem into a chain at a resolution, or solves it without one.
 
     Attributes:
         name: what `explain` calls it.
@@ -168,7 +176,7 @@ class Algorithm(NamedTuple):
     """
 
     name: str
-    chain: Callable[[Problem, int, Value], Chain]
+    chain: Callable[[Problem, int, Bool], Chain]
     required_nodes: Callable[[Problem], Real]
     sizes: tuple[int, ...]
     default: int
@@ -197,72 +205,78 @@ BY_SIMULATION = (
 
 
 def no_exact_method(what: str) -> ValueError:
+    """Return the error for a combination that can only be simulated."""
     return ValueError(f"there is no exact method for {what}; {BY_SIMULATION}")
 
 
 class Observed(NamedTuple):
-    """The distribution of `sign * X`, with the strict inequalities that counts need.
+    """This is the distribution of `sign * X`, with the strict inequalities that counts need.
 
     The sign may be traced where the method does not ask for the support.
     """
 
     process: Process
-    sign: Value
+    sign: Real
 
-    def _either(self, ask: Callable[[Observed], Any]) -> Any:
+    def _either(self, ask: Callable[[Observed], T]) -> T:
+        """Ask a question for both signs, and select the answer by the traced sign."""
         plain, mirrored = (ask(Observed(self.process, sign)) for sign in (1, -1))
         return jax.tree.map(lambda a, b: jnp.where(self.sign > 0, a, b), plain, mirrored)
 
-    def _tail(self, z: Value, upper: bool, strict: bool) -> Array:
+    def _tail(self, z: Real, upper: bool, strict: bool) -> Array:
         if isinstance(self.sign, Array):
             return self._either(lambda one: one._tail(z, upper, strict))
         x, upper = self.sign * z, upper == (self.sign > 0)
         if self.process.discrete:
             # A count that misses a threshold by rounding alone is on it.
             mean = self.process.moments()[0] if self.process.defines("moments") else 0.0
-            slack = tie_slack(1.0, jnp.clip(abs(x), abs(mean), 1e30))
+            slack = tie_slack(1.0, jnp.clip(absolute(x), absolute(mean), 1e30))
             x = jnp.floor(x + slack) if upper == strict else jnp.ceil(x - slack) - 1
         elif self.process.finite:
-            slack = tie_slack(self.process.moments()[1], jnp.minimum(abs(x), 1e30))
+            slack = tie_slack(self.process.moments()[1], jnp.minimum(absolute(x), 1e30))
             x = x + slack if upper == strict else x - slack
         return self.process.sf(x) if upper else self.process.cdf(x)
 
-    def above(self, z: Value) -> Array:
+    def above(self, z: Real) -> Array:
+        """Return P(sign * X > z)."""
         return self._tail(z, upper=True, strict=True)
 
-    def at_least(self, z: Value) -> Array:
+    def at_least(self, z: Real) -> Array:
+        """Return P(sign * X >= z)."""
         return self._tail(z, upper=True, strict=False)
 
-    def below(self, z: Value) -> Array:
+    def below(self, z: Real) -> Array:
+        """Return P(sign * X < z)."""
         return self._tail(z, upper=False, strict=True)
 
-    def at_most(self, z: Value) -> Array:
+    def at_most(self, z: Real) -> Array:
+        """Return P(sign * X <= z)."""
         return self._tail(z, upper=False, strict=False)
 
-    def pdf(self, z: Value) -> Array:
+    def pdf(self, z: Real) -> Array:
         return self.process.pdf(self.sign * z)
 
-    def moments(self) -> tuple[Value, Value]:
+    def moments(self) -> tuple[Real, Real]:
         mean, sd = self.process.moments()
         return self.sign * mean, sd
 
-    def _mirrored(self, ends: tuple[Value, Value]) -> tuple[Value, Value]:
+    def _mirrored(self, ends: tuple[T, T]) -> tuple[T, T]:
         if all(end is None for end in ends):
             return ends
         if isinstance(self.sign, Array):
             return self._either(lambda one: one._mirrored(ends))
         if self.sign > 0:
             return ends
-        low, high = (None if end is None else -end for end in reversed(ends))
+        low, high = jax.tree.map(operator.neg, ends[::-1])
         return low, high
 
-    def support(self) -> tuple[Value, Value]:
+    def support(self) -> tuple[Real | None, Real | None]:
         return self._mirrored(self.process.support())
 
-    def reach(self) -> tuple[Value, Value]:
+    def reach(self) -> tuple[Real, Real]:
         return self._mirrored(self.process.reach())
 
 
-def vector(values: Any) -> Array:
-    """Numbers as a float vector, leaving out any that is None."""
+def vector(values: Iterable[Real | None]) -> Array:
+    """Return numbers as a float vector, leaving out any that is None."""
     return jnp.array([value for value in values if value is not None], dtype=float)

@@ -10,16 +10,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxspc.core import Model, Value, is_double, parameter
+from jaxspc.core import Bool, Model, Real, RealArray, is_double, parameter
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measure, Measured, to_come
+from jaxspc.exact.measures import Case, Measure, Measured, steady, to_come
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.ties import resolution, tie_slack
 from jaxspc.processes import Process
@@ -30,17 +31,25 @@ KINDS = ("log_sf", "cdf", "sf", "pmf", "quantile")
 
 
 class Points(Model):
-    """Sample numbers or probabilities in rising order, all asked of one distribution.
+    """These are sample numbers or probabilities in rising order, all asked of one distribution.
 
     Negative values at the end are padding. `kind` is an index into `KINDS`.
     """
 
-    values: Value = parameter(axes=1)
-    kind: Value = parameter(optional=True)
+    values: RealArray = parameter(axes=1)
+    kind: Real | None = parameter(optional=True)
 
 
-class _Place(NamedTuple):
-    """`log_rate` is the log probability of passing one more sample, once `mixed`."""
+class _WalkState(NamedTuple):
+    """This is the state of the walk after `sample` samples.
+
+    Attributes:
+        shape: the distribution of the chain's state, given no signal so far.
+        log_survival: the log probability of no signal so far.
+        log_rate: the log probability of passing one more sample, once `mixed`.
+        mixed: whether the shape has stopped changing.
+        moves: how many steps, of one sample or of many, have been taken.
+    """
 
     sample: Array
     shape: Array
@@ -51,7 +60,10 @@ class _Place(NamedTuple):
     resolved: Array
 
 
-def _move(place: _Place, step: Step, samples: int, settled: bool, hopeless: float) -> _Place:
+def _move(
+    place: _WalkState, step: Step, samples: int, settled: bool, least_log_survival: float
+) -> _WalkState:
+    """Return the state after a step that spans `samples` samples."""
     pushed, hazard = step.matrix.push(place.shape), place.shape @ step.exit
     passing = pushed.sum()
     log_passing = jnp.where(hazard < 0.5, jnp.log1p(-hazard), jnp.log(jnp.maximum(passing, 0)))
@@ -62,15 +74,15 @@ def _move(place: _Place, step: Step, samples: int, settled: bool, hopeless: floa
     mixed = (jnp.abs(shape - place.shape).sum() <= tolerance) & (
         jnp.abs(log_rate - place.log_rate) <= tolerance * jnp.abs(log_rate)
     )
-    mixed = (mixed & settled) | ~(log_survival > hopeless)
+    mixed = (mixed & settled) | ~(log_survival > least_log_survival)
     resolved = place.resolved & step.resolved & (place.moves < MOST_MOVES)
-    return _Place(
+    return _WalkState(
         place.sample + samples, shape, log_survival, log_rate, mixed, place.moves + 1, resolved
     )
 
 
 def _strides(step: Step) -> list[tuple[Step, int]]:
-    """The step, after its 64th power if that is cheap to form."""
+    """Return steps and the samples that they span: the 64th power if it is cheap, then the step."""
     if not isinstance(step.matrix, Dense) or len(step.exit) > 600:
         return [(step, 1)]
 
@@ -83,65 +95,76 @@ def _strides(step: Step) -> list[tuple[Step, int]]:
 
 
 class _Walk:
-    """It ends where the log survival falls to `hopeless`: by default, past underflow."""
+    """A walk follows a chain down to `least_log_survival`, which by default is past underflow."""
 
-    def __init__(self, chain: Chain, process: Process, hopeless: float = -800.0) -> None:
-        self.chain, self.process, self.hopeless = chain, process, hopeless
+    def __init__(self, chain: Chain, process: Process, least_log_survival: float = -800.0) -> None:
+        self.chain, self.process, self.least_log_survival = chain, process, least_log_survival
         self.settled = chain.step(process, None)
         self.strides = _strides(self.settled)
 
-    def start(self) -> _Place:
+    def start(self) -> _WalkState:
         zero, resolved = jnp.zeros(()), jnp.asarray(self.settled.resolved)
-        return _Place(zero, self.chain.start(), zero, zero + 1, jnp.array(False), zero, resolved)
+        return _WalkState(
+            zero, self.chain.start(), zero, zero + 1, jnp.array(False), zero, resolved
+        )
 
-    def onward(self, place: _Place, allowed: Callable[[_Place, Value, Array], Array]) -> _Place:
+    def onward(
+        self, place: _WalkState, allowed: Callable[[_WalkState, Real, Array], Array]
+    ) -> _WalkState:
         """Move while `allowed(place, samples, hazard)` holds and the shape still changes."""
         chain = self.chain
 
-        def is_open(place: _Place) -> Array:
+        def is_unfinished(place: _WalkState) -> Array:
             return ~place.mixed & place.resolved
 
-        def past_lead_in(place: _Place) -> Value:
+        def past_lead_in(place: _WalkState) -> Bool:
             return True if chain.settles is None else place.sample >= chain.settles
 
         if chain.settles is not None:
 
-            def early(carry: tuple[_Place, Array]) -> tuple[_Place, Array]:
-                place = carry[0]
+            def early(carry: tuple[_WalkState, Array]) -> tuple[_WalkState, Array]:
+                place, _ = carry
                 step = chain.step(self.process, place.sample + 1)
                 go = allowed(place, 1, place.shape @ step.exit)
-                moved = _move(place, step, 1, False, self.hopeless)
+                moved = _move(place, step, 1, False, self.least_log_survival)
                 return jax.tree.map(lambda a, b: jnp.where(go, a, b), moved, place), go
 
-            place, _ = lax.while_loop(
-                lambda c: c[1] & is_open(c[0]) & ~past_lead_in(c[0]),
-                early,
-                (place, jnp.array(True)),
-            )
+            def is_early(carry: tuple[_WalkState, Array]) -> Array:
+                place, has_moved = carry
+                return has_moved & is_unfinished(place) & ~past_lead_in(place)
 
-        def repeat(place: _Place, step: Step, samples: int) -> _Place:
-            def going(place: _Place) -> Array:
+            place, _ = lax.while_loop(is_early, early, (place, jnp.array(True)))
+
+        def repeat(place: _WalkState, step: Step, samples: int) -> _WalkState:
+            def should_continue(place: _WalkState) -> Array:
                 hazard = place.shape @ step.exit
                 # A stride that almost nothing survives would underflow.
-                gentle = samples == 1 or step.matrix.push(place.shape).sum() > precision(
+                is_representable = samples == 1 or step.matrix.push(place.shape).sum() > precision(
                     1e-100, 1e-10
                 )
                 return (
-                    is_open(place) & past_lead_in(place) & gentle & allowed(place, samples, hazard)
+                    is_unfinished(place)
+                    & past_lead_in(place)
+                    & is_representable
+                    & allowed(place, samples, hazard)
                 )
 
             return lax.while_loop(
-                going, lambda place: _move(place, step, samples, True, self.hopeless), place
+                should_continue,
+                lambda place: _move(place, step, samples, True, self.least_log_survival),
+                place,
             )
 
         for step, samples in self.strides:
             place = repeat(place, step, samples)
         return place
 
-    def to_sample(self, place: _Place, sample: Array) -> _Place:
+    def to_sample(self, place: _WalkState, sample: Real) -> _WalkState:
+        """Move on to a sample, or until the shape stops changing."""
         return self.onward(place, lambda place, samples, _: place.sample + samples <= sample)
 
-    def hazard(self, place: _Place) -> Array:
+    def hazard(self, place: _WalkState) -> Array:
+        """Return the probability of a signal at the next sample, given none so far."""
         exit = self.settled.exit
         if self.chain.settles is not None:
             early = self.chain.step(self.process, place.sample + 1).exit
@@ -149,9 +172,14 @@ class _Walk:
         return jnp.clip(place.shape @ exit, 0, 1)
 
 
+def points_of(case: Case) -> Points:
+    """Return the query of a case for `Distribution`."""
+    return cast(Points, case.query)
+
+
 @dataclass(frozen=True)
 class Distribution(Measure):
-    """One of `KINDS` at each of the case's `Points`, all from one walk.
+    """This measures one of `KINDS` at each of the case's `Points`, all from one walk.
 
     With `kind` None the points say which, so that one program serves them all. A quantile is the
     least number of samples whose cdf is at least p.
@@ -162,14 +190,18 @@ class Distribution(Measure):
     is_mean: ClassVar[bool] = False
 
     def shape(self, case: Case) -> tuple[int, ...]:
-        return np.shape(case.query.values)[-1:]
+        return np.shape(points_of(case).values)[-1:]
 
-    def _pick(self, case: Case, kind: str, chosen: Callable[[], Value], other: Value) -> Value:
+    def _pick(self, case: Case, kind: str, chosen: Callable[[], Array], other: ArrayLike) -> Array:
+        """Return `chosen()` if this `kind` is asked for, and otherwise `other`."""
         if self.kind is not None:
-            return chosen() if self.kind == kind else other
-        return jnp.where(case.query.kind == KINDS.index(kind), chosen(), other)
+            return chosen() if self.kind == kind else cast(Array, other)
+        return jnp.where(points_of(case).kind == KINDS.index(kind), chosen(), other)
 
-    def _visit(self, case: Case, walk: _Walk, place: _Place, point: Array) -> tuple[_Place, Array]:
+    def _visit(
+        self, case: Case, walk: _Walk, place: _WalkState, point: Array
+    ) -> tuple[_WalkState, Array]:
+        """Walk on to one point, and return the new state and the answer there."""
         pick = partial(self._pick, case)
         passed = pick("pmf", lambda: jnp.maximum(point - 1, 0), point)
         p = pick("quantile", lambda: point, 0.5)
@@ -177,7 +209,7 @@ class Distribution(Measure):
         level = jnp.log1p(-p)
         level = level + tie_slack(level) + resolution() / 2 * p / (1 - p)
 
-        def allowed(place: _Place, samples: Value, hazard: Array) -> Array:
+        def allowed(place: _WalkState, samples: Real, hazard: Array) -> Array:
             is_short = lambda: place.log_survival + jnp.log1p(-hazard) > level  # noqa: E731
             return pick("quantile", is_short, place.sample + samples <= passed)
 
@@ -189,28 +221,37 @@ class Distribution(Measure):
         place = walk.onward(place, allowed)
         gap = passed - place.sample
         log_sf = place.log_survival + jnp.where(gap > 0, gap * place.log_rate, 0.0)
-        is_spent = log_sf < -800
+        underflows = log_sf < -800
         value = jnp.exp(log_sf)
         value = pick("pmf", lambda: value * walk.hazard(place) * (point > 0), value)
-        value = jnp.where(is_spent, 0.0, value)
-        value = pick("cdf", lambda: jnp.where(is_spent, 1.0, 0 - jnp.expm1(log_sf)), value)
+        value = jnp.where(underflows, 0.0, value)
+        value = pick("cdf", lambda: jnp.where(underflows, 1.0, 0 - jnp.expm1(log_sf)), value)
         return place, pick("quantile", quantile, pick("log_sf", lambda: log_sf, value))
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
-        walk, points = _Walk(chain, case.source), case.query.values
+        walk, points = _Walk(chain, steady(case.source)), points_of(case).values
 
-        def answer(index: Array, state: tuple[_Place, Array]) -> tuple[_Place, Array]:
-            place, value = self._visit(case, walk, state[0], points[index])
-            return place, lax.dynamic_update_index_in_dim(state[1], value, index, 0)
+        def answer(index: Array, state: tuple[_WalkState, Array]) -> tuple[_WalkState, Array]:
+            place, answers = state
+            place, value = self._visit(case, walk, place, cast(Array, points)[index])
+            return place, lax.dynamic_update_index_in_dim(answers, value, index, 0)
 
         count = jnp.sum(points >= 0) if self.is_padded else len(points)
         place, answers = lax.fori_loop(0, count, answer, (walk.start(), jnp.zeros(len(points))))
         return Measured(answers, place.resolved)
 
 
+class _PartialSums(NamedTuple):
+    """This holds the mass after `sample` samples, and the factorial moments summed so far."""
+
+    sample: Array
+    mass: Array
+    sums: Array
+
+
 @dataclass(frozen=True)
 class CentralMoment(Measure):
-    """The variance (`order` 2) or the third central moment."""
+    """This measures the variance (`order` 2) or the third central moment."""
 
     order: int
     is_mean: ClassVar[bool] = False
@@ -220,20 +261,20 @@ class CentralMoment(Measure):
         def choose(n: Array) -> Array:
             return jnp.array([jnp.ones_like(n), n, n * (n - 1) / 2])
 
-        def early(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def early(state: _PartialSums) -> _PartialSums:
             sample, mass, sums = state
-            mass = chain.step(case.source, sample + 1).matrix.push(mass)
-            return sample + 1, mass, sums + choose(sample) * mass.sum()
+            mass = chain.step(steady(case.source), sample + 1).matrix.push(mass)
+            return _PartialSums(sample + 1, mass, sums + choose(sample) * mass.sum())
 
-        state = jnp.zeros(()), chain.start(), jnp.zeros(3)
+        state = _PartialSums(jnp.zeros(()), chain.start(), jnp.zeros(3))
         if chain.settles is not None:
             state = lax.while_loop(
-                lambda s: (s[0] < chain.settles) & (s[1].sum() > precision(1e-200, 1e-30)),
+                lambda s: (s.sample < chain.settles) & (s.mass.sum() > precision(1e-200, 1e-30)),
                 early,
                 state,
             )
         sample, mass, sums = state
-        step = chain.step(case.source, None)
+        step = chain.step(steady(case.source), None)
 
         def deepen(values: Array, _: None) -> tuple[Array, Array]:
             totals = step.totals(step.matrix.apply(values))
@@ -254,12 +295,12 @@ class CentralMoment(Measure):
 
 @dataclass(frozen=True)
 class Delay(Measure):
-    """E[L - q + 1 | L >= q] for a change just before sample q."""
+    """This measures E[L - q + 1 | L >= q] for a change just before sample q."""
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
         # The delay is conditional, so the shape counts however unlikely it is to get this far.
-        walk = _Walk(chain, case.in_control, hopeless=-jnp.inf)
-        place = walk.to_sample(walk.start(), case.query - 1)
+        walk = _Walk(chain, steady(case.in_control), least_log_survival=-jnp.inf)
+        place = walk.to_sample(walk.start(), cast(Real, case.query) - 1)
         found = to_come(chain, case, place.shape, place.sample, None)
         # A chart without memory has one shape. Any other's is lost if no mass is left.
         known = chain.states == 1 or place.log_survival > -jnp.inf

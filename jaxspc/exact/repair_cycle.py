@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.exact.chain import Chain, Step
-from jaxspc.exact.measures import Case, Measure, Measured
+from jaxspc.exact.measures import Case, Measure, Measured, steady
+from jaxspc.processes import change_in
 
 
 class _Run(NamedTuple):
-    """One run, from a start to a signal, after `sample` samples."""
+    """This is the state of one run, from a start to a signal, after `sample` samples."""
 
     sample: Array
     # The chain's mass, on the paths that have not yet shifted and on those that have.
@@ -28,15 +29,17 @@ class _Run(NamedTuple):
 
 @dataclass(frozen=True)
 class RepairCycle(Measure):
-    """The mean number of samples after the change, and of false alarms before it.
+    """This measures the mean number of samples after the change, and of false alarms before it.
 
     The time of the change is exponential, so the runs between restarts are independent and alike,
     and a shift before the next sample is one more way to leave the in-control chain.
     """
 
     def __call__(self, chain: Chain, case: Case) -> Measured:
-        change = case.source
-        stays, shifts = change.time.sf(change.interval), change.time.cdf(change.interval)
+        change = change_in(case.source)
+        assert change is not None
+        time = steady(change.time_distribution())
+        stays, shifts = time.sf(change.interval), time.cdf(change.interval)
 
         def lead_in(run: _Run) -> _Run:
             before, after = (chain.step(p, run.sample + 1) for p in (change.before, change.after))

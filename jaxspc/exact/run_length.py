@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,9 @@ from jaxspc.charts import Chart
 from jaxspc.charts.base import require_runnable
 from jaxspc.core import (
     Domain,
-    Value,
+    Numbers,
+    Real,
+    RealArray,
     array_module,
     batch_shape,
     checked,
@@ -42,8 +43,8 @@ _IN_STEPS = (
 )
 
 
-def _in_one_walk(kind: str, case: Case, points: Value, nodes: int | None) -> Value:
-    """The answers at points along a last axis. Lists of any length share a few programs."""
+def _in_one_walk(kind: str, case: Case, points: RealArray, nodes: int | None) -> RealArray:
+    """Return the answers at points along a last axis. Lists of any length share a few programs."""
     xp, count, measure = array_module(points), points.shape[-1], Distribution(kind)
     order = None
     if count > 1 and (xp is not np or (np.diff(points) < 0).any()):
@@ -68,17 +69,17 @@ def _in_one_walk(kind: str, case: Case, points: Value, nodes: int | None) -> Val
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RunLength(Tabulated):
-    """The distribution of a run length. Arguments broadcast against the chart and the process."""
+    """This is a run length's distribution. Arguments broadcast against the chart and process."""
 
     chart: Chart
     process: Process
     nodes: int | None = field(default=None, metadata={"static": True})
 
-    def _ask(self, kind: str, points: Value) -> Value:
-        """Move the axes along which only `points` varies inward: one walk then answers them all."""
-        xp = array_module(points)
+    def _ask(self, kind: str, given: Real) -> RealArray:
+        """Answer in one walk along all the axes on which only the points vary."""
+        xp = array_module(given)
         models = self.chart, self.process
-        shape = batch_shape((*models, points))
+        shape = batch_shape((*models, given))
         batch = (1,) * (len(shape) - len(batch_shape(models))) + batch_shape(models)
         inner = [axis for axis, length in enumerate(batch) if length == 1]
         last = list(range(len(shape) - len(inner), len(shape)))
@@ -87,12 +88,12 @@ class RunLength(Tabulated):
         if not math.prod(shape):
             return np.zeros(shape)
 
-        points = xp.reshape(points, (1,) * (len(shape) - xp.ndim(points)) + xp.shape(points))
+        points = xp.reshape(given, (1,) * (len(shape) - xp.ndim(given)) + xp.shape(given))
         points = xp.moveaxis(points, inner, last)
         own = points.shape[: len(outer_shape)]
         points = points.reshape(-1) if math.prod(own) == 1 else points.reshape(*own, -1)
 
-        def without_inner(leaf: Value, axes: int) -> Value:
+        def without_inner(leaf: RealArray, axes: int) -> RealArray:
             absent = len(shape) - (np.ndim(leaf) - axes)
             squeezed = tuple(axis - absent for axis in inner if axis >= absent)
             return leaf.squeeze(squeezed) if squeezed else leaf
@@ -105,51 +106,53 @@ class RunLength(Tabulated):
         )
 
     @entry_point
-    def _at(self, kind: str, n: Value) -> Array:
-        n = checked(n, "n", Domain())
+    def _at(self, kind: str, samples: Numbers) -> Array:
+        n = checked(samples, "n", Domain())
         xp = array_module(n)
         finite = xp.isfinite(n)
         value = self._ask(kind, xp.where(finite & (n > 0), xp.floor(n), 0.0))
         value = value * (n % 1 == 0) if kind == "pmf" else value
         return as_jax(value) if xp is np else jnp.where(finite, value, jnp.nan)
 
-    def pmf(self, n: Value) -> Array:
-        """P(L = n)."""
+    def pmf(self, n: Numbers) -> Array:
+        """Return P(L = n)."""
         return self._at("pmf", n)
 
-    def cdf(self, n: Value) -> Array:
-        """P(L <= n): the chance of a signal within n samples."""
+    def cdf(self, n: Numbers) -> Array:
+        """Return P(L <= n): the chance of a signal within n samples."""
         return self._at("cdf", n)
 
-    def sf(self, n: Value) -> Array:
-        """P(L > n)."""
+    def sf(self, n: Numbers) -> Array:
+        """Return P(L > n)."""
         return self._at("sf", n)
 
     @entry_point
-    def quantile(self, p: Value) -> Array:
-        """The least n with `cdf(n) >= p`, as a float: it may be 1e30. It has no derivative."""
-        p = checked(p, "p", PROBABILITY)
-        if not is_traced((self, p)):
-            return as_jax(self._ask("quantile", p))
+    def quantile(self, p: Numbers) -> Array:
+        """Return the least n with `cdf(n) >= p`, as a float, without a derivative."""
+        level = checked(p, "p", PROBABILITY)
+        if not is_traced((self, level)):
+            return as_jax(self._ask("quantile", level))
         # Concrete fields stay so, since the choice of a method reads them.
-        law, p = jax.tree.map(
-            lambda x: without_derivative(x, _IN_STEPS) if is_traced(x) else x, (self, p)
+        law, level = jax.tree.map(
+            lambda x: without_derivative(x, _IN_STEPS) if is_traced(x) else x, (self, level)
         )
-        valid = PROBABILITY.contains(p)
-        safe = jnp.where(valid, p, 0.5) if is_traced(p) else p
+        valid = PROBABILITY.contains(level)
+        safe = jnp.where(valid, level, 0.5) if is_traced(level) else level
         return jnp.where(valid, law._ask("quantile", safe), jnp.nan)
 
     @property
     def mean(self) -> Array:
+        """Return the ARL."""
         return arl(self.chart, self.process, nodes=self.nodes)
 
     @property
     def var(self) -> Array:
+        """Return the variance."""
         return as_jax(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
 
     @property
     def third_moment(self) -> Array:
-        """The third central moment."""
+        """Return the third central moment."""
         return as_jax(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
 
     def _table(self) -> Table:
@@ -163,7 +166,9 @@ class RunLength(Tabulated):
 
 
 @entry_point
-def run_length(chart: Chart, process: Any = 0.0, *, nodes: int | None = None) -> RunLength:
+def run_length(
+    chart: Chart, process: Process | Numbers = 0.0, *, nodes: int | None = None
+) -> RunLength:
     """The exact distribution of the zero-state run length L, for any chart that has an `arl`.
 
     Definition:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.charts.base import processes_in
 from jaxspc.charts.one_run import SHAPE_ERRORS
 from jaxspc.core import Bool, PyTree, batch_shape, is_traced, is_user_defined, own_axes
 from jaxspc.processes import Process, Source, TimeSeries, change_in, drift_in
@@ -84,7 +83,7 @@ class Feed:
     """
 
     def __init__(self, source: Source) -> None:
-        self.source, self.processes = source, processes_in(source)
+        self.source, self.processes = source, source.component_processes()
         # Across a change to another class of process, each keeps a state of its own.
         self.shared = len({type(process) for process in self.processes}) == 1
         is_series = not all(process.has_independent_observations() for process in self.processes)

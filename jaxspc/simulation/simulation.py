@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxspc.charts.base import Chart, processes_in, require_runnable
+from jaxspc.charts.base import Chart, require_runnable
 from jaxspc.charts.rounding import LARGEST_ERROR, precise_enough
 from jaxspc.core import batch_shape, element, is_traced, whole_number
 from jaxspc.numerics.ties import resolution
@@ -50,7 +50,7 @@ def require_simulable(chart: Chart, source: Source) -> None:
     require_runnable(chart, source)
     if not is_traced((chart, source)):
         precise_enough(chart, source, simulated=True)
-        for one in processes_in(source):
+        for one in source.component_processes():
             if one.discrete and not (one.defines("sample") or one.defines("quantile")):
                 agrees(one)
 

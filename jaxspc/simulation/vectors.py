@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.base import Chart
 from jaxspc.core import Integer, is_traced, option
 from jaxspc.processes import MultivariateNormal, ObservationKind, Source
 from jaxspc.simulation import variates
@@ -35,7 +35,7 @@ def _needs_length(node: object) -> TypeGuard[MultivariateNormal]:
 
 def with_lengths(chart: Chart, source: Source) -> Source:
     """Returns the source with each multivariate normal replaced by a `SizedNormal`."""
-    vectors = [one for one in processes_in(source) if _needs_length(one)]
+    vectors = [one for one in source.component_processes() if _needs_length(one)]
     if not vectors:
         return source
     dimensions = [one.dimension for one in vectors]

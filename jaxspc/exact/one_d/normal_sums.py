@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
+from jaxspc.core import Real, absolute
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.inverse import chain_inverse
 from jaxspc.numerics.loops import native_loop, pick
@@ -25,13 +25,13 @@ from jaxspc.numerics.special import normal_pdf, normal_sf
 
 MOST_NODES = 62
 # Beyond this product of drift and h the scaling would overflow, and the walk all but never turns.
-STRAIGHT = 500.0
+MONOTONE = 500.0
 
 
-def nodes_needed(drift: Value, h: Value) -> Value:
-    """Works on floats and arrays. Only the finest size looks out for a straight walk."""
+def nodes_needed(drift: Real, h: Real) -> Real:
+    """Return the nodes that a CUSUM needs. A monotone walk takes the finest size, which sees it."""
     nodes = nodes_for_gaussian(h)
-    return nodes + (MOST_NODES - nodes) * ((abs(drift) * h > STRAIGHT) & (nodes < MOST_NODES))
+    return nodes + (MOST_NODES - nodes) * ((absolute(drift) * h > MONOTONE) & (nodes < MOST_NODES))
 
 
 def _sum(terms: Array, axis: int) -> Array:
@@ -47,7 +47,7 @@ def _one_tail(i: Array, tails: Array, z: Array) -> Array:
 
 
 def _tails(z: Array) -> Array:
-    """XLA would share a block's few numbers out among threads, which takes longer than they do."""
+    """Return the tails, row by row on a CPU, where XLA's threads would cost more than they save."""
     if z.shape[-1] < 32:
         return normal_sf(z)
     by_rows = partial(native_loop, _one_tail, len(z), jnp.zeros_like(z))
@@ -56,9 +56,9 @@ def _tails(z: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(3, 4), inline=True)
 def _excursion(
-    t: Array, h: Array, start: Array | None, nodes: int, slopes: bool
+    t: Array, h: Array, start: Array | None, nodes: int, derivatives: bool
 ) -> tuple[Array, ...]:
-    """The ARL from 0, then either its ratio from a `start` or its slopes in t, h and the start."""
+    """Return the ARL from 0, then its ratio from a `start` or its derivatives in t, h and start."""
     s, w = (x[nodes // 2 :, None] for x in spread_gauss_legendre(nodes))
     a = (s - 0.5) * h
     # The nodes of the left half, and their mirror images.
@@ -78,8 +78,8 @@ def _excursion(
         far = _sum(inverses[:, :, 1] * (source[1] + _sum(across * even, 1)), 1)
         return even * np.array([1.0, 0.0])[:, None, None] - parity[..., None] * far
 
-    def from_start(start: Value) -> Array:
-        """The source of a first step, mirrored if need be so that it lies mostly on the left."""
+    def from_start(start: Real) -> Array:
+        """Return the source of a first step, mirrored so that it lies mostly on the left."""
         return scale * jnp.exp(half_square - (x - jnp.minimum(start, h - start)) ** 2 / 2)
 
     def total(terms: Array) -> Array:
@@ -100,7 +100,7 @@ def _excursion(
         ahead = ahead * jnp.exp(half_square + t * (x - start))
         ratio = (1 + total(ahead)) / arl + 1 - direct[1] - total(ahead * out)
         return arl, jnp.where(start > 0, ratio, 1.0)
-    if not slopes:
+    if not derivatives:
         return (arl,)
 
     at_h = normal_pdf(h - t) + total(visits * normal_pdf(x[::-1] - t))
@@ -112,13 +112,13 @@ def _excursion(
     return arl, (by_t - arl * at_h) / signal, at_h / signal * from_h, -at_h * from_h
 
 
-def _sides(nodes: int, slopes: bool, drifts: Array, *rest: Array) -> tuple[Array, ...]:
-    """`rest` is h, and the start if there is one."""
+def _sides(nodes: int, derivatives: bool, drifts: Array, *rest: Array) -> tuple[Array, ...]:
+    """Return `_excursion` for each side. `rest` is h, and the start if there is one."""
     numbers = drifts, *(jnp.broadcast_to(x, drifts.shape) for x in rest)
 
     def whole(t: Array, h: Array, start: Array | None = None) -> tuple[Array, ...]:
         start = None if start is None else start.ravel()
-        found = _excursion(t.ravel(), h.ravel(), start, nodes, slopes)
+        found = _excursion(t.ravel(), h.ravel(), start, nodes, derivatives)
         return tuple(x.reshape(t.shape) for x in found)
 
     def by_rows(*numbers: Array) -> tuple[Array, ...]:
@@ -132,11 +132,12 @@ def _sides(nodes: int, slopes: bool, drifts: Array, *rest: Array) -> tuple[Array
 
 
 def _combined(arls: Array) -> Array:
+    """Return the ARL of a chart from those of its one or two sides."""
     return arls[0] if len(arls) == 1 else 1 / (1 / arls[0] + 1 / arls[1])
 
 
-def _straight(drifts: Array, distance: Array) -> Array:
-    """The ARL of a walk that never turns: it signals within five samples, or never."""
+def _monotone_arl(drifts: Array, distance: Array) -> Array:
+    """Return the ARL of a walk that never turns: it signals within five samples, or never."""
     samples = np.arange(1.0, 5).reshape((-1,) + (1,) * drifts.ndim)
     passing = normal_sf((samples * drifts - distance) / np.sqrt(samples))
     return jnp.where(drifts > 0, 1 + passing.sum(axis=0), jnp.inf)
@@ -148,17 +149,19 @@ def _arl(drifts: Array, h: Array, start: Array, nodes: int) -> Array:
 
 
 @_arl.defjvp
-def _arl_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _arl_jvp(
+    nodes: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     drifts, h, _ = primals
     arls, by_t, by_h, by_start = _sides(nodes, True, drifts, h)
     changes = by_t * tangents[0] + by_h * tangents[1]
     if nodes >= MOST_NODES:
-        is_straight = abs(drifts) * h > STRAIGHT
+        is_monotone = abs(drifts) * h > MONOTONE
         moved = tangents[0], tangents[1] - tangents[2]
         arls, changes, by_start = (
-            jnp.where(is_straight, *pair)
+            jnp.where(is_monotone, *pair)
             for pair in zip(
-                (*jax.jvp(_straight, (drifts, h), moved), 0.0),
+                (*jax.jvp(_monotone_arl, (drifts, h), moved), 0.0),
                 (arls, changes, by_start),
                 strict=True,
             )
@@ -166,26 +169,26 @@ def _arl_jvp(nodes: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]
     arl = _combined(arls)
     share = arl / arls
     change = share * (share * changes + by_start * tangents[2])
-    # A side that practically never signals has no say, though its own slopes may overflow.
+    # A side that practically never signals has no say, though its own derivatives may overflow.
     return arl, jnp.where(share < 1e-100, 0.0, change).sum(axis=0)
 
 
-def side_arls(drifts: Array, h: Array, start: Array | None, nodes: int) -> tuple[Array, Value]:
-    """Each side's ARL from 0, and its ARL from the start as a multiple of that. No derivatives."""
+def side_arls(drifts: Array, h: Array, start: Array | None, nodes: int) -> tuple[Array, Real]:
+    """Return each side's ARL from 0, and its ratio from the start. They have no derivatives."""
     nodes, ahead = 2 * math.ceil(nodes / 2), () if start is None else (start,)
-    found: tuple[Value, ...] = (*_sides(nodes, False, drifts, h, *ahead), 1.0)
-    arls, ratios = found[:2]
+    arls, *from_start = _sides(nodes, False, drifts, h, *ahead)
+    ratios: Real = from_start[0] if from_start else 1.0
     if nodes < MOST_NODES:
         return arls, ratios
-    is_straight, straight = abs(drifts) * h > STRAIGHT, _straight(drifts, h)
+    is_monotone, monotone = abs(drifts) * h > MONOTONE, _monotone_arl(drifts, h)
     if start is not None:
-        ratios = jnp.where(is_straight, _straight(abs(drifts), h - start) / straight, ratios)
-        ratios = jnp.where(is_straight & (drifts < 0), 1.0, ratios)
-    return jnp.where(is_straight, straight, arls), ratios
+        ratios = jnp.where(is_monotone, _monotone_arl(abs(drifts), h - start) / monotone, ratios)
+        ratios = jnp.where(is_monotone & (drifts < 0), 1.0, ratios)
+    return jnp.where(is_monotone, monotone, arls), ratios
 
 
-def zero_state_arl(drifts: tuple[Value, ...], h: Value, start: Value, nodes: int) -> Array:
-    """The ARL for the drift of each side, differentiable once in forward mode.
+def zero_state_arl(drifts: tuple[Real, ...], h: Real, start: Real, nodes: int) -> Array:
+    """Return the ARL for the drift of each side, differentiable once in forward mode.
 
     `start` must be 0: it is here for its derivative.
     """

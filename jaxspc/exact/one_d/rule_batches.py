@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxspc.core import batch_shape
 from jaxspc.exact.chain import Algorithm, Case, Request
+from jaxspc.exact.measures import steady
 from jaxspc.exact.one_d.automaton import transitions, zone_masses
 from jaxspc.exact.question import Question, problem_of
 from jaxspc.numerics.state_reduction import MOST_STATES, reduced_arl
@@ -22,6 +23,7 @@ def applies(chain: Algorithm) -> bool:
 
 
 def algorithm(question: Question, chain: Algorithm) -> Algorithm:
+    """Return the chain's algorithm, with state reduction for batches."""
     return chain._replace(solve=_solve)
 
 
@@ -33,16 +35,17 @@ def _solve(request: Request) -> Result:
 
 
 def _reduced(case: Case) -> Result:
+    """Return the ARLs of a batch, whose table of transitions is the same for every element."""
     tables = []
 
-    def outline(one: Case) -> Array:
+    def zone_probabilities(one: Case) -> Array:
         """Return the chance of each zone and of a signal, and 1, which the table adds up."""
         rules = problem_of(one).dynamics
         tables.append(transitions(tuple(rules.watches())))
-        masses, beyond = zone_masses(rules, one.source, None)
+        masses, beyond = zone_masses(rules, steady(one.source), None)
         return jnp.append(masses, jnp.array([beyond, 1.0]))
 
-    numbers = jnp.moveaxis(each(outline, case), -1, 0)
+    numbers = jnp.moveaxis(each(zone_probabilities, case), -1, 0)
     table, count = tables[0], len(tables[0])
     # The states run backwards, to put the start last; the signal and the reward follow them.
     columns = np.c_[count - 1 - table[::-1], np.full(count, count), np.full(count, count + 1)]

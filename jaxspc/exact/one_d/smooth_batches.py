@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Real, Value, batch_shape
+from jaxspc.core import Real, batch_shape
 from jaxspc.exact.chain import Algorithm, Case, Observed, Problem, Request
+from jaxspc.exact.measures import steady
 from jaxspc.exact.one_d import nystrom
 from jaxspc.exact.one_d.line import Line
 from jaxspc.exact.question import Question, is_affine, problem_of
@@ -26,10 +28,28 @@ from jaxspc.processes import Process
 from jaxspc.runtime import Result, each
 
 
+class _Sample(NamedTuple):
+    """This holds one sample's table for `reduced_arl`, its states, and where its rows sum to 1."""
+
+    table: Array
+    states: Array
+    sums_to_one: Array
+
+
+class _EarlyLimits(NamedTuple):
+    """After `sample` samples, `mass` lies on `states`, and `total` samples have been counted."""
+
+    sample: Real
+    mass: Array
+    total: Array
+    states: Array
+    converged: Array
+
+
 def _table(
     chart: Recursion, process: Process, edges: Array, size: int, earlier: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """One sample's table as `reduced_arl` takes it, its states, and where its rows sum to 1.
+) -> _Sample:
+    """Return the table of transitions on one sample.
 
     The first axis of `edges` holds the panels' ends. The rows set out from the table's own states,
     or from `earlier` ones, and last from the start.
@@ -39,7 +59,7 @@ def _table(
     s, w = (x.reshape(-1, *batch) for x in spread_gauss_legendre(size))
     starts, widths = edges[:-1, None], jnp.diff(edges, axis=0)[:, None]
     # All that lands on a plateau, or at or below a floor, moves on alike and shares one state.
-    lump = None
+    lump: tuple[Real | None, Array] | None = None
     if chart.plateau and len(edges) == 4:
         starts, widths, lump = starts[::2], widths[::2], (edges[1], edges[2])
     elif lower is None or chart.barrier is not None:
@@ -53,7 +73,7 @@ def _table(
     # Both are read again last, since XLA does not vectorise a loop that may overwrite its input.
     to_top, slope = map(stored, chart.needed(sources, upper))
 
-    def below(end: Value) -> Value:
+    def below(end: Real | None) -> Real:
         return 0.0 if end is None else observed.below(to_top + slope * stored(end - edges[-1]))
 
     exit = stored(observed.above(to_top) + below(lower))
@@ -66,22 +86,22 @@ def _table(
         table = table + (place == -1) * 1.0 * to_lump[:, None]
     table = table + (place == 0) * 1.0 * exit[:, None] + (place == 1) * 1.0
     sums_to_one = jnp.abs(row_sums(table) - 2).max(axis=0) < precision(5e-9, 1e-4)
-    return table, states, sums_to_one
+    return _Sample(table, states, sums_to_one)
 
 
-def _frozen(problem: Problem, sample: Value) -> Problem:
-    """With the limits of one sample for good; for None, those at which they settle."""
+def _frozen(problem: Problem, sample: Real | None) -> Problem:
+    """Return the problem with its limits fixed at those of one sample, or for None the last."""
     if (chart := problem.dynamics).settles is None:
         return problem
     lower, upper = chart.limits(sample)
     return problem._replace(dynamics=replace(chart, lower=lower, upper=upper, settles=None))
 
 
-def _batched(case: Case, sample: Value) -> Recursion:
-    """An affine recursion is rebuilt from its numbers: a user's need not broadcast its fields."""
+def _batched(case: Case, sample: Real | None) -> Recursion:
+    """Return a batch's recursion. An affine one is rebuilt, as a user's need not broadcast."""
     seen = []
 
-    def numbers(one: Case) -> dict[str, Value]:
+    def numbers(one: Case) -> dict[str, Any]:
         seen.append(problem := _frozen(problem_of(one), sample))
         chart = Line.of(problem).chart
         offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
@@ -112,6 +132,7 @@ def applies(question: Question, chain: Algorithm) -> bool:
 
 
 def algorithm(question: Question, chain: Algorithm) -> Algorithm:
+    """Return the chain's algorithm, with state reduction for batches."""
     has_early_limits = question.problem.dynamics.settles is not None
     iterations = (lambda problem: problem.dynamics.settles) if has_early_limits else None
     return chain._replace(solve=partial(_solve, chain), iterations=iterations)
@@ -126,33 +147,37 @@ def _solve(chain: Algorithm, request: Request) -> Result:
 
 
 def _sample(
-    case: Case, size: int, sample: Value = None, earlier: Array | None = None
-) -> tuple[Array, Array, Array]:
-    def outline(one: Case) -> Array:
+    case: Case, size: int, sample: Real | None = None, earlier: Array | None = None
+) -> _Sample:
+    def panel_ends(one: Case) -> Array:
         return nystrom.panel_ends(Line.of(_frozen(problem_of(one), sample)), None)
 
-    edges = jnp.moveaxis(each(outline, case), -1, 0)
-    return _table(_batched(case, sample), case.source, edges, size, earlier)
+    edges = jnp.moveaxis(each(panel_ends, case), -1, 0)
+    return _table(_batched(case, sample), steady(case.source), edges, size, earlier)
 
 
-def _led_in(case: Case, size: int, settles: Array, table: Array, states: Array) -> Result:
-    """The last row of `table` for runs that have passed the early limits."""
+def _after_early_limits(
+    case: Case, size: int, settles: Real, table: Array, states: Array
+) -> Result:
+    """Return the last row of `table` for runs that have passed the early limits."""
 
-    def advance(carry: tuple) -> tuple:
+    def advance(carry: _EarlyLimits) -> _EarlyLimits:
         sample, mass, total, earlier, converged = carry
         step, states, sums_to_one = _sample(case, size, sample + 1, earlier)
         moved = pushed(mass, step)
         # The reward's column has added up the mass, and none is left at the start.
         mass = moved[:-1] * (np.arange(len(mass)) < len(states)).reshape(-1, *batch)
-        return sample + 1, mass, total + moved[-1], states, converged & sums_to_one
+        return _EarlyLimits(sample + 1, mass, total + moved[-1], states, converged & sums_to_one)
 
-    def going(carry: tuple) -> Array:
-        return jnp.any((carry[0] < settles) & (carry[1].sum(axis=0) > precision(1e-200, 1e-30)))
+    def should_continue(carry: _EarlyLimits) -> Array:
+        return jnp.any(
+            (carry.sample < settles) & (carry.mass.sum(axis=0) > precision(1e-200, 1e-30))
+        )
 
     batch, nothing = (1,) * (states.ndim - 1), jnp.zeros_like(states[0])
     mass = jnp.zeros_like(table[:, 0]).at[-1].set(1.0)
     _, mass, total, _, converged = lax.while_loop(
-        going, advance, (0.0, mass, nothing, states, nothing == 0)
+        should_continue, advance, _EarlyLimits(0.0, mass, nothing, states, nothing == 0)
     )
     ends = jnp.stack([jnp.maximum(1 - mass.sum(axis=0), 0), total])
     return Result(jnp.concatenate([mass[:-1], ends]), converged)
@@ -167,6 +192,6 @@ def _reduced(case: Case, size: int) -> Result:
 
     needed, settles = each(nodes_and_settling, case)
     if settles is not None:
-        row, led_in = _led_in(case, size, settles, table, states)
-        table, converged = table.at[-1].set(row), converged & led_in
+        row, early_converged = _after_early_limits(case, size, settles, table, states)
+        table, converged = table.at[-1].set(row), converged & early_converged
     return Result(reduced_arl(table), converged & (needed <= size))

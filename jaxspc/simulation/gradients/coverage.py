@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.base import Chart
 from jaxspc.core import Model, batch_shape, element, is_traced, own_axes
 from jaxspc.processes import Process, Source, change_in, drift_in
 from jaxspc.runtime.programs import program
@@ -34,7 +34,7 @@ def _distributions(source: Source) -> list[Process]:
     """Returns the distributions of the observations, and of the time of any change."""
     change = change_in(source)
     time = change.time_distribution() if change else None
-    return [*processes_in(source), *([time] if time else [])]
+    return [*source.component_processes(), *([time] if time else [])]
 
 
 def require_smooth(chart: Chart, source: Source) -> None:
@@ -72,7 +72,7 @@ def is_smooth(chart: Chart, source: Source) -> bool:
     if 0 in shape:
         return True
     chart, source = element((chart, source), (0,) * len(shape))
-    process = processes_in(source)[0]
+    process = source.component_processes()[0]
     with jax.ensure_compile_time_eval():
         moments = process.moments() if _defines(process, "moments") else (0.0, 1.0)
         return bool(_rises_strictly(chart, *moments))
