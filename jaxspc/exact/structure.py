@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeGuard, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.charts.one_run import OneRun
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Bool, Real
+from jaxspc.core import Real
 from jaxspc.exact.expression import (
     INEQUALITIES,
     OBSERVATION,
@@ -71,8 +72,8 @@ class Analysed(Recursion):
         kink_sides: the `Kink.side` of the first `kinks`.
         kink_switches: functions of the statistic, whose changes of sign are kinks yet to be found.
         statistic_turns: values of the statistic at which those functions may turn.
-        written_start: the user's start, if it may lie below a barrier that was read from the
-            update. There `start` is NaN, unless a method asks for `with_written_start`.
+        first_step: the first statistic as a function of the observation, if the barrier may hide
+            the user's start. Where it does `start` is NaN, unless a method takes `with_first_step`.
     """
 
     may_fall: bool = False
@@ -88,7 +89,7 @@ class Analysed(Recursion):
     kink_sides: tuple[Real, ...] = ()
     kink_switches: tuple[Callable[[Real, Real], Real], ...] = ()
     statistic_turns: tuple[Real, ...] = ()
-    written_start: Real | None = None
+    first_step: Callable[[Real], Real] | None = None
 
     hints_are_derived: ClassVar[bool] = True
 
@@ -108,14 +109,13 @@ def may_be_flat(chart: Recursion) -> bool:
     return isinstance(chart, Analysed) and chart.may_be_flat
 
 
-def with_written_start(chart: Recursion) -> Recursion:
-    """Return the chart with a first step of its own, if its start may lie below its barrier."""
+def with_first_step(chart: Recursion) -> Recursion:
+    """Return the chart with a first step of its own, if its barrier may hide its start."""
     if not isinstance(chart, Analysed) or chart.bent or chart.reference is not None:
         return chart
-    if (start := chart.written_start) is None:
+    if chart.first_step is None or chart.first is not None:
         return chart
-    raised = jnp.maximum(start, chart.barrier)
-    return replace(chart, start=raised, first=lambda z: chart.update(start, z), written_start=None)
+    return replace(chart, start=chart.barrier, first=chart.first_step, first_step=None)
 
 
 def turned(chart: AnyRecursion, direction: Real) -> AnyRecursion:
@@ -225,17 +225,13 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
             reference=chart.reference - rise,
             upper=jnp.where(upper < 0, 0.0, upper),
         )
-    first, written_start = chart.first, chart.written_start
-
-    def if_on_barrier(start: Real, is_elsewhere: Bool) -> Real:
-        """A first step that sets out from elsewhere cannot be stated, and so is refused."""
-        return jnp.where(is_pinned & ~jnp.asarray(always_signals) & is_elsewhere, jnp.nan, start)
-
-    if written_start is not None:
-        written_start = if_on_barrier(written_start, written_start != barrier)
+    first = chart.first
+    first_step = chart.first_step or partial(chart.move, chart.start)
+    # The new update ignores the statistic, and so a start above the barrier.
+    hides_start = is_pinned & ~jnp.asarray(always_signals) & (chart.start > barrier)
 
     def source(y: Real) -> Real:
-        return jnp.where(is_pinned, barrier, y)
+        return jnp.where(is_pinned & ~jnp.isnan(y), barrier, y)
 
     return replace(
         chart,
@@ -243,8 +239,8 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
         first=None if first is None else lambda z: first(z) + push,
         corners=chart.corners and (lambda y: chart.corners_at(source(y))),
         barrier=jnp.where(is_pinned, upper - 1e-3 * size, barrier),
-        start=if_on_barrier(chart.start, chart.start > barrier),
-        written_start=written_start,
+        start=jnp.where(hides_start, jnp.nan, chart.start),
+        first_step=lambda z: first_step(z) + push,
     )
 
 
@@ -433,7 +429,7 @@ def _analyse(chart: Recursion) -> Recursion:
         smooth = replace(chart, corners=None, kinks=())
         analysed = _analyse_affine(Analysed(**vars(smooth), straight=True), form)
     if chart.start is not start:
-        analysed = replace(analysed, written_start=start)
+        analysed = replace(analysed, first_step=partial(analysed.update, start))
     return _with_barrier_below_limit(analysed, limit_sees_barrier)
 
 

@@ -79,6 +79,17 @@ def test_a_start_may_lie_below_a_max():
     assert_matches_simulation(chart(2.0), 1.0)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.0, 1.5])
+def test_a_barrier_on_the_limit_does_not_hide_the_start(start):
+    chart = own(
+        lambda h: spc.Recursion(lambda y, x: jnp.maximum(h, y / 2 + x / 2), upper=h, start=start)
+    )
+    # After a first step that passes, every step sets out from the barrier.
+    expected = 1 + stats.expon.cdf(2 - start) / stats.expon.sf(1)
+    assert spc.arl(chart(1.0), spc.Exponential(1.0)) == approx(expected, rel=1e-7)
+
+
 def test_hints_do_not_outlive_their_update():
     assert spc.arl(Clipped(0.5, 4), 1.0) == approx(12.4861, rel=1e-5)
 

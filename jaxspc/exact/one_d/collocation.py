@@ -20,7 +20,7 @@ from jaxspc.charts.dynamics import Setting
 from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.one_d import branches
-from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, from_written_start, previous
+from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, from_true_start, previous
 from jaxspc.exact.one_d.panels import KinkSources, Panels, landing_slack
 from jaxspc.exact.one_d.product_rule import ORDER, Grid, crowding_for, of_order
 from jaxspc.exact.structure import Analysed, is_bent, may_fall
@@ -179,7 +179,7 @@ def _equal(first: Real | None, second: Real | None) -> bool:
 def _with_all_corners(problem: Problem) -> tuple[Problem, Bool]:
     """Return the problem with all the corners of its update, and whether they could be found."""
     if not is_bent(problem.dynamics):
-        return from_written_start(problem), True
+        return from_true_start(problem), True
     chart, is_found = branches.with_hidden_corners(problem.dynamics, problem.processes)
     return problem._replace(dynamics=chart), is_found
 
@@ -205,7 +205,9 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         grid = Grid(line, states(before, previous(sample)), edges, crowding, coarse, order)
         build = _bent_step if may_fall(line.chart) else _rising_step
         found = build(grid, process, states(edges, sample), sample)
-        return found._replace(resolved=found.resolved & is_found)
+        # A start that cannot be stated is NaN, which the clipping in a step would hide.
+        has_start = ~jnp.isnan(line.chart.start)
+        return found._replace(resolved=found.resolved & is_found & has_start)
 
     return Chain(2 + count * order, step, line.chart.settles)
 

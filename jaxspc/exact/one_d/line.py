@@ -18,7 +18,7 @@ from jaxspc.charts.dynamics import Recursion, Setting
 from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.one_d.branches import invariant_floor, with_hidden_kinks
-from jaxspc.exact.structure import Analysed, is_bent, may_fall, turned, upright, with_written_start
+from jaxspc.exact.structure import Analysed, is_bent, may_fall, turned, upright, with_first_step
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.roots import invert
@@ -185,9 +185,9 @@ class Line(NamedTuple):
         return first + jnp.argmin(jnp.abs(jnp.maximum(moved, self.span()[0]) - states[first:]))
 
 
-def from_written_start(problem: Problem) -> Problem:
-    """Return the problem for a method that can take a first step from below the barrier."""
-    return problem._replace(dynamics=with_written_start(problem.dynamics))
+def from_true_start(problem: Problem) -> Problem:
+    """Return the problem for a method that can take a first step of its own."""
+    return problem._replace(dynamics=with_first_step(problem.dynamics))
 
 
 def clamp(z: Array, low: Real | None, high: Real | None, process: Process) -> Array:

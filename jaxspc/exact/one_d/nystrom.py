@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxspc.core import Real
 from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Observed, Problem, Step
-from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_written_start, previous, squared
+from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_true_start, previous, squared
 from jaxspc.exact.structure import may_fall
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
@@ -64,7 +64,7 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: R
 
 
 def chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    line = Line.of(from_written_start(problem))
+    line = Line.of(from_true_start(problem))
     nodes = size - size // 4 if coarse else size
 
     def step(process: Process, sample: Real | None) -> Step:
@@ -76,7 +76,7 @@ def chain(problem: Problem, size: int, coarse: bool) -> Chain:
 
 def required_nodes(problem: Problem) -> Real:
     """Return the nodes that each smooth piece needs, under any of the processes."""
-    line = Line.of(from_written_start(problem))
+    line = Line.of(from_true_start(problem))
     return reduce(jnp.maximum, [_nodes_for(line, process) for process in problem.processes])
 
 
