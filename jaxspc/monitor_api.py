@@ -20,6 +20,7 @@ from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import ManyStreams, Result, run_streams
 from jaxspc.processes import Process
 from jaxspc.report import export, page, pictures, text
+from jaxspc.runtime import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -127,6 +128,7 @@ def first_state(state: object) -> State | None:
     return state if isinstance(state, State) else None
 
 
+@entry_point
 def monitor(
     chart: Chart | None,
     data: object,

@@ -288,11 +288,16 @@ class ChainSolver(Solver[Case]):
     def _checked_mean(self, case: Case, size: int | None, order: int) -> Result:
         algorithm, shape = self.algorithm, batch_shape(case)
         is_joined = algorithm.joins_derivatives if order else algorithm.traces_coarse
-        if algorithm.traces_coarse and not is_traced(case):
+        is_few = math.prod(shape) <= NARROW
+        if algorithm.traces_coarse and not is_traced(case) and not is_few:
+            # The coarse chain is cheaper in a program of its own, which a wide batch repays.
+            programs = [(_EitherChain(self.unchecked, x), (case, 0.0)) for x in (False, True)]
+            (fine, converged), (coarse, _) = solve_together(programs, size)
+        elif algorithm.traces_coarse and not is_traced(case):
             flags = np.arange(2.0).reshape(2, *(1,) * len(shape))
             both = solve_at(self._either_chain, (case, flags), size)
             (fine, coarse), converged = both.values, np.asarray(both.converged)[0]
-        elif is_joined and math.prod(shape) <= NARROW:
+        elif is_joined and is_few:
             both = lax.map(partial(self.estimate, case, size, order), np.array([False, True]))
             (fine, coarse), converged = both.values, both.converged[0]
         else:
@@ -320,9 +325,14 @@ class ChainSolver(Solver[Case]):
 
 
 class _EitherChain(Solver[tuple[Case, Real]]):
-    """Builds the fine or the coarse chain as an argument says, so that one program serves both."""
+    """Builds the fine or the coarse chain as an argument says, so that one program serves both.
+
+    Attributes:
+        coarse: fixes the choice after all, unless it is None.
+    """
 
     inner: ChainSolver
+    coarse: bool | None = None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -333,7 +343,8 @@ class _EitherChain(Solver[tuple[Case, Real]]):
 
     def solve(self, arguments: tuple[Case, Real], size: int | None, order: int) -> Result:
         case, is_coarse = arguments
-        return self.inner.estimate(case, size, order, is_coarse > 0)
+        coarse = is_coarse > 0 if self.coarse is None else self.coarse
+        return self.inner.estimate(case, size, order, coarse)
 
 
 def _suits(solver: ChainSolver, case: Case) -> Bool:

@@ -18,6 +18,7 @@ from jaxspc.io.samples import Samples
 from jaxspc.monitoring import checks
 from jaxspc.monitoring.covariance import check_covariance, fit_vectors
 from jaxspc.monitoring.findings import Finding, ShortBaseline, Subject, UnsteadyBaseline
+from jaxspc.runtime import entry_point
 
 SHORT = 20
 COUNT = Domain(1, low_included=True, integer=True)
@@ -111,6 +112,7 @@ def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
     return Baseline(target, sigma, estimator, len(samples), usual, len(values), warned)
 
 
+@entry_point
 def estimate_baseline(
     data: object, *, subgroup: object = None, estimator: str | None = None, vector: bool = False
 ) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import os
 import weakref
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -22,7 +23,7 @@ class Digest(NamedTuple):
     Attributes:
         text: a hash that is the same in any process.
         opaque: what could not be read, such as a callback. It is compared as an object.
-        has_custom_rule: whether the code has derivatives of its own, which `text` does not cover.
+        has_custom_rule: whether a user has given the code derivatives, which `text` does not cover.
     """
 
     text: str
@@ -30,8 +31,18 @@ class Digest(NamedTuple):
     has_custom_rule: bool = False
 
 
+_READABLE = (ClosedJaxpr, Jaxpr, tuple, int, str)
+_JAX_FOLDER = os.path.join(os.path.dirname(jax.__file__), "")
 # JAX reuses the jaxprs of its own functions, which are most of what a user's code calls.
 _known: weakref.WeakKeyDictionary[ClosedJaxpr | Jaxpr, Digest] = weakref.WeakKeyDictionary()
+
+
+def _is_jaxs_own(rule: object) -> bool:
+    """Return whether a rule for derivatives is known to come with JAX, and so never changes."""
+    source = getattr(getattr(rule, "debug_info", None), "func_filename", None)
+    return (
+        isinstance(source, str) and source.startswith(_JAX_FOLDER) and "custom_deriv" not in source
+    )
 
 
 class Hasher:
@@ -90,7 +101,8 @@ class Hasher:
         def apply(equation: JaxprEqn, operands: list[int]) -> list[int]:
             name = equation.primitive.name
             self._hash.update(f"{name}{operands}".encode())
-            self._has_custom_rule |= name.startswith(("custom_jvp", "custom_vjp"))
+            if name.startswith(("custom_jvp", "custom_vjp")):
+                self._has_custom_rule |= not _is_jaxs_own(equation.params.get("jvp_jaxpr_fun"))
             for parameter, value in equation.params.items():
                 # A rule for a transformation is a new closure in each trace.
                 is_rule = name.startswith("custom_") and not isinstance(value, _READABLE)
@@ -104,9 +116,6 @@ class Hasher:
         self.add([argument.str_short() for argument in arguments])
         inputs = [next(numbers) for _ in arguments]
         self.add(str(interpret(traced, inputs, constant, apply, inlines=lambda _: False)))
-
-
-_READABLE = (ClosedJaxpr, Jaxpr, tuple, int, str)
 
 
 def digest_of(traced: ClosedJaxpr | Jaxpr) -> Digest:

@@ -27,7 +27,9 @@ CALLS = {
     "calibrate": lambda: spc.calibrate(spc.Cusum(0.5), 370).h,
     "design": lambda: spc.design(spc.Cusum(), 400, spc.Uniform(0.5, 4)).objective,
     "simulate": lambda: spc.simulate(spc.Cusum(0.5, 4.0), 1.0, key=0, runs=200).mean,
-    "monitor": lambda: len(spc.monitor(spc.Cusum(0.5, 4), np.ones(40), target=0, sigma=1).signals),
+    "monitor": lambda: len(
+        spc.monitor(spc.Cusum(0.5, 4), np.linspace(1, 1.1, 40), target=0, sigma=1).signals
+    ),
 }
 
 

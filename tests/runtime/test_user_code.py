@@ -93,7 +93,9 @@ CALLS = {
     "simulate": lambda chart: spc.simulate(chart, 1.0, key=0, runs=200).mean,
     "quantile": lambda chart: spc.run_length(chart).quantile(0.5),
     "jit": lambda chart: jax.jit(lambda shift: spc.arl(chart, shift))(1.0),
-    "monitor": lambda chart: len(spc.monitor(chart, np.ones(40), target=0, sigma=1).signals),
+    "monitor": lambda chart: len(
+        spc.monitor(chart, np.linspace(1, 1.1, 40), target=0, sigma=1).signals
+    ),
 }
 
 

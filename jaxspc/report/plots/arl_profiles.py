@@ -15,6 +15,7 @@ from jaxspc.exact import arl, ats
 from jaxspc.io.canvas import axes, legend, literal
 from jaxspc.io.words import short_name
 from jaxspc.processes import Normal, Process, as_process
+from jaxspc.runtime import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,6 +51,7 @@ def _profile(chart: Chart, shifts: np.ndarray, process: Process | None, start: s
     return measure(chart.centred_on(process), shifted, start=start, in_control=in_control)
 
 
+@entry_point
 def plot_arl(
     charts: Chart | Sequence[Chart] | Mapping[str, Chart],
     shifts: ArrayLike,

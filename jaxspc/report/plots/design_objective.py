@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxspc.io.canvas import axes, legend, require_single
 from jaxspc.io.words import short_name
+from jaxspc.runtime import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@entry_point
 def plot_design(best: Any, ax: Axes | None = None) -> Axes:
     """Draw the objective against a design's first free field, with the limit recalibrated.
 

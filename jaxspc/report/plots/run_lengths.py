@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxspc.core import Real
 from jaxspc.io.canvas import axes, legend, literal, require_single
+from jaxspc.runtime import entry_point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,6 +69,7 @@ def _finished(simulated: Simulated) -> tuple[np.ndarray, int]:
     return lengths[finished], len(lengths)
 
 
+@entry_point
 def plot_run_length(
     exact: Exact | None = None,
     *,
