@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxspc.charts.base import SIDES
 from jaxspc.core import Domain, Real, checked, is_double, one_of
+from jaxspc.runtime import entry_point
 
 # Twice the mean overshoot of a normal random walk over a far boundary.
 OVERSHOOT = 1.166
@@ -23,6 +24,7 @@ def _one_sided(drift: Array, b: Real) -> Array:
     return jnp.where(near, series, 2 * (jnp.expm1(far) - far) / far**2) * (b * b)
 
 
+@entry_point
 def siegmund_arl(k: Real, h: Real, shift: Real = 0.0, *, sided: str = "upper") -> Array:
     """An approximation to the ARL of a CUSUM on N(`shift`, 1) data.
 
@@ -66,6 +68,7 @@ def approximate_h(k: Real, arl0: Real, steps: int) -> Array:
     return x / (2 * k) - OVERSHOOT
 
 
+@entry_point
 def siegmund_h(k: Real, arl0: Real, *, sided: str = "upper") -> Array:
     """The h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative.
 

@@ -17,8 +17,8 @@ import jaxspc as spc
 from jaxspc.charts.randomised import CHANCES
 from jaxspc.cli import options, output, profiles
 from jaxspc.exact.starts import STARTS
-from jaxspc.sweeps.plan import NUMERIC_ARGUMENTS, VERBS
-from jaxspc.sweeps.result import heat_map_axes, table_format
+from jaxspc.sweeps.measures import BUILT_IN, NUMERIC_ARGUMENTS
+from jaxspc.sweeps.result import Sweep, heat_map_axes, table_format
 
 MOST_PRINTED = 200
 MOST_IN_JSON = 100_000
@@ -44,7 +44,7 @@ def _named_numbers(text: str) -> tuple[str, np.ndarray]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("what", choices=VERBS, metavar="WHAT", help=", ".join(VERBS))
+    parser.add_argument("what", choices=BUILT_IN, metavar="WHAT", help=", ".join(BUILT_IN))
     options.add_chart_arguments(parser, options.numbers)
     options.add_process_argument(parser)
     group = parser.add_argument_group("arguments of the measure")
@@ -134,7 +134,7 @@ def run(arguments: argparse.Namespace) -> None:
     _report(arguments, chart, result, int(points))
 
 
-def _report(arguments: argparse.Namespace, chart: spc.Chart, result: Any, points: int) -> None:
+def _report(arguments: argparse.Namespace, chart: spc.Chart, result: Sweep, points: int) -> None:
     shown = not arguments.out and points <= (MOST_IN_JSON if arguments.json else MOST_PRINTED)
     table = {name: column.tolist() for name, column in result.to_frame().items()} if shown else {}
     if arguments.json:

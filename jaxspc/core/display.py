@@ -73,7 +73,7 @@ def _shown(value: object, shape: tuple[int, ...]) -> list[float]:
     """Return the elements of a value that a table has room for."""
     array, places = np.asarray(value), first_places(shape)
     if not shape:
-        return [array[()]]
+        return [array[()]]  # type: ignore[list-item]
     return list(array if array.shape == places[0].shape else np.broadcast_to(array, shape)[places])
 
 

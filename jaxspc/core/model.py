@@ -28,6 +28,8 @@ from jaxspc.core.values import (
     require,
 )
 
+_Keyed = tuple[jax.tree_util.GetAttrKey, object]
+
 
 def _is_keyword_only(field: dataclasses.Field) -> bool:
     return field.kw_only is True
@@ -106,7 +108,7 @@ class Model(Tabulated):
             held, (children, options) = model.__dict__, cls._layout
             return [held[name] for name in children], tuple([held[name] for name in options])
 
-        def flatten_with_keys(model: Model) -> tuple[list[object], tuple[object, ...]]:
+        def flatten_with_keys(model: Model) -> tuple[list[_Keyed], tuple[object, ...]]:
             values, static = flatten(model)
             keys = map(jax.tree_util.GetAttrKey, cls._layout[0])
             return list(zip(keys, values, strict=True)), static
@@ -326,8 +328,8 @@ def _shown_fields(model: Model, prefix: str = "") -> dict[str, object]:
         elif value is None:
             continue
         elif name not in model.domains:
-            is_list = isinstance(value, tuple | list)
-            fields[prefix + name] = ", ".join(map(as_text, value)) if is_list else as_text(value)
+            items = value if isinstance(value, tuple | list) else [value]
+            fields[prefix + name] = ", ".join(map(as_text, items))
         elif model.domains[name].axes:
             entries = np.asarray(value)
             is_short = entries.ndim == 1 and entries.size <= 8

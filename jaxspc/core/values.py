@@ -83,7 +83,8 @@ def is_traced(tree: PyTree) -> bool:
 
 def _is_resident(array: jax.Array) -> bool:
     """Return whether an array should stay on its device, and not be fetched to the host."""
-    devices = list(array.sharding.device_set)
+    # A type checker cannot see JAX's `Device`.
+    devices: list[Any] = list(array.sharding.device_set)
     if devices[0].platform == "cpu":
         return len(devices) > 1 or devices[0].id > 0
     return array.committed or array.size > MOST_FETCHED

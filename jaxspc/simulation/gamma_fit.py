@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxspc.core import is_traced, one_of, whole_number
 from jaxspc.core.display import Table, Tabulated
+from jaxspc.runtime import entry_point
 from jaxspc.simulation.batches import MAX_STEPS
 from jaxspc.simulation.result import Simulation
 
@@ -201,6 +202,7 @@ def _lengths(simulated: Simulation | ArrayLike) -> np.ndarray:
     return lengths.astype(np.int64)
 
 
+@entry_point
 def fit_gamma(
     simulated: Simulation | ArrayLike,
     *,

@@ -15,11 +15,13 @@ from jaxspc.charts.sample_sizes import sample_sizes
 from jaxspc.core import Real, array_module, is_traced
 from jaxspc.core.display import Table, Tabulated, WithError
 from jaxspc.numerics.ties import earliest
+from jaxspc.runtime import entry_point
 
 
 def _on_host(method: Callable[..., Array]) -> Callable[..., Array]:
     """Runs a method in NumPy on concrete runs, so that no number of runs needs compiling."""
 
+    @entry_point
     @functools.wraps(method)
     def call(self: Simulation, *arguments: Real | None, **options: Real | None) -> Array:
         if is_traced((self, arguments, options)):

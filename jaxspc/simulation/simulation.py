@@ -18,6 +18,7 @@ from jaxspc.numerics.ties import resolution
 from jaxspc.processes import Source, as_source
 from jaxspc.processes.agreement import agrees
 from jaxspc.processes.finite import padded
+from jaxspc.runtime import entry_point
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.batches import MAX_STEPS, for_each, run_count
 from jaxspc.simulation.random import Key, as_key, seed_from, words_of
@@ -66,6 +67,7 @@ def _require_fine_numbers(lengths: np.ndarray, censored: np.ndarray) -> None:
         )
 
 
+@entry_point
 def simulate(
     chart: Chart,
     process: Source | ArrayLike = 0.0,

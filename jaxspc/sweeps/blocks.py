@@ -9,18 +9,24 @@ import numpy as np
 
 from jaxspc.core import ElementError
 from jaxspc.runtime.devices import on_all_devices
-from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.plan import SweepPlan
 
 
 class Block(NamedTuple):
-    """`codes` indexes `reasons` for each point; reason 0 is empty, and means success."""
+    """A block holds the results at some points of a grid.
+
+    Attributes:
+        codes: for each point, an index into `reasons`.
+        reasons: why points failed. The first is empty, and means success.
+    """
 
     columns: dict[str, np.ndarray]
     codes: np.ndarray
     reasons: list[str]
 
 
-def compute_points(plan: Plan, points: np.ndarray) -> Block:
+def compute_points(plan: SweepPlan, points: np.ndarray) -> Block:
+    """Compute these points, halving a batch that fails until its failing points are found."""
     values, count = plan.at(points), len(points)
     block = Block({}, np.zeros(count, np.int32), [""])
 
@@ -38,7 +44,7 @@ def compute_points(plan: Plan, points: np.ndarray) -> Block:
             found = plan.compute({name: column[members] for name, column in values.items()})
         except (ValueError, ArithmeticError) as error:
             failed = error.failed if isinstance(error, ElementError) else None
-            # What a verb refuses without naming a point, it would refuse at every point.
+            # What a built-in refuses without naming a point, it would refuse at every point.
             if not callable(plan.what) and (failed is None or not failed.ndim):
                 raise
             if isinstance(error, ElementError) and error.failed.shape == members.shape:
@@ -62,7 +68,8 @@ def compute_points(plan: Plan, points: np.ndarray) -> Block:
     return block
 
 
-def compute_block(plan: Plan, index: int) -> Block:
+def compute_block(plan: SweepPlan, index: int) -> Block:
+    """Compute one block on all local devices, in the plan's precision."""
     span = plan.span(index)
     with jax.enable_x64(plan.double), on_all_devices():
         return compute_points(plan, np.arange(span.start, span.stop))

@@ -3,35 +3,66 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxspc.runtime.cache_keys import source_digest
-from jaxspc.sweeps.blocks import Block, compute_block
-from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.blocks import Block
+from jaxspc.sweeps.plan import SweepPlan
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 
-def _installed() -> tuple[str, str | None]:
+def installed() -> tuple[str, str | None]:
     """Return the version of jaxspc in this process, and a hash of its source."""
     return sys.modules["jaxspc"].__version__, source_digest()
 
 
-def _compute_if_same(client: tuple[str, str | None], plan: Plan, index: int) -> Block:
-    """Compute a block on a worker, unless its jaxspc differs from the client's."""
-    (ours, our_source), (theirs, their_source) = _installed(), client
-    if ours != theirs or (our_source and their_source and our_source != their_source):
-        found = f"jaxspc {ours}" if ours != theirs else f"another build of jaxspc {ours}"
-        raise ValueError(
-            f"a Dask worker has {found}, and the client has {theirs}: install the same on both"
-        )
-    return compute_block(plan, index)
+def _task() -> Callable[[bytes, int], Block]:
+    """Return a function that computes a block of a pickled plan, if the worker has our jaxspc.
+
+    It is a local function that uses no global of this module, so Dask sends its code and not its
+    name. A worker with another jaxspc, or with none, can therefore run it and say what is wrong.
+    """
+    version, source = installed()
+
+    def compute_sweep_block(pickled_plan: bytes, index: int) -> Block:
+        import pickle
+
+        def refusal(found: str) -> ValueError:
+            return ValueError(
+                f"a Dask worker {found}, and the client has jaxspc {version}: "
+                "install the same on both"
+            )
+
+        try:
+            import jaxspc
+        except ImportError as error:
+            raise refusal(f"cannot import jaxspc ({error})") from None
+        if jaxspc.__version__ != version:
+            raise refusal(f"has jaxspc {jaxspc.__version__}")
+        try:
+            from jaxspc.sweeps.blocks import compute_block
+            from jaxspc.sweeps.cluster import installed as installed_on_worker
+        except ImportError:
+            raise refusal(f"has another build of jaxspc {version}") from None
+        _, workers_source = installed_on_worker()
+        if source and workers_source and source != workers_source:
+            raise refusal(f"has another build of jaxspc {version}")
+        return compute_block(pickle.loads(pickled_plan), index)
+
+    return compute_sweep_block
 
 
-def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[int, Block]]:
+def on_cluster(
+    plan: SweepPlan, indices: list[int], client: Client | str
+) -> Iterator[tuple[int, Block]]:
     """Yield blocks as they finish. Dask computes those of a lost worker again."""
     try:
+        import cloudpickle
         import distributed
     except ImportError:
         raise ImportError(
@@ -39,18 +70,19 @@ def on_cluster(plan: Plan, indices: list[int], client: Any) -> Iterator[tuple[in
         ) from None
     if not isinstance(client, str | distributed.Client):
         raise ValueError(f"client must be a Dask Client or a scheduler's address, got {client!r}")
-    connection: Any = nullcontext(client)
+    task, pickled_plan = _task(), cloudpickle.dumps(plan)
+    connection: AbstractContextManager = nullcontext(client)
     if isinstance(client, str):
         connection = distributed.Client(client, set_as_default=False)
     with connection as scheduler:
-        running: dict[Any, int] = {}
+        running: dict[Future, int] = {}
         waiting, finished = iter(indices), distributed.as_completed(loop=scheduler.loop)
 
         def top_up() -> None:
             # Only a few blocks are under way for each thread, so memory stays bounded.
             room = 2 * max(sum(scheduler.nthreads().values()), 1) - len(running)
             for index in islice(waiting, max(room, 0)):
-                future = scheduler.submit(_compute_if_same, _installed(), plan, index, pure=False)
+                future = scheduler.submit(task, pickled_plan, index, pure=False)
                 running[future] = index
                 finished.add(future)
 

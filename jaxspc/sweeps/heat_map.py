@@ -19,7 +19,7 @@ def plot_heat_map(
     fixed: dict[str, float],
     ax: Axes | None,
 ) -> Axes:
-    """Points without a finite value are left grey. Colours are logarithmic over a wide range."""
+    """Draw a heat map, grey where a value is not finite, and logarithmic over a wide range."""
     ax = axes(ax)
     (x_name, x), (y_name, y) = grid.items()
     across, up = np.argsort(x), np.argsort(y)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,8 @@ from jaxspc.charts.base import require_chart
 from jaxspc.charts.units import stated_process
 from jaxspc.core import (
     Model,
-    Value,
+    Numbers,
+    Real,
     as_value,
     batch_shape,
     is_double,
@@ -24,48 +25,20 @@ from jaxspc.core import (
     suggestion,
     whole_number,
 )
-from jaxspc.design.calibration import calibrate
-from jaxspc.design.criteria import iraats
-from jaxspc.design.optimum import design
-from jaxspc.exact import arl, ats, delay, run_length
 from jaxspc.processes import Normal, Process, as_source
+from jaxspc.runtime.entry import entry_point, usual_settings
+from jaxspc.sweeps.measures import BUILT_IN, NUMERIC_ARGUMENTS
 
 MOST_POINTS = 10**8
-# Arguments of the verbs that take a number for each point.
-NUMERIC_ARGUMENTS = (
-    "arl0", "ats0", "median", "false_alarm", "horizon", "at", "samples", "probability",
-    "arl1", "head_start_share",
-)  # fmt: skip
+
+# The name of a built-in function, or a user's function of one array for each axis.
+Computation: TypeAlias = str | Callable[..., Real | Mapping[str, Real]]
+# Keyword arguments of that function, whose types are its own affair.
+Arguments: TypeAlias = dict[str, Any]
 
 
-def _asks(question: str, argument: str | None) -> Callable[..., Any]:
-    def of_samples(chart: Any, process: Any, *, samples: Value, nodes: Any = None) -> Any:
-        return getattr(run_length(chart, process, nodes=nodes), question)(samples)
-
-    def of_probability(chart: Any, process: Any, *, probability: Value, nodes: Any = None) -> Any:
-        return getattr(run_length(chart, process, nodes=nodes), question)(probability)
-
-    def moment(chart: Any, process: Any, *, nodes: Any = None) -> Any:
-        return getattr(run_length(chart, process, nodes=nodes), question)
-
-    return {"samples": of_samples, "probability": of_probability, None: moment}[argument]  # type: ignore[return-value]
-
-
-VERBS: dict[str, Callable[..., Any]] = {
-    "arl": arl,
-    "ats": ats,
-    "delay": delay,
-    **{name: _asks(name, "samples") for name in ("pmf", "cdf", "sf")},
-    "quantile": _asks("quantile", "probability"),
-    **{name: _asks(name, None) for name in ("var", "third_moment")},
-    "iraats": iraats,
-    "calibrate": calibrate,
-    "design": design,
-}
-
-
-def _holders(name: str, arguments: Mapping[str, Any]) -> tuple[str, str]:
-    """The argument that a grid's name belongs to, and its field there ("" for the whole of it)."""
+def _argument_and_field(name: str, arguments: Mapping[str, object]) -> tuple[str, str]:
+    """Return the argument that an axis belongs to, and its field there or "" for all of it."""
     if name in NUMERIC_ARGUMENTS:
         return name, ""
     process = arguments.get("process")
@@ -90,16 +63,25 @@ def _holders(name: str, arguments: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _numeric_fields(model: Model) -> list[str]:
+    """Return the names of the numeric fields of a model and of those inside it."""
     inner = (getattr(model, name) for name in model.parts)
     return [*model.domains, *(f for n in inner if isinstance(n, Model) for f in _numeric_fields(n))]
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A verb or a user's function, its fixed arguments, and the grid's axes by name."""
+class SweepPlan:
+    """A sweep's plan says what is computed, on which grid.
 
-    what: Any
-    arguments: dict[str, Any]
+    Attributes:
+        arguments: those that are the same at every point.
+        axes: the grid's values by name.
+        gradients: the names in which each result is differentiated.
+        block: how many points are computed together.
+        double: whether the caller computes in float64, as a worker then must.
+    """
+
+    what: Computation
+    arguments: Arguments
     axes: dict[str, np.ndarray]
     gradients: tuple[str, ...]
     block: int
@@ -107,15 +89,21 @@ class Plan:
 
     @classmethod
     def of(
-        cls, what: Any, arguments: dict[str, Any], over: Any, gradients: Any, block: Any
-    ) -> Plan:
+        cls,
+        what: Computation,
+        arguments: Arguments,
+        over: Mapping[str, Numbers],
+        gradients: Sequence[str],
+        block: int | None,
+    ) -> SweepPlan:
+        """Check the arguments of `sweep`, and return its plan."""
         axes = _checked_axes(over)
         gradients = (gradients,) if isinstance(gradients, str) else tuple(gradients)
         if block is None:
-            block = {"design": 2**10, "calibrate": 2**14}.get(what, 2**17)
+            block = 2**10 if what == "design" else 2**14 if what == "calibrate" else 2**17
         block = whole_number(block, "block", 1, 2**22)
         if not callable(what):
-            one_of(what, "what", tuple(VERBS))
+            one_of(what, "what", tuple(BUILT_IN))
             require_chart(arguments.get("chart"))
             if "process" in arguments:
                 arguments["process"] = as_source(arguments["process"])
@@ -130,10 +118,13 @@ class Plan:
         return plan
 
     def _check_names(self) -> None:
+        """Refuse axes and arguments that the function does not take."""
         first = {name: values[0] for name, values in self.axes.items()}
         given = self._filled(first | self._fixed_values())
         try:
-            inspect.signature(self.what if callable(self.what) else VERBS[self.what]).bind(**given)
+            inspect.signature(self.what if callable(self.what) else BUILT_IN[self.what]).bind(
+                **given
+            )
         except TypeError as error:
             raise ValueError(
                 f"cannot sweep {getattr(self.what, '__name__', self.what)}: {error}"
@@ -141,27 +132,35 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of the grid."""
         return tuple(map(len, self.axes.values()))
 
     @property
     def points(self) -> int:
+        """Return the number of points in the grid."""
         return math.prod(self.shape)
 
     def span(self, index: int) -> range:
-        """The points of one block, counted along the grid with its last axis fastest."""
+        """Return the points of one block, counted along the grid with its last axis fastest."""
         return range(index * self.block, min((index + 1) * self.block, self.points))
 
     def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the value of each axis at these points."""
         places = np.unravel_index(points, self.shape)
         return {name: v[place] for (name, v), place in zip(self.axes.items(), places, strict=True)}
 
     def _place_of(self, name: str) -> tuple[str, str]:
+        """Return the argument that a name belongs to, and its field there or "" for all of it."""
         # With a second target, `shift` is the argument of `calibrate` that says where it holds.
         is_argument = name == "shift" and "arl1" in (*self.arguments, *self.axes)
-        return (name, "") if callable(self.what) or is_argument else _holders(name, self.arguments)
+        return (
+            (name, "")
+            if callable(self.what) or is_argument
+            else _argument_and_field(name, self.arguments)
+        )
 
-    def _fixed_values(self) -> dict[str, Value]:
-        """The values of those names in `gradients` that are not axes."""
+    def _fixed_values(self) -> dict[str, Real]:
+        """Return the values of those names in `gradients` that are not axes."""
         values = {}
         for name in set(self.gradients) - set(self.axes):
             holder, field = self._place_of(name)
@@ -173,19 +172,21 @@ class Plan:
                 )
         return values
 
-    def _filled(self, values: Mapping[str, Value]) -> dict[str, Any]:
+    def _filled(self, values: Mapping[str, Real]) -> Arguments:
+        """Return the function's arguments, with these values put in their places."""
         arguments = dict(self.arguments)
         for name, value in values.items():
             holder, field = self._place_of(name)
             arguments[holder] = arguments[holder].with_fields(**{field: value}) if field else value
         return arguments
 
-    def _results(self, values: Mapping[str, Value]) -> dict[str, Value]:
+    def _results(self, values: Mapping[str, Real]) -> dict[str, Real]:
+        """Call the function, and return its results by name."""
         arguments = self._filled(values)
         if callable(self.what):
-            found = self.what(**arguments)
-            return dict(found) if isinstance(found, Mapping) else {"value": found}
-        found = VERBS[self.what](**arguments)
+            given = self.what(**arguments)
+            return dict(given) if isinstance(given, Mapping) else {"value": given}
+        found = BUILT_IN[self.what](**arguments)
         if self.what not in ("calibrate", "design"):
             return {self.what: found}
         chart = found if self.what == "calibrate" else found.chart
@@ -198,7 +199,13 @@ class Plan:
         return solved | {"objective": found.objective, "converged": found.converged}
 
     def compute(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Every column at these points. Raises if one of them fails."""
+        """Return every column at these points, or raise if one of them fails."""
+        if callable(self.what):
+            # A user's function may edit its models between calls, so each call traces them anew.
+            return self._columns(values)
+        return entry_point(self._columns)(values)
+
+    def _columns(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         count = len(next(iter(values.values())))
         columns = {
             name: np.broadcast_to(found, count).astype(float)
@@ -208,27 +215,37 @@ class Plan:
             name for name in columns if name in (*self.axes, "error") or not name.isidentifier()
         ]:
             raise TypeError(f"a result must be named by an identifier of its own, got {taken[0]!r}")
-        known = self._fixed_values() | values
-        moving = {
+        if not self.gradients:
+            return columns
+        with usual_settings():
+            differentiable = [name for name in columns if name != "converged"]
+            return columns | self._gradients(values, differentiable, count)
+
+    def _gradients(
+        self, values: dict[str, np.ndarray], names: list[str], count: int
+    ) -> dict[str, np.ndarray]:
+        """Return the columns of derivatives of the named results at `count` points."""
+        known, columns = self._fixed_values() | values, {}
+        variables = {
             name: jnp.broadcast_to(known[name], count).astype(float) for name in self.gradients
         }
-        if not moving:
-            return columns
-        smooth = [name for name in columns if name != "converged"]
 
-        def stacked(moving: dict[str, Value]) -> Value:
-            found = self._results(values | moving)
-            return jnp.stack([jnp.broadcast_to(found[name], count) for name in smooth])
+        def stacked(variables: dict[str, jax.Array]) -> jax.Array:
+            found = self._results({**values, **variables})
+            return jnp.stack([jnp.broadcast_to(found[name], count) for name in names])
 
-        _, pull = jax.vjp(stacked, moving)
-        for name, choice in zip(smooth, np.eye(len(smooth)), strict=True):
-            (slopes,) = pull(jnp.broadcast_to(choice[:, None], (len(smooth), count)))
+        _, pullback = jax.vjp(stacked, variables)
+        for name, choice in zip(names, np.eye(len(names)), strict=True):
+            (derivatives,) = pullback(jnp.broadcast_to(choice[:, None], (len(names), count)))
             for by in self.gradients:
-                columns[f"d{name}_d{by.replace('.', '_')}"] = np.asarray(slopes[by], dtype=float)
+                columns[f"d{name}_d{by.replace('.', '_')}"] = np.asarray(
+                    derivatives[by], dtype=float
+                )
         return columns
 
 
-def _checked_axes(over: Any) -> dict[str, np.ndarray]:
+def _checked_axes(over: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
+    """Return the grid's axes as flat float arrays, or raise ValueError."""
     if not isinstance(over, Mapping) or not over:
         raise ValueError(
             f"over must map names to lists of values, as in {{'k': [0.5, 1]}}; got {over!r}"

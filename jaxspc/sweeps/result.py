@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxspc.sweeps.heat_map import plot_heat_map
 
 if TYPE_CHECKING:
     import pandas
+    import pyarrow
     import xarray
     from matplotlib.axes import Axes
 
@@ -25,6 +26,7 @@ ROWS_AT_ONCE = 2**19
 
 
 def table_format(path: PathLike) -> str:
+    """Return the extension of a table's file, or raise ValueError if it is not supported."""
     if (kind := Path(path).suffix.lower()) not in (".parquet", ".csv"):
         raise ValueError(f"a table's file name must end in .parquet or .csv, got {str(path)!r}")
     return kind
@@ -58,16 +60,17 @@ class Sweep(Tabulated):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the shape of the grid."""
         return tuple(map(len, self.axes.values()))
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The computed columns."""
+        """Return the names of the computed columns."""
         return tuple(self._columns)
 
     @property
     def failures(self) -> dict[str, int]:
-        """How many points failed, by reason."""
+        """Return how many points failed, by reason."""
         counts = np.bincount(self._codes[self._codes > 0], minlength=len(self._reasons))
         return {reason: int(n) for reason, n in zip(self._reasons, counts, strict=True) if n}
 
@@ -85,15 +88,17 @@ class Sweep(Tabulated):
         return xarray.DataArray(values.reshape(self.shape), self.axes, tuple(self.axes), name)
 
     def to_xarray(self) -> xarray.Dataset:
+        """Return every result, and "error", as an xarray `Dataset`."""
         import xarray
 
         return xarray.Dataset({name: self[name] for name in (*self._columns, "error")})
 
     def to_frame(self) -> pandas.DataFrame:
-        """One row a point."""
+        """Return a pandas table with one row for each point."""
         return self._rows(0, len(self._codes), self._reasons).to_pandas()
 
-    def _rows(self, start: int, stop: int, reasons: list[str]) -> Any:
+    def _rows(self, start: int, stop: int, reasons: list[str]) -> pyarrow.Table:
+        """Return the points from `start` to `stop`, one in each row."""
         import pyarrow
 
         stop = min(stop, len(self._codes))
@@ -123,7 +128,7 @@ class Sweep(Tabulated):
     def plot(
         self, name: str | None = None, *, ax: Axes | None = None, at: dict[str, float] | None = None
     ) -> Axes:
-        """A heat map of one result over two axes. `at` fixes the others at their nearest values."""
+        """Draw one result over two axes. `at` fixes the others at their nearest values."""
         if not self._columns:
             raise ValueError("there is nothing to draw: every point failed")
         name, at = name or self.names[0], at or {}
@@ -158,7 +163,7 @@ class Sweep(Tabulated):
 
 
 def heat_map_axes(axes: dict[str, np.ndarray], at: dict[str, float]) -> list[str]:
-    """The two axes that a heat map spans."""
+    """Return the two axes that a heat map spans."""
     if unknown := [name for name in at if name not in axes]:
         hint = suggestion(unknown[0], axes)
         raise ValueError(f"{unknown[0]} is not an axis{hint}; they are {', '.join(axes)}")

@@ -3,34 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.core import Numbers, Real
 from jaxspc.core.storage import PathLike
+from jaxspc.processes import Source
 from jaxspc.runtime.progress import Activity
 from jaxspc.sweeps.blocks import Block, compute_block
 from jaxspc.sweeps.cluster import on_cluster
-from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.plan import Computation, SweepPlan
 from jaxspc.sweeps.result import Sweep
 from jaxspc.sweeps.staleness import code_of
 from jaxspc.sweeps.store import Store
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def sweep(
-    what: str | Callable[..., Any],
+    what: Computation,
     chart: Chart | None = None,
-    process: Any = None,
+    process: Source | Real | None = None,
     *,
-    over: Mapping[str, Any],
+    over: Mapping[str, Numbers],
     gradients: Sequence[str] = (),
     block: int | None = None,
     store: PathLike | None = None,
-    client: Any = None,
+    client: Client | str | None = None,
     progress: bool | None = None,
-    **arguments: Any,
+    **arguments: object,
 ) -> Sweep:
     """Compute something at every combination of the values in `over`, block by block.
 
@@ -46,7 +51,7 @@ def sweep(
         store: a folder that keeps each finished block. The same call resumes from it.
         client: a Dask `Client` or a scheduler's address. By default all local devices are used.
         progress: whether to show a line of progress; by default, on a terminal or in a notebook.
-        arguments: passed on to the verb, such as `start="steady"` or `arl0=400`.
+        arguments: passed on to the function, such as `start="steady"` or `arl0=400`.
 
     Result:
         result[name]: an xarray `DataArray`. A point that failed is NaN, and "error" says why.
@@ -69,7 +74,7 @@ def sweep(
     folder = None if store is None else Store(store)
     if block is None and folder is not None and folder.manifest.exists():
         block = folder.settings()["block"]
-    plan = Plan.of(what, models | arguments, over, gradients, block)
+    plan = SweepPlan.of(what, models | arguments, over, gradients, block)
     result = Sweep(plan.axes)
     if folder is not None and folder.manifest.exists():
         folder.begin(plan)
@@ -90,7 +95,7 @@ def sweep(
         local = ((index, compute_block(plan, index)) for index in todo)
         for index, found in local if client is None or not todo else on_cluster(plan, todo, client):
             if folder is not None:
-                # Only now is the call known to be sound, so a mistaken one leaves nothing behind.
+                # Only now is the call known to be valid, so a mistaken one leaves nothing behind.
                 if not folder.manifest.exists():
                     folder.begin(plan, code)
                 folder.write(index, found)

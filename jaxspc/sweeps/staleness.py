@@ -19,19 +19,19 @@ from jaxspc.runtime.cache_keys import source_digest
 from jaxspc.runtime.digest import Digest
 from jaxspc.runtime.user_code import digest_of_calls
 from jaxspc.sweeps.blocks import Block, compute_block, compute_points
-from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.plan import SweepPlan
 
 FEWEST_POINTS, MOST_POINTS, MOST_BLOCKS = 32, 1024, 256
 
 
 class TracedCode(TypedDict):
-    """The digest of a user's code in a sweep, and the versions under which it is comparable."""
+    """This holds the digest of a user's code, and the versions under which it is comparable."""
 
     digest: str
     versions: str
 
 
-def _traced_function(plan: Plan, function: Callable[..., object]) -> Digest:
+def _traced_function(plan: SweepPlan, function: Callable[..., object]) -> Digest:
     """Trace a user's function at one point. NumPy code is traced as far as it goes."""
 
     def calls(numbers: list[jax.Array], _: Probe) -> list[Callable[[], object]]:
@@ -40,7 +40,7 @@ def _traced_function(plan: Plan, function: Callable[..., object]) -> Digest:
     return digest_of_calls(calls, [()] * len(plan.axes))
 
 
-def code_of(plan: Plan) -> TracedCode | None:
+def code_of(plan: SweepPlan) -> TracedCode | None:
     """Return what the user's code in a sweep computes now, or None if there is none.
 
     This decides only how much of a store is computed again, so a change that tracing cannot see is
@@ -57,7 +57,7 @@ def code_of(plan: Plan) -> TracedCode | None:
     return TracedCode(digest=" ".join(texts), versions=f"{source_digest()} {jax.__version__}")
 
 
-def _is_edited(stored: TracedCode | None, plan: Plan) -> bool:
+def _is_edited(stored: TracedCode | None, plan: SweepPlan) -> bool:
     """Return whether the user's code is known to differ from that which began the store."""
     if stored is None:
         return False
@@ -65,8 +65,8 @@ def _is_edited(stored: TracedCode | None, plan: Plan) -> bool:
     return now is None or (now["versions"] == stored["versions"] and now != stored)
 
 
-def _method_error(plan: Plan) -> float:
-    """The relative error that the exact method of a verb allows itself; 0 if that is unknown."""
+def _method_error(plan: SweepPlan) -> float:
+    """Return the relative error that the exact method allows itself, or 0 if that is unknown."""
     if callable(plan.what) or plan.arguments.get("key") is not None:
         return 0.0
     chart, process = plan.arguments["chart"], plan.arguments.get("process") or Normal()
@@ -83,8 +83,8 @@ def _method_error(plan: Plan) -> float:
         return 0.0
 
 
-def _tolerance(plan: Plan, edited: bool) -> float:
-    """Two releases may differ by the errors of both, and be right."""
+def _tolerance(plan: SweepPlan, edited: bool) -> float:
+    """Return the relative difference allowed. Two releases may differ by the errors of both."""
     tolerance = 1e-9 if edited else max(1e-6, (20 if plan.gradients else 2) * _method_error(plan))
     if plan.what == "design":
         # An optimum is flat, so its place is known far less well than its height.
@@ -92,7 +92,8 @@ def _tolerance(plan: Plan, edited: bool) -> float:
     return tolerance if plan.double else max(tolerance, 1e-3)
 
 
-def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
+def _differing(plan: SweepPlan, old: Block, new: Block, edited: bool) -> np.ndarray:
+    """Return which points of two blocks disagree."""
     tolerance = _tolerance(plan, edited)
     differs, absent = np.zeros(len(old.codes), bool), np.full(len(old.codes), np.nan)
     for name in {*old.columns, *new.columns}:
@@ -104,8 +105,8 @@ def _differing(plan: Plan, old: Block, new: Block, edited: bool) -> np.ndarray:
     return differs if edited or callable(plan.what) else differs & (old.codes == 0)
 
 
-def _suspects(plan: Plan, blocks: dict[int, Block]) -> list[int]:
-    """The blocks in which a sample of the points, computed together, comes out otherwise."""
+def _suspects(plan: SweepPlan, blocks: dict[int, Block]) -> list[int]:
+    """Return the blocks in which a sample of the points, computed together, comes out otherwise."""
     wanted = int(np.clip(plan.block // 16, FEWEST_POINTS, MOST_POINTS))
     # Evenly spaced points could all fall on one value of an axis.
     random, each = np.random.default_rng(0), -(-wanted // len(blocks))
@@ -125,7 +126,7 @@ def _rows(block: Block, rows: np.ndarray) -> Block:
 
 
 def first_change(
-    plan: Plan,
+    plan: SweepPlan,
     stored_code: TracedCode | None,
     finished: list[int],
     read: Callable[[int], Block | None],

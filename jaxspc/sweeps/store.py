@@ -8,21 +8,31 @@ import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import jax
 import numpy as np
 
 from jaxspc.core import Model
-from jaxspc.core.storage import PathLike, atomic_write
+from jaxspc.core.storage import Json, PathLike, atomic_write
 from jaxspc.sweeps.blocks import Block
-from jaxspc.sweeps.plan import Plan
+from jaxspc.sweeps.plan import SweepPlan
 from jaxspc.sweeps.staleness import TracedCode, first_change
 
 FORMAT, VERSION = "jaxspc sweep", 1
 
 
-def _described(value: Any) -> Any:
+class Manifest(TypedDict):
+    """This is the content of `sweep.json`. Release 0.2.0 wrote no "traced_code"."""
+
+    format: str
+    version: int
+    settings: dict[str, Any]
+    traced_code: NotRequired[TracedCode | None]
+
+
+def _described(value: Any) -> Json:
+    """Return a setting as JSON, for comparison with a stored one."""
     if isinstance(value, Model):
         # Defaults are left out, so that a release which adds a field can resume an older sweep.
         fields = {name: _described(getattr(value, name)) for name in value.defaults}
@@ -39,7 +49,8 @@ def _described(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def settings_of(plan: Plan) -> dict[str, Any]:
+def settings_of(plan: SweepPlan) -> dict[str, Json]:
+    """Return everything that must be the same for a sweep to resume."""
     settings = {
         "what": plan.what,
         "arguments": plan.arguments,
@@ -48,18 +59,21 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "block": plan.block,
         "float64": bool(plan.double),
     }
-    return _described(settings)
+    return {name: _described(value) for name, value in settings.items()}
 
 
 class Store:
+    """A store is the folder that keeps a sweep's settings and finished blocks."""
+
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         self.manifest = self.folder / "sweep.json"
 
     def settings(self) -> dict[str, Any]:
+        """Return the stored settings, as `settings_of` gave them."""
         return self._content()["settings"]
 
-    def _content(self) -> dict[str, Any]:
+    def _content(self) -> Manifest:
         try:
             content = json.loads(self.manifest.read_bytes())
             known, version = content["format"] == FORMAT, content["version"]
@@ -77,10 +91,11 @@ class Store:
         return content
 
     def require_empty(self) -> None:
+        """Refuse a folder that holds anything but hidden files."""
         if self.folder.exists() and any(not x.name.startswith(".") for x in self.folder.iterdir()):
             raise ValueError(f"{self.folder} holds other files; give store a new or empty folder")
 
-    def begin(self, plan: Plan, code: TracedCode | None = None) -> None:
+    def begin(self, plan: SweepPlan, code: TracedCode | None = None) -> None:
         """Start a sweep in a new or empty folder, or make sure that the one there is the same."""
         wanted = settings_of(plan)
         if not self.manifest.exists():
@@ -121,6 +136,7 @@ class Store:
         return self.folder / f"block-{index:08d}.npz"
 
     def write(self, index: int, block: Block) -> None:
+        """Write a finished block atomically."""
         with atomic_write(self._path(index)) as stream:
             np.savez(
                 stream,
@@ -132,7 +148,7 @@ class Store:
             )
 
     def read(self, index: int, count: int) -> Block | None:
-        """The block, or None if it is absent or fails its checksum and must be computed."""
+        """Return the block, or None if it is absent or fails its checksum."""
         try:
             with self._path(index).open("rb") as stream, np.load(stream) as content:
                 columns = dict(zip(content["names"].tolist(), content["columns"], strict=True))
@@ -142,5 +158,5 @@ class Store:
         return block if len(block.codes) == count else None
 
 
-def _text(value: Any) -> str:
+def _text(value: Json) -> str:
     return json.dumps(value, sort_keys=True)

@@ -1,13 +1,15 @@
 """A store is resumed only by the computation that began it."""
 
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.sweeps import plan, staleness
+from jaxspc.sweeps import measures, plan, staleness
 from jaxspc.sweeps.blocks import Block
 from tests.closeness import approx
 
@@ -36,6 +38,33 @@ def test_an_edited_recursion_is_refused_and_the_same_one_resumes(tmp_path):
     assert resumed["arl"].sel(h=4) == approx(335.3675776, rel=1e-6)
 
 
+def released_store(name, tmp_path):
+    """Release 0.2.0 wrote these over OVER in blocks of 2, and the second block was removed."""
+    return shutil.copytree(Path(__file__).parents[1] / "fixtures/released" / name, tmp_path / name)
+
+
+def test_a_released_store_of_a_users_chart_resumes_unless_it_was_edited(tmp_path):
+    store = released_store("sweep_own_chart", tmp_path)
+    first = (store / "block-00000000.npz").read_bytes()
+    with pytest.raises(ValueError, match="has changed"):
+        spc.sweep("arl", own_chart(0.6), over=OVER, store=store)
+    resumed = spc.sweep("arl", own_chart(0.5), over=OVER, store=store)
+    assert resumed["arl"].sel(h=[2, 4]).values == approx([38.5475, 335.3676], rel=1e-5)
+    assert (store / "block-00000000.npz").read_bytes() == first
+    assert spc.open_sweep(store).failures == {}
+
+
+def test_a_released_store_of_a_users_function_resumes_unless_it_was_edited(tmp_path):
+    store = released_store("sweep_own_function", tmp_path)
+    first = (store / "block-00000000.npz").read_bytes()
+    with pytest.raises(ValueError, match="has changed"):
+        spc.sweep(lambda h: spc.arl(spc.Cusum(0.6, h)), over=OVER, store=store)
+    resumed = spc.sweep(lambda h: spc.arl(spc.Cusum(0.5, h)), over=OVER, store=store)
+    assert resumed["value"].sel(h=[2, 4]).values == approx([38.5475, 335.3676], rel=1e-5)
+    assert (store / "block-00000000.npz").read_bytes() == first
+    assert spc.open_sweep(store).failures == {}
+
+
 def test_a_setting_that_a_chart_reads_from_a_dict_is_noticed(tmp_path):
     names = {"spc": spc, "__name__": "notebook", "settings": {"k": 0.5}}
     exec(CHART.format(k="settings['k']"), names)
@@ -57,14 +86,16 @@ def test_a_closure_that_changes_one_point_in_thousands_is_noticed(tmp_path):
 
 def test_a_result_that_a_later_release_corrects_is_refused(tmp_path, monkeypatch):
     spc.sweep("arl", spc.Cusum(0.5), over=OVER, block=2, store=tmp_path)
-    monkeypatch.setitem(plan.VERBS, "arl", lambda chart, process: 1.001 * spc.arl(chart, process))
+    monkeypatch.setitem(
+        measures.BUILT_IN, "arl", lambda chart, process: 1.001 * spc.arl(chart, process)
+    )
     with pytest.raises(ValueError, match="jaxspc itself has changed"):
         spc.sweep("arl", spc.Cusum(0.5), over=OVER, block=2, store=tmp_path)
 
 
 def test_a_coarse_method_may_move_within_its_own_error():
     coarse, fine = (
-        plan.Plan.of("arl", {"chart": chart, "process": process}, {"limit": [2.5]}, (), 1)
+        plan.SweepPlan.of("arl", {"chart": chart, "process": process}, {"limit": [2.5]}, (), 1)
         for chart, process in [
             (spc.Ewma(0.2, center=4, scale=2), spc.Poisson(4)),
             (spc.Ewma(0.2), spc.Normal()),

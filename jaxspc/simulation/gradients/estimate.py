@@ -30,6 +30,7 @@ from jaxspc.core import (
 )
 from jaxspc.core.display import Table, Tabulated, WithError
 from jaxspc.processes import Source, as_source
+from jaxspc.runtime import entry_point
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.batches import MAX_STEPS, for_each, run_count
 from jaxspc.simulation.gradients import general
@@ -249,6 +250,7 @@ def _estimate(
     return for_each(partial(_estimate_one, estimator), inputs, shared)
 
 
+@entry_point
 def estimate_gradient(
     chart: Chart,
     process: Source | ArrayLike = 0.0,
