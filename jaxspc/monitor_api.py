@@ -274,5 +274,5 @@ def monitor(
     if (more := len(messages) - MAX_WARNINGS) > 0:
         messages = [*messages[:MAX_WARNINGS], f"{more} more are in the result's .warnings"]
     for message in messages:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return result

@@ -6,6 +6,7 @@ ones that it was created with.
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
@@ -43,7 +44,8 @@ def is_in_package(thing: type | FunctionType) -> bool:
         found = reduce(getattr, thing.__qualname__.split("."), sys.modules.get(module))
     except AttributeError:
         return False
-    return thing is found or thing is getattr(found, "__wrapped__", None)
+    # A function may stand behind decorators.
+    return callable(found) and thing is inspect.unwrap(found, stop=lambda inner: inner is thing)
 
 
 def _is_unchanged(kind: type) -> bool:

@@ -146,11 +146,11 @@ def estimate_baseline(
             np.array(found.covariance), found.names, "the baseline's covariance"
         )
         for message in (*samples.warnings, *map(str, findings)):
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)
         return found
     baseline = fit_baseline(samples, estimator)
     missing = len(samples.values) - baseline.values
     skipped = [f"missing values skipped in the baseline: {missing}"] if missing else []
     for message in (*samples.warnings, *skipped, *baseline.warnings):
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     return baseline

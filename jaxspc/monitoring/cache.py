@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxspc.core import PyTree
 from jaxspc.io.options import USES_FLAGS
+from jaxspc.runtime import entry_point
+from jaxspc.runtime.batch import Layout
 
 KEPT = 256
 P = ParamSpec("P")
@@ -18,9 +20,9 @@ T = TypeVar("T")
 
 
 def fingerprint(tree: PyTree) -> Hashable:
-    """Return a key that is equal for pytrees with the same structure and values."""
+    """Return a key that is equal for pytrees with the same structure, code and values."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *(
+    return Layout.of(leaves, structure), *(
         (leaf.shape, np.asarray(leaf).tobytes())
         if isinstance(leaf, np.ndarray | jax.Array)
         else leaf
@@ -32,6 +34,7 @@ def cached(function: Callable[P, T]) -> Callable[P, T]:
     """Keep the latest results and refusals of a function of pytrees."""
     results: dict[Hashable, T | ValueError] = {}
 
+    @entry_point
     @functools.wraps(function)
     def lookup(*arguments: P.args, **keywords: P.kwargs) -> T:
         # Notes and refusals name Python's arguments or the command's flags.

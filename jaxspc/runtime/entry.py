@@ -41,7 +41,8 @@ def _has_usual_settings() -> bool:
 def entry_point(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a public function that computes with a user's charts or processes.
 
-    Within it each such model is traced once, and JAX's debugging settings are set aside.
+    Within it each such model is traced once, and JAX's debugging settings are set aside. The
+    wrapper adds one frame, which the `stacklevel` of a warning must count.
     """
 
     @wraps(function)

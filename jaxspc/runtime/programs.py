@@ -24,7 +24,7 @@ from jaxspc.runtime.batch import Layout
 from jaxspc.runtime.cache_keys import environment, portable_name
 from jaxspc.runtime.devices import default_device, within_a_shard
 from jaxspc.runtime.digest import digest_of
-from jaxspc.runtime.entry import traced_models, usual_settings
+from jaxspc.runtime.entry import entry_point, traced_models, usual_settings
 from jaxspc.runtime.progress import Activity
 
 P = ParamSpec("P")
@@ -229,6 +229,7 @@ def program(
         def traced(fixed: _StaticArguments, *leaves: Array) -> R:
             return within_a_shard(partial(of_leaves, fixed), *leaves)
 
+        @entry_point
         @wraps(function)
         def call(*positional: P.args, **named: P.kwargs) -> R:
             if named or len(positional) != len(names):

@@ -125,6 +125,6 @@ def simulate(
             f"max_steps={max_steps:,}, so their mean is NaN; raise max_steps, or see "
             ".censored and .truncated_mean",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return jax.device_put(result)

@@ -93,6 +93,7 @@ CALLS = {
     "simulate": lambda chart: spc.simulate(chart, 1.0, key=0, runs=200).mean,
     "quantile": lambda chart: spc.run_length(chart).quantile(0.5),
     "jit": lambda chart: jax.jit(lambda shift: spc.arl(chart, shift))(1.0),
+    "stated ARL": lambda chart: spc.monitor(chart, [0.3, -0.2, 0.1], target=0, sigma=1).arl0,
     "monitor": lambda chart: len(
         spc.monitor(chart, np.linspace(1, 1.1, 40), target=0, sigma=1).signals
     ),

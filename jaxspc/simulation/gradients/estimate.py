@@ -327,7 +327,7 @@ def estimate_gradient(
             f"{lost:,} runs had not signalled after max_steps={max_steps:,}, or met a NaN, so "
             "the estimate is NaN; raise max_steps",
             RuntimeWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     if isinstance(process, Source):
         return result
