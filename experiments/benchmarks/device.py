@@ -11,7 +11,7 @@ import jaxspc as spc
 from experiments.benchmarks import workloads
 from experiments.benchmarks.harness import duration, timed, worst_error
 from experiments.page_equations import page_arl
-from jaxspc.exact.one_d.normal_cusum import nodes_needed
+from jaxspc.exact.one_d.normal_sums import nodes_needed
 from jaxspc.exact.one_d.nystrom import SIZES
 from jaxspc.runtime.interpolation import FEWEST_POINTS
 

@@ -283,7 +283,7 @@ class Standardising(Chart):
 
 
 def _looks_unstandardised(process: Process) -> bool:
-    """Whether a user's process seems to be of counts or times, without saying so."""
+    """Returns whether a user's process seems to be of counts or times, without saying so."""
     if not is_user_defined(process) or process.defines("standardised"):
         return False
     low, high = process.support()

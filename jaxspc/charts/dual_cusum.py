@@ -21,14 +21,17 @@ class DualSums(Dynamics):
     first: Recursion
     second: Recursion
 
+    def _pair(self) -> Pair[Point, Recursion]:
+        return Pair(self.first, self.second)
+
     def initial(self) -> tuple[Point, Point]:
-        return Pair(self.first, self.second).initial()
+        return self._pair().initial()
 
     def step(self, state: tuple[Point, Point], x: Real, sample: Real) -> tuple[Point, Point]:
-        return Pair(self.first, self.second).step(state, x, sample)
+        return self._pair().step(state, x, sample)
 
     def tracks(self, state: tuple[Point, Point], sample: Real) -> tuple[Track, ...]:
-        tracks = Pair(self.first, self.second).tracks(state, sample)
+        tracks = self._pair().tracks(state, sample)
         return tuple(t._replace(name=f"{t.name} {i}") for i, t in enumerate(tracks, start=1))
 
     def inside_warning(self, state: tuple[Point, Point], warning: Real) -> Bool:

@@ -26,7 +26,7 @@ class Sighting(NamedTuple):
     slack: Real
 
     def beyond(self, sigmas: float, sign: int = 1) -> Integer:
-        """Whether the point is more than `sigmas` out, on the watched side or (`sign` -1) the
+        """Returns whether the point is over `sigmas` out, on the watched side or (`sign` -1) the
         other.
         """
         return sign * self.height > sigmas + self.slack

@@ -144,10 +144,10 @@ class Randomised(Wrapper):
 
 
 def is_randomised(chart: Chart) -> bool:
-    """Whether the chart is `Randomised`, or wraps one that is."""
+    """Returns whether the chart is `Randomised`, or wraps one that is."""
     return chart.has_field("gamma") and isinstance(chart.owner_of("gamma"), Randomised)
 
 
 def lacks_chance(chart: Chart) -> bool:
-    """Whether the chart is randomised, and its `gamma` is still to be solved for."""
+    """Returns whether the chart is randomised, and its `gamma` is still to be solved for."""
     return is_randomised(chart) and "gamma" in chart.missing()

@@ -25,7 +25,7 @@ class Units(NamedTuple):
     unit: Real = 1.0
 
     def is_standard(self) -> bool:
-        """Whether these are known to be the units of standardised data."""
+        """Returns whether these are known to be the units of standardised data."""
         return not is_traced(self) and bool(np.all((self.origin == 0) & (self.unit == 1)))
 
     def standardised(self, chart: ChartT) -> ChartT:

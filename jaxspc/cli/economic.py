@@ -12,14 +12,13 @@ It plots the standardised mean of each sample, and is two-sided unless told othe
 import argparse
 import dataclasses
 import math
-from typing import Any
 
 import jaxspc as spc
 from jaxspc.cli import options
 from jaxspc.cli.output import chart_line, print_json, print_table
 from jaxspc.design.economic.costs import PARTS
 from jaxspc.design.economic.exact_route import has_exact_cost
-from jaxspc.design.economic.verbs import DEFAULT_RUNS, METHODS
+from jaxspc.design.economic.verbs import DEFAULT_RUNS, METHODS, EconomicDesign
 
 AMOUNTS = {
     "per_sample": "fixed cost of a sample",
@@ -84,7 +83,7 @@ def _change(arguments: argparse.Namespace, before: spc.Process) -> spc.Change:
     return spc.Change(before, after, spc.Exponential(1 / arguments.shift_rate))
 
 
-def _print(design: Any, simulated: bool) -> None:
+def _print(design: EconomicDesign, simulated: bool) -> None:
     cost = design.cost
     print(chart_line(design.chart))
     print(f"a sample of {design.sample_size} every {design.interval:.5g} hours")

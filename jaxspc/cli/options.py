@@ -234,7 +234,7 @@ def _new_chart(
 
 
 def is_saved(name: str | None) -> bool:
-    """Whether `--chart` names a file."""
+    """Returns whether `--chart` names a file."""
     return name is not None and name not in (*CHARTS, "joint") and Path(name).exists()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxspc.core import (
     Numbers,
     Real,
     RealArray,
+    absolute,
     array_module,
     batch_shape,
     checked,
@@ -82,7 +84,7 @@ def _out_of_range(
     name = drift.process.shift_field()
     domain, origin = drift.process.domains[name], getattr(drift.process, name)
     bound = domain.high if drift.slope > 0 else domain.low
-    if not (drift.slope and abs(bound - origin) < MOST_STEPS * abs(drift.slope)):
+    if not (drift.slope and abs(bound - origin) < MOST_STEPS * absolute(drift.slope)):
         return None
     if not is_exact:
         measured(CentralMoment(2), Case(one.chart, drift.process), nodes)
@@ -160,6 +162,11 @@ def measured(
     )
 
 
+def as_jax_array(values: RealArray) -> Array:
+    """Return a result as users get it: a JAX array, even if it was computed on the host."""
+    return cast(Array, as_jax(values))
+
+
 def _baseline(chart: Chart, source: Source, in_control: Process | Numbers | None) -> Process:
     """Return the process before a shift or a drift that starts late."""
     if (drift := drift_in(source)) is not None:
@@ -206,7 +213,7 @@ def _mean(measure: Measure, case: Case, nodes: int | None, grid: Grid | None) ->
         if solver.needs_cross_check:
             read_rightly(case, nodes, value if measure == ZeroState() else None)
         return value
-    return as_jax(measured(measure, case, nodes, grid))
+    return as_jax_array(measured(measure, case, nodes, grid))
 
 
 @entry_point

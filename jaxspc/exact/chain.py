@@ -56,6 +56,10 @@ class Chain(NamedTuple):
     step: Callable[[Process, Real | None], Step]
     settles: Real | None = None
 
+    def is_early(self, sample: Real) -> Bool:
+        """Return whether the limits may still differ from their last values after this sample."""
+        return False if self.settles is None else sample < self.settles
+
     def start(self) -> Array:
         """Return the distribution of the state before the first sample."""
         return jnp.zeros(self.states).at[0].set(1.0)

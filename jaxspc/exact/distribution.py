@@ -269,7 +269,7 @@ class CentralMoment(Measure):
         state = _PartialSums(jnp.zeros(()), chain.start(), jnp.zeros(3))
         if chain.settles is not None:
             state = lax.while_loop(
-                lambda s: (s.sample < chain.settles) & (s.mass.sum() > precision(1e-200, 1e-30)),
+                lambda s: chain.is_early(s.sample) & (s.mass.sum() > precision(1e-200, 1e-30)),
                 early,
                 state,
             )

@@ -186,7 +186,7 @@ def _under_change(chain: Chain, change: Change) -> Measured:
 
     def is_early(carry: _Split) -> Array:
         has_mass = carry.unshifted.has_mass() | carry.shifted.has_mass()
-        return (carry.unshifted.sample < chain.settles) & has_mass
+        return has_mass & chain.is_early(carry.unshifted.sample)
 
     carry = _Split(Progress.at(0, chain.start()), Progress.at(0, jnp.zeros(chain.states)))
     if chain.settles is not None:
@@ -251,5 +251,5 @@ class SteadyState(Measure):
             total = (long + short).sum()
             waiting, mass = waiting / total, (long + short) / total
         found = to_come(chain._replace(settles=None), case, mass, 0, sampling)
-        value = waiting + found.value
+        value = found.value + waiting
         return Measured(value, before.resolved & found.resolved)

@@ -57,7 +57,7 @@ class RepairCycle(Measure):
         zero = jnp.zeros(())
         run = _Run(zero, chain.start(), jnp.zeros(chain.states), zero, zero, zero, jnp.array(True))
         if chain.settles is not None:
-            run = lax.while_loop(lambda run: run.sample < chain.settles, lead_in, run)
+            run = lax.while_loop(lambda run: chain.is_early(run.sample), lead_in, run)
 
         before, after = chain.step(change.before, None), chain.step(change.after, None)
         ones = jnp.ones(chain.states)

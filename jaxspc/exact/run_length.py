@@ -26,13 +26,13 @@ from jaxspc.core import (
     shown_models,
 )
 from jaxspc.core.display import Table, Tabulated, first_places
-from jaxspc.exact.averages import arl, measured
+from jaxspc.exact.averages import arl, as_jax_array, measured
 from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, Points
 from jaxspc.exact.measures import Case, ZeroState
 from jaxspc.exact.solvers import solver_for
 from jaxspc.numerics.steps import without_derivative
 from jaxspc.processes import Process, as_process
-from jaxspc.runtime import as_jax, entry_point
+from jaxspc.runtime import entry_point
 from jaxspc.runtime.blocks import NARROW
 
 PROBABILITY = Domain(0, 1, low_included=True, high_included=True)
@@ -112,7 +112,7 @@ class RunLength(Tabulated):
         finite = xp.isfinite(n)
         value = self._ask(kind, xp.where(finite & (n > 0), xp.floor(n), 0.0))
         value = value * (n % 1 == 0) if kind == "pmf" else value
-        return as_jax(value) if xp is np else jnp.where(finite, value, jnp.nan)
+        return as_jax_array(value) if xp is np else jnp.where(finite, value, jnp.nan)
 
     def pmf(self, n: Numbers) -> Array:
         """Return P(L = n)."""
@@ -131,7 +131,7 @@ class RunLength(Tabulated):
         """Return the least n with `cdf(n) >= p`, as a float, without a derivative."""
         level = checked(p, "p", PROBABILITY)
         if not is_traced((self, level)):
-            return as_jax(self._ask("quantile", level))
+            return as_jax_array(self._ask("quantile", level))
         # Concrete fields stay so, since the choice of a method reads them.
         law, level = jax.tree.map(
             lambda x: without_derivative(x, _IN_STEPS) if is_traced(x) else x, (self, level)
@@ -148,12 +148,12 @@ class RunLength(Tabulated):
     @property
     def var(self) -> Array:
         """Return the variance."""
-        return as_jax(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
+        return as_jax_array(measured(CentralMoment(2), Case(self.chart, self.process), self.nodes))
 
     @property
     def third_moment(self) -> Array:
         """Return the third central moment."""
-        return as_jax(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
+        return as_jax_array(measured(CentralMoment(3), Case(self.chart, self.process), self.nodes))
 
     def _table(self) -> Table:
         shape = batch_shape(self)

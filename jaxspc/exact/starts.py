@@ -127,7 +127,7 @@ class Cyclical(Measure):
             is_supported = chain.settles == 0
         elif chain.settles is not None:
             state = lax.while_loop(
-                lambda state: state.unshifted.sample < chain.settles, early, state
+                lambda state: chain.is_early(state.unshifted.sample), early, state
             )
         unshifted, shifted, time, squares = state
         before = chain.step(steady(case.in_control), None)

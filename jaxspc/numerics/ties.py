@@ -39,5 +39,5 @@ def earliest(time: Real) -> Real:
 
 
 def can_follow(samples: Real) -> Bool:
-    """Whether probabilities that are rounded once a sample stay good to 1e-3 for so long."""
+    """Returns whether probabilities, rounded once a sample, stay good to 1e-3 for so long."""
     return is_double() or 2 * resolution() * samples <= 1e-3

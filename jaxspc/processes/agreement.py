@@ -34,7 +34,7 @@ _ON_A_CONTINUUM = "a unit there. If the data are counts, set discrete = True"
 
 
 class _Finding(NamedTuple):
-    """Whether a fault is present, at which value, and the numbers that differ there."""
+    """This says whether a fault is present, at which value, and which numbers differ there."""
 
     is_fault: Array
     x: Real

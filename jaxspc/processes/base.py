@@ -164,7 +164,7 @@ class Process(Source):
 
     @classmethod
     def has_independent_observations(cls) -> bool:
-        """Whether no observation depends on the earlier ones."""
+        """Returns whether no observation depends on the earlier ones."""
         return cls.serial_dependence is SerialDependence.NONE
 
     def binomial_trials(self) -> Real | None:
@@ -190,12 +190,12 @@ class Process(Source):
 
     @classmethod
     def has_atoms(cls) -> bool:
-        """Whether single values have a probability, so that measures move in steps."""
+        """Returns whether single values have a probability, so that measures move in steps."""
         return cls.discrete or cls.finite
 
     @classmethod
     def defines(cls, name: str) -> bool:
-        """Whether a subclass gives this method or attribute itself."""
+        """Returns whether a subclass gives this method or attribute itself."""
         return any(name in vars(kind) for kind in cls.__mro__ if kind is not Process)
 
     @classmethod

@@ -26,7 +26,7 @@ Visit = Callable[[Process, PyTree], tuple[PyTree, Result]]
 
 
 def has_conditional(process: Process) -> bool:
-    """Whether the distribution of the next observation is known, given the process's state."""
+    """Returns whether the next observation's distribution is known, given the state."""
     series = series_in(process)
     return series is None or type(series).given is not TimeSeries.given
 

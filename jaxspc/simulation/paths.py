@@ -108,6 +108,6 @@ def observer(
 
 
 def has_signalled(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
-    """Whether the chart signals in this state, on either side."""
+    """Returns whether the chart signals in this state, on either side."""
     up, down = dynamics.signals(state, sample)
-    return up | down
+    return jnp.asarray(up | down)

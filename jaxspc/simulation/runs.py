@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.rounding import precise_enough
-from jaxspc.core import Bool, Integer, PyTree, all_valid, is_double, is_user_defined
+from jaxspc.core import Bool, Integer, PyTree, RealArray, all_valid, is_double, is_user_defined
 from jaxspc.numerics.ties import earliest
 from jaxspc.processes import Source, change_in
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
@@ -124,9 +124,11 @@ def under_trace(runs: int, models: tuple[Chart, Source], shared: tuple[Seed, Arr
     return _summary(*models, run_pool(make_loop, runs, None), jnp)
 
 
-def _block(capacity: int, models: tuple[Chart, Source], words: Array, counts: Array) -> Ends:
-    first, runs, max_steps = counts
-    make_loop = _loop_maker(*models, Seed(words), first, max_steps, True)
+def _block(
+    capacity: int, models: tuple[Chart, Source], words: RealArray, counts: RealArray
+) -> Ends:
+    first, runs, max_steps = cast(Array, counts)
+    make_loop = _loop_maker(*models, Seed(cast(Array, words)), first, max_steps, True)
     return run_pool(make_loop, runs, None, capacity=capacity)
 
 

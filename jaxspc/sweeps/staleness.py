@@ -71,12 +71,14 @@ def _method_error(plan: SweepPlan) -> float:
         return 0.0
     chart, process = plan.arguments["chart"], plan.arguments.get("process") or Normal()
     # The method depends on the structure alone.
-    blanks = [
+    chart, process = (
         model.with_fields(**dict.fromkeys(model.missing(), 0.5)) for model in (chart, process)
-    ]
+    )
     try:
         return (
-            solver_for(ZeroState(chart.sampling() is not None), Case(*blanks)).algorithm.tolerance
+            solver_for(
+                ZeroState(chart.sampling() is not None), Case(chart, process)
+            ).algorithm.tolerance
             or 0.0
         )
     except ValueError:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.base import Chart
-from jaxspc.core import Model, batch_shape, element, is_traced, own_axes
+from jaxspc.core import Model, Real, batch_shape, element, is_traced, own_axes
 from jaxspc.processes import Process, Source, change_in, drift_in
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.feed import Feed, conditional, has_conditional
@@ -50,9 +50,9 @@ def require_smooth(chart: Chart, source: Source) -> None:
 
 
 @program()
-def _rises_strictly(chart: Chart, mean: Array, sd: Array) -> Array:
-    """Whether each update rises with the observation, on a grid of likely ones."""
-    x, rises = mean + sd * jnp.linspace(-4, 4, 65), jnp.array(True)
+def _rises_strictly(chart: Chart, mean: Real, sd: Real) -> Array:
+    """Returns whether each update rises with the observation, on a grid of likely ones."""
+    x, rises = jnp.linspace(-4, 4, 65) * sd + mean, jnp.array(True)
     for one in Statistics(chart).recursions:
         moved = one.move(jnp.full_like(x, one.start), jnp.sort(one.sign * x))
         # Outside the support the update may be NaN.
@@ -61,7 +61,7 @@ def _rises_strictly(chart: Chart, mean: Array, sd: Array) -> Array:
 
 
 def is_smooth(chart: Chart, source: Source) -> bool:
-    """Whether the estimators for one-dimensional recursions apply, which are the least noisy."""
+    """Returns whether the least noisy estimators, for one-dimensional recursions, apply."""
     try:
         require_smooth(chart, source)
     except ValueError:

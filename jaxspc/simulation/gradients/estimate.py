@@ -6,7 +6,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from jaxspc.core import (
     whole_number,
 )
 from jaxspc.core.display import Table, Tabulated, WithError
-from jaxspc.processes import Source, as_source
+from jaxspc.processes import Normal, Source, as_source
 from jaxspc.runtime import entry_point
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.batches import MAX_STEPS, for_each, run_count
@@ -332,5 +332,8 @@ def estimate_gradient(
     if isinstance(process, Source):
         return result
     # A bare shift gets a bare derivative, as from jax.grad.
-    value, stderr = ((pair[0], pair[1].mean) for pair in (result.value, result.stderr))
+    value, stderr = (
+        (by_chart, cast(Array, cast(Normal, by_process).mean))
+        for by_chart, by_process in (result.value, result.stderr)
+    )
     return dataclasses.replace(result, value=value, stderr=stderr)
