@@ -147,26 +147,40 @@ def simulate(form, fields, shift, runs, random, longest):
 
 
 class Outcome(NamedTuple):
-    """The verdict is "right", "wrong", "refused" or, for an ARL beyond `LONGEST`, "long"."""
+    """The verdict is "right", "wrong", "refused" or, for runs too long to judge, "long"."""
 
     verdict: str
     detail: str
+
+
+def _agrees(mean, lengths):
+    error = STANDARD_ERRORS * lengths.std() / len(lengths) ** 0.5
+    # The last term allows for outcomes too rare to have been seen.
+    return abs(mean - lengths.mean()) <= error + 10 * lengths.mean() / len(lengths)
+
+
+def _is_set_by_long_runs(chart, process, lengths):
+    """Whether the mean comes from runs too long to simulate, and the shorter ones agree."""
+    law, cut = spc.run_length(chart, process), LONGEST // 2
+    short_mean = float(np.sum(law.sf(np.arange(cut))))
+    return law.mean > 2 * short_mean and _agrees(short_mean, np.minimum(lengths, cut))
 
 
 def judge(form, seed):
     random = np.random.default_rng(seed)
     fields, shift = draw_fields(random), float(random.choice([0, 0.5, 1]))
     case = f"{' '.join(form)}, {fields}, shift {shift}"
+    chart, process = chart_class(form)(*fields), DATA[form.data][0](shift)
     try:
-        arl = float(spc.arl(chart_class(form)(*fields), DATA[form.data][0](shift)))
+        arl = float(spc.arl(chart, process))
     except ValueError as error:
         # A refusal shows the call that works. Anything else is a crash.
         return Outcome("refused" if "simulate(" in str(error) else "wrong", f"{case}: {error}")
     runs = int(np.clip(SAMPLES / arl, 100, 40_000))
     lengths = simulate(form, fields, shift, runs, random, LONGEST * (1 if arl > LONGEST else 20))
-    # The last term allows for outcomes too rare to have been seen.
-    error = STANDARD_ERRORS * lengths.std() / runs**0.5 + 10 * lengths.mean() / runs
-    detail = f"{case}: {arl:.6g}, simulated {lengths.mean():.6g} +- {error / STANDARD_ERRORS:.2g}"
+    detail = f"{case}: {arl:.6g}, simulated {lengths.mean():.6g} in {runs} runs"
     if arl > LONGEST and lengths.mean() > LONGEST / 2:
         return Outcome("long", detail)
-    return Outcome("right" if abs(arl - lengths.mean()) <= error else "wrong", detail)
+    if _agrees(arl, lengths):
+        return Outcome("right", detail)
+    return Outcome("long" if _is_set_by_long_runs(chart, process, lengths) else "wrong", detail)
