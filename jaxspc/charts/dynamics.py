@@ -324,7 +324,7 @@ class Recursion(Dynamics[Point]):
 
 
 @dataclass(frozen=True)
-class Pair(Dynamics[tuple[State, State]], Generic[State, Side]):
+class Pair(Dynamics, Generic[Side]):
     """An upper and a lower chart, run side by side on the same observations."""
 
     upper: Side
@@ -332,16 +332,16 @@ class Pair(Dynamics[tuple[State, State]], Generic[State, Side]):
     # Whether the two are known to have one limit and one start.
     alike: bool = False
 
-    def initial(self) -> tuple[State, State]:
+    def initial(self) -> tuple:
         return self.upper.initial(), self.lower.initial()
 
-    def step(self, state: tuple[State, State], x: Real, sample: Real) -> tuple[State, State]:
+    def step(self, state: tuple, x: Real, sample: Real) -> tuple:
         return self.upper.step(state[0], x, sample), self.lower.step(state[1], x, sample)
 
-    def tracks(self, state: tuple[State, State], sample: Real) -> tuple[Track, ...]:
+    def tracks(self, state: tuple, sample: Real) -> tuple[Track, ...]:
         return self.upper.tracks(state[0], sample) + self.lower.tracks(state[1], sample)
 
-    def inside_warning(self, state: tuple[State, State], warning: Real) -> Bool:
+    def inside_warning(self, state: tuple, warning: Real) -> Bool:
         return self.upper.inside_warning(state[0], warning) & self.lower.inside_warning(
             state[1], warning
         )

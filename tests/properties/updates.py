@@ -163,7 +163,9 @@ def _is_set_by_long_runs(chart, process, lengths):
     """Whether the mean comes from runs too long to simulate, and the shorter ones agree."""
     law, cut = spc.run_length(chart, process), LONGEST // 2
     short_mean = float(np.sum(law.sf(np.arange(cut))))
-    return law.mean > 2 * short_mean and _agrees(short_mean, np.minimum(lengths, cut))
+    is_unseen = (short_mean - lengths.mean()) * len(lengths) < 3 * cut and lengths.max() < cut
+    agrees = _agrees(short_mean, np.minimum(lengths, cut))
+    return law.mean > 2 * short_mean and (agrees or (is_unseen and short_mean > lengths.mean()))
 
 
 def judge(form, seed):

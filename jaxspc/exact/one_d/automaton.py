@@ -12,7 +12,7 @@ from jax import Array
 from jaxspc.charts.patterns import Pattern, Sighting
 from jaxspc.charts.rule_names import rule_named
 from jaxspc.charts.runs_rules import RunsRules
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.numerics.absorbing import Dense
@@ -122,7 +122,7 @@ def zone_masses(rules: RunsRules, process: Process, warning: Real | None) -> tup
     return masses, beyond
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     rules = problem.dynamics
     table = transitions(tuple(rules.watches()))
     count = len(table)

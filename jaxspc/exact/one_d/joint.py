@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxspc.charts.joint import split
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, no_exact_method
 from jaxspc.exact.structure import recognised
 from jaxspc.numerics.absorbing import Dense, Operator
@@ -43,7 +43,8 @@ def _own_step(chain: Chain, process: Process, sample: Real | None) -> Step:
     step = chain.step(process, None)._replace(solve=None)
     if sample is not None and chain.settles is not None:
         early = chain.step(process, jnp.minimum(sample, chain.settles))._replace(solve=None)
-        step = jax.tree.map(lambda a, b: jnp.where(sample <= chain.settles, a, b), early, step)
+        is_early = sample <= chain.settles
+        step = jax.tree.map(lambda a, b: jnp.where(is_early, a, b), early, step)
     if not isinstance(step.matrix, Dense):
         raise no_exact_method("a Joint of a chart with two coordinates")
     entries = step.matrix.entries
@@ -53,7 +54,7 @@ def _own_step(chain: Chain, process: Process, sample: Real | None) -> Step:
 def algorithm(mean: Algorithm, spread: Algorithm) -> Algorithm:
     algorithms = mean, spread
 
-    def chain(problem: Problem, size: int, coarse: bool) -> Chain:
+    def chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         chains = [
             own.chain(part, _own_size(own, size), coarse and own.tolerance is not None)
             for own, part in zip(algorithms, parts_of(problem), strict=True)

@@ -203,7 +203,7 @@ def previous(sample: Real | None) -> Array | None:
     return None if sample is None else jnp.maximum(sample - 1, 1)
 
 
-def _memoryless_chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _memoryless_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     chart = problem.dynamics
 
     def step(process: Process, sample: Real | None) -> Step:

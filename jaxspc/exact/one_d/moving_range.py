@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev as series
 
 from jaxspc.charts.individuals import MovingRange
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.quadrature import chebyshev, gauss_legendre, panel_edges, to_nodal
@@ -46,7 +46,7 @@ def _kinks(chart: MovingRange, low: Real, high: Real) -> Array:
     return jnp.stack([low + gaps, high - gaps], axis=1).ravel()
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     chart: MovingRange = problem.dynamics
     order, panels, (low, high) = (
         COARSE_ORDER if coarse else ORDER,

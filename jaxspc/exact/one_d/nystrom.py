@@ -7,7 +7,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_true_start, previous, squared
 from jaxspc.exact.structure import may_fall
@@ -63,7 +63,7 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: R
     )
 
 
-def chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     line = Line.of(from_true_start(problem))
     nodes = size - size // 4 if coarse else size
 

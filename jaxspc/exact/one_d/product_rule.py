@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.core import Bool, Real, RealArray
+from jaxspc.core import Bool, Real, RealArray, absolute
 from jaxspc.exact.chain import Observed
 from jaxspc.exact.one_d import branches
 from jaxspc.exact.one_d.line import Line
@@ -78,10 +78,10 @@ def _singular_edge(observed: Observed) -> _Edge | None:
     Near it the cdf is like t^a. With t = u^(m / a), for a whole m, it is smooth in u.
     """
     low, high = observed.support()
-    if not observed.process.rough_edge or (low is None and high is None):
-        return None
     place, side = (high, -1) if low is None else (low, 1)
-    near = precision(1e-40, 1e-10) * observed.moments()[1] + precision(1e-9, 1e-4) * abs(place)
+    if not observed.process.rough_edge or place is None:
+        return None
+    near = precision(1e-40, 1e-10) * observed.moments()[1] + precision(1e-9, 1e-4) * absolute(place)
     density = observed.pdf(place + side * near * np.array([1.0, 16.0]))
     a = 1 + jnp.log(density[1] / density[0]) / np.log(16)
     a = jnp.where((a > 0) & (a < 4), a, 1.0)
@@ -151,7 +151,7 @@ def _rule(
         ends = jnp.where(gaps > 0, _power(gaps / unit, 1 / edge.power), 0.0)
     else:
         # A heavy tail would leave few points where the mass is.
-        mean, unit = lax.stop_gradient((mean, 4 * sd))
+        mean, unit = map(jnp.asarray, lax.stop_gradient((mean, 4 * sd)))
         ends = jnp.arcsinh((bounds - mean) / unit) if is_open else bounds
     start, stop = ends[:, :-1], ends[:, 1:]
     if crowding is not None and crowding.upwards is None:
@@ -165,10 +165,10 @@ def _rule(
     z, weights = start + (stop - start) * s, jnp.abs(stop - start) * weights
     if edge is not None:
         gap = unit * _power(z, edge.power, 2.0)
-        z, weights = edge.place + edge.side * gap, weights * edge.power * gap / z
+        z, weights = edge.side * gap + edge.place, weights * edge.power * gap / z
     elif is_open:
         grown = jnp.exp(z)
-        z, weights = mean + unit / 2 * (grown - 1 / grown), weights * unit / 2 * (grown + 1 / grown)
+        z, weights = unit / 2 * (grown - 1 / grown) + mean, weights * unit / 2 * (grown + 1 / grown)
     return z, jnp.where(weights > 0, weights * observed.pdf(z), 0.0)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.radial import Radial
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.noncentral import chance_beyond, chi_densities, mixture, terms_needed
@@ -41,7 +41,7 @@ def is_conserved(moved: Array, exit: Array, tolerance: float) -> Array:
     return jnp.abs(moved + exit - 1).max() < precision(tolerance, 1e-3)
 
 
-def _memoryless_chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _memoryless_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     def step(process: Process, sample: Real | None) -> Step:
         dimension, shift = process.dimension, jnp.reshape(process.shift, 1)  # type: ignore[attr-defined]
         exit, *warned = (chance_beyond(dimension, r, size, shift) for r in radii(problem))

@@ -185,7 +185,7 @@ def algorithm(side: Algorithm, head_start: bool, alike: bool = True) -> Algorith
     def covers(problem: Problem) -> Bool:
         return with_lead_in | splits(problem)
 
-    def chain(problem: Problem, size: int, coarse: bool) -> Chain:
+    def chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         up, down = (side.chain(one, size, coarse) for one in _sides(problem))
         nodes, rest = np.arange(2, up.states), np.ones(up.states - 2, int)
         rows = np.r_[0, 1, nodes, rest], np.r_[0, 1, rest, nodes]

@@ -106,7 +106,7 @@ def observations(
     if floored:
         z = jnp.concatenate([z, jnp.minimum(low, high)[:, None] - sd], axis=1)
         mass = jnp.concatenate([mass, under[:, None]], axis=1)
-    return z, mass, exit
+    return jnp.asarray(z), mass, exit
 
 
 def rows(along_u: Array, along_v: Array, mass: Array) -> Array:

@@ -64,7 +64,8 @@ def step(
     scale = 1 / sd[:, None]
     mass = normal_pdf((t[:, None] - mean[..., None]) * scale[..., None])
     mass = mass * (weights * scale)[:, None]
-    beyond = jnp.stack([mean - curve.low[:, None], curve.high[:, None] - mean])
+    lows, highs = jnp.expand_dims(curve.low, 1), jnp.expand_dims(curve.high, 1)
+    beyond = jnp.stack([mean - lows, highs - mean])
     exit = jnp.add(*normal_sf(beyond * scale))
     resolved = jnp.abs(mass.sum(axis=-1) + exit - 1).max() < 1e-2
     along_u, along_v, lost, inside_warning = land(t)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, no_exact_method
 from jaxspc.exact.expression import (
     INEQUALITIES,
@@ -52,7 +52,9 @@ def _limit_gaps(chart: VectorRecursion, state: State | Array) -> list[Array]:
 def _corner_gaps(problem: Problem, state: State | Array) -> list[Array]:
     chart, warning = problem.dynamics, problem.warning
     gaps = [x - low for x, low in zip(state, chart.barrier, strict=True) if low is not None]
-    for limits, side in ((chart.upper, 1), (chart.lower, -1)) if warning is not None else ():
+    if warning is None:
+        return gaps
+    for limits, side in ((chart.upper, 1), (chart.lower, -1)):
         gaps += [x - side * warning for x, at in zip(state, limits, strict=True) if at is not None]
     return gaps
 
@@ -68,14 +70,14 @@ def _visited_states(problem: Problem, size: int) -> Array:
     )
 
 
-def orders_of(size: int, ratio: float, coarse: bool) -> tuple[int, int]:
+def orders_of(size: int, ratio: float, coarse: Bool) -> tuple[int, int]:
     """Return each coordinate's nodes: about `size` in all, the first `ratio` times the second."""
     first = max(round(math.sqrt(size * ratio)), 3)
     second = max(size // first, 3)
     return (first - (first + 3) // 5, second - (second + 3) // 5) if coarse else (first, second)
 
 
-def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _linear_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     """Return the chain of an affine update on normal data.
 
     Such an update moves each state along a straight line, and all these lines are parallel.
@@ -126,7 +128,9 @@ def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
         probes = jnp.stack([offsets.min() - 40 * sd, offsets.max() + 40 * sd]) + mean
         curve, points = curve_of(gaps, limits, probes, []), max(math.isqrt(size) // 2 + 2, 6)
         spread = jnp.full(len(lines), sd)
-        return shared_curves.step(curve, offsets + mean, spread, land, 3 + corners, points - coarse)
+        return shared_curves.step(
+            curve, offsets + mean, spread, land, 3 + corners, points - bool(coarse)
+        )
 
     return Chain(1 + math.prod(orders), step)
 
@@ -141,7 +145,7 @@ def _skewed(place: Array, ratio: Real) -> Array:
     return inside / (inside + ratio * (1 - inside))
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     chart, visited = problem.dynamics, _visited_states(problem, size)
     orders = orders_of(size, 1.0, coarse)
     spans = [Axis(ranges.extent(values), 2) for values in visited]
@@ -169,12 +173,12 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
         return _limit_gaps(chart, state) + _corner_gaps(problem, state) + read
 
     def step(process: Process, sample: Real | None) -> Step:
-        observed, points = Observed(process, 1), max(math.isqrt(size) // 4 + 4, 6) - coarse
+        observed, points = Observed(process, 1), max(math.isqrt(size) // 4 + 4, 6) - bool(coarse)
         mean, sd = observed.moments()
         ends = jnp.arcsinh((jnp.array(observed.reach(), float) - mean) / (2 * sd))
         steps = np.linspace(0, 1, 2 if is_straight else 4 * points + 1)
         probes = mean + 2 * sd * jnp.sinh(ends[0] + (ends[1] - ends[0]) * steps)
-        curve = curve_of(gaps, limits, probes, declared)
+        curve = curve_of(gaps, limits, jnp.asarray(probes), declared)
         # Few curves have all the corners that they might.
         corners = curve.corners.shape[1] if is_straight else curve.corners.shape[1] // 2 + 1
         x, mass, exit = plane.observations(observed, curve, 4 + corners, points)
