@@ -165,11 +165,13 @@ class SweepPlan:
         for name in set(self.gradients) - set(self.axes):
             holder, field = self._place_of(name)
             value = self.arguments.get(holder)
-            values[name] = getattr(value.owner_of(field), field) if field else value  # type: ignore[union-attr]
-            if values[name] is None:
+            if field:
+                value = getattr(self.arguments[holder].owner_of(field), field)
+            if value is None:
                 raise ValueError(
                     f"no gradient in {name!r}: it has no value, or is being solved for"
                 )
+            values[name] = value
         return values
 
     def _filled(self, values: Mapping[str, Real]) -> Arguments:

@@ -71,16 +71,11 @@ def _method_error(plan: SweepPlan) -> float:
         return 0.0
     chart, process = plan.arguments["chart"], plan.arguments.get("process") or Normal()
     # The method depends on the structure alone.
-    chart, process = (
-        model.with_fields(**dict.fromkeys(model.missing(), 0.5)) for model in (chart, process)
-    )
+    chart = chart.with_fields(**dict.fromkeys(chart.missing(), 0.5))
+    process = process.with_fields(**dict.fromkeys(process.missing(), 0.5))
     try:
-        return (
-            solver_for(
-                ZeroState(chart.sampling() is not None), Case(chart, process)
-            ).algorithm.tolerance
-            or 0.0
-        )
+        solver = solver_for(ZeroState(chart.sampling() is not None), Case(chart, process))
+        return solver.algorithm.tolerance or 0.0
     except ValueError:
         return 0.0
 
