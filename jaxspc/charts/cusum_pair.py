@@ -7,17 +7,16 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxspc.charts.base import Alone, Opposed, Search
+from jaxspc.charts.base import Alone, Chart, Opposed, Search
 from jaxspc.charts.cusum import Cusum, cumulative_sum, search_h
 from jaxspc.charts.dynamics import Dynamics, Pair
-from jaxspc.charts.shares import TwoParts
 from jaxspc.core import Real, Rule, parameter
 from jaxspc.processes import Process
 
 SIDES = ("upper", "lower")
 
 
-class CusumPair(TwoParts):
+class CusumPair(Chart):
     """A two-sided CUSUM whose sides differ, as for counts, times and variances.
 
     Definition:
@@ -50,6 +49,7 @@ class CusumPair(TwoParts):
     head_start_upper: Real = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
     head_start_lower: Real = parameter(default=0.0, at_least=0, kw_only=True, units="distance")
 
+    has_two_parts: ClassVar[bool] = True
     fields_around_mean: ClassVar[tuple[str, str]] = ("k_lower", "k_upper")
     sided: ClassVar[str] = "two"
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Alone, Opposed, Search, Standardising
 from jaxspc.charts.dynamics import Dynamics, Track
-from jaxspc.charts.shares import TwoParts
 from jaxspc.charts.shewhart import Shewhart
 from jaxspc.core import Real, Rule, absolute, parameter
 from jaxspc.numerics.ties import tie_slack
@@ -52,7 +51,7 @@ class MovingRange(Dynamics):
         raise ValueError("one warning limit cannot serve a value and a range: leave out Vsi")
 
 
-class Individuals(Standardising, TwoParts):
+class Individuals(Standardising):
     """The individuals chart with its moving range.
 
     Definition:
@@ -76,6 +75,7 @@ class Individuals(Standardising, TwoParts):
     moving_range: Real = parameter(above=0)
     least_range: Real | None = parameter(above=0, optional=True, kw_only=True)
 
+    has_two_parts: ClassVar[bool] = True
     has_spread_part: ClassVar[bool] = True
     sided: ClassVar[str] = "two"
 

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NoReturn, Self
 
 from jaxspc.charts.base import Alone, Chart, Opposed, Search
 from jaxspc.charts.dynamics import Dynamics, Pair, Track
-from jaxspc.charts.shares import TwoParts
 from jaxspc.core import PyTree, Real, is_user_defined, part, suggestion
 from jaxspc.processes import MeanAndVariance, ObservationKind, Process
 
@@ -57,7 +56,7 @@ def split(process: Process) -> tuple[Process, Process]:
     return process.split()
 
 
-class Joint(TwoParts):
+class Joint(Chart):
     """One chart of a sample's mean and one of its variance S²; it signals when either does.
 
     Definition:
@@ -82,6 +81,7 @@ class Joint(TwoParts):
     mean_chart: Chart = part()
     spread_chart: Chart = part()
 
+    has_two_parts: ClassVar[bool] = True
     observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
     has_spread_part: ClassVar[bool] = True
 

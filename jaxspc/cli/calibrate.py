@@ -20,7 +20,7 @@ import numpy as np
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
 from jaxspc.core import Real
-from jaxspc.design.simulated.calibration import DEFAULT_RUNS
+from jaxspc.design.calibration import DEFAULT_RUNS
 from jaxspc.exact.starts import STARTS
 from jaxspc.runtime.progress import Activity
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import jaxspc as spc
 from jaxspc.cli import options, output, profiles, simulating
-from jaxspc.design.simulated.optimum import DEFAULT_RUNS, free_fields
+from jaxspc.design.optimum import DEFAULT_RUNS
+from jaxspc.design.problem import free_fields
 from jaxspc.runtime.progress import Activity
 
 

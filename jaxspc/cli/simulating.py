@@ -6,8 +6,8 @@ import numpy as np
 
 import jaxspc as spc
 from jaxspc.cli.profiles import Columns, measures_of
-from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.simulation.random import words_of
+from jaxspc.design.problem import Metric
+from jaxspc.design.simulated.evaluator import SimulatedEvaluator
 
 # A report's runs are numbered from here, past any that a search has used.
 _FRESH = 11 * 10**8
@@ -30,13 +30,17 @@ def settings_from(arguments: argparse.Namespace) -> dict[str, int]:
     return {"key": arguments.seed or 0, "runs": runs}
 
 
-def fresh_draws(settings: dict[str, int], arl0: float) -> Draws:
+def fresh_draws(settings: dict[str, int], arl0: float) -> SimulatedEvaluator:
     """Returns random numbers for a report, which are independent of those of the search."""
-    return Draws(words_of(settings["key"]), range(_FRESH, _FRESH + settings["runs"]), arl0)
+    return SimulatedEvaluator.of(settings["key"], range(_FRESH, _FRESH + settings["runs"]), arl0)
 
 
 def profile(
-    chart: spc.Chart, process: spc.Process, shifts: np.ndarray, start: str, draws: Draws
+    chart: spc.Chart,
+    process: spc.Process,
+    shifts: np.ndarray,
+    start: str,
+    draws: SimulatedEvaluator,
 ) -> Columns:
     """Returns columns of the shifts, and of the simulated measures and their standard errors."""
     columns: Columns = {"shift": shifts}
@@ -44,7 +48,7 @@ def profile(
     process.replace(**{process.shift_field(): shifts})
     for name in measures_of(chart):
         found = [
-            mean_run(chart, process.shifted(x), draws, name == "ats", start, process)
+            draws.estimate(Metric(start, timed=name == "ats"), chart, process.shifted(x), process)
             for x in shifts.tolist()
         ]
         columns[name] = np.exp([one.log for one in found])

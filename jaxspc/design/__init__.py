@@ -1,1 +1,1 @@
-"""Calibration, priors of the shift, criteria and optimisers."""
+"""Chooses a chart's fields. `problem.py` states the problem that every function here solves."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +10,8 @@ from jaxspc.charts.base import require_runnable
 from jaxspc.charts.units import own_units
 from jaxspc.core import (
     Domain,
-    Value,
+    Real,
+    RealArray,
     array_module,
     batch_shape,
     checked,
@@ -20,32 +19,35 @@ from jaxspc.core import (
     require_complete,
 )
 from jaxspc.design.calibration import RUN_LENGTH, calibrate
-from jaxspc.design.priors import as_prior
-from jaxspc.design.profile import shifts_first
+from jaxspc.design.objectives import shifts_first
+from jaxspc.design.priors import Shifts, as_prior
 from jaxspc.exact import ats
 from jaxspc.processes import Normal
+from jaxspc.runtime import entry_point
 
 
-def best_aats(chart: Chart, arl0: Value, shifts: Value) -> Array:
-    """The adjusted ATS of CUSUMs with k = shift / 2, sampled like `chart`, along a last axis."""
+def best_aats(chart: Chart, arl0: Real, shifts: RealArray) -> Array:
+    """Return for each shift the adjusted ATS of a CUSUM with k = shift / 2, sampled like `chart`."""
     xp = array_module((chart, arl0, shifts))
     require(shifts != 0, "a shift in the IRAATS criterion", "other than 0", shifts)
     reference: Chart = Cusum(abs(shifts) / 2, sided=chart.side())
-    if isinstance(chart, Vsi):
-        long, short = (xp.asarray(interval)[..., None] for interval in (chart.long, chart.short))
-        reference = Vsi(reference, long=long, short=short, first=chart.first)
+    if (sampling := chart.sampling()) is not None:
+        long, short = (xp.asarray(x)[..., None] for x in (sampling.long, sampling.short))
+        first = "long" if sampling.starts_long else "short"
+        reference = Vsi(reference, long=long, short=short, first=first)
     return ats(calibrate(reference, xp.asarray(arl0)[..., None]), shifts, start="steady")
 
 
+@entry_point
 def iraats(
     chart: Chart,
-    shifts: Any,
+    shifts: Shifts,
     *,
-    arl0: Value = 400.0,
+    arl0: Real = 400.0,
     nodes: int | None = None,
     process: Normal | None = None,
 ) -> Array:
-    """The chart's adjusted ATS relative to that of the best CUSUM for each shift, averaged.
+    """Return the mean over shifts of the chart's adjusted ATS, relative to the best CUSUM's.
 
     Definition:
         IRAATS = E[ATS(delta) / ATS_best(delta)]
@@ -75,16 +77,17 @@ def iraats(
     return jnp.sum(weights * times, axis=0)
 
 
+@entry_point
 def guideline_design(
-    low: Value,
-    high: Value,
+    low: Real,
+    high: Real,
     *,
-    arl0: Value = 400.0,
-    lam: Value = 0.1,
-    long: Value = 1.9,
-    short: Value = 0.1,
+    arl0: Real = 400.0,
+    lam: Real = 0.1,
+    long: Real = 1.9,
+    short: Real = 0.1,
 ) -> Vsi:
-    """A rule of thumb's `Vsi` adaptive CUSUM for upward shifts from `low` to `high`.
+    """Return a `Vsi` adaptive CUSUM for upward shifts from `low` to `high`, by a rule of thumb.
 
     Definition:
         delta_min = low,  delta_0 = (low + high) / 2

@@ -1,16 +1,16 @@
 """The reference value that makes a CUSUM a sequence of likelihood-ratio tests."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Domain, Value, all_valid, checked, require, require_complete
-from jaxspc.processes import as_process
+from jaxspc.core import Domain, Real, all_valid, checked, require, require_complete
+from jaxspc.processes import Process, as_process
 
 
-def likelihood_ratio_k(in_control: Any, shifted: Any, *, center: Value = 0.0) -> Array:
-    """The `k` of the CUSUM that is best for a change from `in_control` to `shifted`.
+def likelihood_ratio_k(
+    in_control: Process | Real, shifted: Process | Real, *, center: Real = 0.0
+) -> Array:
+    """Return the `k` of the CUSUM that is best for a change from `in_control` to `shifted`.
 
     Definition:
         k = abs((A_1 - A_0) / (theta_1 - theta_0) - center)
@@ -30,7 +30,7 @@ def likelihood_ratio_k(in_control: Any, shifted: Any, *, center: Value = 0.0) ->
     """
     before, center = as_process(in_control, "in_control"), checked(center, "center", Domain())
     name = before.shift_field()
-    after = shifted if hasattr(shifted, "shift_field") else before.replace(**{name: shifted})
+    after = shifted if isinstance(shifted, Process) else before.replace(**{name: shifted})
     require_complete(before)
     require_complete(after)
     if type(after) is not type(before):

@@ -1,9 +1,9 @@
-"""What is believed about the size of a future shift."""
+"""Priors: distributions of the size of a future shift."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxspc.core import (
     Model,
+    Real,
+    RealArray,
     Rule,
-    Value,
     array_module,
     as_value,
     is_traced,
@@ -22,8 +23,13 @@ from jaxspc.core import (
 )
 from jaxspc.numerics.quadrature import gauss_legendre
 
+# A user's weight or density, as a function of the shift.
+ShiftFunction: TypeAlias = Callable[..., Real]
+# Points, and their weights, along a last axis.
+Quadrature: TypeAlias = tuple[RealArray, RealArray]
 
-def call_elementwise(function: Callable[[Any], Any], points: Value, name: str) -> Value:
+
+def call_elementwise(function: ShiftFunction, points: RealArray, name: str) -> RealArray:
     """Evaluate a user's weight or density, which may be written for one number at a time."""
     if not callable(function):
         raise ValueError(f"{name} must be a function of the shift, got {function!r}")
@@ -46,17 +52,18 @@ class Prior(Model):
     # Whether `quadrature` is exact whatever its count.
     is_finite: ClassVar[bool] = False
 
-    def quadrature(self, count: int) -> tuple[Value, Value]:
-        """Points, and weights that sum to 1, along a last axis: `count` on each smooth piece."""
+    def quadrature(self, count: int) -> Quadrature:
+        """Return points and weights that sum to 1, with `count` points on each smooth piece."""
         points, weights = self._unnormalised(count)
         total = weights.sum(axis=-1, keepdims=True)
         require(total > 0, f"the total mass of {type(self).__name__}", "above 0", total)
         return points, weights / total
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         raise NotImplementedError
 
-    def _pieces(self, count: int, *edges: Value) -> tuple[Value, Value]:
+    def _pieces(self, count: int, *edges: Real) -> Quadrature:
+        """Return a Gauss-Legendre rule between each two neighbouring edges."""
         xp, (nodes, weights) = array_module(edges), gauss_legendre(count)
         plain = all(type(edge) is float for edge in edges)
         ends = (np.array(edges) if plain else xp.stack(xp.broadcast_arrays(*edges), -1))[..., None]
@@ -86,10 +93,10 @@ class Uniform(Prior):
         0.8211
     """
 
-    low: Value = parameter()
-    high: Value = parameter()
+    low: Real = parameter()
+    high: Real = parameter()
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         return self._pieces(count, self.low, self.high)
 
 
@@ -111,9 +118,9 @@ class Triangular(Prior):
         0.8439
     """
 
-    low: Value = parameter()
-    mode: Value = parameter()
-    high: Value = parameter()
+    low: Real = parameter()
+    mode: Real = parameter()
+    high: Real = parameter()
 
     def rules(self) -> Iterator[Rule]:
         yield from super().rules()
@@ -121,7 +128,7 @@ class Triangular(Prior):
             between = (self.mode >= self.low) & (self.mode <= self.high)
             yield Rule("mode", "between low and high", between)
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         points, weights = self._pieces(count, self.low, self.mode, self.high)
         rising = gauss_legendre(count)[0]
         return points, weights * np.concatenate([rising, 1 - rising])
@@ -145,12 +152,12 @@ class TruncatedNormal(Prior):
         0.9771
     """
 
-    mean: Value = parameter()
-    sd: Value = parameter(above=0)
-    low: Value = parameter()
-    high: Value = parameter()
+    mean: Real = parameter()
+    sd: Real = parameter(above=0)
+    low: Real = parameter()
+    high: Real = parameter()
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         xp = array_module(self)
         mean, sd, low, high = map(xp.asarray, (self.mean, self.sd, self.low, self.high))
         # Leave out what is e^-45 times less likely than the likeliest shift.
@@ -163,7 +170,7 @@ class TruncatedNormal(Prior):
 
 
 class PointMasses(Prior):
-    """A prior on listed shifts. Verbs take a plain list for equally likely ones.
+    """A prior on finitely many shifts. A plain list stands for equally likely ones.
 
     Definition:
         P(delta = values_i) = weights_i / (sum_j weights_j)
@@ -178,13 +185,14 @@ class PointMasses(Prior):
         0.460
     """
 
-    values: Value = parameter(axes=1)
-    weights: Value = parameter(at_least=0, optional=True, axes=1)
+    values: RealArray = parameter(axes=1)
+    weights: RealArray = parameter(at_least=0, optional=True, axes=1)
 
     is_finite: ClassVar[bool] = True
 
     @classmethod
-    def unchecked(cls, values: Value, weights: Value = None) -> PointMasses:
+    def unchecked(cls, values: RealArray, weights: RealArray) -> PointMasses:
+        """Return these masses without validating them or making their weights sum to 1."""
         masses = object.__new__(cls)
         masses.__dict__.update(values=values, weights=weights)
         return masses
@@ -199,7 +207,7 @@ class PointMasses(Prior):
                 raise ValueError(f"PointMasses has {counts[0]} values but {counts[1]} weights")
         super().__post_init__()
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         xp = array_module(self)
         weights = np.ones(self.values.shape[-1]) if self.weights is None else self.weights
         return xp.asarray(self.values), xp.asarray(weights)
@@ -223,12 +231,12 @@ class Density(Prior):
         0.408
     """
 
-    density: Any = option(default=None, kw_only=False)
-    low: Value = parameter()
-    high: Value = parameter()
-    breaks: Value = parameter(optional=True, axes=1, kw_only=True)
+    density: ShiftFunction = option(default=None, kw_only=False)
+    low: Real = parameter()
+    high: Real = parameter()
+    breaks: RealArray | None = parameter(optional=True, axes=1, kw_only=True)
 
-    def _unnormalised(self, count: int) -> tuple[Value, Value]:
+    def _unnormalised(self, count: int) -> Quadrature:
         xp, inner = array_module(self), []
         if self.breaks is not None:
             ordered = xp.moveaxis(xp.sort(self.breaks, axis=-1), -1, 0)
@@ -237,7 +245,10 @@ class Density(Prior):
         return points, weights * call_elementwise(self.density, points, "Density.density")
 
 
-def as_prior(shifts: Any) -> Prior:
+Shifts: TypeAlias = Prior | Real | Sequence[float]
+
+
+def as_prior(shifts: Shifts) -> Prior:
     """Take a number or a list as equally likely shifts."""
     if isinstance(shifts, Prior):
         return shifts

@@ -218,6 +218,11 @@ class ChainSolver(Solver[Case]):
             return self._with(centred=not self.centred)
         return self
 
+    def with_algorithm(self, choice: int) -> Self:
+        """Return the solver of this one of the case's algorithms, or else of the last."""
+        last = len(self._surveyed.algorithms) - 1
+        return self._with(choice=min(choice, last)) if self.nodes is None else self
+
     def alternatives(self, case: Case) -> Iterator[tuple[Bool, Self]]:
         """Yield the solver of each algorithm in turn, after the concrete elements that it suits."""
         algorithms = self._surveyed.algorithms

@@ -1,176 +1,265 @@
-"""Roots of increasing functions, elementwise over arrays and differentiated implicitly."""
+"""Roots of monotone functions, elementwise over arrays."""
 
+from __future__ import annotations
+
+import enum
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real, RealArray, array_module
 
-
-class Root(NamedTuple):
-    """Where a search ended. `side` is -1 or 1 if the root lies beyond the low or high bound."""
-
-    x: Array
-    converged: Array
-    side: Array
-    evaluations: Array
-    memo: Any
+T = TypeVar("T")
 
 
-class _Search(NamedTuple):
-    x: Array
-    last: Array
-    f_last: Array
-    other: Array
-    f_other: Array
-    bracketed: Array
-    done: Array
-    converged: Array
-    side: Array
-    evaluations: Array
-    memo: Any
+class Side(enum.IntEnum):
+    """Where a root lies, relative to the bounds of its search."""
+
+    BELOW = -1
+    WITHIN = 0
+    ABOVE = 1
 
 
-def repeat(going: Callable[[Any], Any], advance: Callable[[Any], Any], state: Any) -> Any:
-    """`lax.while_loop`, or the host's own loop for a state of NumPy values."""
+class Root(NamedTuple, Generic[T]):
+    """Where a search ended.
+
+    Attributes:
+        x: the root, or the best estimate of it if the evaluations ran out.
+        side: a `Side` for each element.
+        carry: what the function returned beside its last value.
+    """
+
+    x: RealArray
+    converged: RealArray
+    side: RealArray
+    evaluations: RealArray
+    carry: T
+
+
+class _IllinoisState(NamedTuple, Generic[T]):
+    """The next point `x`, the `last` one, and the `other` end of the bracket or of the secant."""
+
+    x: RealArray
+    last: RealArray
+    f_last: RealArray
+    other: RealArray
+    f_other: RealArray
+    bracketed: RealArray
+    done: RealArray
+    converged: RealArray
+    side: RealArray
+    evaluations: RealArray
+    carry: T
+
+
+def _module_of(guess: RealArray) -> ModuleType:
+    return np if isinstance(guess, np.ndarray | np.generic) else jnp
+
+
+def while_loop(condition: Callable[[T], Bool], body: Callable[[T], T], state: T) -> T:
+    """Run `lax.while_loop`, or a Python loop if the state holds only NumPy values."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
-        return lax.while_loop(going, advance, state)
-    while going(state):
-        state = advance(state)
+        return lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
     return state
 
 
-def illinois(
-    function: Callable[[Value, Any], tuple[Array, Any]],
-    guess: Array,
-    step: Value,
-    low: Value = -jnp.inf,
-    high: Value = jnp.inf,
-    *,
-    memo: Any = None,
-    x_tolerance: Value = 0.0,
-    f_tolerance: Value = 0.0,
-    max_evaluations: int = 100,
-    nearly_linear: bool = False,
-) -> Root:
-    """Illinois false position (Dowell and Jarratt, 1971) that finds its own bracket.
+def select(condition: Bool, chosen: T, otherwise: T) -> T:
+    """Apply `where` to each leaf of two pytrees."""
+    xp = array_module((condition, chosen, otherwise))
+    return jax.tree.map(partial(xp.where, condition), chosen, otherwise)
 
-    `function(x, memo)` returns its value and a memo for the next call, such as a warm start.
-    From `guess` the search walks downhill by secant steps, the first of length `step`, until the
-    sign changes or a bound is reached. The function is called at one place only, so that it is
-    compiled once. From a NumPy guess the host drives the search, and passes NaN for the elements
-    that are done. The result's memo belongs to its `x`. For a `nearly_linear` function the secant
-    through the last two points is preferred, where it stays inside the bracket.
+
+def illinois(
+    function: Callable[[RealArray, T], tuple[Real, T]],
+    guess: RealArray,
+    step: Real,
+    low: Real = -np.inf,
+    high: Real = np.inf,
+    *,
+    carry: T = None,  # type: ignore[assignment]
+    x_tolerance: Real = 0.0,
+    f_tolerance: Real = 0.0,
+    max_evaluations: int = 100,
+    slope: Real | None = None,
+    nearly_linear: bool = False,
+) -> Root[T]:
+    """Find a root by the Illinois method of false position (Dowell and Jarratt, 1971).
+
+    The search finds its own bracket: it takes secant steps until the sign changes or a bound is
+    reached. Infinite values make it bisect. The function is called at one place in the code, so
+    that it is compiled once.
+
+    Args:
+        function: maps `x` and a carry, such as a warm start, to its value and the next carry.
+        guess: where to start. From a NumPy guess the loop runs in Python, and the function is given
+            NaN for the elements that are done.
+        step: the length of the first step.
+        slope: an approximate derivative, from which the first step is shortened to Newton's.
+        nearly_linear: prefers the secant through the last two points, if it stays in the bracket.
     """
-    xp: Any = np if isinstance(guess, np.ndarray | np.generic) else jnp
+    xp = _module_of(guess)
     rounding = 4 * xp.finfo(guess.dtype).eps
 
-    def advance(state: _Search) -> _Search:
-        x, first = state.x, state.evaluations == 0
-        value, memo = function(np.where(state.done, np.nan, x) if xp is np else x, state.memo)
-        crossed = ~first & (xp.sign(value) != xp.sign(state.f_last))
+    def advance(state: _IllinoisState[T]) -> _IllinoisState[T]:
+        x, is_first = state.x, state.evaluations == 0
+        value, carry = function(np.where(state.done, np.nan, x) if xp is np else x, state.carry)
+        crossed = ~is_first & (xp.sign(value) != xp.sign(state.f_last))
         bracketed = state.bracketed | crossed
-        moved = crossed | ~bracketed
-        other = xp.where(moved, state.last, state.other)
+        other_moves = crossed | ~bracketed
+        other = xp.where(other_moves, state.last, state.other)
         # Halving the value at an end that stays is what stops false position from stalling.
-        f_other = xp.where(moved, state.f_last, state.f_other / 2)
+        f_other = xp.where(other_moves, state.f_last, state.f_other / 2)
         secant = -value * (x - other) / (value - f_other)
-        finite = xp.isfinite(value) & xp.isfinite(f_other)
-        narrowing = xp.where(finite, secant, (other - x) / 2)
+        local_secant = -value * (x - state.last) / (value - state.f_last)
+        is_finite = xp.isfinite(value) & xp.isfinite(f_other)
+
+        narrowing = xp.where(is_finite, secant, (other - x) / 2)
         if nearly_linear:
-            latest = -value * (x - state.last) / (value - state.f_last)
-            share = latest / (other - x)
-            quick = (share > 0) & (share < 1) & (xp.abs(value) < xp.abs(state.f_last) / 2)
-            narrowing = xp.where(quick, latest, narrowing)
-        downhill, stride = -xp.sign(value), xp.abs(x - other)
-        reach = xp.where(finite & (secant * downhill > 0), xp.abs(secant), 2 * stride)
-        walking = downhill * xp.where(first, step, xp.minimum(reach, 4 * stride))
+            share = local_secant / (other - x)
+            is_better = (share > 0) & (share < 1) & (abs(value) < abs(state.f_last) / 2)
+            narrowing = xp.where(is_better, local_secant, narrowing)
+        downhill, width = -xp.sign(value), abs(x - other)
+        reach = xp.where(is_finite & (secant * downhill > 0), abs(secant), 2 * width)
+        first_step = step if slope is None else xp.minimum(step, abs(value) / slope)
+        walking = downhill * xp.where(is_first, first_step, xp.minimum(reach, 4 * width))
         move = xp.where(bracketed, narrowing, walking)
-        resolution = x_tolerance + rounding * xp.abs(x)
+        resolution = x_tolerance + rounding * abs(x)
         # A move too short to change x would stall the search; this one crosses the root.
-        move = xp.where(xp.abs(move) < resolution / 2, downhill * resolution / 2, move)
-        proposal = xp.clip(x + move, low, high)
+        move = xp.where(abs(move) < resolution / 2, downhill * resolution / 2, move)
 
         # An Illinois step may be short only because the far end's value is huge.
-        local = xp.abs(value * (x - state.last) / (value - state.f_last))
-        still = ~first & finite & (local <= resolution) & (stride <= 1e4 * resolution)
-        found = (xp.abs(value) <= f_tolerance) | still | (bracketed & (stride <= resolution))
-        side = xp.where((x >= high) & (value < 0), 1, xp.where((x <= low) & (value > 0), -1, 0))
-        side = xp.where(found, 0, side).astype(state.side.dtype)
-        count = state.evaluations + 1
-        done = found | (side != 0) | xp.isnan(value) | (count >= max_evaluations)
-        new = _Search(
-            xp.where(done, x, proposal), x, value, other, f_other, bracketed,
-            done, found & ~xp.isnan(value), side, count, memo,
-        )  # fmt: skip
+        is_still = (abs(local_secant) <= resolution) & (width <= 1e4 * resolution)
+        is_narrow = (~is_first & is_finite & is_still) | (bracketed & (width <= resolution))
+        found = (abs(value) <= f_tolerance) | is_narrow
+        is_above, is_below = (x >= high) & (value < 0), (x <= low) & (value > 0)
+        has_ended = found | is_above | is_below | xp.isnan(value)
+        evaluations = state.evaluations + 1
+        new = _IllinoisState(
+            x=xp.where(has_ended, x, xp.minimum(xp.maximum(x + move, low), high)),
+            last=x,
+            f_last=xp.asarray(value),
+            other=other,
+            f_other=f_other,
+            bracketed=bracketed,
+            done=has_ended | (evaluations >= max_evaluations),
+            converged=found & ~xp.isnan(value),
+            side=(is_above.astype(np.int32) - is_below) * ~found,
+            evaluations=evaluations,
+            carry=carry,
+        )
         if xp is np and not state.done.any():
             return new
-        return jax.tree.map(lambda old, fresh: xp.where(state.done, old, fresh), state, new)
+        return jax.tree.map(partial(xp.where, state.done), state, new)
 
     guess = xp.clip(guess, low, high)
-    false, zero = xp.zeros(guess.shape, bool), xp.zeros(guess.shape, xp.int32)
     blank = xp.zeros_like(guess)
-    start = _Search(guess, guess, blank, guess, blank, false, false, false, zero, zero, memo)
-    end = repeat(lambda state: ~xp.all(state.done), advance, start)
-    return Root(end.x, end.converged, end.side, end.evaluations, end.memo)
+    false, zero = xp.zeros(guess.shape, bool), xp.zeros(guess.shape, np.int32)
+    start = _IllinoisState(
+        guess, guess, blank, guess, blank, false, false, false, zero, zero, carry
+    )
+    with np.errstate(all="ignore"):
+        end = while_loop(lambda state: ~state.done.all(), advance, start)
+    return Root(end.x, end.converged, end.side, end.evaluations, end.carry)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(residual: Callable[[Array, Any], Array], root: Array, arguments: Any) -> Array:
-    """Give a known root of `residual(x, arguments)` its derivatives, to any order.
+def scalar_root(
+    function: Callable[[float], float],
+    guess: float,
+    step: float,
+    low: float,
+    high: float,
+    *,
+    x_tolerance: float = 0.0,
+    f_tolerance: float = 0.0,
+    slope: float | None = None,
+) -> Root[float]:
+    """Apply `illinois` to a Python function of one float. The carry is its last value."""
 
-    The root's last axis holds the unknowns of one system; other axes are independent systems.
-    `residual` must take every traced value through `arguments`.
+    def twice(x: RealArray, _: float) -> tuple[Real, float]:
+        value = function(float(x))
+        return np.asarray(value), value
+
+    return illinois(
+        twice,
+        np.asarray(guess, float),
+        step,
+        low,
+        high,
+        carry=np.nan,
+        x_tolerance=x_tolerance,
+        f_tolerance=f_tolerance,
+        slope=slope,
+        nearly_linear=True,
+    )
+
+
+class Sufficient(NamedTuple, Generic[T]):
+    """A point at which a target was met, the function's value there, and its further results."""
+
+    x: RealArray
+    value: RealArray
+    aux: T
+
+
+def first_sufficient(
+    function: Callable[[RealArray], tuple[RealArray, T]],
+    guess: RealArray,
+    step: Real,
+    low: Real,
+    high: Real,
+    *,
+    aux: T = None,  # type: ignore[assignment]
+    direction: Real = 1.0,
+    slack: float = 0.0,
+    bisect: bool = False,
+    x_tolerance: Real = 0.0,
+    f_tolerance: float = 0.0,
+    max_evaluations: int = 100,
+    nearly_linear: bool = False,
+) -> Root[Sufficient[T]]:
+    """Find where a monotone function that may have steps first reaches `-slack`.
+
+    A step may straddle 0, so the answer is the result's carry: the point nearest the crossing that
+    did suffice. Its `x` is NaN if none did. Other arguments are those of `illinois`.
+
+    Args:
+        function: gives its value and further results, for which `aux` stands until one suffices.
+        direction: 1 where the function rises with `x`, and -1 where it falls.
+        bisect: ignores the size of the values, which says little if the steps are large.
     """
-    return root
+    xp = _module_of(guess)
+
+    def keeping(x: RealArray, best: Sufficient[T]) -> tuple[Real, Sufficient[T]]:
+        value, further = function(x)
+        suffices = value >= -slack
+        best = select(suffices, Sufficient(x, value, further), best)
+        if bisect:
+            value = xp.where(xp.isnan(x), np.nan, xp.where(suffices, np.inf, -np.inf))
+        return direction * value, best
+
+    return illinois(
+        keeping,
+        guess,
+        step,
+        low,
+        high,
+        carry=Sufficient(xp.full_like(guess, np.nan), xp.zeros_like(guess), aux),
+        x_tolerance=x_tolerance,
+        f_tolerance=f_tolerance,
+        max_evaluations=max_evaluations,
+        nearly_linear=nearly_linear,
+    )
 
 
-def _implicit_jvp(
-    residual: Callable[[Array, Any], Array], primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
-    root, (leaves, structure) = implicit(residual, *primals), jax.tree.flatten(primals[1])
-    changes = enumerate(jax.tree.leaves(tangents[1]))
-    moving = {index: change for index, change in changes if not isinstance(change, SymbolicZero)}
-
-    def of_moving(x: Array, values: dict[int, Array]) -> Array:
-        moved = [values.get(*pair) for pair in enumerate(leaves)]
-        return residual(x, jax.tree.unflatten(structure, moved))
-
-    # One linearisation serves both the Jacobian and the push, so the residual is compiled once.
-    at = {index: leaves[index] for index in moving}
-    linear, still = jax.linearize(of_moving, root, at)[1], jax.tree.map(jnp.zeros_like, at)
-    push, count = linear(jnp.zeros_like(root), moving), root.shape[-1]
-    columns = [linear(jnp.zeros_like(root) + unit, still) for unit in jnp.eye(count)]
-    return root, -_solve_small(jnp.stack(columns, axis=-1), push)
-
-
-def _solve_small(matrix: Array, side: Array) -> Array:
-    """By Householder's reflections, which need no pivots and no LAPACK."""
-    count, table = side.shape[-1], jnp.concatenate([matrix, side[..., None]], axis=-1)
-    table = table / lax.stop_gradient(jnp.abs(matrix).max(axis=-1, keepdims=True))
-    for j in range(count - 1):
-        column = table[..., j] * (np.arange(count) >= j)
-        length = jnp.sqrt(jnp.sum(column**2, axis=-1)) * jnp.where(column[..., j] < 0, -1, 1)
-        normal = (column + length[..., None] * (np.arange(count) == j))[..., None]
-        along = jnp.sum(normal * table, axis=-2, keepdims=True)
-        table = table - normal * along * (2 / jnp.sum(normal**2, axis=-2, keepdims=True))
-    found: dict[int, Array] = {}
-    for j in reversed(range(count)):
-        known = sum(table[..., j, i] * value for i, value in found.items())
-        found[j] = (table[..., j, -1] - known) / table[..., j, j]
-    return jnp.stack([found[j] for j in range(count)], axis=-1)
-
-
-implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
-
-
-def invert(function: Callable[[Array], Array], target: Value, guess: Value, step: Value) -> Array:
+def invert(function: Callable[[Array], Array], target: Real, guess: Real, step: Real) -> Array:
     """Solve `function(x) = target` for an increasing elementwise function; NaN where none does.
 
     The function may close over traced values.
@@ -190,10 +279,10 @@ def invert(function: Callable[[Array], Array], target: Value, guess: Value, step
     )
 
 
-def least_whole(holds: Callable[[Array], Array], guess: Value, step: Value) -> Array:
-    """The least whole number at which an elementwise condition holds, as it does from there on.
+def least_whole(holds: Callable[[Array], Array], guess: Real, step: Real) -> Array:
+    """Return the least whole number from which on an elementwise condition holds.
 
-    NaN where there is none within 2^40 steps of the guess.
+    It is NaN where there is none within 2^40 steps of the guess.
     """
     shape = jax.eval_shape(holds, jnp.zeros(jnp.shape(guess))).shape
     step = jnp.maximum(jnp.ceil(step), 1.0)
@@ -204,23 +293,23 @@ def least_whole(holds: Callable[[Array], Array], guess: Value, step: Value) -> A
         point = jnp.where(high - low < jnp.inf, jnp.floor(low + (high - low) / 2), outward)
         return jnp.where(count == 0, jnp.floor(guess), point)
 
-    def narrow(state: tuple) -> tuple:
+    def narrow(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, count = state
         point = probe(*state)
         found = holds(point)
         return jnp.where(found, low, point), jnp.where(found, point, high), count + 1
 
-    def going(state: tuple) -> Array:
+    def is_open(state: tuple[Array, Array, Array]) -> Array:
         low, high, count = state
         point = probe(*state)
         return jnp.any((low < point) & (point < high) & ((count < 40) | (high - low < jnp.inf)))
 
     far = jnp.full(shape, jnp.inf, dtype=float)
-    low, high, _ = lax.while_loop(going, narrow, (-far, far, jnp.zeros(())))
+    low, high, _ = lax.while_loop(is_open, narrow, (-far, far, jnp.zeros(())))
     return jnp.where(high - low < jnp.inf, high, jnp.nan)
 
 
-def invert_anywhere(function: Callable[[Array], Array], target: Value) -> tuple[Array, Array]:
+def invert_anywhere(function: Callable[[Array], Array], target: Real) -> tuple[Array, Array]:
     """Solve `function(x) = target` for a function that rises on the whole line, and dx/dtarget.
 
     Where the function never gets there, x is far out on that side and the slope is 0. Bisection

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.design.simulated import estimates
+from jaxspc.design.simulated import evaluator
 from tests.own_charts import DoubleEwma
 
 RUNS = 20_000
@@ -15,13 +15,13 @@ BY = {"key": 0, "runs": RUNS}
 
 
 def test_a_batch_of_targets_is_met_for_under_twice_the_samples_of_a_simulation(monkeypatch):
-    samples, plain = [], estimates.from_host
+    samples, plain = [], evaluator.from_host
 
     def counted(*arguments):
         samples.append((found := plain(*arguments)).lengths.sum())
         return found
 
-    monkeypatch.setattr(estimates, "from_host", counted)
+    monkeypatch.setattr(evaluator, "from_host", counted)
     targets = np.array([[50.0], [370.0]])
     chart = spc.calibrate(spc.Cusum([0.25, 0.5, 1.0]), targets, **BY)
     assert np.asarray(spc.arl(chart)) == pytest.approx(np.tile(targets, 3), rel=ERROR)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.simulation.random import words_of
+from jaxspc.design.problem import Metric
+from jaxspc.design.simulated.evaluator import SimulatedEvaluator
 
 
 def cyclical(chart, process, **options):
@@ -51,8 +51,8 @@ def test_is_the_mean_of_the_delays_over_a_run(chart, shift):
 @pytest.mark.parametrize("timed", [False, True])
 def test_agrees_with_simulation_under_variable_intervals(timed):
     chart = spc.Vsi(spc.Cusum(0.5, 2, head_start=1.5), 0.3, first="long")
-    draws = Draws(words_of(0), range(200_000), 30.0)
-    found = mean_run(chart, spc.Normal(1.0), draws, timed, "cyclical", spc.Normal())
+    draws = SimulatedEvaluator.of(0, range(200_000), 30.0)
+    found = draws.estimate(Metric("cyclical", timed), chart, spc.Normal(1.0), spc.Normal())
     exact = (spc.ats if timed else spc.arl)(chart, 1.0, start="cyclical")
     assert found.error < 0.004
     assert abs(found.log - np.log(exact)) < 4 * found.error

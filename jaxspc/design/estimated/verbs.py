@@ -22,12 +22,12 @@ from jaxspc.core import (
     require_complete,
 )
 from jaxspc.core.display import MOST_ROWS, Table, Tabulated
+from jaxspc.design.constraints import limits_to_balance
 from jaxspc.design.estimated import quantiles
 from jaxspc.design.estimated.errors import Errors, baseline_errors
 from jaxspc.design.estimated.limits import Promise, guaranteed_limit, unbiased_pair
 from jaxspc.design.estimated.moments import moment, tail_ratio
 from jaxspc.design.estimated.run_lengths import Mixture
-from jaxspc.design.unbiased import two_limits
 from jaxspc.exact.averages import SAMPLE_NUMBER
 from jaxspc.exact.run_length import SHOWN_QUANTILES
 from jaxspc.processes import Normal, SampleVariance
@@ -284,7 +284,7 @@ def calibrate_guaranteed(
             raise ValueError(
                 "unbiased limits need process=SampleVariance(df) and probability='mean'"
             )
-        names = list(two_limits(chart)[0][:2])
+        names = list(limits_to_balance(chart)[0][:2])
     elif len(names) > 1:
         raise ValueError(f"only one field can be solved for, but {' and '.join(names)} are None")
     if "warning" in chart.missing():

@@ -1,200 +1,219 @@
-"""A chart's limit and warning limit, by simulation."""
+"""Solves a problem's equations by simulation, one after another."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxspc.charts.base import Chart, Search
-from jaxspc.core import (
-    ElementError,
-    Value,
-    batch_shape,
-    element,
-    is_traced,
-    whole_number,
+from jaxspc.charts.base import Chart, FieldRole
+from jaxspc.core import ElementError, batch_shape, element, is_traced
+from jaxspc.design.constraints import AlarmShare, UnitMeanInterval, part_calibration
+from jaxspc.design.problem import (
+    AnyProblem,
+    Calibration,
+    Equation,
+    Fields,
+    Metric,
+    MissingFields,
+    RunLengthTarget,
+    value_of,
 )
-from jaxspc.design.simulated import estimates
-from jaxspc.design.simulated.estimates import Draws, Estimate
-from jaxspc.design.simulated.root import Range, find_root
+from jaxspc.design.simulated.evaluator import SimulatedEvaluator
+from jaxspc.numerics.noisy_roots import Estimate, SearchRange, noisy_root
 from jaxspc.processes import Normal, Process
 from jaxspc.runtime.progress import Activity
-from jaxspc.simulation.random import words_of
 from jaxspc.simulation.simulation import require_simulable
 
-DEFAULT_RUNS, FEWEST_RUNS, MOST_RUNS = 100_000, 100, 10**8
+P = TypeVar("P")
+R = TypeVar("R")
+
 PILOT_RUNS = 512
 # A chance is estimated from at least this many of the rarer outcome.
 FEWEST_EVENTS = 10
 MOST_SAMPLES = 1e12
-# The ARL falls as these rise.
-_FALLING = ("lower", "head_start")
 
 
-class Target(NamedTuple):
-    """An in-control ARL, or with a `horizon` the chance of a signal within it. None is not set."""
-
-    arl0: Value = None
-    chance: Value = None
-    horizon: Value = None
-    ats0: Value = None
-
-    def equivalent_arl(self) -> float:
-        return self.arl0 if self.chance is None else -self.horizon / math.log1p(-self.chance)
-
-    def __str__(self) -> str:
-        if self.chance is None:
-            return f"arl0={self.arl0:g}"
-        return f"a chance of {self.chance:g} of a signal within {self.horizon:g} samples"
+def search_range(chart: Chart, name: str, arl0: float, process: Process) -> SearchRange:
+    """Return the chart's own advice on where to look for a field."""
+    process = process if process.defines("moments") else Normal()
+    guess, low, high = map(float, chart.with_fields(**{name: None}).search(name, arl0, process))
+    guess = min(max(guess, low), high)
+    lengths = (abs(guess), guess - low, high - low)
+    unit = min((length for length in lengths if 0 < length < math.inf), default=1.0)
+    if chart.role_of(name) is FieldRole.WARNING_LIMIT:
+        return SearchRange(guess, low, high, 10 * unit)
+    # The log ARL is nearly linear in a control limit, but may bend sharply in another field.
+    return SearchRange(guess, low, high, unit, is_curved=name != chart.limit_field())
 
 
-class Effort(NamedTuple):
-    words: np.ndarray
-    runs: int
+def _root_in_field(
+    problem: AnyProblem,
+    name: str,
+    within: SearchRange,
+    estimate: Callable[[SimulatedEvaluator, Chart], Estimate],
+    wanted: float,
+    evaluator: SimulatedEvaluator,
+    pilot: int = PILOT_RUNS,
+) -> float | None:
+    """Return the field's value at which the estimate is `wanted`, or None if there is none."""
+    falls = problem.chart.role_of(name) in (FieldRole.LOWER_LIMIT, FieldRole.HEAD_START)
+    usual = -1.0 if falls else 1.0
+    for sign in (usual, -usual) if within.is_curved else (usual,):
+
+        def miss(x: float, runs: int, is_pilot: bool, sign: float = sign) -> Estimate:
+            trial = problem.chart.with_fields(**{name: sign * x})
+            found = estimate(evaluator._replace(runs=range(runs), is_pilot=is_pilot), trial)
+            return found._replace(log=found.log - math.log(wanted))
+
+        root = noisy_root(
+            miss,
+            within if sign > 0 else within.mirrored(),
+            pilot=pilot,
+            runs=len(evaluator.runs),
+            has_steps=problem.process.discrete,
+        )
+        if root is not None:
+            return sign * root
+    return None
 
 
-def effort_of(key: Any, runs: Any, default: int, problem: Any) -> Effort:
-    if is_traced((key, problem)):
+def _pilot_runs(target: RunLengthTarget, runs: int) -> int:
+    """Return the runs of a pilot. Refuse a target for which `runs` are too few, or too long."""
+    request, horizon = "{}={:g}".format(*target.as_argument()), target.metric.horizon
+    pilot, length = PILOT_RUNS, float(target.arl)
+    if horizon is not None:
+        chance = float(target.chance())
+        # Rounded, so that a chance that needs exactly so many runs gets them.
+        least = math.ceil(round(FEWEST_EVENTS / min(chance, 1 - chance), 3))
+        if runs < least:
+            raise ValueError(f"{request} needs runs of at least {least:,}, got {runs:,}")
+        pilot, length = max(pilot, 5 * least), min(length, float(horizon))
+    if length * runs > MOST_SAMPLES:
+        raise ValueError(
+            f"{request} would take {length * runs:.1e} samples with runs={runs:,}; the limit is "
+            f"{MOST_SAMPLES:.0e}"
+        )
+    return pilot
+
+
+def _limit(
+    problem: AnyProblem, target: RunLengthTarget, evaluator: SimulatedEvaluator, near: Chart | None
+) -> float:
+    """Return the value of the target's field, searching from its value in `near` if given."""
+    chart, process, name, arl0 = problem.chart, problem.process, target.field, float(target.arl)
+    pilot = _pilot_runs(target, len(evaluator.runs))
+    within = search_range(chart, name, arl0, process)
+    if near is not None:
+        within = within._replace(guess=float(value_of(near, name)))
+
+    def estimate(evaluator: SimulatedEvaluator, trial: Chart) -> Estimate:
+        return evaluator.estimate(target.metric, trial, process)
+
+    evaluator = evaluator._replace(arl0=arl0)
+    value = _root_in_field(problem, name, within, estimate, arl0, evaluator, pilot)
+    if value is None:
+        request = "{}={:g}".format(*target.as_argument())
+        reason = f"the target cannot be reached by any {name}"
+        raise ElementError(f"{request} cannot be reached by {chart!r} with any {name}", reason)
+    return value
+
+
+def _warning_limit(
+    problem: AnyProblem, equation: Equation, evaluator: SimulatedEvaluator, arl0: float | None
+) -> float:
+    """Return the warning limit. `arl0` is the chart's in-control ARL, if that is known."""
+    chart, process, runs = problem.chart, problem.process, len(evaluator.runs)
+    target = equation if isinstance(equation, RunLengthTarget) else None
+    length = arl0
+    if length is None:
+        pilot = evaluator._replace(runs=range(min(PILOT_RUNS, runs)), arl0=1e5, is_pilot=True)
+        length = float(pilot.evaluate(Metric(), chart, process))
+    evaluator = evaluator._replace(arl0=length)
+
+    def estimate(evaluator: SimulatedEvaluator, trial: Chart) -> Estimate:
+        if target is None or target.metric.start == "zero":
+            return evaluator.mean_interval(trial, process)
+        return evaluator.estimate(target.metric, trial, process)
+
+    wanted = 1.0 if target is None else float(target.arl)
+    if target is None or target.metric.start == "zero":
+        if target is not None:
+            wanted /= arl0 or float(evaluator.evaluate(Metric(), chart, process))
+        # The mean interval needs fewer runs than the ARL that it multiplies.
+        evaluator = evaluator._replace(runs=range(max(runs // 4, min(runs, PILOT_RUNS))))
+    within = search_range(chart, equation.field, length, process)
+    value = _root_in_field(problem, equation.field, within, estimate, wanted, evaluator)
+    if value is None:
+        ats0 = length if target is None else target.arl
+        reason = f"ats0 cannot be reached by any {equation.field}"
+        raise ElementError(f"ats0={ats0:g} cannot be reached by {chart!r}", reason)
+    return value
+
+
+def _first_limit(problem: AnyProblem, sharing: AlarmShare, evaluator: SimulatedEvaluator) -> float:
+    """Return the limit at which the first part by itself gives its share of the false alarms."""
+    part = sharing.parts(problem.chart, problem.process)[0]
+    alone = part_calibration(part, problem.target.arl / sharing.share)
+    target = replace(alone.target, metric=Metric(horizon=problem.target.metric.horizon))
+    return _limit(alone, target, evaluator, None)
+
+
+def calibrated(
+    problem: AnyProblem, evaluator: SimulatedEvaluator, near: Chart | None = None
+) -> Chart:
+    """Return one problem's chart with its equations solved. `near` is a similar, complete chart."""
+    missing, arl0 = MissingFields.of(problem.chart), None
+    # The limit is the least that suffices without a coin; the coin then closes the gap.
+    problem = problem.with_fields(dict.fromkeys(missing.chances, 0.0))
+    for sharing in problem.constraints_of(AlarmShare):
+        problem = problem.with_fields({sharing.field: _first_limit(problem, sharing, evaluator)})
+    for target in problem.constraints_of(RunLengthTarget):
+        if target.field in missing.warnings:
+            value = _warning_limit(problem, target, evaluator, arl0)
+        else:
+            value = _limit(problem, target, evaluator, near)
+            # On counts the ARL that is reached may be well above the target.
+            is_met = target.metric.horizon is None and not problem.process.discrete
+            arl0 = float(target.arl) if is_met else None
+        problem = problem.with_fields({target.field: value})
+    for unit in problem.constraints_of(UnitMeanInterval):
+        problem = problem.with_fields({unit.field: _warning_limit(problem, unit, evaluator, arl0)})
+    return problem.chart
+
+
+def require_concrete(arguments: object) -> None:
+    if is_traced(arguments):
         raise ValueError(
             "a search by simulation needs concrete input, outside jit, vmap and grad; "
             "its fields and targets may be arrays"
         )
-    runs = whole_number(default if runs is None else runs, "runs", FEWEST_RUNS, MOST_RUNS)
-    return Effort(words_of(key), runs)
 
 
-def search_range(chart: Chart, name: str, arl0: float, process: Process) -> Range:
-    blank = chart.with_fields(**{name: None})
-    found: Search = blank.search(name, arl0, process if process.defines("moments") else Normal())
-    guess, low, high = map(float, found)
-    guess = min(max(guess, low), high)
-    sizes = [size for size in (abs(guess), guess - low, high - low) if 0 < size < math.inf]
-    unit = min(sizes, default=1.0)
-    unit *= 10 if name == "warning" else 1
-    return Range(guess, low, high, unit, bends=name not in (chart.limit_field(), "warning"))
+def require_simulable_problem(problem: AnyProblem) -> None:
+    """Refuse a chart and a process that `simulate` would, with the missing fields at a guess."""
+    chart, process = problem.chart, problem.process
+    arl0 = next((float(target.arl) for target in problem.constraints_of(RunLengthTarget)), 370.0)
+    last = [chart.limit_field(), *MissingFields.of(chart).warnings]
+    for name in sorted(chart.missing(), key=last.__contains__):
+        chart = chart.with_fields(**{name: search_range(chart, name, arl0, process).guess})
+    require_simulable(chart, process)
 
 
-def _solved(
-    chart: Chart,
-    name: str,
-    where: Range,
-    measure: Callable[[Chart, int, bool], Estimate],
-    wanted: float,
-    settings: tuple[int, int, bool],
-) -> Chart | None:
-    usual = -1.0 if name in _FALLING else 1.0
-    for sign in (usual,) if name in ("warning", chart.limit_field()) else (usual, -usual):
-
-        def gap(x: float, runs: int, is_pilot: bool, sign: float = sign) -> Estimate:
-            found = measure(chart.with_fields(**{name: sign * x}), runs, is_pilot)
-            return found._replace(log=found.log - math.log(wanted))
-
-        low, high = sorted((sign * where.low, sign * where.high))
-        mirrored = where._replace(guess=sign * where.guess, low=low, high=high)
-        root = find_root(gap, mirrored, *settings)
-        if root is not None:
-            return chart.with_fields(**{name: sign * root})
-    return None
-
-
-def _with_limit(
-    chart: Chart,
-    name: str,
-    process: Process,
-    target: Target,
-    start: str,
-    effort: Effort,
-    near: Any,
-) -> Chart:
-    arl0, pilot = target.equivalent_arl(), PILOT_RUNS
-    if target.chance is not None:
-        rarer = min(target.chance, 1 - target.chance)
-        if rarer * effort.runs < FEWEST_EVENTS:
-            least = math.ceil(FEWEST_EVENTS / rarer)
-            raise ValueError(f"{target} needs runs of at least {least:,}, got {effort.runs:,}")
-        pilot = max(pilot, int(5 * FEWEST_EVENTS / rarer))
-    if (samples := min(arl0, target.horizon or arl0) * effort.runs) > MOST_SAMPLES:
-        raise ValueError(
-            f"{target} would take {samples:.1e} samples with runs={effort.runs:,}; the limit is "
-            f"{MOST_SAMPLES:.0e}"
-        )
-
-    def measure(chart: Chart, runs: int, is_pilot: bool) -> Estimate:
-        draws = Draws(effort.words, range(runs), arl0, is_pilot)
-        if target.chance is not None:
-            return estimates.equivalent_arl(chart, process, draws, target.horizon)
-        return estimates.mean_run(chart, process, draws, False, start, process)
-
-    where = search_range(chart, name, arl0, process)
-    if near is not None:
-        where = where._replace(guess=getattr(near.owner_of(name), name))
-    found = _solved(chart, name, where, measure, arl0, (pilot, effort.runs, process.discrete))
-    if found is None:
-        reason = f"the target cannot be reached by any {name}"
-        raise ElementError(f"{target} cannot be reached by {chart!r} with any {name}", reason)
-    return found
-
-
-def _with_warning(
-    chart: Chart, process: Process, target: Target, start: str, effort: Effort, arl0: Value
-) -> Chart:
-    """`arl0` is the chart's ARL, if its limit has just been set to give that."""
-    ats0, steady = target.arl0 if target.ats0 is None else target.ats0, start != "zero"
-    if arl0 is None:
-        draws = Draws(effort.words, range(min(PILOT_RUNS, effort.runs)), 1e5, True)
-        draws = draws._replace(arl0=math.exp(estimates.mean_run(chart, process, draws, False).log))
-        length = draws.arl0
-        if ats0 is not None and not steady:
-            draws = draws._replace(numbers=range(effort.runs), is_pilot=False)
-            arl0 = math.exp(estimates.mean_run(chart, process, draws, False).log)
-    else:
-        length = arl0
-
-    def measure(chart: Chart, runs: int, is_pilot: bool) -> Estimate:
-        draws = Draws(effort.words, range(runs), length, is_pilot)
-        if steady:
-            return estimates.mean_run(chart, process, draws, True, start, process)
-        return estimates.mean_interval(chart, process, draws)
-
-    wanted = ats0 if steady else 1.0 if ats0 is None else ats0 / arl0
-    where = search_range(chart, "warning", length, process)
-    # The ratio needs fewer runs than the ARL that it multiplies.
-    runs = effort.runs if steady else max(effort.runs // 4, min(effort.runs, PILOT_RUNS))
-    settings = PILOT_RUNS, runs, process.discrete
-    if (found := _solved(chart, "warning", where, measure, wanted, settings)) is None:
-        reason = "ats0 cannot be reached by any warning"
-        raise ElementError(f"ats0={ats0 or length:g} cannot be reached by {chart!r}", reason)
-    return found
-
-
-def calibrated(
-    chart: Chart, process: Process, target: Target, start: str, effort: Effort, near: Any = None
-) -> Chart:
-    """One chart that lacks a limit, a warning limit or both. `near` is a similar, complete one."""
-    lacks_warning = chart.sampling() is not None and "warning" in chart.missing()
-    names = [name for name in chart.missing() if not (lacks_warning and name == "warning")]
-    if names:
-        chart = _with_limit(chart, names[0], process, target, start, effort, near)
-    if lacks_warning:
-        # On counts the ARL that is reached may be well above the target.
-        arl0 = target.arl0 if names and not process.discrete else None
-        chart = _with_warning(chart, process, target, start, effort, arl0)
-    return chart
-
-
-def for_each_problem(solve: Callable[..., Any], problem: Any) -> Any:
-    """Solve each element of a batch, and stack the numbers that come back."""
+def for_each_element(solve: Callable[[P], R], problem: P) -> R:
+    """Solve each element of a batch of problems, and stack the numbers that come back."""
+    require_concrete(problem)
     shape, results = batch_shape(problem), []
     if 0 in shape:
         raise ValueError(f"a search by simulation needs at least one problem, got shape {shape}")
     with Activity("searching by simulation", math.prod(shape) if shape else None) as activity:
         for index in np.ndindex(shape):
             try:
-                results.append(solve(*element(problem, index)))
+                results.append(solve(element(problem, index)))
             except ElementError as error:
                 failed = np.zeros(shape, bool)
                 failed[index] = True
@@ -203,25 +222,12 @@ def for_each_problem(solve: Callable[..., Any], problem: Any) -> Any:
     return jax.tree.map(lambda *parts: np.reshape(parts, shape), *results)
 
 
-def values_of(chart: Chart, names: Any) -> dict[str, float]:
-    return {name: float(getattr(chart.owner_of(name), name)) for name in names}
+def solve_equations(problem: Calibration, evaluator: SimulatedEvaluator) -> Fields:
+    """Return the missing fields. All the charts of a batch meet the same random numbers."""
 
+    def solve(one: Calibration) -> Fields:
+        require_simulable_problem(one)
+        chart = calibrated(one, evaluator)
+        return {name: float(value_of(chart, name)) for name in one.chart.missing()}
 
-def require_fit(chart: Chart, process: Process, arl0: float) -> None:
-    """Refuse a chart and a process that `simulate` would, with the missing fields at a guess."""
-    for name in sorted(chart.missing(), key=lambda name: name in ("warning", chart.limit_field())):
-        chart = chart.with_fields(**{name: search_range(chart, name, arl0, process).guess})
-    require_simulable(chart, process)
-
-
-def missing_fields(
-    chart: Chart, process: Process, target: Target, start: str, key: Any, runs: Any
-) -> dict[str, np.ndarray]:
-    """The values that meet the target, for each chart of a batch on the same random numbers."""
-    effort = effort_of(key, runs, DEFAULT_RUNS, (chart, process, target))
-
-    def solve(chart: Chart, process: Process, target: Target) -> dict[str, float]:
-        require_fit(chart, process, target.equivalent_arl() or 370.0)
-        return values_of(calibrated(chart, process, target, start, effort), chart.missing())
-
-    return for_each_problem(solve, (chart, process, target))
+    return for_each_element(solve, problem)

@@ -3,175 +3,151 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.core import ElementError, Value
-from jaxspc.design.priors import PointMasses
-from jaxspc.design.simulated import descent
+from jaxspc.core import ElementError, element
+from jaxspc.design.objectives import ShiftProblem
+from jaxspc.design.problem import OptimiserOptions, Optimum, value_of, values_of
 from jaxspc.design.simulated.calibration import (
-    Effort,
-    Target,
     calibrated,
-    for_each_problem,
-    require_fit,
+    for_each_element,
+    require_simulable_problem,
     search_range,
-    values_of,
 )
-from jaxspc.design.simulated.estimates import Draws, mean_run
-from jaxspc.processes import Process
+from jaxspc.design.simulated.evaluator import SimulatedEvaluator
+from jaxspc.numerics.noisy_descent import noisy_minimum
 
-DEFAULT_RUNS = 20_000
-# Runs after a shift are short, so more of them cost little; from the steady state they are not.
-_SHIFTED_RUNS, _FEWEST_A_SHIFT = 4, 64
-
-
-class Problem(NamedTuple):
-    """The weights of `shifts` include the user's weight function."""
-
-    chart: Chart
-    process: Process
-    arl0: Value
-    shifts: PointMasses
-    bounds: dict[str, tuple[Value, Value]]
+# Runs from the zero state after a shift are short, so this many times more of them cost little.
+_MORE_RUNS_AFTER_A_SHIFT = 4
+_FEWEST_RUNS_A_SHIFT = 64
+_PROFILE_POINTS = 15
 
 
-class Algorithm(NamedTuple):
-    start: str
-    timed: bool
-    effort: Effort
-    optimiser: Any = None
-    max_steps: int = 2000
-    progress: Callable[[], Any] | None = None
-
-
-class Best(NamedTuple):
-    fields: dict[str, Any]
-    objective: Any
-    stderr: Any
-    converged: Any
-    evaluations: Any
-
-
-def free_fields(chart: Chart) -> tuple[str, ...]:
-    """The missing fields but for the limit and the warning limit, which are calibrated."""
-    names = [name for name in chart.missing() if not (chart.sampling() and name == "warning")]
-    limit = [chart.limit_field()] if chart.limit_field() in names else names[-1:]
-    return tuple(name for name in names if name not in limit)
-
-
-def objective(
-    problem: Problem, method: Algorithm, chart: Chart, fresh: bool
+def _objective(
+    problem: ShiftProblem, evaluator: SimulatedEvaluator, chart: Chart, *, fresh: bool
 ) -> tuple[float, float]:
-    """The weighted mean over the shifts, and its standard error. Each shift has its own runs."""
-    points, weights = np.broadcast_arrays(problem.shifts.values, problem.shifts.weights)
-    total = method.effort.runs * (_SHIFTED_RUNS if method.start == "zero" else 1)
+    """Return the objective and its standard error. Each shift has runs of its own."""
+    metric, runs = problem.objective.metric, len(evaluator.runs)
+    shifts, weights = np.broadcast_arrays(*problem.objective.terms(0))
+    total = runs * (_MORE_RUNS_AFTER_A_SHIFT if metric.start == "zero" else 1)
     shares = (weights / weights.sum() + 1 / len(weights)) / 2
-    counts = np.maximum(total * shares, _FEWEST_A_SHIFT).astype(int)
+    counts = np.maximum(total * shares, _FEWEST_RUNS_A_SHIFT).astype(int)
     # Past the runs that calibrate, and for a fresh estimate past those of the search as well.
-    first = 2 * method.effort.runs + fresh * int(counts.sum())
+    first = 2 * runs + fresh * int(counts.sum())
+    evaluator = evaluator._replace(arl0=float(problem.target.arl), is_pilot=not fresh)
     mean = variance = 0.0
-    for point, weight, count in zip(points.tolist(), weights, counts.tolist(), strict=True):
-        numbers, first = range(first, first + count), first + count
+    for shift, weight, count in zip(shifts.tolist(), weights, counts.tolist(), strict=True):
+        own = evaluator._replace(runs=range(first, first + count))
+        first += count
         if weight > 0:
-            draws = Draws(method.effort.words, numbers, problem.arl0, not fresh)
-            shifted = problem.process.shifted(point)
-            found = mean_run(chart, shifted, draws, method.timed, method.start, problem.process)
+            found = own.estimate(metric, chart, problem.process.shifted(shift), problem.process)
             term = weight * math.exp(found.log)
-            mean, variance = mean + term, variance + (term * found.error) ** 2
+            mean += term
+            variance += (term * found.error) ** 2
     return mean, math.sqrt(variance)
 
 
-class Landscape:
-    """The log objective against the free fields, with the limits calibrated at each place.
+class _Trial(NamedTuple):
+    """A calibrated chart and its log objective; None and inf if the target is out of reach."""
 
-    A positive field is searched by its logarithm. Each coordinate is 0 at the chart's own guess.
+    chart: Chart | None
+    log_objective: float
+
+
+class _SimulatedProfile:
+    """The log objective as a function of the free fields, with the limits calibrated anew.
+
+    A positive field's coordinate is its logarithm. Each coordinate is 0 at the chart's own guess.
     """
 
-    def __init__(self, problem: Problem, method: Algorithm) -> None:
-        self.problem, self.method, self.free = problem, method, free_fields(problem.chart)
-        self.found: dict[tuple[float, ...], tuple[float, Chart | None]] = {}
+    def __init__(self, problem: ShiftProblem, evaluator: SimulatedEvaluator) -> None:
+        self.problem, self.evaluator, self.free = problem, evaluator, problem.free_fields()
+        self.trials: dict[tuple[float, ...], _Trial] = {}
         self._last: Chart | None = None
 
-    def place(self, z: np.ndarray) -> tuple[Chart, np.ndarray]:
-        """The chart at `z`, and `z` brought within bounds. Ranges follow the earlier fields."""
-        chart, process, arl0, _, bounds = self.problem
-        inside = []
-        for name, step in zip(self.free, z.tolist(), strict=True):
-            where = search_range(chart, name, arl0, process)
-            low, high = bounds.get(name, (where.low, where.high))
-            where = where._replace(low=max(low, where.low), high=min(high, where.high))
-            start = where.clip(where.guess)
-            if where.low >= 0 and start > 0:
-                value = max(where.clip(start * math.exp(step)), 1e-4 * start)
+    def place(self, point: np.ndarray) -> tuple[Chart, np.ndarray]:
+        """Return the chart at a point and the point, within bounds that follow earlier fields."""
+        problem, chart, inside = self.problem, self.problem.chart, []
+        for name, coordinate in zip(self.free, point.tolist(), strict=True):
+            within = search_range(chart, name, float(problem.target.arl), problem.process)
+            low, high = map(float, problem.bounds.get(name, (within.low, within.high)))
+            within = within._replace(low=max(low, within.low), high=min(high, within.high))
+            start = within.clip(within.guess)
+            if within.low >= 0 and start > 0:
+                value = max(within.clip(start * math.exp(coordinate)), 1e-4 * start)
                 inside.append(math.log(value / start))
             else:
-                value = where.clip(start + step * where.unit)
-                inside.append((value - start) / where.unit)
+                value = within.clip(start + coordinate * within.unit)
+                inside.append((value - start) / within.unit)
             chart = chart.with_fields(**{name: value})
         return chart, np.array(inside)
 
-    def within_bounds(self, z: np.ndarray) -> np.ndarray:
-        return self.place(z)[1]
-
-    def at(self, chart: Chart) -> tuple[float, Chart | None]:
-        """The log objective and the calibrated chart; inf and None if there is no such chart."""
-        problem, key = self.problem, tuple(values_of(chart, self.free).values())
-        if key not in self.found:
+    def trial(self, chart: Chart) -> _Trial:
+        """Calibrate and judge a chart whose free fields are set, unless that was done before."""
+        key = tuple(float(value_of(chart, name)) for name in self.free)
+        if key not in self.trials:
             try:
-                target, effort = Target(problem.arl0), self.method.effort
-                chart = calibrated(chart, problem.process, target, "zero", effort, self._last)
+                chart = calibrated(self.problem._replace(chart=chart), self.evaluator, self._last)
                 chart.check()
             except ElementError:
-                self.found[key] = math.inf, None
+                self.trials[key] = _Trial(None, math.inf)
             else:
-                self._last = chart
-                self.found[key] = math.log(objective(problem, self.method, chart, False)[0]), chart
-        return self.found[key]
-
-    def height(self, z: np.ndarray) -> float:
-        return self.at(self.place(z)[0])[0]
+                objective, _ = _objective(self.problem, self.evaluator, chart, fresh=False)
+                self._last, self.trials[key] = chart, _Trial(chart, math.log(objective))
+        return self.trials[key]
 
 
-def _best(problem: Problem, method: Algorithm) -> Best:
-    require_fit(problem.chart, problem.process, problem.arl0)
-    landscape = Landscape(problem, method)
-    z, converged = np.zeros(0), True
-    if landscape.free:
-        z, converged = descent.minimise(
-            landscape, len(landscape.free), method.optimiser, method.max_steps, method.progress
+def _optimum(
+    evaluator: SimulatedEvaluator, options: OptimiserOptions, problem: ShiftProblem
+) -> Optimum:
+    require_simulable_problem(problem)
+    profile = _SimulatedProfile(problem, evaluator)
+    point, converged = np.zeros(0), True
+    if profile.free:
+        point, converged = noisy_minimum(
+            lambda point: profile.trial(profile.place(point)[0]).log_objective,
+            lambda point: profile.place(point)[1],
+            len(profile.free),
+            optimiser=options.optimiser,
+            max_steps=options.max_steps,
+            progress=options.progress,
         )
-    chart = landscape.at(landscape.place(z)[0])[1]
+    best = profile.trial(profile.place(point)[0])
     if problem.process.discrete:
-        # The objective has steps, so a place that was only passed may be the lowest.
-        chart = min(landscape.found.values(), key=lambda found: found[0])[1]
-    if chart is None:
+        # The objective has steps, so a point that was only passed may be the lowest.
+        best = min(profile.trials.values(), key=lambda trial: trial.log_objective)
+    if best.chart is None:
         reason = "arl0 cannot be reached by any chart that was tried"
-        message = f"no {problem.chart!r} was found with arl0={problem.arl0:g}; give bounds="
+        message = f"no {problem.chart!r} was found with arl0={problem.target.arl:g}; give bounds="
         raise ElementError(message, reason)
-    fields = values_of(chart, problem.chart.missing())
-    return Best(fields, *objective(problem, method, chart, True), converged, len(landscape.found))
+    objective, stderr = _objective(problem, evaluator, best.chart, fresh=True)
+    fields = values_of(best.chart, problem.chart.missing())
+    return Optimum(fields, objective, converged, len(profile.trials), stderr)
 
 
-def best_charts(problem: Problem, method: Algorithm) -> Best:
-    """For each problem of a batch, on the same random numbers."""
-    return for_each_problem(lambda *one: _best(Problem(*one), method), problem)
+def minimise(
+    problem: ShiftProblem, evaluator: SimulatedEvaluator, options: OptimiserOptions
+) -> Optimum:
+    """Return the optimum of each problem of a batch, all on the same random numbers."""
+    return for_each_element(partial(_optimum, evaluator, options), problem)
 
 
-def profile(
-    problem: Problem, method: Algorithm, best: Chart, values: Any
-) -> tuple[Any, np.ndarray]:
-    """The objective along the first free field, with the others at their best."""
-    landscape = Landscape(problem, method)
-    name, chart = landscape.free[0], problem.chart.with_fields(**values_of(best, landscape.free))
+def objective_along(
+    problem: ShiftProblem, evaluator: SimulatedEvaluator, best: Chart, values: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return values of the first free field, and the objective there with the others at `best`."""
+    problem = element(problem, ())
+    profile = _SimulatedProfile(problem, evaluator)
+    name, fields = profile.free[0], {one: float(value_of(best, one)) for one in profile.free}
+    chart = problem.chart.with_fields(**fields)
     if values is None:
-        where, middle = (
-            search_range(chart, name, problem.arl0, problem.process),
-            values_of(best, [name])[name],
-        )
-        values = np.linspace(where.clip(middle / 4), where.clip(max(2 * middle, 0.2)), 15)
-    heights = [landscape.at(chart.with_fields(**{name: float(x)}))[0] for x in np.ravel(values)]
-    return values, np.where(np.isinf(heights), np.nan, np.exp(heights)).reshape(np.shape(values))
+        within = search_range(chart, name, float(problem.target.arl), problem.process)
+        ends = within.clip(fields[name] / 4), within.clip(max(2 * fields[name], 0.2))
+        values = np.linspace(*ends, _PROFILE_POINTS)
+    trials = [profile.trial(chart.with_fields(**{name: float(x)})) for x in np.ravel(values)]
+    logs = np.reshape([trial.log_objective for trial in trials], np.shape(values))
+    return values, np.where(np.isinf(logs), np.nan, np.exp(logs))

@@ -1,1 +1,0 @@
-"""Calibration and design on counts, where measures are step functions of the fields."""

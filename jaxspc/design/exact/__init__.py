@@ -1,0 +1,1 @@
+"""Solvers of design problems whose metrics are computed exactly."""
