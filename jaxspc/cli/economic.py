@@ -17,8 +17,8 @@ import jaxspc as spc
 from jaxspc.cli import options
 from jaxspc.cli.output import chart_line, print_json, print_table
 from jaxspc.design.economic.costs import PARTS
-from jaxspc.design.economic.exact_route import has_exact_cost
-from jaxspc.design.economic.verbs import DEFAULT_RUNS, METHODS, EconomicDesign
+from jaxspc.design.economic.exact import has_exact_cost
+from jaxspc.design.economic.optimum import DEFAULT_RUNS, METHODS, EconomicDesign
 
 AMOUNTS = {
     "per_sample": "fixed cost of a sample",

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.core import Model, Value, option, parameter
+from jaxspc.core import Model, Real, option, parameter
 from jaxspc.core.display import Table, Tabulated, WithError
 
 
-def _amount() -> Value:
+def _amount() -> Real:
     return parameter(default=0.0, at_least=0, kw_only=True)
 
 
@@ -45,28 +45,31 @@ class Costs(Model):
         Costs(per_sample=1.0, false_alarm=50.0, out_of_control=100.0)
     """
 
-    per_sample: Value = _amount()
-    per_unit: Value = _amount()
-    false_alarm: Value = _amount()
-    repair: Value = _amount()
-    in_control: Value = _amount()
-    out_of_control: Value = _amount()
-    stopped: Value = _amount()
-    measure_time: Value = _amount()
-    search_time: Value = _amount()
-    repair_time: Value = _amount()
-    false_alarm_time: Value = _amount()
+    per_sample: Real = _amount()
+    per_unit: Real = _amount()
+    false_alarm: Real = _amount()
+    repair: Real = _amount()
+    in_control: Real = _amount()
+    out_of_control: Real = _amount()
+    stopped: Real = _amount()
+    measure_time: Real = _amount()
+    search_time: Real = _amount()
+    repair_time: Real = _amount()
+    false_alarm_time: Real = _amount()
     stop_for_search: bool = option(default=False, choices=(False, True))
     stop_for_repair: bool = option(default=False, choices=(False, True))
 
 
 class Cycle(NamedTuple):
-    """The means of a production cycle. Both times are hours of production."""
+    """The means of a production cycle. Both times are hours of production.
 
-    time_to_shift: Value
-    # From the shift to the sample that signals it.
-    delay: Value
-    false_alarms: Value
+    Attributes:
+        delay: from the shift to the sample that signals it.
+    """
+
+    time_to_shift: Real
+    delay: Real
+    false_alarms: Real
 
 
 @jax.tree_util.register_dataclass
@@ -81,17 +84,17 @@ class HourlyCost(Tabulated):
         false_alarms_per_cycle: their mean number.
     """
 
-    total: Value
-    sampling: Value
-    false_alarms: Value
-    repairs: Value
-    in_control: Value
-    out_of_control: Value
-    stopped: Value
-    stderr: Value
-    cycle_time: Value
-    delay: Value
-    false_alarms_per_cycle: Value
+    total: Real
+    sampling: Real
+    false_alarms: Real
+    repairs: Real
+    in_control: Real
+    out_of_control: Real
+    stopped: Real
+    stderr: Real
+    cycle_time: Real
+    delay: Real
+    false_alarms_per_cycle: Real
 
     def _table(self) -> Table:
         found = {"cost an hour": WithError(self.total, self.stderr)}
@@ -103,9 +106,10 @@ class HourlyCost(Tabulated):
 PARTS = ("sampling", "false_alarms", "repairs", "in_control", "out_of_control", "stopped")
 
 
-def account(costs: Costs, cycle: Cycle, sample_size: Value, interval: Value) -> HourlyCost:
-    """The mean cost of a cycle over its mean length."""
-    shifted, stopped = cycle.delay + sample_size * costs.measure_time, 0.0
+def cost_of_cycles(costs: Costs, cycle: Cycle, sample_size: Real, interval: Real) -> HourlyCost:
+    """Return the mean cost of a cycle over its mean length."""
+    shifted = cycle.delay + sample_size * costs.measure_time
+    stopped: Real = 0.0
     if costs.stop_for_search:
         stopped = costs.search_time + cycle.false_alarms * costs.false_alarm_time
     else:
@@ -115,15 +119,22 @@ def account(costs: Costs, cycle: Cycle, sample_size: Value, interval: Value) -> 
     else:
         shifted = shifted + costs.repair_time
     producing = cycle.time_to_shift + shifted
-    spent = (
-        (costs.per_sample + costs.per_unit * sample_size) * producing / interval,
-        costs.false_alarm * cycle.false_alarms,
-        costs.repair,
-        costs.in_control * cycle.time_to_shift,
-        costs.out_of_control * shifted,
-        costs.stopped * stopped,
-    )
+    spent = {
+        "sampling": (costs.per_sample + costs.per_unit * sample_size) * producing / interval,
+        "false_alarms": costs.false_alarm * cycle.false_alarms,
+        "repairs": costs.repair,
+        "in_control": costs.in_control * cycle.time_to_shift,
+        "out_of_control": costs.out_of_control * shifted,
+        "stopped": costs.stopped * stopped,
+    }
     length = producing + stopped
-    parts = [amount / length for amount in spent]
-    fields = sum(parts), *parts, 0.0, length, cycle.delay, cycle.false_alarms
-    return HourlyCost(*jnp.broadcast_arrays(*fields))
+    parts = {name: amount / length for name, amount in spent.items()}
+    cost = HourlyCost(
+        total=sum(parts.values()),
+        stderr=0.0,
+        cycle_time=length,
+        delay=cycle.delay,
+        false_alarms_per_cycle=cycle.false_alarms,
+        **parts,
+    )
+    return jax.tree.structure(cost).unflatten(jnp.broadcast_arrays(*jax.tree.leaves(cost)))

@@ -4,84 +4,101 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxspc.charts.base import Chart
-from jaxspc.core import Value
-from jaxspc.design.economic.costs import Costs, Cycle, account
-from jaxspc.design.economic.setting import Coordinates, Optimum, normal_means
+from jaxspc.core import Real, RealArray
+from jaxspc.design.economic.costs import Costs, cost_of_cycles
+from jaxspc.design.economic.exact import exponential_cycle, normal_means, time_to_shift
+from jaxspc.design.economic.problem import FieldsAndInterval, SearchSpace
+from jaxspc.numerics.constrained import Minimum
 from jaxspc.processes import Change, Normal
 from jaxspc.runtime.programs import program
 
 # The sampling interval's bounds, as multiples of the mean time to a shift.
-SHORTEST, LONGEST = 1e-7, 1e2
+SHORTEST_INTERVAL = 1e-7
+LONGEST_INTERVAL = 1e2
 # The bounds of a positive field whose own are wider, in standard deviations of the charted mean.
-SMALLEST_FIELD, LARGEST_FIELD = 1e-3, 200.0
+SMALLEST_FIELD = 1e-3
+LARGEST_FIELD = 200.0
+
+
+class FirstGuess(NamedTuple):
+    sample_size: int
+    interval: float
+    arl0: float
 
 
 @program()
-def _rough_costs(
-    change: Change, costs: Costs, size: Array, interval: Array, limit: Array
-) -> tuple[Array, Array]:
-    """Duncan's cost for a two-sided Shewhart chart on normal units, and its in-control ARL."""
-    after, time = normal_means(change, size, interval).after, change.time.moments()[0]
+def _shewhart_costs(
+    change: Change, costs: Costs, size: RealArray, interval: RealArray, limit: RealArray
+) -> tuple[Real, Real]:
+    """Return Duncan's cost for a two-sided Shewhart chart on normal units, and its ARL."""
+    after = normal_means(change, size, interval).after
     alarm, power = 2 * Normal().sf(limit), after.sf(limit) + after.cdf(-limit)
-    early = 1 / jnp.expm1(interval / time)
-    cycle = Cycle(time, interval * (early + 1 / power) - time, alarm * early)
-    return account(costs, cycle, size, interval).total, 1 / alarm
+    false_alarms = alarm / jnp.expm1(interval / time_to_shift(change).moments()[0])
+    cycle = exponential_cycle(change, interval, 1 / power, false_alarms)
+    return cost_of_cycles(costs, cycle, size, interval).total, 1 / alarm
 
 
-def rough_design(
-    change: Change, costs: Costs, sizes: tuple[int, int], interval: Value, min_arl0: Value
-) -> tuple[int, float, float]:
-    """A sample size, interval and in-control ARL to start from.
-
-    The cost is flat far from its minimum, so a coarse grid over a simpler problem goes first.
-    """
+def first_guess(
+    change: Change,
+    costs: Costs,
+    sizes: tuple[int, int],
+    interval: float | None,
+    min_arl0: float | None,
+) -> FirstGuess:
+    """Return the best Shewhart chart of a coarse grid, as the cost is flat far from its minimum."""
     size = np.rint(np.geomspace(*sizes, 14))[:, None, None]
-    spread = float(change.time.moments()[0]) * np.geomspace(10 * SHORTEST, 3, 22)
-    intervals = (spread if interval is None else np.full(22, interval))[:, None]
-    totals, arl0 = jax.device_get(
-        _rough_costs(change, costs, size, intervals, np.arange(1, 8, 0.5))
-    )
-    allowed = np.isfinite(totals) & (arl0 >= min(min_arl0 or 0.0, arl0.max()))
-    i, j, k = np.unravel_index(np.argmin(np.where(allowed, totals, np.inf)), totals.shape)
-    return int(size[i, 0, 0]), float(intervals[j, 0]), float(arl0[k])
+    time = float(time_to_shift(change).moments()[0])
+    intervals = time * np.geomspace(10 * SHORTEST_INTERVAL, 3, 22)
+    intervals = (intervals if interval is None else np.full(22, interval))[:, None]
+    limits = np.arange(1, 8, 0.5)
+    totals, arl0 = jax.device_get(_shewhart_costs(change, costs, size, intervals, limits))
+    is_allowed = np.isfinite(totals) & (arl0 >= min(min_arl0 or 0.0, arl0.max()))
+    i, j, k = np.unravel_index(np.argmin(np.where(is_allowed, totals, np.inf)), totals.shape)
+    return FirstGuess(int(size[i, 0, 0]), float(intervals[j, 0]), float(arl0[k]))
 
 
-def starting_point(
-    chart: Chart, change: Change, arl0: float, interval: float, fixed_interval: bool
-) -> tuple[Coordinates, np.ndarray]:
-    """The free coordinates, and the chart's own guesses at them."""
+def search_space(
+    chart: Chart, change: Change, guess: FirstGuess, is_interval_fixed: bool
+) -> tuple[SearchSpace, np.ndarray]:
+    """Return the variables with their bounds, and the point that the chart itself guesses."""
     names = sorted(chart.missing(), key=lambda name: name == chart.limit_field())
-    rows, logged = [], []
+    ranges, is_positive = [], []
     for name in names:
-        guess, low, high = map(float, chart.search(name, arl0, Normal()))
-        logged.append(low >= 0)
+        start, low, high = map(float, chart.search(name, guess.arl0, Normal()))
+        is_positive.append(low >= 0)
         low = max(low, SMALLEST_FIELD if low >= 0 else -LARGEST_FIELD)
-        rows.append((guess, low, max(low, min(high, LARGEST_FIELD))))
-        chart = chart.with_fields(**{name: guess})
-    time = float(change.time.moments()[0])
-    rows.append((interval,) * 3 if fixed_interval else (interval, SHORTEST * time, LONGEST * time))
-    blank = Coordinates(tuple(names), (*logged, True), np.zeros(0), np.zeros(0))
-    start, lows, highs = (blank.pack(column) for column in zip(*rows, strict=True))
-    return blank._replace(low=lows, high=highs), np.clip(start, lows, highs)
+        ranges.append((start, low, max(low, min(high, LARGEST_FIELD))))
+        chart = chart.with_fields(**{name: start})
+    time = float(time_to_shift(change).moments()[0])
+    if is_interval_fixed:
+        ranges.append((guess.interval, guess.interval, guess.interval))
+    else:
+        ranges.append((guess.interval, SHORTEST_INTERVAL * time, LONGEST_INTERVAL * time))
+    variables = FieldsAndInterval(tuple(names), (*is_positive, True))
+    point, lows, highs = map(variables.point_of, zip(*ranges, strict=True))
+    return SearchSpace(variables, lows, highs), np.clip(point, lows, highs)
 
 
 def best_sample_size(
-    best: Callable[[int, np.ndarray], Optimum], size: int, start: np.ndarray, sizes: tuple[int, int]
-) -> tuple[int, dict[int, Optimum]]:
-    """A pattern search: a size that beats both neighbours, and the optimum at each size tried."""
-    found, stride = {size: best(size, start)}, max(size // 3, 1)
-    while stride and math.isfinite(found[size].cost):
+    minimise: Callable[[int, np.ndarray], Minimum],
+    size: int,
+    start: np.ndarray,
+    sizes: tuple[int, int],
+) -> tuple[int, dict[int, Minimum]]:
+    """Return a size that beats both neighbours, by pattern search, and the minimum at each size."""
+    found, stride = {size: minimise(size, start)}, max(size // 3, 1)
+    while stride and math.isfinite(found[size].value):
         for other in (max(size - stride, sizes[0]), min(size + stride, sizes[1])):
             if other not in found:
-                found[other] = best(other, found[size].point)
-            if found[other].cost < found[size].cost:
+                found[other] = minimise(other, found[size].point)
+            if found[other].value < found[size].value:
                 size, stride = other, max(stride, other // 8)
                 break
         else:

@@ -12,34 +12,43 @@ from typing import TypeVar
 import numpy as np
 
 from jaxspc.charts.base import Chart
-from jaxspc.exact.measures import Case, ZeroState
+from jaxspc.core import RealArray
+from jaxspc.design.problem import value_of
+from jaxspc.exact.chain import Case
+from jaxspc.exact.measures import ZeroState
 from jaxspc.exact.solvers import solver_for
+from jaxspc.numerics.roots import illinois
 from jaxspc.processes.finite import SHORTEST, Empirical
 from jaxspc.runtime import solve_at
 
 ChartT = TypeVar("ChartT", bound=Chart)
 
-SEED, FEWEST_VALUES, FEWEST_DRAWS, SUREST = 0, 20, 400, 0.999
+SEED = 0
+FEWEST_VALUES = 20
+FEWEST_DRAWS = 400
+GREATEST_PROBABILITY = 0.999
 # The tails' shape is drawn from 0, which is exponential, up to this.
-HEAVIEST = 0.2
+HEAVIEST_SHAPE = 0.2
 # Where a standard exponential tail is cut into pieces.
 TAIL_EDGES = np.array([0, 0.4, 0.8, 1.2, 1.6, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8.5, 10])
-NODES, ROUNDS = 128, 3
+# The resolution of each draw's ARL, and how often it is computed.
+NODES = 128
+ROUNDS = 3
 
 
 def _tail(excesses: np.ndarray, random: np.random.Generator, draws: int) -> list[np.ndarray]:
-    """For each draw, distances beyond a threshold and their weights."""
+    """Return for each draw some distances beyond a threshold and their weights."""
     beyond, count = np.exp(-TAIL_EDGES), len(excesses)
     shares = -np.diff(beyond, append=0)
     means = -np.diff((TAIL_EDGES + 1) * beyond, append=0) / shares
-    shape = random.uniform(1e-9, HEAVIEST, (draws, 1))
+    shape = random.uniform(1e-9, HEAVIEST_SHAPE, (draws, 1))
     error = (count / random.gamma(count, size=(draws, 1))) ** np.sqrt(1 + 2 * shape)
     scale = excesses.mean() * (1 - shape) * error
     return [scale * np.expm1(shape * means) / shape, shares * random.gamma(count, size=(draws, 1))]
 
 
 def plausible(values: np.ndarray, draws: int) -> Empirical:
-    """A batch of distributions from which these values might have come."""
+    """Return a batch of distributions from which these values might have come."""
     random, values = np.random.default_rng(SEED), np.sort(values)
     outer = int(np.ceil(np.sqrt(len(values))))
     body, room = values[outer:-outer], SHORTEST - 2 * len(TAIL_EDGES)
@@ -56,36 +65,33 @@ def plausible(values: np.ndarray, draws: int) -> Empirical:
 
 
 def bootstrapped(chart: ChartT, values: np.ndarray, arl0: float, probability: float) -> ChartT:
-    """The chart with a limit that gives an ARL of `arl0` or more with this probability.
+    """Return the chart with a limit that gives an ARL of at least `arl0` with this probability.
 
     `values` are the baseline's observations, and the chart's own limit is the first guess.
     """
-    if len(values) < FEWEST_VALUES or probability > SUREST:
+    if len(values) < FEWEST_VALUES or probability > GREATEST_PROBABILITY:
         raise ValueError(
             f"a guarantee by bootstrap needs at least {FEWEST_VALUES} samples and a probability of "
-            f"at most {SUREST}, got {len(values)} and {probability:g}"
+            f"at most {GREATEST_PROBABILITY}, got {len(values)} and {probability:g}"
         )
     draws = max(FEWEST_DRAWS, round(8 / (1 - probability)))
-    name, processes = chart.limit_field(), plausible(values, draws)
-    solver = solver_for(ZeroState(), Case(chart, processes), NODES).specialise(
-        Case(chart, processes)
-    )
+    name, case = chart.limit_field(), Case(chart, plausible(values, draws))
+    solver = solver_for(ZeroState(), case, NODES).specialise(case)
     if not solver.algorithm.small_steps:
         raise ValueError(
             "a guarantee by bootstrap needs a CUSUM or an EWMA: a limit on single values depends "
             "on tails that the baseline has not seen"
         )
-    # Secant steps, since the log of the log ARL is nearly linear in the log of the limit.
-    place = np.full(draws, np.log(float(getattr(chart.owner_of(name), name))))
-    slope, last = np.ones(draws), None
-    for _ in range(ROUNDS):
-        case = Case(chart.with_fields(**{name: np.exp(place)}), processes)
-        arls, converged = solve_at(solver.unchecked, case, NODES)
+
+    def miss(log_limits: RealArray, _: None) -> tuple[RealArray, None]:
+        # The log of the log ARL is nearly linear in the log of the limit, with a slope near 1.
+        trial = case._replace(chart=chart.with_fields(**{name: np.exp(log_limits)}))
+        arls, converged = solve_at(solver.unchecked, trial, NODES)
         # Only an ARL too long to be resolved fails, and such a draw needs no wider limit.
-        miss = np.log(np.log(np.clip(np.where(converged, arls, np.inf), 1.01, 1e12)) / np.log(arl0))
-        if last is not None:
-            moved = place - last[0]
-            slope = np.clip((miss - last[1]) / np.where(moved == 0, np.inf, moved), 0.3, 4)
-        last, place = (place, miss), place - np.clip(miss / slope, -1, 1)
-    limit = np.exp(np.quantile(place, probability, method="weibull"))
+        arls = np.clip(np.where(converged, arls, np.inf), 1.01, 1e12)
+        return np.log(np.log(arls) / np.log(arl0)), None
+
+    start = np.full(draws, np.log(float(value_of(chart, name))))
+    root = illinois(miss, start, 1.0, max_evaluations=ROUNDS, slope=1.0, nearly_linear=True)
+    limit = np.exp(np.quantile(root.x, probability, method="weibull"))
     return chart.replace(**{name: float(limit)})

@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxspc.charts import Chart
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.design.estimated.errors import Errors, log_arl
+from jaxspc.design.estimated.errors import BaselineErrors, log_arl
 
 # Halving a trapezoid rule's step squares its error, so the finer result is far better than this.
 AGREEMENT = 3e-4
 NEGLIGIBLE = math.log(1e-9)
 MAX_POINTS = 60_000
-# The rate of growth is fitted, so nearer than this to the brink it decides nothing.
-BRINK = 0.03
+# The rate of growth is fitted, so this near 1 it does not decide whether a moment exists.
+UNDECIDED = 0.03
+# The rays, and the distances along them, at which the rate of growth is fitted.
 SLOPES = np.array([0.1, 0.2, 0.3, 0.45, 0.65, 1.0, 1.5, 2.5, 4.0])
 RADII = np.array([1.5, 2.0, 2.5, 3.0])
 
 
-def _variance_ratio(chart: Chart, sd: float, errors: Any) -> float:
-    """Where sigma is far too large, an upper chart waits for one variance that signals alone.
+def _variance_ratio(chart: Chart, sd: float, errors: BaselineErrors) -> float:
+    """Return the `tail_ratio` of a chart for the variance.
 
-    Any other chart's ARL grows more slowly, if at all, and the quadrature judges it.
+    Where sigma is far too large, an upper chart waits for one variance that signals alone. Any
+    other chart's ARL grows more slowly, if at all, and the quadrature judges it.
     """
+    assert errors.process is not None and errors.sigma is not None
     side = chart.recursion()
     if not (isinstance(side, Recursion) and side.affine and chart.side() == "upper"):
         return 0.0
@@ -35,8 +38,8 @@ def _variance_ratio(chart: Chart, sd: float, errors: Any) -> float:
     return float(errors.process.df * needed / (sd**2 * errors.sigma.tail))
 
 
-def tail_ratio(chart: Chart, shift: float, errors: Errors) -> float:
-    """How fast the ARL grows with the errors, over how fast their density falls.
+def tail_ratio(chart: Chart, shift: float, errors: BaselineErrors) -> float:
+    """Return how fast the ARL grows with the errors, over how fast their density falls.
 
     Along any ray both logarithms end up quadratic, so the moment of order p is finite just if p
     times this ratio is below 1.
@@ -56,7 +59,7 @@ def tail_ratio(chart: Chart, shift: float, errors: Errors) -> float:
     fitted = np.isfinite(growth).all(axis=1)
     rates = np.linalg.solve(basis, np.where(fitted[:, None], growth, 0.0).T)[0]
     ratios = rates * RADII[-1] ** 2 / (rarity[:, -1] / 2)
-    # Where the ARL overflows, the ray is harmless only if it is rarer still.
+    # Where the ARL overflows, the ray adds nothing only if it is rarer still.
     return float(np.max(np.where(fitted | (rarity[:, -1] > 4000), ratios, np.nan)))
 
 
@@ -84,8 +87,8 @@ class _Axis(NamedTuple):
         )
 
 
-def first_axes(errors: Errors) -> list[_Axis]:
-    """For U and for log W; a value that is known has a single point."""
+def first_axes(errors: BaselineErrors) -> list[_Axis]:
+    """Return the first grids of U and of log W. A value that is known has a single point."""
     axes = [_Axis(0.0, 0.0, 1.0, 0.0, 0.0)] * 2
     if errors.samples is not None:
         axes[0] = _Axis(-7.2, 7.2, 0.4, -40.0, 40.0)
@@ -98,7 +101,7 @@ def first_axes(errors: Errors) -> list[_Axis]:
 
 
 def _improved(axis: _Axis, terms: np.ndarray) -> _Axis | None:
-    """The axis wider or finer if the sum along it needs that, and None if it cannot be had."""
+    """Return the axis, wider or finer if the sum along it needs that; None if it cannot be."""
     if len(terms) == 1:
         return axis
     down, up = (bool(edge > math.exp(NEGLIGIBLE) * terms.max()) for edge in terms[[0, -1]])
@@ -110,10 +113,10 @@ def _improved(axis: _Axis, terms: np.ndarray) -> _Axis | None:
     return axis
 
 
-def moment(chart: Chart, shift: float, errors: Errors, power: int, ratio: float) -> float:
-    """The mean ARL for `power` 1, its standard deviation for 2; NaN if too large to compute."""
-    if not power * ratio < 1 - BRINK:
-        return math.inf if power * ratio > 1 + BRINK else math.nan
+def moment(chart: Chart, shift: float, errors: BaselineErrors, power: int, ratio: float) -> float:
+    """Return the mean ARL for `power` 1, or its standard deviation for 2; NaN if too large."""
+    if not power * ratio < 1 - UNDECIDED:
+        return math.inf if power * ratio > 1 + UNDECIDED else math.nan
     axes = first_axes(errors)
     while True:
         u, log_w = axes[0].points()[:, None], axes[1].points()

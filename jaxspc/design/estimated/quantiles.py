@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.design.estimated.errors import Errors, log_length
+from jaxspc.core import Real
+from jaxspc.design.estimated.errors import BaselineErrors, log_length
 from jaxspc.design.estimated.sigma import normal_cdf
+from jaxspc.numerics.roots import scalar_root
 
-# Errors are tabulated to this many standard deviations, which leaves out less than 1e-6.
+# The errors are tabulated to this many standard deviations, which leaves out less than 1e-6.
 REACH = 5.0
+# A table is interpolated at so many points an axis, by polynomials through `ORDER` neighbours.
 FINE = 321
 ORDER = 6
 # Where a table at half the resolution gives a probability this close, the table itself is good
@@ -24,7 +27,7 @@ LEVELS = 4
 
 
 def _refinement(count: int) -> np.ndarray:
-    """The matrix that interpolates `count` evenly spaced values at `FINE` places."""
+    """Return the matrix that interpolates `count` evenly spaced values at `FINE` places."""
     at = np.linspace(0, count - 1, FINE)
     first = np.clip(at.astype(int) - ORDER // 2 + 1, 0, count - ORDER)
     matrix = np.zeros((FINE, count))
@@ -42,15 +45,20 @@ def _sigma_scores(count: int) -> np.ndarray:
     return np.linspace(-REACH, REACH, count)
 
 
-class Surface(NamedTuple):
-    """Log ARLs on a fine grid. Each row has a weight, and each step along a row a probability."""
+class ArlDistribution(NamedTuple):
+    """The log ARL over baselines, on a fine grid of their errors.
+
+    Attributes:
+        weights: the probability of each row.
+        masses: the probability of each step along a row.
+    """
 
     logs: np.ndarray
     weights: np.ndarray
     masses: np.ndarray
 
     def above(self, level: float) -> float:
-        """The probability that the log ARL is at least `level`."""
+        """Return the probability that the log ARL is at least `level`."""
         reached = self.logs >= level
         shares = (reached[:, 1:] & reached[:, :-1]).astype(float)
         rows, steps = np.nonzero(reached[:, 1:] != reached[:, :-1])
@@ -59,14 +67,15 @@ class Surface(NamedTuple):
         return float(self.weights @ shares @ self.masses)
 
     def quantile(self, p: float) -> float:
-        low, high = self.logs.min(), self.logs.max()
-        while high - low > 1e-7:
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.above(middle) > 1 - p else (low, middle)
-        return float(low + high) / 2
+        """Return the log ARL that this share of baselines falls short of."""
+        typical, low, high = self.logs.flat[self.logs.size // 2], self.logs.min(), self.logs.max()
+        root = scalar_root(
+            lambda x: 1 - p - self.above(x), typical, 0.5, low, high, x_tolerance=1e-8
+        )
+        return float(root.x)
 
 
-def interpolated(logs: np.ndarray, errors: Errors) -> Surface:
+def interpolated(logs: np.ndarray, errors: BaselineErrors) -> ArlDistribution:
     for axis, count in enumerate(logs.shape):
         if count > 1:
             logs = np.moveaxis(np.tensordot(_refinement(count), logs, (1, axis)), 0, axis)
@@ -77,13 +86,13 @@ def interpolated(logs: np.ndarray, errors: Errors) -> Surface:
         u = _target_scores(FINE)
         weights = np.exp(-(u**2) / 2) * np.hypot(RIDGE, u)
     masses = np.diff(normal_cdf(scores))
-    return Surface(np.maximum(logs, 0.0), weights / weights.sum(), masses / masses.sum())
+    return ArlDistribution(np.maximum(logs, 0.0), weights / weights.sum(), masses / masses.sum())
 
 
 def tabulate(
-    chart: Chart, shift: float, errors: Errors, level: int, horizon: float | None = None
+    chart: Chart, shift: float, errors: BaselineErrors, level: int, horizon: Real | None = None
 ) -> np.ndarray:
-    """Log ARLs against U and W; each level doubles the resolution."""
+    """Return log ARLs against the errors U and W. Each level doubles the resolution."""
     offset, w = np.zeros((1, 1)), np.ones(1)
     if errors.samples is not None:
         offset = _target_scores(32 * 2**level + 1)[:, None] / math.sqrt(errors.samples)
@@ -95,8 +104,8 @@ def tabulate(
     return np.minimum(logs, 700.0)
 
 
-def is_resolved(logs: np.ndarray, errors: Errors, levels: list[float]) -> bool:
-    """Whether half the table gives nearly the same probabilities at these log ARLs."""
+def is_resolved(logs: np.ndarray, errors: BaselineErrors, levels: list[float]) -> bool:
+    """Return whether half the table gives nearly the same probabilities at these log ARLs."""
     whole, half = interpolated(logs, errors), interpolated(logs[::2, ::2], errors)
     return all(
         # An ARL right to 0.01% will do, too: near 1 nothing else can be had.
@@ -107,8 +116,8 @@ def is_resolved(logs: np.ndarray, errors: Errors, levels: list[float]) -> bool:
     )
 
 
-def surface(chart: Chart, shift: float, errors: Errors) -> Surface:
-    """The surface, at a resolution that holds across the distribution."""
+def distribution(chart: Chart, shift: float, errors: BaselineErrors) -> ArlDistribution:
+    """Return the distribution, from a table that is fine enough in its middle and both tails."""
     for level in range(LEVELS):
         logs = tabulate(chart, shift, errors, level)
         found = interpolated(logs, errors)

@@ -7,32 +7,32 @@ import math
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.design.estimated.errors import Errors, seen
+from jaxspc.design.estimated.errors import BaselineErrors, charted_process
 from jaxspc.design.estimated.moments import MAX_POINTS, first_axes
 from jaxspc.exact import run_length
 
 # Halving a trapezoid rule's step squares its error.
 AGREEMENT = 1e-3
 NEGLIGIBLE = 1e-7
-POINTS_A_WALK, LONGEST = 64, 1e15
+# The search for a quantile asks for so many samples in each pass, and gives up at `LONGEST`.
+SAMPLES_AT_ONCE = 64
+LONGEST = 1e15
 
 
-class Mixture:
-    """One chart and shift. The grid of errors is refined as questions need it, and kept."""
+class RunLengthMixture:
+    """The run length of one chart at one shift. Its grid of errors is refined as needed."""
 
-    def __init__(self, chart: Chart, shift: float, errors: Errors) -> None:
+    def __init__(self, chart: Chart, shift: float, errors: BaselineErrors) -> None:
         self._chart, self._shift, self._errors = chart, shift, errors
         self._axes = first_axes(errors)
 
     def _terms(self, kind: str, samples: np.ndarray) -> np.ndarray:
-        errors, (u, log_w) = (
-            self._errors,
-            np.meshgrid(*(a.points() for a in self._axes), indexing="ij"),
-        )
+        errors = self._errors
+        u, log_w = np.meshgrid(*(axis.points() for axis in self._axes), indexing="ij")
         weights = np.exp(-(u**2) / 2 + (errors.sigma.log_pdf(log_w) if errors.sigma else 0.0))
         used = weights > NEGLIGIBLE * weights.max()
         offset, w = u[used, None] / math.sqrt(errors.samples or 1), np.exp(log_w[used, None])
-        law = run_length(self._chart, seen(errors.process, self._shift, offset, w))
+        law = run_length(self._chart, charted_process(errors.process, self._shift, offset, w))
         terms = np.zeros((*used.shape, len(samples)))
         terms[used] = (
             weights[used, None] / weights[used].sum() * np.asarray(getattr(law, kind)(samples))
@@ -40,7 +40,7 @@ class Mixture:
         return terms
 
     def at(self, kind: str, samples: np.ndarray) -> np.ndarray:
-        """The "pmf", "cdf" or "sf" at a list of samples."""
+        """Return the "pmf", "cdf" or "sf" at a list of samples."""
         while math.prod(len(axis.points()) for axis in self._axes) <= MAX_POINTS:
             terms = self._terms(kind, samples)
             total, axes = terms.sum(axis=(0, 1)), list(self._axes)
@@ -58,7 +58,7 @@ class Mixture:
         low, high = 0.0, math.inf
         while high - low > max(1, 1e-9 * low):
             spaced = np.geomspace if high == math.inf else np.linspace
-            samples = np.unique(spaced(low + 1, min(high, LONGEST), POINTS_A_WALK).round())
+            samples = np.unique(spaced(low + 1, min(high, LONGEST), SAMPLES_AT_ONCE).round())
             reached = self.at("cdf", samples) >= p
             if not reached.any() and high == math.inf:
                 return math.inf

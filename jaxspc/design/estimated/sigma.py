@@ -29,7 +29,7 @@ def normal_cdf(x: np.ndarray | float) -> np.ndarray:
 
 
 def choose_estimator(estimator: str | None, size: int) -> str:
-    """The estimator that was asked for, or the usual one for subgroups of this size."""
+    """Return the estimator that was asked for, or the usual one for subgroups of this size."""
     if estimator is None:
         return "range" if size > 1 else "moving-range"
     one_of(estimator, "estimator", ESTIMATORS)
@@ -42,13 +42,13 @@ def choose_estimator(estimator: str | None, size: int) -> str:
 
 @cache
 def mean_range(size: int) -> float:
-    """The constant d2: the expected range of `size` standard normal values."""
+    """Return the constant d2: the expected range of `size` standard normal values."""
     below = normal_cdf(np.linspace(-10, 10, 401))
     return float(np.sum(1 - below**size - (1 - below) ** size) * 0.05)
 
 
 def _range_cumulants(s: np.ndarray, size: int) -> np.ndarray:
-    """log E exp(s R) for the range R of one subgroup."""
+    """Return log E exp(s R) for the range R of one subgroup."""
     nodes, weights = legendre.leggauss(160)
     r, middle = 11 * (nodes + 1), np.arange(0.025, 5.5, 0.05)[:, None]
     inside = normal_cdf(r / 2 - middle) - normal_cdf(-r / 2 - middle)
@@ -57,7 +57,7 @@ def _range_cumulants(s: np.ndarray, size: int) -> np.ndarray:
 
 
 def _moving_range_cumulants(s: float, steps: int, reach: float) -> float:
-    """log E exp(s S) for the sum S of `steps` moving ranges, by iterating their kernel."""
+    """Return log E exp(s S) for the sum S of `steps` moving ranges, by iterating their kernel."""
     spacing = 0.06
     x = np.arange(spacing / 2, reach, spacing)
     mass = np.exp(-(x**2) / 2)
@@ -85,16 +85,16 @@ class SigmaError(NamedTuple):
     tail: float
 
     def quantile(self, score: np.ndarray) -> np.ndarray:
-        """W at the probability that a standard normal value is below `score`."""
+        """Return W at the probability that a standard normal value is below `score`."""
         inner = (self.below > 1e-12) & (self.below < 1 - 1e-12)
         odds = np.log(self.below[inner]) - np.log1p(-self.below[inner])
         wanted = np.log(normal_cdf(score) / normal_cdf(-score))
         return np.exp(np.interp(wanted, odds, self.log_w[inner]))
 
     def log_pdf(self, log_w: np.ndarray) -> np.ndarray:
-        """The density of log W, by a parabola through the nearest three entries."""
+        """Return the log density of log W, by a parabola through the nearest three entries."""
         at = np.clip(np.searchsorted(self.log_w, log_w), 1, len(self.log_w) - 2)
-        x, y = ([column[at + i] for i in (-1, 0, 1)] for column in self[:2])
+        x, y = ([column[at + i] for i in (-1, 0, 1)] for column in (self.log_w, self.log_density))
         left, right = (y[1] - y[0]) / (x[1] - x[0]), (y[2] - y[1]) / (x[2] - x[1])
         return y[0] + (log_w - x[0]) * (left + (log_w - x[1]) * (right - left) / (x[2] - x[0]))
 
@@ -113,7 +113,7 @@ def _chi(df: int) -> SigmaError:
 
 
 def _saddlepoint(terms: int, size: int) -> SigmaError:
-    """For a mean of `terms` ranges, or with `size` 1 of moving ranges."""
+    """Return the distribution of a mean of `terms` ranges, or with `size` 1 of moving ranges."""
     highest = min(24 / math.sqrt(terms), 5.0)
     lowest = -min((14 + 200 / terms) / math.sqrt(terms), 30.0)
 
@@ -138,7 +138,7 @@ def _saddlepoint(terms: int, size: int) -> SigmaError:
 
 @lru_cache(maxsize=32)
 def sigma_error(samples: int, size: int, estimator: str) -> SigmaError:
-    """The distribution of the estimate from `samples` subgroups of `size` normal values."""
+    """Return the distribution of the estimate from `samples` subgroups of `size` normal values."""
     if estimator == "pooled":
         return _chi(samples * (size - 1) if size > 1 else samples - 1)
     terms = samples if size > 1 else samples - 1

@@ -1,22 +1,22 @@
-"""`hourly_cost` and `economic_design`."""
+"""`hourly_cost` prices a way of running a chart, and `economic_design` finds the cheapest."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.charts.base import Chart, processes_in
+from jaxspc.charts.base import Chart, require_chart
 from jaxspc.charts.units import units_among
 from jaxspc.core import (
     Domain,
-    Value,
+    Integer,
+    Real,
     all_valid,
     batch_shape,
     checked,
@@ -29,10 +29,21 @@ from jaxspc.core import (
 from jaxspc.core.display import Table, Tabulated
 from jaxspc.design.economic import search
 from jaxspc.design.economic.costs import Costs, HourlyCost
-from jaxspc.design.economic.exact_route import ExactRoute, exact_cost, require_exact
-from jaxspc.design.economic.setting import Setting, require_model
-from jaxspc.design.economic.simulated_route import SimulatedRoute, simulated_cost
-from jaxspc.processes import Change, Process
+from jaxspc.design.economic.exact import exact_cost, has_exact_cost, time_to_shift
+from jaxspc.design.economic.problem import (
+    CostPerHour,
+    EconomicProblem,
+    SearchSpace,
+    economic_problem,
+    with_sample_size,
+)
+from jaxspc.design.economic.simulated import StochasticApproximation, simulated_cost
+from jaxspc.design.exact.constrained import minimise_constrained
+from jaxspc.design.exact.evaluator import Accuracy, ExactEvaluator
+from jaxspc.design.problem import Metric, value_of
+from jaxspc.numerics.constrained import Minimum
+from jaxspc.processes import Change, Source, change_in
+from jaxspc.runtime import entry_point
 from jaxspc.runtime.programs import program
 from jaxspc.simulation.batches import MAX_RUNS, for_each, run_count
 from jaxspc.simulation.gradients.coverage import require_smooth
@@ -74,36 +85,59 @@ class EconomicDesign(Tabulated):
         return Table("Economic design", shown_models(chart=self.chart) | found)
 
 
-def _require_method(chart: Chart, change: Change, method: str, key: Any) -> None:
+def _require_model(chart: Chart, process: Source, costs: Costs) -> None:
+    """Refuse arguments of the wrong kind. The chart may still lack fields."""
+    require_chart(chart)
+    if chart.sampling() is not None:
+        raise ValueError("the cost model has one sampling interval, got a chart with Vsi")
+    change = change_in(process) if isinstance(process, Source) else None
+    if change is None or change.time_distribution() is None:
+        raise ValueError(
+            "process must be a Change at a random time, such as "
+            f"Change(0.0, 2.0, Exponential(20)), got {process!r}"
+        )
+    if not isinstance(costs, Costs):
+        raise ValueError(f"costs must be a Costs, got {costs!r}")
+    chart.check()
+    require_complete(change)
+    require_complete(costs)
+
+
+def _require_method(chart: Chart, change: Change, method: str, key: Integer | None) -> None:
     one_of(method, "method", METHODS)
     if method == "exact":
         if key is not None:
             raise ValueError("key needs method='simulation', got method='exact'")
-        require_exact(change)
+        if not has_exact_cost(change):
+            raise ValueError(
+                "the exact cost needs normal units and an exponential time to the shift; "
+                f"for {change!r} simulate it, with method='simulation' and a key"
+            )
         return
     require_smooth(chart.with_fields(**dict.fromkeys(chart.missing(), 0.5)), change)
-    for process in (*processes_in(change), change.time):
-        if type(process).moments is Process.moments:
+    for process in (*change.component_processes(), time_to_shift(change)):
+        if not process.defines("moments"):
             raise ValueError(f"the cost model needs {type(process).__name__} to define moments()")
 
 
 @program("runs")
-def _simulated_costs(runs: int, inputs: Any, key: Array) -> HourlyCost:
+def _simulated_costs(runs: int, inputs: tuple[Chart, CostPerHour], key: Array) -> HourlyCost:
     return for_each(partial(simulated_cost, runs), inputs, key)
 
 
+@entry_point
 def hourly_cost(
     chart: Chart,
     process: Change,
     costs: Costs,
     *,
-    sample_size: Value,
-    interval: Value = None,
+    sample_size: Real,
+    interval: Real | None = None,
     method: str = "exact",
-    key: Any = None,
+    key: Integer | None = None,
     runs: int = DEFAULT_RUNS,
 ) -> HourlyCost:
-    """The long-run cost an hour of charting the standardised means of samples.
+    """Return the long-run cost an hour of charting the standardised means of samples.
 
     Definition:
         total = E[cost_cycle] / E[hours_cycle]
@@ -130,7 +164,7 @@ def hourly_cost(
         >>> print(f"{spc.hourly_cost(spc.Shewhart(3), shift, costs, sample_size=5).total:.2f}")
         4.45
     """
-    require_model(chart, process, costs)
+    _require_model(chart, process, costs)
     require_complete(chart)
     _require_method(chart, process, method, key)
     size = checked(
@@ -140,10 +174,11 @@ def hourly_cost(
     batch_shape((chart, process, costs, size, interval))
     mean, sd = process.before.moments()
     standard = units_among(chart, mean, sd, size).standardised(chart)
-    inputs = standard, process, costs, size, interval
+    inputs = standard, CostPerHour(process, costs, size, interval)
     if method == "exact":
         valid = all_valid(inputs) & _SIZE.contains(size)
-        return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), exact_cost(*inputs))
+        cost = exact_cost(standard, process, costs, size, interval)
+        return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), cost)
     cost = _simulated_costs(run_count(runs, inputs, least=2), inputs, as_key(key))
     if not is_traced(cost) and np.isnan(cost.total).any():
         raise ValueError(f"{chart!r} missed the shift for 100,000 samples, too long to simulate")
@@ -172,33 +207,48 @@ def _require_trade_offs(costs: Costs, size_is_free: bool, interval_is_free: bool
         )
 
 
-def _require_interior(design: EconomicDesign, setting: Setting, point: np.ndarray) -> None:
+class _ExactSearch:
+    """Minimises the exact cost, with the interface of `StochasticApproximation`."""
+
+    def __init__(self, problem: EconomicProblem, space: SearchSpace) -> None:
+        self.problem, self.space = problem, space
+        self.evaluator = ExactEvaluator(accuracy=Accuracy.STRICT)
+
+    def minimise(self, sample_size: int, start: np.ndarray) -> Minimum:
+        problem, (variables, low, high) = with_sample_size(self.problem, sample_size), self.space
+        return minimise_constrained(problem, self.evaluator, variables, start, low, high)
+
+    def report(self, sample_size: int, point: np.ndarray) -> tuple[np.ndarray, HourlyCost, float]:
+        """Return the final point, its cost and its in-control ARL."""
+        chart, process, _, cost, _ = self.space.variables.placed(self.problem, point)
+        found = exact_cost(chart, cost.change, cost.costs, sample_size, cost.interval)
+        return point, found, float(self.evaluator.evaluate(Metric(), chart, process))
+
+
+def _require_interior(
+    design: EconomicDesign, costs: Costs, space: SearchSpace, point: np.ndarray
+) -> None:
     """Refuse a design that is only a step on the way to a limit."""
-    coordinates, cost = setting.coordinates, design.cost
-    interval_is_free = coordinates.low[-1] < coordinates.high[-1]
+    names, cost = space.variables.names, design.cost
+    interval_is_free = space.low[-1] < space.high[-1]
     avoidable = cost.total if interval_is_free else cost.total - cost.sampling
-    if (coordinates.names or interval_is_free) and (
-        avoidable >= (1 - 1e-4) * setting.costs.out_of_control
-    ):
+    if (names or interval_is_free) and avoidable >= (1 - 1e-4) * costs.out_of_control:
         raise _no_optimum(
             "no design costs less than never signalling and staying out of control, at "
-            f"{setting.costs.out_of_control:g} an hour"
+            f"{costs.out_of_control:g} an hour"
         )
-    at_lowest = point < coordinates.low + 0.1
-    if interval_is_free and at_lowest[-1]:
+    *fields_are_lowest, interval_is_lowest = point < space.low + 0.1
+    if interval_is_free and interval_is_lowest:
         raise _no_optimum("the cost keeps falling as the interval shrinks; fix the interval")
-    limit = setting.chart.limit_field()
-    if (
-        limit in coordinates.names
-        and at_lowest[coordinates.names.index(limit)]
-        and design.arl0 < 2.1
-    ):
+    is_lowest = dict(zip(names, fields_are_lowest, strict=True))
+    if is_lowest.get(design.chart.limit_field()) and design.arl0 < 2.1:
         raise _no_optimum(
             "false alarms cost so little that it is best to search after every sample; raise "
             "false_alarm, or give min_arl0"
         )
 
 
+@entry_point
 def economic_design(
     chart: Chart,
     process: Change,
@@ -209,10 +259,10 @@ def economic_design(
     max_sample_size: int | None = None,
     interval: float | None = None,
     method: str = "exact",
-    key: Any = None,
+    key: Integer | None = None,
     runs: int = DEFAULT_RUNS,
 ) -> EconomicDesign:
-    """The sample size n, interval t and missing chart fields with the lowest `hourly_cost`.
+    """Find the sample size n, interval t and missing chart fields with the lowest `hourly_cost`.
 
     Definition:
         minimise total(chart, n, t) with ARL_0 >= min_arl0
@@ -242,13 +292,14 @@ def economic_design(
         >>> print(f"{best.sample_size} {best.interval:.2f} {best.chart.limit:.2f}")
         6 0.80 3.14
     """
-    require_model(chart, process, costs)
+    _require_model(chart, process, costs)
     _require_method(chart, process, method, key)
     floor = None if min_arl0 is None else checked(min_arl0, "min_arl0", Domain(1))
     interval = None if interval is None else checked(interval, "interval", _POSITIVE)
     inputs = chart, process, costs, floor, interval
     if is_traced(inputs) or batch_shape(inputs):
         raise ValueError("economic_design takes one concrete problem; hourly_cost takes batches")
+    floor = None if floor is None else float(floor)
     if interval is None and process.interval != 1:
         interval = float(process.interval)
     largest = LARGEST_SAMPLE
@@ -269,33 +320,35 @@ def economic_design(
     mean, sd = map(float, process.before.moments())
     units = units_among(chart, mean, sd, sizes[0])
     standard = units.standardised(chart)
-    size, spacing, arl0 = search.rough_design(process, costs, sizes, interval, floor)
-    coordinates, start = search.starting_point(
-        standard, process, arl0, spacing, interval is not None
-    )
-    setting = Setting(standard, process, costs, floor, coordinates)
-    route: ExactRoute | SimulatedRoute = ExactRoute(setting)
+    guess = search.first_guess(process, costs, sizes, interval, floor)
+    objective = CostPerHour(process, costs, float(guess.sample_size), guess.interval)
+    problem = economic_problem(standard, objective, floor)
+    space, start = search.search_space(standard, process, guess, interval is not None)
+    solver: _ExactSearch | StochasticApproximation = _ExactSearch(problem, space)
     if method == "simulation":
-        route = SimulatedRoute(setting, as_key(key), whole_number(runs, "runs", 1000, MAX_RUNS))
-    size, found = search.best_sample_size(route.best, size, start, sizes)
-    point, lowest, converged = found[size]
-    if math.isinf(lowest):
+        runs = whole_number(runs, "runs", 1000, MAX_RUNS)
+        solver = StochasticApproximation(problem, space, as_key(key), runs)
+    size, found = search.best_sample_size(solver.minimise, guess.sample_size, start, sizes)
+    if math.isinf(found[size].value):
         wanted = "" if floor is None else f" with an in-control ARL of at least {floor:g}"
         raise ValueError(f"no setting of {chart!r}{wanted} was found that signals this shift")
     if unbounded and size == LARGEST_SAMPLE:
         raise _no_optimum(f"the cost still falls at samples of {size:,}; give max_sample_size")
 
-    point, cost, arl0 = route.report(size, point)
-    best, best_interval = coordinates.unpack(standard, point)
-    solved = {name: units.restored(chart, name, getattr(best, name)) for name in coordinates.names}
+    point, cost, arl0 = solver.report(size, found[size].point)
+    best = space.variables.placed(problem, point)
+    fields = {
+        name: float(units.restored(chart, name, value_of(best.chart, name)))
+        for name in space.variables.names
+    }
     design = EconomicDesign(
-        chart.replace(**{name: float(value) for name, value in solved.items()}),
-        size,
-        float(best_interval if interval is None else interval),
-        jax.tree.map(float, cost),
-        arl0,
-        converged,
-        {n: found[n].cost for n in sorted(found)},
+        chart=chart.replace(**fields),
+        sample_size=size,
+        interval=float(best.objective.interval if interval is None else interval),
+        cost=jax.tree.map(float, cost),
+        arl0=arl0,
+        converged=found[size].converged,
+        tried={n: found[n].value for n in sorted(found)},
     )
-    _require_interior(design, setting, point)
+    _require_interior(design, costs, space, point)
     return design
