@@ -27,7 +27,7 @@ from jaxspc.runtime import entry_point
 
 
 def best_aats(chart: Chart, arl0: Real, shifts: RealArray) -> Array:
-    """Return for each shift the adjusted ATS of a CUSUM with k = shift / 2, sampled like `chart`."""
+    """Return the adjusted ATS of CUSUMs with k = shift / 2, which sample as `chart` does."""
     xp = array_module((chart, arl0, shifts))
     require(shifts != 0, "a shift in the IRAATS criterion", "other than 0", shifts)
     reference: Chart = Cusum(abs(shifts) / 2, sided=chart.side())
