@@ -5,7 +5,7 @@ import pytest
 
 from jaxspc.numerics.inverse import doubled, inverse
 from jaxspc.numerics.quadrature import panel_edges
-from jaxspc.numerics.roots import illinois, invert, invert_anywhere
+from jaxspc.numerics.roots import first_sufficient, illinois, invert, invert_anywhere
 from tests.closeness import approx
 
 
@@ -22,6 +22,18 @@ def test_illinois_finds_its_bracket_or_reports_the_bound():
     assert root.x[:3] == approx(np.log(targets[:3]), rel=1e-12)
     assert root.side.tolist() == [0, 0, 0, 1, -1]
     assert root.converged.tolist() == [True, True, True, False, False]
+
+
+@pytest.mark.parametrize("bisect", [False, True])
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_the_first_sufficient_point_of_a_staircase_is_on_its_step(xp, bisect):
+    def stairs(x):
+        return xp.floor(x) - xp.array([2.5, -3.5, 99]), None
+
+    found = first_sufficient(stairs, xp.zeros(3), 0.3, -20, 20, bisect=bisect, x_tolerance=1e-6)
+    assert found.carry.x[:2] == approx([3, -3], abs=2e-6)
+    assert found.carry.value[:2].tolist() == [0.5, 0.5]
+    assert np.isnan(found.carry.x[2]) and found.side.tolist() == [0, 0, 1]
 
 
 def test_a_root_approached_from_one_side_is_found_and_differentiated():
