@@ -170,7 +170,8 @@ def _is_count_ewma(question: Question) -> bool:
 
 def _is_centred(question: Question) -> bool:
     has_memory = question.dynamics.memory is not None  # type: ignore[attr-defined]
-    is_steady = drift_in(question.problem.source) is None
+    source = question.problem.source
+    is_steady = source is None or drift_in(source) is None
     return question.measure is not None and question.centred and has_memory and is_steady
 
 
@@ -293,7 +294,7 @@ TABLE = (
     # Independent observations of any kind
     Row(Recursion, lambda q: _side(q).memoryless, line.MEMORYLESS),
     Row(Pair, lambda q: not _sides_interact(q), _from_one_side),
-    Row(VectorRecursion, lambda q: len(_side(q).start) != 2,
+    Row(VectorRecursion, lambda q: len(q.problem.dynamics.start) != 2,
         "a chart whose state has more than two coordinates"),
     Row(VectorRecursion, lambda q: _has_dependence(q) or _has_vectors(q),
         "a chart of two coordinates on dependent data, or on vectors"),

@@ -20,6 +20,7 @@ from jaxspc.core import (
     Bool,
     Real,
     RealArray,
+    absolute,
     all_valid,
     array_module,
     batch_shape,
@@ -284,7 +285,7 @@ class ChainSolver(Solver[Case]):
     def agrees(self, fine: Real, coarse: Real) -> Bool:
         """Return where the values of the fine and the coarse chain are within the tolerance."""
         tolerance = max(self.algorithm.tolerance or 0.0, precision(0.0, 1e-3))
-        return (abs(coarse / fine - 1) <= tolerance) | (coarse == fine)
+        return (absolute(coarse / fine - 1) <= tolerance) | (coarse == fine)
 
     @cached_property
     def _either_chain(self) -> _EitherChain:

@@ -31,7 +31,7 @@ def _inner_derivatives(
 
     def along(index: int) -> list[Real]:
         def standardised(leaf: Real) -> list[Real]:
-            moved = structure.unflatten([*leaves[:index], leaf, *leaves[index + 1 :]])
+            moved = jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
             return [jnp.asarray(x, float) for x in standardise(solver, moved)[0]]
 
         return jax.jvp(standardised, (leaves[index],), (jnp.ones_like(leaves[index]),))[1]

@@ -122,7 +122,7 @@ def flattened(arguments: A) -> A:
         whole = xp.broadcast_to(xp.asarray(leaf, float_type()), shape + own)
         return whole.reshape(math.prod(shape), *own)
 
-    return structure.unflatten(map(in_a_row, leaves, own_axes(structure)))
+    return jax.tree.unflatten(structure, map(in_a_row, leaves, own_axes(structure)))
 
 
 def each(function: Callable[[A], R], arguments: A) -> R:
@@ -138,6 +138,8 @@ def each(function: Callable[[A], R], arguments: A) -> R:
             varying[index] = jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
 
     def one(values: dict[int, Array]) -> R:
-        return function(structure.unflatten([values.get(*pair) for pair in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [values.get(*pair) for pair in enumerate(leaves)])
+        )
 
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), jax.vmap(one)(varying))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Bool, is_double, is_traced
+from jaxspc.core import Bool, Real, is_double, is_traced
 from jaxspc.numerics.fusion import stored
 from jaxspc.runtime import programs
 from jaxspc.runtime.batch import Batch, Layout, float_type
@@ -134,14 +134,14 @@ def _block_program(
 @lru_cache(maxsize=4096)
 def scalar_program(
     solver: Solver, layout: Layout, size: int, double: bool, device: jax.Device
-) -> Callable[[Sequence[float]], tuple[Array, ...]]:
+) -> Callable[[Sequence[Real]], tuple[Array, ...]]:
     """Return the narrow program as a function of one element's leaves, which are plain floats."""
     specification = _block_program(solver, layout, size, (), 1, device.platform == "cpu")
     pending, dtype = specification.start_compiling(device), float_type()
     shape = specification.matrix_shape()
     pending.wait()
 
-    def call(leaves: Sequence[float]) -> tuple[Array, ...]:
+    def call(leaves: Sequence[Real]) -> tuple[Array, ...]:
         matrix = np.empty(shape, dtype)
         matrix[:, 0] = (1, *leaves)
         return pending.wait()(matrix)

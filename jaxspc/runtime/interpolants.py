@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import is_double
+from jaxspc.core import RealArray, is_double
 from jaxspc.numerics.chebyshev import Axis, polynomials, product
 from jaxspc.runtime.devices import on_all_cores
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
@@ -91,7 +91,7 @@ def _lagrange(place: Array, length: Array) -> tuple[Array, list[Array]]:
 
 
 @program(settings=(WIDE_VECTORS, OLDER_GENERATOR))
-def _read(table: Array, shape: Array, scaled: Array) -> Array:
+def _read(table: Array, shape: RealArray, scaled: RealArray) -> Array:
     """Interpolate in a flattened table of this shape, at points in [-1, 1] x [-1, 1]."""
     (row, down), (column, across) = (
         _lagrange((s + 1) * ((length - 1) / 2), length)

@@ -203,9 +203,9 @@ def _interpolant(
             continue
         budget -= math.prod(counts)
         grid = np.meshgrid(*nodes, indexing="ij")
-        if (rows := box.logarithms([values.ravel() for values in grid])) is None:
+        if (on_grid := box.logarithms([values.ravel() for values in grid])) is None:
             return None
-        series = coefficients(rows.reshape(*counts, -1), list(pilot))
+        series = coefficients(on_grid.reshape(*counts, -1), list(pilot))
         tails = {along: tail(series / allowed, along) for along in pilot}
         short = [along for along, one in tails.items() if one.error > share]
         if sum(one.error for one in tails.values()) <= 2:

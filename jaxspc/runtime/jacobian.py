@@ -54,7 +54,9 @@ class Jacobian(Solver[A]):
 
         def of_moving(*moving: Array) -> tuple[Array, Array]:
             changed = dict(zip(self.indices, moving, strict=True))
-            moved = structure.unflatten([changed.get(*pair) for pair in enumerate(leaves)])
+            moved = jax.tree.unflatten(
+                structure, [changed.get(*pair) for pair in enumerate(leaves)]
+            )
             values, converged = self.inner.solve(moved, size, order + 1)
             return jnp.asarray(values), jnp.asarray(converged)
 

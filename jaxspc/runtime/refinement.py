@@ -72,7 +72,7 @@ def required_nodes(solver: Solver[A], arguments: A) -> Real:
 
 def _levels(sizes: tuple[int, ...], nodes: Real) -> np.ndarray:
     """Return the index of the first size that has so many nodes, or 0 if none has."""
-    levels, beyond = np.zeros(np.shape(nodes), np.int8), np.False_
+    levels = np.zeros(np.shape(nodes), np.int8)
     for size in sizes:
         if not (beyond := np.greater(nodes, size)).any():
             return levels

@@ -68,7 +68,7 @@ def _elementwise(equation: JaxprEqn) -> Operation | None:
     if name == "div" and result.dtype.kind == "f":
         return operator.truediv
     if name == "select_n" and operands[0].dtype == bool:
-        return lambda which, no, yes: np.where(which, yes, no)[()]
+        return lambda which, no, yes: np.asarray(np.where(which, yes, no))[()]
     if name == "integer_pow":
         return lambda x: x ** settings["y"]
     if name == "convert_element_type":

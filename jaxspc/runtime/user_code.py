@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
 from jaxspc.core import Model, PyTree, is_user_defined
@@ -72,7 +72,7 @@ def _traced_results(calls: Calls, probe: Probe, hasher: Hasher) -> list[Array]:
 
 
 def _derivative_of(traced: ClosedJaxpr) -> ClosedJaxpr:
-    function = jax.extend.core.jaxpr_as_fun(traced)
+    function = jaxpr_as_fun(traced)
     inputs = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in traced.in_avals]
     return jax.make_jaxpr(lambda *x: jax.jvp(function, x, x)[1])(*inputs)
 
@@ -107,7 +107,7 @@ def _digest_of_model(model: Model) -> Digest:
     if known is not None and key in known:
         return known[key]
     digest = digest_of_calls(
-        lambda arrays, probe: structure.unflatten(arrays).interface_calls(probe), key[1]
+        lambda arrays, probe: jax.tree.unflatten(structure, arrays).interface_calls(probe), key[1]
     )
     if known is not None:
         known[key] = digest
@@ -122,7 +122,9 @@ def digest_of_user_code(structure: PyTreeDef, own_shapes: Sequence[Shape]) -> Di
     if not _detector_for(structure)():
         return None
     hasher = Hasher()
-    tree = structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in own_shapes])
+    tree = jax.tree.unflatten(
+        structure, [jax.ShapeDtypeStruct(shape, float) for shape in own_shapes]
+    )
     for model in _users_models(tree):
         hasher.add(_digest_of_model(model))
     return hasher.digest()

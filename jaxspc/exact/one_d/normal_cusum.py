@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxspc.core import Bool, Real, all_valid, batch_shape
+from jaxspc.core import Bool, Real, absolute, all_valid, batch_shape
 from jaxspc.exact.chain import Algorithm, Problem, Request, StandardForm
 from jaxspc.exact.one_d import normal_sums
 from jaxspc.exact.one_d.normal_sums import MOST_NODES
@@ -53,7 +53,7 @@ class StandardChart(NamedTuple):
         return cls(drifts[0], second, len(sides) - 1.0, sides[0].upper / sd, sides[0].start / sd)
 
     def required_nodes(self) -> Real:
-        return normal_sums.nodes_needed(abs(self.first) + abs(self.second), self.h)
+        return normal_sums.nodes_needed(absolute(self.first) + absolute(self.second), self.h)
 
 
 def _memory(size: int) -> int:
