@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -253,5 +253,5 @@ def as_prior(shifts: Shifts) -> Prior:
     if isinstance(shifts, Prior):
         return shifts
     if isinstance(shifts, int | float | list | tuple | np.ndarray | np.number | jax.Array):
-        return PointMasses(shifts)
+        return PointMasses(cast(RealArray, shifts))
     raise ValueError(f"shifts must be a prior such as Uniform(0.5, 4), or numbers; got {shifts!r}")

@@ -105,7 +105,7 @@ class RunLengthTarget(Equation):
         """Return the name and value of the argument of `calibrate` that asks for this target."""
         if self.metric.horizon is None:
             return "ats0" if self.metric.timed else "arl0", float(self.arl)
-        if abs(self.chance() - 0.5) < 1e-4:
+        if abs(float(self.chance()) - 0.5) < 1e-4:
             return "median", float(self.metric.horizon)
         return "false_alarm", float(self.chance())
 

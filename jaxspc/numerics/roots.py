@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Bool, Real, RealArray, array_module
+from jaxspc.core import Bool, Real, RealArray, absolute, array_module
 
 T = TypeVar("T")
 
@@ -62,6 +62,10 @@ def _module_of(guess: RealArray) -> ModuleType:
     return np if isinstance(guess, np.ndarray | np.generic) else jnp
 
 
+def _either(condition: Bool, chosen: T, otherwise: T) -> T:
+    return chosen if condition else otherwise
+
+
 def while_loop(condition: Callable[[T], Bool], body: Callable[[T], T], state: T) -> T:
     """Run `lax.while_loop`, or a Python loop if the state holds only NumPy values."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
@@ -107,45 +111,48 @@ def illinois(
     """
     xp = _module_of(guess)
     rounding = 4 * xp.finfo(guess.dtype).eps
+    # For one number, Python's own conditional is ten times quicker than NumPy's.
+    where = _either if xp is np and not guess.shape else xp.where
 
     def advance(state: _IllinoisState[T]) -> _IllinoisState[T]:
         x, is_first = state.x, state.evaluations == 0
-        value, carry = function(np.where(state.done, np.nan, x) if xp is np else x, state.carry)
+        given, carry = function(np.where(state.done, np.nan, x) if xp is np else x, state.carry)
+        value = xp.asarray(given)[()]
         crossed = ~is_first & (xp.sign(value) != xp.sign(state.f_last))
         bracketed = state.bracketed | crossed
         other_moves = crossed | ~bracketed
-        other = xp.where(other_moves, state.last, state.other)
+        other = where(other_moves, state.last, state.other)
         # Halving the value at an end that stays is what stops false position from stalling.
-        f_other = xp.where(other_moves, state.f_last, state.f_other / 2)
+        f_other = where(other_moves, state.f_last, state.f_other / 2)
         secant = -value * (x - other) / (value - f_other)
         local_secant = -value * (x - state.last) / (value - state.f_last)
         is_finite = xp.isfinite(value) & xp.isfinite(f_other)
 
-        narrowing = xp.where(is_finite, secant, (other - x) / 2)
+        narrowing = where(is_finite, secant, (other - x) / 2)
         if nearly_linear:
             share = local_secant / (other - x)
-            is_better = (share > 0) & (share < 1) & (abs(value) < abs(state.f_last) / 2)
-            narrowing = xp.where(is_better, local_secant, narrowing)
-        downhill, width = -xp.sign(value), abs(x - other)
-        reach = xp.where(is_finite & (secant * downhill > 0), abs(secant), 2 * width)
-        first_step = step if slope is None else xp.minimum(step, abs(value) / slope)
-        walking = downhill * xp.where(is_first, first_step, xp.minimum(reach, 4 * width))
-        move = xp.where(bracketed, narrowing, walking)
-        resolution = x_tolerance + rounding * abs(x)
+            is_better = (share > 0) & (share < 1) & (absolute(value) < absolute(state.f_last) / 2)
+            narrowing = where(is_better, local_secant, narrowing)
+        downhill, width = -xp.sign(value), absolute(x - other)
+        reach = where(is_finite & (secant * downhill > 0), absolute(secant), 2 * width)
+        first_step = step if slope is None else xp.minimum(step, absolute(value) / slope)
+        walking = downhill * where(is_first, first_step, xp.minimum(reach, 4 * width))
+        move = where(bracketed, narrowing, walking)
+        resolution = x_tolerance + rounding * absolute(x)
         # A move too short to change x would stall the search; this one crosses the root.
-        move = xp.where(abs(move) < resolution / 2, downhill * resolution / 2, move)
+        move = where(absolute(move) < resolution / 2, downhill * resolution / 2, move)
 
         # An Illinois step may be short only because the far end's value is huge.
-        is_still = (abs(local_secant) <= resolution) & (width <= 1e4 * resolution)
+        is_still = (absolute(local_secant) <= resolution) & (width <= 1e4 * resolution)
         is_narrow = (~is_first & is_finite & is_still) | (bracketed & (width <= resolution))
-        found = (abs(value) <= f_tolerance) | is_narrow
+        found = (absolute(value) <= f_tolerance) | is_narrow
         is_above, is_below = (x >= high) & (value < 0), (x <= low) & (value > 0)
         has_ended = found | is_above | is_below | xp.isnan(value)
         evaluations = state.evaluations + 1
         new = _IllinoisState(
-            x=xp.where(has_ended, x, xp.minimum(xp.maximum(x + move, low), high)),
+            x=where(has_ended, x, xp.minimum(xp.maximum(x + move, low), high)),
             last=x,
-            f_last=xp.asarray(value),
+            f_last=value,
             other=other,
             f_other=f_other,
             bracketed=bracketed,
@@ -160,8 +167,8 @@ def illinois(
         return jax.tree.map(partial(xp.where, state.done), state, new)
 
     guess = xp.clip(guess, low, high)
-    blank = xp.zeros_like(guess)
-    false, zero = xp.zeros(guess.shape, bool), xp.zeros(guess.shape, np.int32)
+    blank = xp.zeros_like(guess)[()]
+    false, zero = xp.zeros(guess.shape, bool)[()], xp.zeros(guess.shape, np.int32)[()]
     start = _IllinoisState(
         guess, guess, blank, guess, blank, false, false, false, zero, zero, carry
     )
@@ -271,7 +278,9 @@ def invert(function: Callable[[Array], Array], target: Real, guess: Real, step: 
     tolerance = 4 * jnp.finfo(guess.dtype).eps * step
 
     def search(gap: Callable[[Array], Array], start: Array) -> Array:
-        root = illinois(lambda x, _: (gap(x), None), start, step, x_tolerance=tolerance)
+        root = illinois(
+            lambda x, _: (gap(jnp.asarray(x)), None), start, step, x_tolerance=tolerance
+        )
         return jnp.where(root.converged, root.x, jnp.nan)
 
     return lax.custom_root(

@@ -97,7 +97,7 @@ class HourlyCost(Tabulated):
     false_alarms_per_cycle: Real
 
     def _table(self) -> Table:
-        found = {"cost an hour": WithError(self.total, self.stderr)}
+        found: dict[str, Real | WithError] = {"cost an hour": WithError(self.total, self.stderr)}
         found |= {f"of which {name.replace('_', ' ')}": getattr(self, name) for name in PARTS}
         found |= {"hours in a cycle": self.cycle_time, "hours to detect": self.delay}
         return Table("Hourly cost", found, np.shape(self.total))
@@ -137,4 +137,6 @@ def cost_of_cycles(costs: Costs, cycle: Cycle, sample_size: Real, interval: Real
         false_alarms_per_cycle=cycle.false_alarms,
         **parts,
     )
-    return jax.tree.structure(cost).unflatten(jnp.broadcast_arrays(*jax.tree.leaves(cost)))
+    return jax.tree.unflatten(
+        jax.tree.structure(cost), jnp.broadcast_arrays(*jax.tree.leaves(cost))
+    )

@@ -5,11 +5,13 @@ Every other exact solver calls this one to calibrate the charts that it tries.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -37,7 +39,7 @@ from jaxspc.exact.chain import Case
 from jaxspc.exact.solvers import ChainSolver
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import Side, illinois
-from jaxspc.runtime import Result, elementwise, solve_at
+from jaxspc.runtime import Result, elementwise, refine, solve_at
 from jaxspc.runtime.interpolation import FEWEST_POINTS, interpolate
 from jaxspc.runtime.progress import Activity
 
@@ -159,7 +161,8 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
         """Evaluate the elements whose value is not NaN."""
         xp = array_module(value)
         is_asked = ~xp.isnan(value)
-        measured, converged = solve_at(solver, _case_at(problem, value), size, where=is_asked)
+        case = _case_at(problem, value[()])
+        measured, converged = solve_at(solver, case, size, where=is_asked)
         log_ratio = _log_ratio(problem, measured)
         # Far beyond its resolution a chain may give anything. That happens at wide limits.
         is_too_wide = is_asked & xp.logical_not(converged) & ~(log_ratio > -np.inf)
@@ -233,6 +236,9 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
         )
 
     def solve(self, problem: Calibration, size: int | None, order: int) -> Result:
+        if not self.is_compiled and not is_traced(problem):
+            # Plain floats take the runtime's quickest paths.
+            problem = jax.tree.map(lambda x: x if np.ndim(x) else float(x), problem)
         with Activity(f"solving for {problem.target.field}"):
             root = self.find(problem, size)
             if self.solver != self.solver.unchecked:
@@ -244,13 +250,14 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
 
     def refined(self, problem: Calibration) -> np.ndarray:
         """Interpolate a dense batch of limits, or else search for each."""
-        directly, sizes = super().refined, []
         is_limit = self.is_rising and self.role is not FieldRole.WARNING_LIMIT
-        if not is_limit or np.prod(batch_shape(problem)) < FEWEST_POINTS:
-            return directly(problem)
+        if not is_limit or math.prod(batch_shape(problem)) < FEWEST_POINTS:
+            return super().refined(problem)
+        # The nodes stand for a far larger batch, which repays more programs.
+        frugal, sizes = self.refinement._replace(spare_work=self.refinement.spare_work / 4), []
 
         def values(nodes: Calibration) -> np.ndarray:
-            found = unpack(FieldSolution(), directly(nodes))
+            found = unpack(FieldSolution(), refine(self, nodes, frugal).values)
             sizes.append(np.max(found.resolution.size))
             return np.asarray(found.value_or_nan())
 
@@ -260,7 +267,7 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
             if (limits := interpolate(values, self, problem, smoothness)) is not None:
                 resolution = Resolution(self.solver.choice, max(sizes))
                 return np.asarray(pack(FieldSolution(limits, Outcome.FOUND, resolution)))
-        return directly(problem)
+        return super().refined(problem)
 
     def residuals(self, size: int | None, value: Real, problem: Calibration) -> list[Real]:
         return [_log_ratio(problem, self.solver.fixed_at(size).evaluate(_case_at(problem, value)))]

@@ -38,10 +38,10 @@ class Tried(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """Tries at most `count` values, across those whose objective is `within` this of the best."""
+    """Tries at `most` so many values, across those whose objective is `within` this of the best."""
 
     within: float
-    count: int
+    most: int
 
 
 def mean_shifts(problem: ShiftProblem) -> np.ndarray:
@@ -127,7 +127,7 @@ class _Trials:
         if least < np.inf:
             good = np.flatnonzero(self.objectives <= least * (1 + round_.within))
             low, high = self.values.take([good[0] - 1, good[-1] + 1], mode="clip")
-            self.add(_round_values(low, high, round_.count, finest))
+            self.add(_round_values(low, high, round_.most, finest))
 
     def ranked(self) -> np.ndarray:
         """Return the best few values. Of those that are as good as the best, the roundest leads."""

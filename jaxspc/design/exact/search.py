@@ -6,6 +6,7 @@ A solver's values are one array. Searches give named tuples, which are packed an
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxspc.core import Bool, PyTree, Real, RealArray, array_module, is_traced
-from jaxspc.runtime import Refinement, Solver, columns_of, refine, solve, solve_in_turn
+from jaxspc.runtime import Refinement, Solver, columns_of, refine, solve, solve_at, solve_in_turn
 from jaxspc.runtime.batch import float_type
 
 A = TypeVar("A")
@@ -36,7 +37,8 @@ def pack(record: PyTree) -> RealArray:
 
 def unpack(like: T, table: RealArray) -> T:
     """Undo `pack`, for a record with the structure of `like`."""
-    return jax.tree.structure(like).unflatten(columns_of(table))
+    is_one_row = isinstance(table, np.ndarray) and table.ndim == 1
+    return jax.tree.unflatten(jax.tree.structure(like), table if is_one_row else columns_of(table))
 
 
 def frozen(tree: T) -> T:
@@ -65,10 +67,14 @@ class Search(Solver[A]):
             if (search := self.with_algorithm(choice)) == before:
                 return
 
+    @cached_property
+    def refinement(self) -> Refinement:
+        # An estimate of the size would cost a compiled search about as much as trying the usual.
+        return Refinement(estimates_small=not self.is_compiled)
+
     def refined(self, arguments: A) -> np.ndarray:
         """Return the packed results for concrete input, by this one algorithm."""
-        # An estimate of the size would cost a compiled search about as much as trying the usual.
-        return refine(self, arguments, Refinement(estimates_small=not self.is_compiled)).values
+        return refine(self, arguments, self.refinement).values
 
 
 def _by_each_algorithm(search: Solver[A], arguments: A) -> np.ndarray:
@@ -79,4 +85,9 @@ def _by_each_algorithm(search: Solver[A], arguments: A) -> np.ndarray:
 
 def run_search(search: Search[A], arguments: A, like: T) -> T:
     """Return a search's results as a record `like` this. They are NaN where no size sufficed."""
+    if search.is_compiled and all(isinstance(x, float) for x in jax.tree.leaves(arguments)):
+        # One element needs no batching, and seldom another size.
+        table, converged = solve_at(search, arguments, search.usual_size)
+        if converged:
+            return unpack(like, table)
     return unpack(like, solve(search, arguments, _by_each_algorithm))

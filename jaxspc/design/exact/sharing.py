@@ -44,7 +44,7 @@ class _Rise(NamedTuple):
     log_arl: RealArray
     step: RealArray
     trial: _Trial
-    count: Integer
+    rounds: Integer
 
 
 def _trial(problem: Calibration, evaluator: ExactEvaluator, log_arl: RealArray) -> _Trial:
@@ -72,13 +72,13 @@ def _search(problem: Calibration, evaluator: ExactEvaluator) -> Fields:
         return found.miss, found
 
     def falls_short(state: _Rise) -> Bool:
-        return (state.trial.miss <= -loose).any() & (state.count < _MOST_ROUNDS)
+        return (state.trial.miss <= -loose).any() & (state.rounds < _MOST_ROUNDS)
 
     def rise(state: _Rise) -> _Rise:
         log_arl = state.log_arl + state.step
         found = _trial(problem, evaluator, log_arl)
         step = xp.where(found.miss > -loose, 0.0, state.step - found.miss)
-        return _Rise(log_arl, step, found, state.count + 1)
+        return _Rise(log_arl, step, found, state.rounds + 1)
 
     if problem.process.has_atoms():
         # On counts the combined ARL only rises from the target, until the whole chart's suffices.

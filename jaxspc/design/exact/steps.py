@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxspc.core import Bool, Integer, Real, RealArray, array_module
+from jaxspc.core import Bool, Integer, Real, RealArray, absolute, array_module
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import Side, first_sufficient, while_loop
 from jaxspc.numerics.ties import tie_slack
@@ -116,14 +116,14 @@ def among_large_steps(miss: MissFunction, start: FieldStart, *, strict: bool) ->
     With `strict` the step lies just beyond its round number, as that of a warning limit does.
     """
     xp, slack, direction = array_module(start.guess), precision(1e-12, 1e-6), start.direction
-    close = precision(2e-10, 1e-6) * xp.maximum(abs(start.guess) / 16, 1)
+    close = precision(2e-10, 1e-6) * xp.maximum(absolute(start.guess) / 16, 1)
     found, _ = _first_meeting(miss, start._replace(step=4 * start.step), slack, close, bisect=True)
     value, places = found.value, precision(1e6, 1e3)
     # A constant divisor would become a product, and 9.63 would come out as 9.629999999999999.
     rounded = xp.round(value * places) / (places + 0 * value)
     # A step begins a tie's slack before its place.
-    margin = 2.5 * close + 2 * tie_slack(xp.maximum(abs(value), 1), value)
-    is_round = (abs(rounded - value) < margin) & (not strict)
+    margin = 2.5 * close + 2 * tie_slack(xp.maximum(absolute(value), 1), value)
+    is_round = (absolute(rounded - value) < margin) & (not strict)
     # A step need not lie at a round number, and one just beyond it leaves that number short.
     is_doubtful = is_round & (direction * (rounded - value) < 0)
     is_short = is_doubtful & (miss(xp.where(is_doubtful, rounded, np.nan)).log_ratio < -slack)
@@ -133,7 +133,7 @@ def among_large_steps(miss: MissFunction, start: FieldStart, *, strict: bool) ->
 
 
 class _Widening(NamedTuple):
-    count: Integer
+    tries: Integer
     limit: RealArray
     is_resolved: Bool
     log_ratio: RealArray
@@ -148,14 +148,14 @@ def widened_until_resolved(checked_miss: MissFunction, limit: RealArray) -> tupl
     xp = array_module(limit)
 
     def is_open(state: _Widening) -> Bool:
-        return (state.count < len(WIDENINGS)) & ~xp.all(state.is_resolved)
+        return (state.tries < len(WIDENINGS)) & ~xp.all(state.is_resolved)
 
     def widen(state: _Widening) -> _Widening:
-        widening = _unit(abs(limit)) * xp.asarray(WIDENINGS, limit.dtype)[state.count]
+        widening = _unit(absolute(limit)) * xp.asarray(WIDENINGS, limit.dtype)[state.tries]
         wider = xp.where(state.is_resolved, state.limit, limit + widening)
         log_ratio, converged = checked_miss(xp.where(state.is_resolved, np.nan, wider))
         return _Widening(
-            state.count + 1,
+            state.tries + 1,
             wider,
             state.is_resolved | converged & (log_ratio >= -1e-6),
             xp.where(state.is_resolved, state.log_ratio, log_ratio),
