@@ -112,12 +112,11 @@ def _simulated(
         }
     if arguments.horizon is not None:
         # The whole runs of a chart for a small chance could be far longer than the search was.
-        chance = 1 - draws.of(chart, base, arguments.horizon).censored.mean()
-        error = (chance * (1 - chance) / len(draws.numbers)) ** 0.5
+        chance = 1 - draws.simulate(chart, base, draws.runs, arguments.horizon).censored.mean()
+        error = (chance * (1 - chance) / len(draws.runs)) ** 0.5
         return {"false_alarm": chance, "false_alarm_stderr": error}
-    runs = draws.of(
-        chart, base, draws._replace(arl0=arguments.arl0 or 2 * arguments.median).reach()
-    )
+    cutoff = draws._replace(arl0=arguments.arl0 or 2 * arguments.median).cutoff()
+    runs = draws.simulate(chart, base, draws.runs, cutoff)
     reached: dict[str, Real] = {"arl0": float(runs.mean), "arl0_stderr": float(runs.stderr)}
     if chart.sampling():
         reached |= {"ats0": float(runs.mean_time), "ats0_stderr": float(runs.time_stderr)}

@@ -12,6 +12,7 @@ from jaxspc.core import (
     Domain,
     Real,
     RealArray,
+    absolute,
     array_module,
     batch_shape,
     checked,
@@ -30,7 +31,7 @@ def best_aats(chart: Chart, arl0: Real, shifts: RealArray) -> Array:
     """Return the adjusted ATS of CUSUMs with k = shift / 2, which sample as `chart` does."""
     xp = array_module((chart, arl0, shifts))
     require(shifts != 0, "a shift in the IRAATS criterion", "other than 0", shifts)
-    reference: Chart = Cusum(abs(shifts) / 2, sided=chart.side())
+    reference: Chart = Cusum(absolute(shifts) / 2, sided=chart.side())
     if (sampling := chart.sampling()) is not None:
         long, short = (xp.asarray(x)[..., None] for x in (sampling.long, sampling.short))
         first = "long" if sampling.starts_long else "short"

@@ -10,7 +10,7 @@ subclass of `Equation` or `Constraint` that defines `miss`; see `constraints.py`
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 import jax
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import optax
 
 Fields = dict[str, Real]
-Bounds = dict[str, tuple[Real, Real]]
+Bounds = Mapping[str, tuple[Real, Real]]
 STATIC = {"static": True}
 
 

@@ -120,6 +120,12 @@ def _require_method(chart: Chart, change: Change, method: str, key: Integer | No
             raise ValueError(f"the cost model needs {type(process).__name__} to define moments()")
 
 
+def _required_key(key: Integer | None) -> Array:
+    if key is None:
+        raise ValueError("method='simulation' needs a key, such as key=0, got None")
+    return as_key(key)
+
+
 @program("runs")
 def _simulated_costs(runs: int, inputs: tuple[Chart, CostPerHour], key: Array) -> HourlyCost:
     return for_each(partial(simulated_cost, runs), inputs, key)
@@ -179,7 +185,7 @@ def hourly_cost(
         valid = all_valid(inputs) & _SIZE.contains(size)
         cost = exact_cost(standard, process, costs, size, interval)
         return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), cost)
-    cost = _simulated_costs(run_count(runs, inputs, least=2), inputs, as_key(key))
+    cost = _simulated_costs(run_count(runs, inputs, least=2), inputs, _required_key(key))
     if not is_traced(cost) and np.isnan(cost.total).any():
         raise ValueError(f"{chart!r} missed the shift for 100,000 samples, too long to simulate")
     return cost
@@ -294,12 +300,13 @@ def economic_design(
     """
     _require_model(chart, process, costs)
     _require_method(chart, process, method, key)
-    floor = None if min_arl0 is None else checked(min_arl0, "min_arl0", Domain(1))
-    interval = None if interval is None else checked(interval, "interval", _POSITIVE)
-    inputs = chart, process, costs, floor, interval
+    least = None if min_arl0 is None else checked(min_arl0, "min_arl0", Domain(1))
+    spacing = None if interval is None else checked(interval, "interval", _POSITIVE)
+    inputs = chart, process, costs, least, spacing
     if is_traced(inputs) or batch_shape(inputs):
         raise ValueError("economic_design takes one concrete problem; hourly_cost takes batches")
-    floor = None if floor is None else float(floor)
+    floor = None if least is None else float(least)
+    interval = None if spacing is None else float(spacing)
     if interval is None and process.interval != 1:
         interval = float(process.interval)
     largest = LARGEST_SAMPLE
@@ -327,7 +334,7 @@ def economic_design(
     solver: _ExactSearch | StochasticApproximation = _ExactSearch(problem, space)
     if method == "simulation":
         runs = whole_number(runs, "runs", 1000, MAX_RUNS)
-        solver = StochasticApproximation(problem, space, as_key(key), runs)
+        solver = StochasticApproximation(problem, space, _required_key(key), runs)
     size, found = search.best_sample_size(solver.minimise, guess.sample_size, start, sizes)
     if math.isinf(found[size].value):
         wanted = "" if floor is None else f" with an in-control ARL of at least {floor:g}"

@@ -146,7 +146,7 @@ def _arl0_and_gradient(
     side = "right" if has_normal_units(problem.objective.change) else "left"
     walker = partial(_in_control_walker, variables, problem)
     found = sensitivities(walker, jnp.asarray(point), seed_from(key), _IN_CONTROL_RUNS, side, most)
-    return _Arl(found.totals.samples.mean(), found.slopes.samples.mean(axis=-1))
+    return _Arl(found.totals.samples.mean(), found.derivatives.samples.mean(axis=-1))
 
 
 class _Shortfall(NamedTuple):

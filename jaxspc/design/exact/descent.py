@@ -15,7 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import Bool, PyTree, Real, RealArray, array_module, batch_shape, is_traced
+from jaxspc.core import (
+    Bool,
+    PyTree,
+    Real,
+    RealArray,
+    array_module,
+    batch_shape,
+    is_traced,
+)
 from jaxspc.design.exact.profile import Candidate, Found, Profile, ProfileValue, Trial
 from jaxspc.design.exact.search import run_search
 from jaxspc.design.objectives import ShiftProblem
@@ -194,7 +202,7 @@ def descend(profile: Profile, problem: ShiftProblem, options: OptimiserOptions) 
 
     def advance(state: _State) -> _State:
         last = state.value
-        is_near = (abs(state.trial - state.point).max(axis=-1) < _NEARBY) & (
+        is_near = (xp.abs(state.trial - state.point).max(axis=-1) < _NEARBY) & (
             last.objective < np.inf
         )
         trial = Trial(
@@ -223,7 +231,7 @@ def descend(profile: Profile, problem: ShiftProblem, options: OptimiserOptions) 
     with Activity(f"choosing {' and '.join(profile.free)}") as activity:
         state = while_loop(is_open, advance, state)
     best = Candidate(_coordinates(state.point), state.value.limits, state.value.objective)
-    steepest = abs(_projected_gradient(state.point, state.value, bounds)[0]).max(axis=-1)
+    steepest = xp.abs(_projected_gradient(state.point, state.value, bounds)[0]).max(axis=-1)
     is_pinned = state.done & profile.is_at_least_limit(problem, best) & (len(profile.free) == 1)
     is_reached = xp.isfinite(best.objective)
     converged = is_reached & ((steepest <= 30 * settings.tolerance) | is_pinned)

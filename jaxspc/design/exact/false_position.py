@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspc.core import Real, RealArray, array_module, batch_shape, is_traced
+from jaxspc.core import Real, RealArray, absolute, array_module, batch_shape, is_traced
 from jaxspc.design.exact.box import box_of
 from jaxspc.design.exact.profile import Candidate, Found, Profile, Trial
 from jaxspc.design.exact.search import Resolution, Search, pack, run_search
@@ -74,7 +74,7 @@ class FalsePosition(Search[ShiftProblem]):
 
         def slope_at(x: RealArray, last: _LastUsable) -> tuple[Real, _LastUsable]:
             (last_x,), last_limits, _ = last.candidate
-            distance = abs(x - last_x)
+            distance = absolute(x - last_x)
             near = tuple(xp.where(distance < _NEARBY, limit, np.nan) for limit in last_limits)
             value, is_feasible, converged = profile.at(Trial(problem, (x,), near), size)
             activity.done += 1

@@ -22,6 +22,7 @@ from jaxspc.core import (
     ElementError,
     Real,
     RealArray,
+    absolute,
     all_valid,
     array_module,
     batch_shape,
@@ -212,7 +213,9 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
             f_tolerance=max(precision(1e-11, 2e-6), noise),
             nearly_linear=True,
         )
-        is_met = (abs(root.carry.log_ratio) < precision(1e-6, 1e-3)) | (root.side != Side.WITHIN)
+        is_met = (absolute(root.carry.log_ratio) < precision(1e-6, 1e-3)) | (
+            root.side != Side.WITHIN
+        )
         return FieldRoot(root.x, root.side, root.carry.converged & is_met)
 
     def _confirmed(self, problem: Calibration, size: int | None, root: FieldRoot) -> FieldRoot:

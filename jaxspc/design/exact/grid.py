@@ -63,8 +63,10 @@ def _plausible_range(problem: ShiftProblem, name: str) -> tuple[float, float]:
 def _best_on_a_grid(problem: ShiftProblem, evaluator: ExactEvaluator) -> Tried:
     """Halve the spacing round the best value so far. Only the chosen chart needs a check."""
     (name,), evaluator = problem.free_fields(), evaluator.at(Accuracy.COARSEST_SIZE)
-    ends = np.clip(_plausible_range(problem, name), *problem.bounds.get(name, (-np.inf, np.inf)))
-    values = np.geomspace(*ends, _GRID_POINTS)
+    low, high = np.clip(
+        _plausible_range(problem, name), *problem.bounds.get(name, (-np.inf, np.inf))
+    )
+    values = np.geomspace(low, high, _GRID_POINTS)
     objectives, is_tried = np.full(_GRID_POINTS, np.nan), np.zeros(_GRID_POINTS, bool)
     trying = np.arange(0, _GRID_POINTS, 16)
     for spacing in (8, 4, 2, 1, 0):

@@ -68,12 +68,12 @@ class _AtSolution(Solver[_Solved]):
         shape, structure = batch_shape(solved), jax.tree.structure(solved.unknowns)
 
         def named(x: Array) -> object:
-            return structure.unflatten(jnp.unstack(x, axis=-1))
+            return jax.tree.unflatten(structure, jnp.unstack(x, axis=-1))
 
         def residuals(x: Array, problem: object) -> Array:
             return jnp.asarray(pack(list(self.equations.residuals(size, named(x), problem))))
 
-        x = jnp.broadcast_to(pack(solved.unknowns), (*shape, structure.num_leaves))
+        x = jnp.broadcast_to(pack(solved.unknowns), (*shape, len(jax.tree.leaves(solved.unknowns))))
         if order:
             x = implicit_root(residuals, x, solved.problem)
         return Result(pack(self.equations.results(named(x), solved.problem)), jnp.ones(shape, bool))
@@ -135,5 +135,5 @@ class ConstraintsHold(Equations[None, Calibration, Fields]):
     def residuals(self, size: int | None, unknowns: Fields, problem: Calibration) -> list[Real]:
         leaves, structure = jax.tree.flatten(problem)
         leaves = [0.0 if index in self.zeros else leaf for index, leaf in enumerate(leaves)]
-        chart, process, constraints, _, _ = self.at(unknowns, structure.unflatten(leaves))
+        chart, process, constraints, _, _ = self.at(unknowns, jax.tree.unflatten(structure, leaves))
         return [constraint.miss(chart, process, self.evaluator) for constraint in constraints]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxspc.charts.base import Chart
-from jaxspc.core import ElementError, Real, array_module, first_of, is_traced
+from jaxspc.core import ElementError, Integer, Real, array_module, first_of, is_traced
 from jaxspc.design.exact.calibration import solve_equations
 from jaxspc.design.exact.descent import descend
 from jaxspc.design.exact.evaluator import Accuracy, ExactEvaluator
@@ -109,7 +109,7 @@ def _by_gradient(
 
 
 def _without_gradient(method: str, problem: ShiftProblem, evaluator: ExactEvaluator) -> _Attempt:
-    evaluations: Real = 1
+    evaluations: Integer = 1
     if method == "grid":
         fields, evaluations = grid_search(problem, evaluator)
     else:

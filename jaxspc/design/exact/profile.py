@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.core import Bool, Real, RealArray, all_valid, array_module, batch_shape
+from jaxspc.core import Bool, Integer, Real, RealArray, all_valid, array_module, batch_shape
 from jaxspc.design.exact.box import Box, Coordinates, box_of, fields_and_jacobian, fields_at
 from jaxspc.design.exact.evaluator import ExactEvaluator, case_for
 from jaxspc.design.exact.field_search import FieldSearch, field_range
@@ -49,7 +49,7 @@ class Found(NamedTuple):
 
     best: Candidate
     converged: Bool
-    evaluations: Real
+    evaluations: Integer
     resolution: Resolution
 
 

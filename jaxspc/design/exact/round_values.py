@@ -38,7 +38,7 @@ class Tried(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """Tries at `most` so many values, across those whose objective is `within` this of the best."""
+    """Tries up to `most` values, across those whose objective is `within` this of the best."""
 
     within: float
     most: int

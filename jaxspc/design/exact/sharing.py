@@ -14,6 +14,7 @@ from jaxspc.core import (
     Integer,
     Real,
     RealArray,
+    absolute,
     array_module,
     batch_shape,
     first_of,
@@ -80,6 +81,7 @@ def _search(problem: Calibration, evaluator: ExactEvaluator) -> Fields:
         step = xp.where(found.miss > -loose, 0.0, state.step - found.miss)
         return _Rise(log_arl, step, found, state.rounds + 1)
 
+    is_met: Bool
     if problem.process.has_atoms():
         # On counts the combined ARL only rises from the target, until the whole chart's suffices.
         trial = while_loop(falls_short, rise, _Rise(start, zero, trial, 0)).trial
@@ -95,7 +97,7 @@ def _search(problem: Calibration, evaluator: ExactEvaluator) -> Fields:
             slope=1.0,
             nearly_linear=True,
         ).carry
-        is_met = abs(trial.miss) < loose
+        is_met = absolute(trial.miss) < loose
     return {name: xp.where(is_met, limit, np.nan) for name, limit in trial.limits.items()}
 
 

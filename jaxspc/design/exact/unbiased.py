@@ -16,9 +16,11 @@ import numpy as np
 from jaxspc.charts.base import Alone
 from jaxspc.charts.randomised import CHANCES
 from jaxspc.core import (
+    Bool,
     ElementError,
     Real,
     RealArray,
+    absolute,
     array_module,
     batch_shape,
     first_of,
@@ -196,11 +198,12 @@ class _UnbiasedSearch:
         fields = self.with_first_part(balanced(fields) if is_stepped else fields)
         level, tilt = self.misses(fields, Accuracy.REFINED)
         loose = 2e-2 if small_steps else precision(1e-6, 1e-3)
+        is_met: Bool
         if is_stepped:
             # A limit that can never be passed leaves a one-sided chart, which has no peak.
             is_met = (level > -loose) & (level < np.log(1e3))
         else:
-            is_met = (abs(level) < loose) & (abs(tilt) < 100 * loose)
+            is_met = (absolute(level) < loose) & (absolute(tilt) < 100 * loose)
         return {name: self.xp.where(is_met, value, np.nan) for name, value in fields.items()}
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
-from jaxspc.core import Integer, Real
+from jaxspc.core import Real, RealArray
 from jaxspc.design.problem import Metric
 from jaxspc.numerics.noisy_roots import Estimate
 from jaxspc.processes import Change, Process, Source, Weibull
 from jaxspc.simulation.batches import MAX_STEPS
-from jaxspc.simulation.random import words_of
+from jaxspc.simulation.random import Key, words_of
 from jaxspc.simulation.result import Simulation
 from jaxspc.simulation.runs import from_host, require_numbers
 from jaxspc.simulation.vectors import with_lengths
@@ -43,7 +43,7 @@ class SimulatedEvaluator(NamedTuple):
     is_pilot: bool = False
 
     @classmethod
-    def of(cls, key: Integer, runs: range, arl0: float = 370.0) -> SimulatedEvaluator:
+    def of(cls, key: Key, runs: range, arl0: float = 370.0) -> SimulatedEvaluator:
         """Return the evaluator for a concrete key or a whole-number seed."""
         return cls(tuple(words_of(key).tolist()), runs, arl0)
 
@@ -64,31 +64,32 @@ class SimulatedEvaluator(NamedTuple):
             return self._cyclical(chart, process, in_control, metric.timed)
         if metric.start == "steady":
             return self._steady(chart, process, in_control, metric.timed)
-        found = self._simulate(chart, process, self.runs, self._cutoff())
+        found = self.simulate(chart, process, self.runs, self.cutoff())
         return self._mean(found.times if metric.timed else found.lengths, found.censored, chart)
 
     def mean_interval(self, chart: Chart, process: Process) -> Estimate:
         """Estimate the ATS over the ARL, which is far less noisy than either."""
-        found = self._simulate(chart, process, self.runs, self._cutoff())
+        found = self.simulate(chart, process, self.runs, self.cutoff())
         ratio = float(found.times.sum() / found.lengths.sum())
         residuals = found.times - ratio * found.lengths
         error = residuals.std() * math.sqrt(residuals.size) / found.times.sum()
         return Estimate(math.log(ratio), max(float(error), 1e-3 / math.sqrt(residuals.size)))
 
-    def _cutoff(self) -> float:
+    def cutoff(self) -> float:
+        """Return the number of samples after which a run is cut off."""
         return max(self.arl0, 100) * (PILOT_CUTOFF if self.is_pilot else FULL_CUTOFF)
 
-    def _simulate(self, chart: Chart, source: Source, runs: range, cutoff: float) -> Simulation:
+    def simulate(self, chart: Chart, source: Source, runs: range, cutoff: float) -> Simulation:
         source, words = with_lengths(chart, source), np.array(self.words, np.uint32)
         found = from_host(chart, source, words, runs, int(min(cutoff, MAX_STEPS)))
         require_numbers(found, source)
         return found
 
-    def _mean(self, values: np.ndarray, censored: np.ndarray, chart: Chart) -> Estimate:
+    def _mean(self, values: RealArray, censored: RealArray, chart: Chart) -> Estimate:
         """Estimate a mean, taking a run that was cut off to go on as a new one would."""
         if censored.any() and not self.is_pilot:
             raise ValueError(
-                f"{chart!r} had not signalled after {self._cutoff():,.0f} samples in "
+                f"{chart!r} had not signalled after {self.cutoff():,.0f} samples in "
                 f"{censored.sum():,} runs, so its ARL cannot be simulated; it may be infinite"
             )
         if censored.size < 2:
@@ -109,12 +110,12 @@ class SimulatedEvaluator(NamedTuple):
             sampling = chart.sampling()
             long, short = (float(sampling.long), float(sampling.short)) if sampling else (1.0, 1.0)
             change = Change(in_control, process, Weibull(8.0, warm_up * (long + short) / 2))
-            cutoff = self._cutoff() + warm_up * (long / short + 1)
-            found = self._simulate(chart, change, runs, cutoff)
+            cutoff = self.cutoff() + warm_up * (long / short + 1)
+            found = self.simulate(chart, change, runs, cutoff)
             delays = found.times - np.asarray(found.change_times)
         else:
             change = Change(in_control, process, warm_up + 1.0)
-            found = self._simulate(chart, change, runs, self._cutoff() + warm_up)
+            found = self.simulate(chart, change, runs, self.cutoff() + warm_up)
             delays = found.lengths - warm_up
         return self._mean(delays[delays > 0], found.censored[delays > 0], chart)
 
@@ -131,7 +132,7 @@ class SimulatedEvaluator(NamedTuple):
         # A third of the runs see the shift.
         runs = range(3 * self.runs.start, 3 * self.runs.stop)
         change = Change(in_control, process, Weibull(1.0, mean_time))
-        found = self._simulate(chart, change, runs, self._cutoff() + 4 * self.arl0)
+        found = self.simulate(chart, change, runs, self.cutoff() + 4 * self.arl0)
         change_times = np.asarray(found.change_times)
         delays = found.times - change_times if timed else found.lengths - change_times // 1
         is_seen = delays > 0
@@ -144,7 +145,7 @@ class SimulatedEvaluator(NamedTuple):
         return mean._replace(error=float(residuals.std(ddof=1)) / math.sqrt(len(delays)))
 
     def _geometric_arl(self, chart: Chart, process: Process, horizon: float) -> Estimate:
-        censored = self._simulate(chart, process, self.runs, horizon).censored
+        censored = self.simulate(chart, process, self.runs, horizon).censored
         signals = int(censored.size - censored.sum())
         chance = min(max(signals, 0.5), censored.size - 0.5) / censored.size
         hazard = -math.log1p(-chance)
