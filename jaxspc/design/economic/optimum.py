@@ -122,7 +122,7 @@ def _require_method(chart: Chart, change: Change, method: str, key: Integer | No
 
 def _required_key(key: Integer | None) -> Array:
     if key is None:
-        raise ValueError("method='simulation' needs a key, such as key=0, got None")
+        raise ValueError("key must be given for method='simulation', such as key=0")
     return as_key(key)
 
 
