@@ -18,13 +18,14 @@ from jaxspc.cli import lists, pairs
 from jaxspc.cli.own_classes import assignment, imported, own_class, parsed_value
 from jaxspc.cli.registry import CHARTS, LIST_PROCESSES, PROCESSES
 from jaxspc.core import Model, suggestion
+from jaxspc.design.priors import Prior
 from jaxspc.storage import load_process
 
 ModelT = TypeVar("ModelT", bound=Model)
 # Converts the text of a numeric flag to one number, or in a sweep to several.
 NumberParser = Callable[[str], float | np.ndarray]
 
-PRIORS: dict[str, type[Model]] = {
+PRIORS: dict[str, type[Prior]] = {
     "uniform": spc.Uniform,
     "triangular": spc.Triangular,
     "normal": spc.TruncatedNormal,
@@ -334,7 +335,7 @@ def add_prior_arguments(parser: argparse._ActionsContainer, required: bool) -> N
     )
 
 
-def prior_from(arguments: argparse.Namespace) -> Model:
+def prior_from(arguments: argparse.Namespace) -> Prior:
     """Returns the prior of `--shifts`."""
     text = arguments.shifts
     if text[:1].isalpha():

@@ -41,6 +41,7 @@ from jaxspc.exact.solvers import ChainSolver
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import Side, illinois
 from jaxspc.runtime import Result, elementwise, refine, solve_at
+from jaxspc.runtime.blocks import SMALL
 from jaxspc.runtime.interpolation import FEWEST_POINTS, interpolate
 from jaxspc.runtime.progress import Activity
 
@@ -138,7 +139,10 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
         return next((size for size in self.sizes if size >= least), self.sizes[-1])
 
     def memory_per_element(self, size: int | None, order: int) -> int:
-        return self.solver.memory_per_element(size, order)
+        # This also measures the work, by which a batch is shared among the cores. So a search
+        # counts as several solves, as far as that leaves the length of its blocks alone.
+        floats = self.solver.memory_per_element(size, order)
+        return max(min(_SOLVES * floats, SMALL), floats)
 
     def required_nodes(self, problem: Calibration) -> Real:
         return self.solver.required_nodes(_case_at(problem, _range_of_one(problem).guess))
@@ -266,7 +270,7 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
 
         if smoothness := self.solver.smoothness(_case_at(problem, 1.0)):
             # The log ARL moves by more than a limit's own relative change.
-            smoothness = smoothness._replace(accuracy=smoothness.accuracy / 2, solves=_SOLVES)
+            smoothness = smoothness._replace(accuracy=smoothness.accuracy / 2)
             if (limits := interpolate(values, self, problem, smoothness)) is not None:
                 resolution = Resolution(self.solver.choice, max(sizes))
                 return np.asarray(pack(FieldSolution(limits, Outcome.FOUND, resolution)))
