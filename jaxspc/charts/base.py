@@ -310,11 +310,6 @@ def require_chart(chart: object) -> None:
         raise ValueError(f"chart must be a chart such as Cusum(k=0.5, h=4), got {chart!r}")
 
 
-def processes_in(source: Source) -> tuple[Process, ...]:
-    """Returns the distributions from which a source draws observations."""
-    return source.component_processes()
-
-
 def require_runnable(chart: Chart, source: Source) -> None:
     """Raises ValueError if the two are incomplete, invalid or unfit for one another."""
     require_chart(chart)

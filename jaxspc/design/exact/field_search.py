@@ -40,10 +40,11 @@ from jaxspc.exact.chain import Case
 from jaxspc.exact.solvers import ChainSolver
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.roots import Side, illinois
-from jaxspc.runtime import Result, elementwise, refine, solve_at
+from jaxspc.runtime import Refinement, Result, elementwise, refine, solve_at
 from jaxspc.runtime.blocks import SMALL
 from jaxspc.runtime.interpolation import FEWEST_POINTS, interpolate
 from jaxspc.runtime.progress import Activity
+from jaxspc.runtime.refinement import AFFORDABLE
 
 # A search takes about this many solves.
 _SOLVES = 5
@@ -143,6 +144,12 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
         # counts as several solves, as far as that leaves the length of its blocks alone.
         floats = self.solver.memory_per_element(size, order)
         return max(min(_SOLVES * floats, SMALL), floats)
+
+    @cached_property
+    def refinement(self) -> Refinement:
+        # Each further size is a slow compilation, which only a very large batch repays.
+        spare_work = AFFORDABLE * (_SOLVES if self.is_compiled else 1)
+        return Refinement(spare_work, estimates_small=not self.is_compiled)
 
     def required_nodes(self, problem: Calibration) -> Real:
         return self.solver.required_nodes(_case_at(problem, _range_of_one(problem).guess))
@@ -260,11 +267,10 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
         is_limit = self.is_rising and self.role is not FieldRole.WARNING_LIMIT
         if not is_limit or math.prod(batch_shape(problem)) < FEWEST_POINTS:
             return super().refined(problem)
-        # The nodes stand for a far larger batch, which repays more programs.
-        frugal, sizes = self.refinement._replace(spare_work=self.refinement.spare_work / 4), []
+        sizes = []
 
         def values(nodes: Calibration) -> np.ndarray:
-            found = unpack(FieldSolution(), refine(self, nodes, frugal).values)
+            found = unpack(FieldSolution(), refine(self, nodes, self.refinement).values)
             sizes.append(np.max(found.resolution.size))
             return np.asarray(found.value_or_nan())
 
