@@ -27,11 +27,11 @@ from jaxspc.exact.chain import Algorithm, no_exact_method
 from jaxspc.exact.counts import (
     cells,
     cusum,
-    ewma,
     finite_scores,
     lattice,
     randomised,
     renewal,
+    selection,
     splitting,
 )
 from jaxspc.exact.one_d import (
@@ -148,9 +148,9 @@ def _lacks_risk_scores(question: Question) -> bool:
     return ObservationKind.RISK_AND_OUTCOME in kinds and not isinstance(question.dynamics, Scored)
 
 
-def _can_split_atoms(question: Question) -> bool:
-    chart = _side(question)
-    return chart.affine and chart.first is None and (chart.barrier is None or chart.lower is None)
+def _is_splittable_sum(question: Question) -> bool:
+    is_cusum = _side(question).reference is not None and selection.can_split(question.problem)
+    return question.on_finite_data and is_cusum
 
 
 def _is_normal_cusum(question: Question) -> bool:
@@ -165,7 +165,8 @@ def _is_count_cusum(question: Question) -> bool:
 def _is_count_ewma(question: Question) -> bool:
     if not (question.is_plain_arl and is_affine(question.problem) and is_double()):
         return False
-    return _chain_for(question) is cells.CELLS and _side(question).barrier is None
+    chart = _side(question)
+    return question.on_counts and chart.barrier is None and not chart.memoryless
 
 
 def _is_centred(question: Question) -> bool:
@@ -175,9 +176,12 @@ def _is_centred(question: Question) -> bool:
     return question.measure is not None and question.centred and has_memory and is_steady
 
 
-def _has_small_steps(question: Question) -> bool:
+def _is_finite_cusum(question: Question) -> bool:
     is_measured = question.measure is not None and question.on_finite_data
-    return is_measured and _chain_for(question).small_steps
+    are_sums = all(
+        getattr(side, "reference", None) is not None for side in sides_of(question.problem)
+    )
+    return is_measured and are_sums and not _has_warning(question)
 
 
 # Outcomes that are built from other rows, or that raise errors of their own
@@ -211,6 +215,11 @@ def _randomised(question: Question) -> Algorithm:
     if side not in (line.MEMORYLESS, lattice.LATTICE):
         raise no_exact_method("randomised limits, except on Shewhart charts and CUSUMs of counts")
     return randomised.method(side)
+
+
+def _on_step_scores(question: Question) -> Algorithm:
+    is_cusum = step_scores.is_sum(question.problem.dynamics)
+    return step_scores.algorithm(splitting.SPLITTING if is_cusum else cells.CELLS)
 
 
 def _radial(question: Question) -> Algorithm:
@@ -248,8 +257,8 @@ TABLE = (
     Row(Recursion | Pair, _is_normal_cusum, _with_chain(normal_cusum.algorithms)),
     Row(Recursion | Pair, _is_count_cusum, _with_chain(cusum.algorithms)),
     Row(Recursion | Pair, renewal.applies, _with_chain(renewal.algorithms)),
-    Row(Recursion | Pair, _has_small_steps, _with_chain(finite_scores.algorithm)),
-    Row(Recursion, _is_count_ewma, ewma.algorithms),
+    Row(Recursion | Pair, _is_finite_cusum, _with_chain(finite_scores.algorithm)),
+    Row(Recursion, _is_count_ewma, selection.for_ewma_on_counts),
     Row(Recursion, lambda q: q.is_plain_arl and smooth_batches.applies(q, _chain_for(q)),
         _with_chain(smooth_batches.algorithm)),
     Row(RunsRules, lambda q: q.is_plain_arl and rule_batches.applies(_chain_for(q)),
@@ -271,9 +280,9 @@ TABLE = (
         "a change between finitely many values and other data"),
     Row(Recursion, _lacks_risk_scores, _refuse_risks),
     Row(Recursion, lambda q: q.on_finite_data and _side(q).memoryless, line.MEMORYLESS),
-    Row(Recursion, lambda q: q.on_finite_data and _has_warning(q),
-        "variable sampling intervals on finitely many values"),
-    Row(Recursion, lambda q: q.on_finite_data and _can_split_atoms(q), splitting.SPLITTING),
+    Row(Scored, _has_warning, "variable sampling intervals on a mix of risks"),
+    Row(Recursion, _is_splittable_sum, splitting.SPLITTING),
+    Row(Recursion, lambda q: q.on_finite_data, selection.on_finite_data),
 
     # Two-sided charts that are not pairs of sums
     Row(Pair, lambda q: not isinstance(_side(q), Recursion),
@@ -308,15 +317,14 @@ TABLE = (
     Row(Recursion, lambda q: q.on_counts and _side(q).reference is not None, lattice.LATTICE),
     Row(Recursion, lambda q: q.on_counts and _side(q).affine and not _side(q).is_linear,
         "this chart on counts"),
-    Row(Recursion, _has_counts, cells.CELLS),
+    Row(Recursion, _has_counts, selection.on_counts),
     Row(Pair, _has_counts, "this two-sided chart on counts"),
     Row(VectorRecursion, _has_counts, "a chart of two coordinates on counts"),
     Row(DualSums, _has_counts, "the dual CUSUM on counts"),
     Row(AdaptiveSum, _has_counts, "the adaptive CUSUM on counts"),
 
     # Continuous data
-    Row(Recursion, lambda q: step_scores.applies(q.problem),
-        lambda q: step_scores.algorithm(splitting.SPLITTING)),
+    Row(Recursion, lambda q: step_scores.applies(q.problem), _on_step_scores),
     Row(Recursion, _rounds, "an update that rounds, unless corners= or kinks= lists its jumps"),
     Row(Recursion, _always,
         lambda q: collocation.algorithm(q.problem) or nystrom.algorithm(q.problem)),

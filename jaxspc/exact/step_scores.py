@@ -30,10 +30,11 @@ def applies(problem: Problem) -> bool:
     is_plain = problem.warning is None and chart.cut is None
     if not is_plain or (chart.barrier is not None and chart.lower is not None):
         return False
-    return chart.barrier is not None or not _is_sum(chart)
+    return chart.barrier is not None or not is_sum(chart)
 
 
-def _is_sum(chart: Analysed) -> bool:
+def is_sum(chart: Analysed) -> bool:
+    """Return whether the update adds its score to the whole of the statistic."""
     pieces = graph_of(chart.update).pieces
     return pieces is not None and is_literal(pieces[0].memory, 1)
 
@@ -67,8 +68,7 @@ def _on_scores(problem: Problem, scores: _Scores) -> Problem:
     """Return the problem of the affine chart that is fed with the scores."""
     chart = scores.chart
     # A sum is measured from its barrier, so that its scores can lie on the chain's grid.
-    is_sum = _is_sum(chart) and chart.settles is None
-    if is_sum:
+    if is_sum(chart) and chart.settles is None:
         start = jnp.maximum(chart.start - chart.barrier, 0.0)
         plain = Recursion(
             lambda y, z: y + z,

@@ -1,193 +1,288 @@
-"""An EWMA on counts: a sparse chain on cells, with the mass spread evenly in each (Ulam).
+"""An EWMA or a like update on counts or on few values: a sparse chain on point masses and cells.
 
-The statistic's first values are few and heavy, and may lie exactly on a limit, so the first two
-samples lead to states of their own and are not rounded to cells.
+The statistic's distribution has point masses, at the values to which the start and a barrier
+lead. The ARL, as a function of the statistic, has jumps, at the values that lead to a limit. With
+round parameters the two coincide, and even cells of any width then signal half of such a mass.
+
+So the heaviest point masses are states of their own, and the cells are cut at the largest jumps.
+All other mass is spread evenly over its cell (Ulam's method). A path to a limit is followed exactly
+if it begins among those masses and ends among those jumps. The coarse chain has fewer of both, so
+the two chains do not miss the same paths.
 """
 
 from __future__ import annotations
 
-from functools import reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
-from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
-from jaxspc.exact.counts import splitting
-from jaxspc.exact.one_d.line import Line, previous
+from jaxspc.charts.dynamics import Recursion
+from jaxspc.core import Bool, Integer, Real
+from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
+from jaxspc.exact.counts.best_first import Weighted, likeliest_values
+from jaxspc.exact.counts.outcomes import Outcomes, counts_that_occur, values_that_occur
+from jaxspc.exact.counts.reachable import Limits, is_cut, reachable_values
+from jaxspc.exact.one_d.line import Line
 from jaxspc.exact.structure import is_bent
-from jaxspc.numerics.absorbing import Sparse, Totals, precision
+from jaxspc.numerics.absorbing import Sparse, Totals
+from jaxspc.numerics.ties import resolution
 from jaxspc.processes import Process
 
-CELLS_A_COUNT = 48
-# Many different counts leave the statistic's distribution smooth, so that they can be split between
-# the points of a grid, as listed values are. These sizes stand for so many points and counts.
-SMOOTH = {2**17: (2**12, 2**10), 2**18: (2**14, 2**13), 2**19: (2**17, 2**17)}
-MOST_ROUGH = 64
+NODES_PER_OUTCOME = 48
 SIZES = (1536, 3072, 6144, 12288, 24576)
+# One state in so many is a point mass, and as many cells end at a jump.
+SHARE = 10
 
 
-def counts(size: int) -> int:
-    """How many different counts a chain of this size tells apart."""
-    return max(size // CELLS_A_COUNT, 8)
+class Images(NamedTuple):
+    """Where each observation (a column) carries each state (a row).
+
+    The image of a cell is an interval, which `cuts` divide into three pieces: those in its first
+    and in its last cell, and any rest. `targets` are the states of the pieces.
+    """
+
+    cuts: tuple[Array, Array, Array, Array]
+    targets: tuple[Array, Array, Array]
+
+    def shares_between(self, low: Real, high: Real) -> list[Array]:
+        """Return for each piece the share of the image that lies in it and within these bounds."""
+        start, width = self.cuts[0], self.cuts[-1] - self.cuts[0]
+        inside = [jnp.minimum(jnp.maximum(cut, low), high) for cut in self.cuts]
+        first, *rest = ((b - a) / jnp.where(width > 0, width, 1.0) for a, b in pairwise(inside))
+        return [jnp.where(width > 0, first, (start >= low) & (start <= high)), *rest]
+
+    def share_outside(self, low: Real, high: Real) -> Array:
+        """Return the share of each image that lies outside these bounds."""
+        start, end = self.cuts[0], self.cuts[-1]
+        outside = jnp.clip(low, start, end) - start + (end - jnp.clip(high, start, end))
+        spread = outside / jnp.where(end > start, end - start, 1.0)
+        return jnp.where(end > start, spread, (start < low) | (start > high))
 
 
-class _Listed(NamedTuple):
-    values: Array
-    chances: Array
+class States(NamedTuple):
+    """The states of the chain: the start, the point masses, the floor, and then the cells.
 
-    def atoms(self) -> tuple[Array, Array]:
-        return self.values, self.chances
+    Attributes:
+        start: the statistic before the first sample.
+        masses: the places of the point masses, in rising order.
+        edges: those of the cells, in rising order. The first is the floor.
+        tolerance: the distance within which two values are one.
+    """
+
+    start: Real
+    masses: Array
+    edges: Array
+    tolerance: Array
+
+    def ends(self) -> tuple[Array, Array]:
+        """Return the least and the greatest value of each state, clear of any jump at an edge."""
+        points = jnp.concatenate([vector([self.start]), self.masses, self.edges[:1]])
+        lows = jnp.minimum(self.edges[:-1] + self.tolerance, self.edges[1:])
+        highs = jnp.maximum(self.edges[1:] - self.tolerance, lows)
+        return jnp.append(points, lows), jnp.append(points, highs)
+
+    def images(self, one_end: Array, other_end: Array) -> Images:
+        """Return the images of the states, from where their `ends` land."""
+        low, high = jnp.minimum(one_end, other_end), jnp.maximum(one_end, other_end)
+        floor, cells = 1 + len(self.masses), len(self.edges) - 1
+
+        def top_of(cell: Array) -> Array:
+            return self.edges.at[cell].get(mode="clip", wrap_negative_indices=False)
+
+        # The floor counts as cell 0.
+        first, last = jnp.minimum(jnp.searchsorted(self.edges, jnp.stack([low, high])), cells)
+        second = jnp.clip(top_of(first), low, high)
+        third = jnp.clip(top_of(last - 1), second, high)
+        is_second_wider = top_of(first + 1) - second > third - top_of(last - 2)
+        middle = jnp.clip(jnp.where(is_second_wider, first + 1, last - 1), first, last)
+        # Only a point leads to a point mass.
+        points = low[: floor + 1]
+        mass = jnp.minimum(jnp.searchsorted(self.masses, points - self.tolerance), floor - 2)
+        hits = abs(self.masses[mass] - points) <= self.tolerance
+        leading = jnp.where(hits, 1 + mass, floor + first[: floor + 1])
+        leading = jnp.concatenate([leading, floor + first[floor + 1 :]])
+        return Images((low, second, third, high), (leading, floor + middle, floor + last))
 
 
-def _can_split(problem: Problem) -> bool:
-    chart = problem.dynamics
-    is_held_twice = chart.barrier is not None and chart.lower is not None
-    is_plain = chart.first is None and chart.cut is None and problem.warning is None
-    return chart.affine and is_plain and not is_held_twice
-
-
-def smooth_size(problem: Problem) -> Value:
-    """The first of `SMOOTH` with room for every count that occurs."""
-    reaches = (process.reach() for process in problem.processes)
-    width, size = reduce(jnp.maximum, (high - low for low, high in reaches)), jnp.array(jnp.inf)
-    for smooth, (_, most) in reversed(SMOOTH.items()):
-        size = jnp.where(width < most, smooth, size)
-    return size
-
-
-def _by_splitting(problem: Problem, size: int, coarse: Value) -> Chain:
-    points, width = SMOOTH[size]
-    chain = splitting.SPLITTING.chain(problem, points, coarse)
-
-    def step(process: Process, sample: Value) -> Step:
-        low, high = lax.stop_gradient(process.reach())
-        values = jnp.floor(low) + jnp.arange(width)
-        chances = process.pdf(values)
-        listed: Any = _Listed(values, chances / chances.sum())
-        found = chain.step(listed, sample)
-        return found._replace(resolved=found.resolved & (high <= values[-1]))
-
-    return chain._replace(step=step)
+def _span(line: Line) -> tuple[Array, Array]:
+    """Return the range that holds the statistic at every sample."""
+    low, high = Limits.widest(line.chart)
+    return lax.stop_gradient((low if line.floor is None else jnp.maximum(low, line.floor), high))
 
 
 def _window(line: Line, processes: tuple[Process, ...]) -> tuple[Array, Array]:
-    """The least and greatest count that occurs and can leave the statistic within its range."""
-    low, high = line.span()
-    sources = jnp.array([line.chart.start, low, high])
-    least, most = zip(*(Observed(p, line.chart.sign).reach() for p in processes), strict=True)
+    """Return the least and the greatest count that must be told apart from those beyond it."""
+    least, most = counts_that_occur(processes, line.chart.sign)
     if is_bent(line.chart):
-        return jnp.floor(reduce(jnp.minimum, least)), jnp.ceil(reduce(jnp.maximum, most))
+        return least, most
+    low, high = _span(line)
+    sources = jnp.array([line.chart.start, low, high])
     warning_high = line.warning_range()[1]
     if line.floor is not None and warning_high is not None:
         low = jnp.minimum(low, warning_high)
-    first = jnp.maximum(line.needed(sources, low)[0].min(), reduce(jnp.minimum, least))
-    last = jnp.minimum(line.needed(sources, high)[0].max(), reduce(jnp.maximum, most))
-    return jnp.floor(first), jnp.ceil(last)
+    first = jnp.ceil(line.needed(sources, low)[0].min() - 1.001)
+    last = jnp.floor(line.needed(sources, high)[0].max() + 1.001)
+    return jnp.maximum(first, least), jnp.minimum(last, most)
 
 
-def _required_nodes(problem: Problem) -> Value:
+def outcomes_needed(problem: Problem) -> Array:
+    """Return how many different observations the chain must tell apart."""
+    if problem.processes[0].finite:
+        return values_that_occur(problem.processes)
     first, last = _window(Line.of(problem), problem.processes)
-    width = last - first + 1
-    if not _can_split(problem):
-        return jnp.where(width <= counts(SIZES[-1]), CELLS_A_COUNT * width, jnp.inf)
-    return jnp.where(width <= MOST_ROUGH, CELLS_A_COUNT * width, smooth_size(problem))
+    return last - first + 1
 
 
-def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
-    if size in SMOOTH and _can_split(problem):
-        return _by_splitting(problem, size, coarse)
-    size = min(size, SIZES[-1])
-    line, width = Line.of(problem), counts(size)
-    # `coarse` may be traced. The cells that it leaves out repeat the last, and are never entered.
-    chart, cells = line.chart, jnp.where(coarse, 2 * size // 3, size)
-    first, last = _window(line, problem.processes)
-    z = first + jnp.arange(width)
-    points = [jnp.array([chart.start], float), chart.move(chart.start, z, True)]
-    if width <= 64:
-        points.append(chart.move(points[1][:, None], z).ravel())
-    exact = jnp.concatenate(points)
-    parents, floor = len(exact) - len(points[-1]), len(exact)
-    states = floor + 1 + size
-    row, slack = jnp.arange(states)[:, None], chart.tie_slack()
-
-    def step(process: Process, sample: Value) -> Step:
-        observed = Observed(process, chart.sign)
-        bottom, ceiling = line.span(previous(sample))
-        breadth = (ceiling - bottom) / cells
-        edges = bottom + breadth * jnp.minimum(jnp.arange(size), cells - 1)
-        left, right = (
-            chart.move(jnp.concatenate([exact, edges[:1], ends])[:, None], z, row == 0)
-            for ends in (edges, edges + breadth)
+def _preimages(chart: Recursion, targets: Array, z: Array, tolerance: Array) -> Array:
+    """Return the statistics that each observation carries to each target; NaN if none is found."""
+    statistic = targets + 0 * z
+    for _ in range(1 if chart.is_linear else 4):
+        moved, slope = jax.jvp(
+            lambda y: chart.update(y, z) + 0 * y, (statistic,), (jnp.ones_like(statistic),)
         )
-        length = right - left
+        statistic = statistic + (targets - moved) / slope
+    return jnp.where(abs(chart.update(statistic, z) - targets) <= tolerance, statistic, jnp.nan)
 
-        def share_below(bound: Value) -> Array:
-            spread = jnp.clip((bound - left) / jnp.where(length > 0, length, 1.0), 0, 1)
-            return jnp.where(length > 0, spread, left < bound)
 
-        (low, high), lower = line.span(sample), chart.limits(sample)[0]
-        pitch = (high - low) / cells
-        cell = jnp.clip(jnp.floor((left - low) / pitch), -1, cells - 1).astype(int)
-        base = 0.0 if lower is None else share_below(lower - slack)
-        top = share_below(high + slack)
-        border = jnp.where(cell == cells - 1, top, share_below(low + (cell + 1) * pitch))
-        border = jnp.clip(border, base, top)
-        mass = observed.pdf(z)
-        under, over = observed.below(z[0]), observed.above(z[-1])
-        # The image of a cell meets two cells at most; cell -1 is the floor.
-        targets = floor + 1 + jnp.concatenate([cell, jnp.minimum(cell + 1, cells - 1)], axis=1)
-        child = jnp.tile(1 + row * width + jnp.arange(width), 2)
-        columns = jnp.where(row < parents, child, targets)
-        columns = jnp.pad(columns, ((0, 0), (0, 1)), constant_values=floor).astype(jnp.int32)
+def _density_guess(line: Line, z: Array, chances: Array) -> Callable[[Array], Array]:
+    """Return a rough shape of the statistic's density, which serves only to rank the jumps.
 
-        def between(start: Value, end: Value, with_under: Value) -> Sparse:
-            start = jnp.clip(start, base, top)
-            end = jnp.clip(end, start, top)
-            middle = jnp.clip(border, start, end)
-            rest = jnp.full((states, 1), with_under * under if lower is None else 0.0)
-            shares = [(middle - start) * mass, (end - middle) * mass, rest]
-            return Sparse(jnp.concatenate(shares, axis=1), columns)
+    It is flat between the start and the statistic's mean, and has the tails of Student's t.
+    """
+    chart, (low, high), chances = line.chart, _span(line), chances / chances.sum()
+    middle = (low + high) / 2
+    moved, slopes = jax.jvp(lambda y: chart.update(y, z) + 0 * (y + z), (middle,), (1 + 0 * low,))
+    memory, typical = jnp.clip(chances @ slopes, -0.9999, 0.9999), chances @ moved
+    mean = middle + (typical - middle) / (1 - memory)
+    variance = chances @ (moved - typical) ** 2 / (1 - memory**2) + ((high - low) / 50) ** 2
+    ends = jnp.sort(jnp.clip(vector([chart.start, mean]), low, high))
+    ends, variance = lax.stop_gradient((ends, variance))
+    return lambda y: (1 + (y - jnp.clip(y, *ends)) ** 2 / (10 * variance)) ** -5
 
-        inside = None
+
+def _jumps(
+    line: Line, z: Array, chances: Array, tolerance: Array, capacity: int, kept: Integer
+) -> Array:
+    """Return the values that most probably lead to a limit, a warning limit or a kink."""
+    chart, (low, high) = line.chart, _span(line)
+    warnings = [
+        limit + sign * chart.tie_slack()
+        for limit, sign in zip(line.warning_range(), (1, -1), strict=True)
+        if limit is not None
+    ]
+
+    density = _density_guess(line, z, chances)
+
+    def predecessors(targets: Array) -> tuple[Array, Array]:
+        found = lax.stop_gradient(_preimages(chart, targets, z, tolerance))
+        found = jnp.where((found > low) & (found < high), found, jnp.inf)
+        # These are the chances of the chain run backwards.
+        return found, chances * density(found) / density(targets)
+
+    ends = lax.stop_gradient(vector([*Limits.at(chart, None), *warnings, *chart.kinks]))
+    return likeliest_values(
+        Weighted.of(ends, density(ends)), predecessors, tolerance, capacity, kept
+    )
+
+
+def _states(line: Line, z: Array, chances: Array, size: int, coarse: Bool) -> States:
+    """Return the states. Those that a coarse chain leaves out lie at the top of the range."""
+    (low, high), special = _span(line), max(size // SHARE, 1)
+    # It is far above rounding error, and yet far below the slack of a tie.
+    tolerance = line.chart.tie_slack() / 256 + 4 * resolution() * jnp.maximum(abs(low), abs(high))
+    z, chances, tolerance = lax.stop_gradient((z, chances, tolerance))
+    kept = jnp.where(coarse, (special + 1) // 2, special)
+    masses = reachable_values(line.chart, z, chances, tolerance, special, kept)
+    jumps = _jumps(line, z, chances, tolerance, special, kept)
+    cells = max(size - 2 * special, 3)
+    even = low + (high - low) * jnp.arange(cells + 1) / jnp.where(coarse, 2 * cells // 3, cells)
+    masses, edges = (jnp.sort(jnp.clip(x, low, high)) for x in (masses, jnp.append(even, jumps)))
+    return States(line.chart.start, masses, edges, tolerance)
+
+
+def _totals(matrix: Sparse, exit: Array, reward: Array) -> Totals:
+    """Return the expected rewards, which are infinite where no node can signal."""
+    is_endless = (np.arange(len(exit)) > 0) & (exit[1:].max() == 0)
+    ending = matrix._replace(entries=jnp.where(is_endless[:, None], 0.0, matrix.entries))
+    reaches = 1.0 * is_endless + ending.apply(1.0 * is_endless)
+    before = ending.totals(exit, 0, reward).before
+    return Totals(before, reaches, jnp.where(is_endless.any(), jnp.inf, 0.0))
+
+
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Return the chain. Its states stand still, so only the chances have derivatives."""
+    line, processes, length = Line.of(problem), problem.processes, outcomes_at(size)
+    chart, is_discrete = line.chart, processes[0].discrete
+    first_count = lax.stop_gradient(_window(line, processes)[0]) if is_discrete else 0.0
+    z, chances = Outcomes.of_any(processes, chart.sign, first_count, length)
+    states = _states(line, z, chances, size, coarse)
+    ends = states.ends()
+    is_start = np.arange(len(ends[0]))[:, None] == 0
+
+    def moved(sources: Array, z: Array) -> Array:
+        found = lax.stop_gradient(chart.move(sources[:, None], z, is_start))
+        return jnp.broadcast_to(found, (len(sources), len(z)))
+
+    def images_under(z: Array) -> Images:
+        return states.images(*(moved(end, z) for end in ends))
+
+    # Counts land in the same places at every step.
+    of_counts = images_under(z) if is_discrete else None
+
+    def step(process: Process, sample: Real | None) -> Step:
+        outcomes = Outcomes.of(process, chart.sign, first_count, length)
+        images, limits = of_counts or images_under(outcomes.values), Limits.at(chart, sample)
+        is_over_cut = is_cut(chart, outcomes.values)
+        chances = jnp.where(is_over_cut, 0.0, outcomes.chances)
+        columns = jnp.concatenate(images.targets, axis=1).astype(jnp.int32)
+
+        def between(low: Real, high: Real) -> Sparse:
+            shares = images.shares_between(*lax.stop_gradient((low, high)))
+            return Sparse(jnp.concatenate([share * chances for share in shares], axis=1), columns)
+
+        def effect(z: Array) -> Array:
+            landing = moved(ends[0], z)
+            held = jnp.maximum(landing, states.edges[0])
+            return jnp.where(limits.are_passed(chart, landing, z), jnp.inf, held)
+
+        matrix, inside = between(*limits), None
         if line.warning is not None:
-            warning_low, warning_high = line.warning_range()
-            start = base if warning_low is None else share_below(warning_low + slack)
-            inside = between(start, share_below(warning_high - slack), 1.0)
-        exit = (1 - top + base) @ mass + over + (0.0 if lower is None else under)
-        contracts = jnp.all((length >= 0) & (length < (1 - 1e-6) * breadth))
-        matrix = between(base, top, 1.0)
-        # A drift may carry the counts past the window, where they need not all signal.
-        rare = precision(1e-9, 1e-5)
-        covered = (over < rare) | (chart.move(edges[0], z[-1] + 1) > high)
-        if lower is not None:
-            covered = covered & ((under < rare) | (chart.move(ceiling, z[0] - 1) < low))
+            (low, high), slack = line.warning_range(), chart.tie_slack()
+            low = limits.lower if low is None else jnp.maximum(low + slack, limits.lower)
+            inside = between(low, jnp.minimum(high - slack, limits.upper))
+        exit = images.share_outside(*limits) @ chances + jnp.sum(outcomes.chances - chances)
+        near, far = map(effect, outcomes.ends())
+        is_covered = outcomes.suffice(jnp.all(near == far, axis=0))
+        return Step(matrix, exit, inside, 0, is_covered, partial(_totals, matrix, exit))
 
-        def totals(reward: Array) -> Totals:
-            # Where no cell can signal, as with a limit below 0, a run that enters one never ends.
-            endless = (row >= floor) & (exit[floor:].max() == 0)
-            ending = matrix._replace(entries=jnp.where(endless, 0.0, matrix.entries))
-            reaches = endless[:, 0] * 1.0
-            reaches = lax.fori_loop(0, 3, lambda _, x: reaches + ending.apply(x), reaches)
-            before = ending.totals(exit, 0, reward).before
-            return Totals(before, reaches, jnp.where(endless.any(), jnp.inf, 0.0))
+    return Chain(len(is_start), step, chart.settles)
 
-        return Step(matrix, exit, inside, 0, contracts & covered & (last - first < width), totals)
 
-    return Chain(states, step, chart.settles)
+def outcomes_at(size: int) -> int:
+    """Return how many different observations a chain of this size tells apart."""
+    return max(size // NODES_PER_OUTCOME, 8)
+
+
+def _required_nodes(problem: Problem) -> Real:
+    return NODES_PER_OUTCOME * outcomes_needed(problem)
 
 
 CELLS = Algorithm(
-    "Markov chain on cells of the statistic (Ulam's method)",
+    "Markov chain on the statistic's point masses, and on cells that end at the ARL's jumps",
     _chain,
     _required_nodes,
-    (*SIZES, *SMOOTH),
+    SIZES,
     3072,
-    lambda size: 6 * size * counts(size),
+    lambda size: 9 * size * outcomes_at(size),
     tolerance=2e-4,
     small_steps=True,
     traces_coarse=True,
-    advice="on counts the ARL must be below about 1e7, and the update must shrink the statistic "
-    "and span at most 131,072 different counts, or 512 unless it is a plain EWMA",
+    advice="on counts and finitely many values the ARL must be below about 1e7; unless the chart "
+    f"is a plain EWMA, it may tell apart at most {outcomes_at(SIZES[-1])} different observations",
 )

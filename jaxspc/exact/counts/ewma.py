@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxspc.core import Value
-from jaxspc.exact.chain import Algorithm, Observed, Problem, Request
+from jaxspc.core import Real
+from jaxspc.exact.chain import Observed, Problem, Request
 from jaxspc.exact.counts import cells
 from jaxspc.exact.one_d.line import Line
-from jaxspc.exact.question import Question, problem_of
+from jaxspc.exact.question import problem_of
 from jaxspc.numerics.fusion import stored
 from jaxspc.runtime import Result, each
 
@@ -28,6 +28,9 @@ from jaxspc.runtime import Result, each
 SPARE_ROWS = 3
 ROWS = (32, 64, 128, 256, 512, 1024, 2048)
 MOST_STEPS = 25_000
+EXACT_SAMPLES = 3
+MOST_MASS_ON_LIMIT, MOST_MASS_NEAR_LIMIT = 1e-3, 5e-3
+ROUND_DENOMINATOR = 2**10 * 3**2 * 5**4
 ADVICE = (
     "on counts lam must be at least about 0.002, a two-sided chart's ARL at most 1e10, and where "
     "the limits are over 2,045 lam apart any ARL at most 1e8"
@@ -75,15 +78,51 @@ class Sample(NamedTuple):
         return self.high - self.low
 
 
-def rows_needed(problem: Problem) -> Value:
+def rows_needed(problem: Problem) -> Real:
     # The fewer different counts occur, the rougher the statistic's distribution stays.
     for_roughness = jnp.minimum(80 / problem.processes[0].moments()[1] ** 2, 256)
     return jnp.maximum(Walk.of(Line.of(problem)).width + SPARE_ROWS, for_roughness)
 
 
-def _required_nodes(problem: Problem) -> Value:
-    rows = rows_needed(problem)
-    return jnp.where(rows <= ROWS[-1], cells.CELLS_A_COUNT * rows, cells.smooth_size(problem))
+def _is_round(value: Real) -> Array:
+    """Return whether a number is a fraction such as a user might type, or a few of them give."""
+    multiple = value * ROUND_DENOMINATOR
+    return abs(multiple - jnp.round(multiple)) <= 1e-12 * (abs(multiple) + ROUND_DENOMINATOR)
+
+
+def has_mass_near_limit(problem: Problem) -> Array:
+    """Return whether the table might blur a point mass that matters, after its exact samples.
+
+    After n samples a point mass is one path of likely counts. Where the memory is a / b, paths
+    also meet, on a lattice that gets b times finer with each sample. With round parameters a mass
+    may be on a limit, where the fine and the coarse table err alike. At one that is merely near
+    they differ, and a long memory averages over many, so a far heavier one is safe.
+    """
+    line = Line.of(problem)
+    chart, (mean, sd) = line.chart, Observed(problem.processes[0], line.chart.sign).moments()
+    offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
+    # Where the mean is below the spread, most counts are alike.
+    likeliest = jnp.maximum(jnp.minimum(0.4 / sd, 0.9), 1 - abs(mean) / jnp.maximum(sd, 1e-9))
+    denominators = np.arange(2.0, 11)
+    multiples = memory * denominators
+    meeting = jnp.where(abs(multiples - jnp.round(multiples)) < 1e-3, 1 / denominators, 0.0).max()
+    samples = np.arange(EXACT_SAMPLES + 1.0, 17)
+    heaviest = likeliest * jnp.maximum(likeliest, meeting) ** (samples - 1)
+    kept, resting = memory**samples, (offset + gain * mean) / (1 - memory)
+    centre = resting + kept * (chart.start - resting)
+    spread = gain * sd * jnp.sqrt((1 - kept**2) / (1 - memory**2))
+    mass, is_round = jnp.zeros(()), jnp.array(False)
+    for limit in (one for one in chart.limits() if one is not None):
+        # Bernstein's form allows for the skew of counts.
+        distance = abs(limit - centre) / spread
+        mass = mass + jnp.sum(heaviest * jnp.exp(-(distance**2) / (2 + distance / (2 * sd))))
+        is_round = is_round | _is_round((limit * (1 - memory) - offset) / gain)
+    # If the paths crowd together faster than they thin out, such masses come anew at each sample.
+    mass = jnp.where(likeliest > memory, jnp.maximum(mass, likeliest**EXACT_SAMPLES), mass)
+    is_on = is_round & _is_round(memory) & (mass > MOST_MASS_ON_LIMIT)
+    is_near = mass * (1 - memory) ** 2 > MOST_MASS_NEAR_LIMIT
+    # Without memory the table is exact.
+    return (is_on | is_near) & (memory > 0)
 
 
 def _interpolation(points: Array, columns: int) -> Callable[[Array], Array]:
@@ -101,7 +140,7 @@ def _interpolation(points: Array, columns: int) -> Callable[[Array], Array]:
     around = [index.astype(jnp.int32) + offset for offset in range(-1, 3)]
     around = [place + lax.div(place, np.int32(columns)) for place in around]
 
-    def interpolate(table: Array) -> Value:
+    def interpolate(table: Array) -> Real:
         near = (
             table.ravel().at[i].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for i in around
@@ -119,7 +158,7 @@ def zero_state_arl(problem: Problem, rows: int, coarse: bool) -> tuple[Array, Ar
     early, late = (31, 7) if coarse else (63, 15)
     row, origin, top_row = np.arange(rows), jnp.floor(-drift), 1 + jnp.floor(width).astype(int)
 
-    def chance(move: Value) -> Array:
+    def chance(move: Real) -> Array:
         count = jnp.round(move / pitch)
         return jnp.where(count * pitch == move, observed.pdf(count), 0.0)
 
@@ -183,7 +222,7 @@ def zero_state_arl(problem: Problem, rows: int, coarse: bool) -> tuple[Array, Ar
 
 
 def _to_the_end(
-    advance: Callable[[Sample], Sample], sample: Sample, total: Value, walk: Walk, noise: float
+    advance: Callable[[Sample], Sample], sample: Sample, total: Real, walk: Walk, noise: float
 ) -> tuple[Array, Array]:
     """Add up the chances to pass, until the table keeps its shape and the rest is geometric."""
     rate, fits = 1 - walk.memory, walk.width + SPARE_ROWS <= len(sample.table)
@@ -211,22 +250,19 @@ def _to_the_end(
 
 
 def _solve(request: Request) -> Result:
-    if request.size in cells.SMOOTH:
-        return request.by_chain()
-    rows, coarse = cells.counts(request.size), bool(request.coarse)
+    rows, coarse = cells.outcomes_at(request.size), bool(request.coarse)
     arl, converged = each(lambda one: zero_state_arl(problem_of(one), rows, coarse), request.case)
     return Result(arl, converged & (arl > 0))
 
 
-def algorithms(question: Question) -> tuple[Algorithm, ...]:
-    """Return the algorithm, whose sizes are those of the chain on cells, with a row a count."""
-    by_table = cells.CELLS._replace(
-        name="the statistic's distribution function, followed sample by sample",
-        required_nodes=_required_nodes,
-        sizes=(*(cells.CELLS_A_COUNT * rows for rows in ROWS), *cells.SMOOTH),
-        memory_per_element=lambda size: 16 * cells.counts(size) ** 2,
-        advice=ADVICE,
-        traces_coarse=False,
-        solve=_solve,
-    )
-    return (by_table,)
+# Its sizes are those of the chain on cells that tells apart as many counts as the table has rows.
+BY_TABLE = cells.CELLS._replace(
+    name="the statistic's distribution function, followed sample by sample",
+    required_nodes=lambda problem: cells.NODES_PER_OUTCOME * rows_needed(problem),
+    sizes=tuple(cells.NODES_PER_OUTCOME * rows for rows in ROWS),
+    memory_per_element=lambda size: 16 * cells.outcomes_at(size) ** 2,
+    advice=ADVICE,
+    traces_coarse=False,
+    suits=lambda problem: (rows_needed(problem) <= ROWS[-1]) & ~has_mass_near_limit(problem),
+    solve=_solve,
+)
