@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.exact.two_d.plane import Axis, lagrange
 from jaxspc.numerics.absorbing import Factored
 from jaxspc.numerics.quadrature import gauss_legendre, lobatto_nodes, panel_edges
+from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 
 
@@ -28,32 +29,40 @@ def _product(factors: tuple[Array, ...], values: Array) -> Array:
     return to_edge @ table[:, 0] + jnp.einsum("cjk,ck->cj", to_line, onward @ table).ravel()
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     # Each doubling of the size adds panels, and a little order.
     growth = max(round(math.log2(size / 480)), 0)
     panels = max(size // ((6 + growth // 2) * (6 + 2 * growth)), 2)
-    orders = 6 + growth // 2 - coarse, 8 + 3 * growth - coarse
+    orders = 6 + growth // 2 - int(coarse), 8 + 3 * growth - int(coarse)
     first, second = problem.dynamics.first, problem.dynamics.second
     in_order = first.reference <= second.reference
     # The slower sum is never the smaller.
     fields = jnp.array([[one.reference, one.upper] for one in (first, second)], float)
     (k_slow, h_slow), (k_fast, h_fast) = jnp.where(in_order, fields, fields[::-1])
+    # With equal k an empty stretch would get half its derivative. A tie's slack parts them.
+    slack = tie_slack(h_slow)
+    k_fast = k_fast + slack / 4
+
+    def height(u: Array) -> Array:
+        """Return the greatest v that goes with u. At a tie one limit gives the whole derivative."""
+        return jnp.where(h_fast < h_slow - u - slack, h_fast, h_slow - u)
+
     kinks = h_slow - np.tile([1, 0], panels) * h_fast
     kinks = kinks - np.repeat(np.arange(panels), 2) * (k_fast - k_slow)
     edges = panel_edges(0.0, h_slow, kinks, panels, panels - 1 - panels // 8)
     across = Axis(edges, orders[0])
     # The axes are those of u, of v, of a stretch of landings, and of the points on it.
     u = across.nodes()[:, None, None]
-    v = jnp.minimum(h_fast, h_slow - u) * lobatto_nodes(orders[1])[:, None]
+    v = height(u) * lobatto_nodes(orders[1])[:, None]
     following = u + (k_fast - k_slow)
-    top, onward = jnp.minimum(h_fast, h_slow - following), across.weights(following.ravel())
+    top, onward = height(following), across.weights(following.ravel())
 
-    def step(process: Process, sample: Value) -> Step:
-        """t is the faster sum before it is held at 0."""
+    def step(process: Process, sample: Real | None) -> Step:
+        # t is the faster sum before it is held at 0.
         observed, shift = Observed(process, first.sign), k_fast - v
 
-        def integrals(low: Value, width: Array, ceiling: Array, order: int, points: int) -> Array:
-            """Of each node's polynomial on the stretches from `low`, as far as the ceiling."""
+        def integrals(low: Array, width: Array, ceiling: Array, order: int, points: int) -> Array:
+            """Integrate each node's polynomial on the stretches from `low`, up to the ceiling."""
             least, most = observed.support()
             start = low if least is None else jnp.maximum(low, least - shift)
             end = ceiling if most is None else jnp.minimum(ceiling, most - shift)

@@ -12,20 +12,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.dynamics import Point
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, vector
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.exact.two_d import plane
 from jaxspc.exact.two_d.curves import Curve
 from jaxspc.exact.two_d.plane import Plane, State
 from jaxspc.numerics.quadrature import panel_edges
+from jaxspc.numerics.ties import tie_slack
 
 
-def _fraction(part: Array, whole: Array, h: Value) -> Array:
+def _fraction(part: Real, whole: Real, h: Real) -> Array:
+    """Return the part as a share of a whole that may be 0."""
     return jnp.clip(part / jnp.maximum(whole, 1e-13 * h), 0, 1)
 
 
 def _two_sided(problem: Problem, panels: int) -> Plane:
+    """Return the chart in the total of its sums, and the upper sum's place in its range."""
     upper, lower = problem.dynamics.upper, problem.dynamics.lower
     allowance, warning = upper.reference + lower.reference, problem.warning
     h, limits = jnp.maximum(upper.upper, lower.upper), [upper.upper, lower.upper]
@@ -37,16 +40,20 @@ def _two_sided(problem: Problem, panels: int) -> Plane:
     largest = jnp.maximum(h, upper.start + lower.start - allowance)
     edges = panel_edges(0.0, largest, kinks, panels, panels - 1 - panels // 8)
 
-    def upper_sums(total: Value) -> tuple[Array, Array]:
-        """The least that goes with this total, and how far the greatest is from it."""
-        least = jnp.maximum(total - lower.upper, 0)
-        return least, total - least - jnp.maximum(total - upper.upper, 0)
+    def excess(total: Real, limit: Real) -> Array:
+        # At a tie `maximum` would halve the derivative, and so move a node apart from its panel.
+        return jnp.where(total > limit + tie_slack(h), total - limit, 0.0)
+
+    def upper_sums(total: Real) -> tuple[Array, Array]:
+        """Return the least upper sum that goes with this total, and the range above it."""
+        least = excess(total, lower.upper)
+        return least, total - least - excess(total, upper.upper)
 
     def coordinates(state: State) -> State:
         least, width = upper_sums(total := state[0] + state[1])
         return total, _fraction(state[0] - least, width, h)
 
-    def state_at(u: Value, v: Value) -> State:
+    def state_at(u: Real, v: Real) -> State:
         least, width = upper_sums(u)
         x = least + v * width
         return x, u - x
@@ -60,7 +67,7 @@ def _two_sided(problem: Problem, panels: int) -> Plane:
             low, high = jnp.maximum(low, -lower.cut), jnp.minimum(high, upper.cut)
         return Curve(low, high, corners, False)
 
-    def advance(state: State, x: Array) -> tuple[State, Value]:
+    def advance(state: State, x: Array) -> tuple[State, Bool]:
         moved = problem.dynamics.step(tuple(Point(total, 0.0) for total in state), x, 2)
         inside = warning is not None and problem.dynamics.inside_warning(moved, warning)
         return (upper.reflect(moved[0].statistic), lower.reflect(moved[1].statistic)), inside
@@ -69,7 +76,7 @@ def _two_sided(problem: Problem, panels: int) -> Plane:
     return Plane(start, 1, edges, coordinates, state_at, curve, advance, warning is not None)
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     # Each doubling of the size adds panels, and a little order.
     growth = max(round(math.log2(size / 480)), 0)
     orders = 6 + growth // 2, 10 + 2 * growth
