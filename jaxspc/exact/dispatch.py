@@ -214,7 +214,7 @@ def _randomised(question: Question) -> Algorithm:
     side = _chain_for(plain.about(plain.problem._replace(dynamics=_side(plain))))
     if side not in (line.MEMORYLESS, lattice.LATTICE):
         raise no_exact_method("randomised limits, except on Shewhart charts and CUSUMs of counts")
-    return randomised.method(side)
+    return randomised.algorithm(side)
 
 
 def _on_step_scores(question: Question) -> Algorithm:
@@ -298,7 +298,7 @@ TABLE = (
     Row(Pair, lambda q: _on(_AR1)(q) and not (is_sum(q.problem) and not _has_warning(q)),
         "this two-sided chart on AR1 data"),
     Row(Recursion | Pair, lambda q: _on(_AR1)(q) and not _rounds(q),
-        lambda q: autoregressive.method(q.problem)),
+        lambda q: autoregressive.algorithm(q.problem)),
 
     # Independent observations of any kind
     Row(Recursion, lambda q: _side(q).memoryless, line.MEMORYLESS),

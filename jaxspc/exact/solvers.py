@@ -155,7 +155,7 @@ class ChainSolver(Solver[Case]):
             return chosen
         if chosen is not adaptive.ADAPTIVE:
             raise ValueError("grid= selects the Markov chain of an AdaptiveCusum; use nodes= here")
-        return adaptive_grid.method(self.grid)
+        return adaptive_grid.algorithm(self.grid)
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:

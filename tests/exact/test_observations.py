@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -18,3 +20,13 @@ def test_bad_sizes_are_refused():
         spc.anos(spc.Shewhart(3), sample_size=0)
     with pytest.raises(ValueError, match="Vsi"):
         spc.anos(spc.Shewhart(3), sample_size=2, alert_size=9)
+
+
+def test_two_sizes_at_a_shift_give_a_warning():
+    chart = spc.Vsi(spc.Shewhart(3, center=10, scale=2), 1)
+    with pytest.warns(UserWarning, match="larger sample magnifies") as caught:
+        spc.anos(chart, spc.Normal(11, 2), sample_size=2, alert_size=9)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        spc.anos(chart, spc.Normal(10, 2), sample_size=2, alert_size=9)
+        spc.anos(chart, spc.Normal(11, 2), sample_size=2, alert_size=2)

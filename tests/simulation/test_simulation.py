@@ -68,7 +68,8 @@ def test_variable_intervals_give_the_ats_and_the_anos():
     result = spc.simulate(chart, 0.5, key=KEY, runs=RUNS)
     assert_within_four_errors(result.mean_time, result.time_stderr, spc.ats(chart, 0.5))
     units = result.observations(3, alert_size=8)
-    exact = spc.anos(chart, 0.5, sample_size=3, alert_size=8)
+    with pytest.warns(UserWarning, match="magnifies"):
+        exact = spc.anos(chart, 0.5, sample_size=3, alert_size=8)
     assert_within_four_errors(units.mean(), units.std() / RUNS**0.5, exact)
     long = result.long_intervals
     np.testing.assert_allclose(result.times, 1.9 * long + 0.1 * (result.lengths - long))

@@ -147,7 +147,7 @@ def _preimages(chart: Recursion, targets: Array, z: Array, tolerance: Array) -> 
             lambda y: chart.update(y, z) + 0 * y, (statistic,), (jnp.ones_like(statistic),)
         )
         statistic = statistic + (targets - moved) / slope
-    return jnp.where(abs(chart.update(statistic, z) - targets) <= tolerance, statistic, jnp.nan)
+    return jnp.where(jnp.abs(chart.update(statistic, z) - targets) <= tolerance, statistic, jnp.nan)
 
 
 def _density_guess(line: Line, z: Array, chances: Array) -> Callable[[Array], Array]:
@@ -195,7 +195,7 @@ def _states(line: Line, z: Array, chances: Array, size: int, coarse: Bool) -> St
     """Return the states. Those that a coarse chain leaves out lie at the top of the range."""
     (low, high), special = _span(line), max(size // SHARE, 1)
     # It is far above rounding error, and yet far below the slack of a tie.
-    tolerance = line.chart.tie_slack() / 256 + 4 * resolution() * jnp.maximum(abs(low), abs(high))
+    tolerance = 4 * resolution() * jnp.maximum(abs(low), abs(high)) + line.chart.tie_slack() / 256
     z, chances, tolerance = lax.stop_gradient((z, chances, tolerance))
     kept = jnp.where(coarse, (special + 1) // 2, special)
     masses = reachable_values(line.chart, z, chances, tolerance, special, kept)
@@ -208,7 +208,7 @@ def _states(line: Line, z: Array, chances: Array, size: int, coarse: Bool) -> St
 
 def _totals(matrix: Sparse, exit: Array, reward: Array) -> Totals:
     """Return the expected rewards, which are infinite where no node can signal."""
-    is_endless = (np.arange(len(exit)) > 0) & (exit[1:].max() == 0)
+    is_endless = (jnp.arange(len(exit)) > 0) & (exit[1:].max() == 0)
     ending = matrix._replace(entries=jnp.where(is_endless[:, None], 0.0, matrix.entries))
     reaches = 1.0 * is_endless + ending.apply(1.0 * is_endless)
     before = ending.totals(exit, 0, reward).before

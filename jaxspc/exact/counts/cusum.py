@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxspc.charts.cusum import cumulative_sum
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Bool, Real, batch_shape, is_double
+from jaxspc.core import Real, batch_shape, is_double
 from jaxspc.exact.chain import Algorithm, Case, Problem, Request
 from jaxspc.exact.counts.excursions import (
     WIDEST_SLACK,
@@ -34,6 +34,7 @@ from jaxspc.exact.counts.excursions import (
     uses_fft,
 )
 from jaxspc.exact.counts.lattice import LATTICE
+from jaxspc.exact.measures import steady
 from jaxspc.exact.one_d import two_sided
 from jaxspc.exact.question import Question, problem_of, sides_of
 from jaxspc.numerics.absorbing import precision
@@ -174,9 +175,14 @@ def _largest_limit(problem: Problem) -> Real:
     return h + 2 * tie_slack(1, h)
 
 
-def _has_rare_events(problem: Problem) -> Bool:
+def _has_rare_events(problem: Problem) -> Array:
     sides, process = sides_of(problem), problem.processes[0]
-    return has_rare_events(sides[0], process) | has_rare_events(sides[-1], process)
+    return jnp.logical_or(has_rare_events(sides[0], process), has_rare_events(sides[-1], process))
+
+
+def _starts_beyond_limit(problem: Problem) -> Array:
+    """Return whether a sum, which can only be a user's, starts where no excursion has a state."""
+    return jnp.array([side.start > side.upper for side in sides_of(problem)]).any()
 
 
 def _iterations(problem: Problem) -> Real:
@@ -207,27 +213,23 @@ def _combined(case: Case, sides: list[Recursion], found: list[SideArl], states: 
         fits = fits & (h + tie_slack(1, h) < states) & (side.start <= h)
         if not is_double():
             # The excursions that signal are several times as long.
-            fits = fits & can_follow(4 * expected_samples(side, _process_of(case)))
+            fits = fits & can_follow(4 * expected_samples(side, steady(case.source)))
     if len(sides) == 1:
         return Result(arls[0] * ratios[0], fits)
     arl = (ratios[0] + ratios[1] - 1) / (1 / arls[0] + 1 / arls[1])
     return Result(arl, fits & each(lambda one: two_sided.splits(problem_of(one)), case))
 
 
-def _process_of(case: Case) -> Process:
-    return case.source.component_processes()[0]
-
-
 def _solve_by_samples(head_start: bool, request: Request) -> Result:
     case, size, sides = request.case, request.size, _batched_sides(request.case)
-    process, shape = _process_of(case), batch_shape(case)
+    process, shape = steady(case.source), batch_shape(case)
     found = [_by_samples(side, process, shape, size, head_start) for side in sides]
     return _combined(case, sides, found, size)
 
 
 def _solve_by_powers(head_start: bool, request: Request) -> Result:
     def of_one(case: Case) -> list[SideArl]:
-        sides, process = sides_of(problem_of(case)), _process_of(case)
+        sides, process = sides_of(problem_of(case)), steady(case.source)
         return [_by_powers(side, process, request.size, head_start) for side in sides]
 
     case = request.case
@@ -259,4 +261,8 @@ def algorithms(question: Question, chain: Algorithm) -> tuple[Algorithm, ...]:
         solve=partial(_solve_by_powers, question.head_start),
         suits=_has_rare_events,
     )
-    return by_samples._replace(suits=lambda problem: ~_has_rare_events(problem)), by_powers
+    return (
+        by_samples._replace(suits=lambda problem: ~_has_rare_events(problem)),
+        by_powers,
+        chain._replace(suits=_starts_beyond_limit),
+    )

@@ -1,4 +1,4 @@
-"""A fast path: the zero-state ARL of an EWMA on counts, from its distribution function.
+"""The zero-state ARL of an EWMA on counts, from its distribution function.
 
 In units of one count the statistic moves as `v -> memory * v - drift + x`. On a grid whose rows are
 a whole count apart, adding `x` is a product with a Toeplitz matrix, and only the shrinking needs
@@ -9,6 +9,7 @@ limits cut exactly. The first three samples, whose values are few and heavy, are
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -60,7 +61,7 @@ class Walk(NamedTuple):
         return cls(memory, drift / gain, (high - low) / gain, start / gain, jnp.ones(()))
 
     def stretched(self, rows: int) -> Walk:
-        """A short range takes several rows a count."""
+        """Return the walk with as many rows to a count as fit in a table."""
         pitch = jnp.maximum(jnp.floor((rows - SPARE_ROWS) / self.width), 1.0)
         return Walk(self.memory, *(pitch * x for x in self[1:]))
 
@@ -79,6 +80,7 @@ class Sample(NamedTuple):
 
 
 def rows_needed(problem: Problem) -> Real:
+    """Return the least number of rows that the table needs."""
     # The fewer different counts occur, the rougher the statistic's distribution stays.
     for_roughness = jnp.minimum(80 / problem.processes[0].moments()[1] ** 2, 256)
     return jnp.maximum(Walk.of(Line.of(problem)).width + SPARE_ROWS, for_roughness)
@@ -87,7 +89,9 @@ def rows_needed(problem: Problem) -> Real:
 def _is_round(value: Real) -> Array:
     """Return whether a number is a fraction such as a user might type, or a few of them give."""
     multiple = value * ROUND_DENOMINATOR
-    return abs(multiple - jnp.round(multiple)) <= 1e-12 * (abs(multiple) + ROUND_DENOMINATOR)
+    return jnp.abs(multiple - jnp.round(multiple)) <= 1e-12 * (
+        jnp.abs(multiple) + ROUND_DENOMINATOR
+    )
 
 
 def has_mass_near_limit(problem: Problem) -> Array:
@@ -102,7 +106,7 @@ def has_mass_near_limit(problem: Problem) -> Array:
     chart, (mean, sd) = line.chart, Observed(problem.processes[0], line.chart.sign).moments()
     offset, (memory, gain) = jax.value_and_grad(chart.update, (0, 1))(0.0, 0.0)
     # Where the mean is below the spread, most counts are alike.
-    likeliest = jnp.maximum(jnp.minimum(0.4 / sd, 0.9), 1 - abs(mean) / jnp.maximum(sd, 1e-9))
+    likeliest = jnp.maximum(jnp.minimum(0.4 / sd, 0.9), 1 - jnp.abs(mean) / jnp.maximum(sd, 1e-9))
     denominators = np.arange(2.0, 11)
     multiples = memory * denominators
     meeting = jnp.where(abs(multiples - jnp.round(multiples)) < 1e-3, 1 / denominators, 0.0).max()
@@ -114,7 +118,7 @@ def has_mass_near_limit(problem: Problem) -> Array:
     mass, is_round = jnp.zeros(()), jnp.array(False)
     for limit in (one for one in chart.limits() if one is not None):
         # Bernstein's form allows for the skew of counts.
-        distance = abs(limit - centre) / spread
+        distance = jnp.abs(limit - centre) / spread
         mass = mass + jnp.sum(heaviest * jnp.exp(-(distance**2) / (2 + distance / (2 * sd))))
         is_round = is_round | _is_round((limit * (1 - memory) - offset) / gain)
     # If the paths crowd together faster than they thin out, such masses come anew at each sample.
@@ -126,7 +130,7 @@ def has_mass_near_limit(problem: Problem) -> Array:
 
 
 def _interpolation(points: Array, columns: int) -> Callable[[Array], Array]:
-    """Cubic interpolation in a table that starts one row below 0, less its last column."""
+    """Return cubic interpolation in a table that starts one row below 0, less its last column."""
     place = (points + 1) * columns
     index = jnp.floor(place)
     f = place - index
@@ -140,18 +144,20 @@ def _interpolation(points: Array, columns: int) -> Callable[[Array], Array]:
     around = [index.astype(jnp.int32) + offset for offset in range(-1, 3)]
     around = [place + lax.div(place, np.int32(columns)) for place in around]
 
-    def interpolate(table: Array) -> Real:
+    def interpolate(table: Array) -> Array:
         near = (
             table.ravel().at[i].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for i in around
         )
-        return sum(weight * value for weight, value in zip(weights, near, strict=True))
+        return reduce(
+            jnp.add, (weight * value for weight, value in zip(weights, near, strict=True))
+        )
 
     return interpolate
 
 
 def zero_state_arl(problem: Problem, rows: int, coarse: bool) -> tuple[Array, Array]:
-    """The ARL, and whether it holds."""
+    """Return the ARL, and whether it converged."""
     line = Line.of(problem)
     observed, walk = Observed(problem.processes[0], -line.chart.sign), Walk.of(line).stretched(rows)
     memory, drift, width, start, pitch = walk
@@ -171,12 +177,12 @@ def zero_state_arl(problem: Problem, rows: int, coarse: bool) -> tuple[Array, Ar
     adding = adding.at[:, -1].set(at_most)
 
     def sources(columns: int) -> Array:
-        """The values that shrink to the points of a grid."""
+        """Return the values that shrink to the points of a grid."""
         offsets = jnp.append(np.arange(columns) / columns, width % 1)
         return (origin + drift + row[:, None] + offsets) / memory
 
     def first_samples() -> tuple[Array, Array, Array]:
-        """The table after sample 3, and the chances to pass samples 1 and 2."""
+        """Return the table after sample 3, and the chances to pass samples 1 and 2."""
         shrunk = memory * start - drift
         values = shrunk % 1 + row
         first = jnp.where(values <= width, chance(row - jnp.floor(shrunk)), 0.0)

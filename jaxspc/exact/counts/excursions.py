@@ -7,6 +7,7 @@ fine the lattice of k is, and each sample does one of four things to their proba
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -50,7 +51,9 @@ def has_rare_events(side: Recursion, process: Process) -> Bool:
 
 def rounding_per_sample(k: Real, process: Process) -> Real:
     """Return the rounding error of k, which may come from a centre near the mean."""
-    return tie_slack(level=jnp.maximum(abs(k), abs(process.moments()[0]))) * (k > jnp.floor(k))
+    return tie_slack(level=jnp.maximum(jnp.abs(k), jnp.abs(process.moments()[0]))) * (
+        k > jnp.floor(k)
+    )
 
 
 def near_reference(process: Process, sign: int, k: Real, size: int) -> tuple[Array, Array]:
@@ -68,7 +71,7 @@ def _offsets(chances: Array, size: int) -> Array:
     return jnp.arange(-size, size + 2.0).reshape((-1,) + (1,) * (chances.ndim - 1))
 
 
-def level_tilt(chances: Array, fraction: Array, size: int) -> Array:
+def level_tilt(chances: Array, fraction: Real, size: int) -> Array:
     """Return the exponential tilt that levels the sum's probabilities from 0 to the limit."""
     chances, moves = lax.stop_gradient((chances, _offsets(chances, size) - fraction))
 
@@ -91,9 +94,10 @@ def move_for(chances: Array, size: int, tilt: Real = 0.0) -> Move:
     `tilt` does it keep the digits of a rare signal.
     """
 
-    def by_slices(mass: Array, carries: Real) -> Real:
+    def by_slices(mass: Array, carries: Real) -> Array:
         by_move = stored(jnp.where(carries > 0, chances[2:-1], chances[1:-2]))
-        return sum(mass[i] * by_move[size - 1 - i : 2 * size - 1 - i] for i in range(size))
+        terms = (mass[i] * by_move[size - 1 - i : 2 * size - 1 - i] for i in range(size))
+        return reduce(jnp.add, terms)
 
     if size <= 16 and chances.ndim > 1:
         return by_slices
@@ -235,7 +239,7 @@ def generating_functions(
     def update(state: tuple[Array, Array], *kind: Real) -> tuple[Array, Array]:
         mass, totals = state
         moved, signal = advance(mass, *kind)
-        return z * moved, totals + jnp.stack([mass.sum(), z * signal])
+        return moved * z, totals + jnp.stack([mass.sum(), z * signal])
 
     state = strip.begun(size) * (strip.highest + 1 < size), jnp.zeros(2)
     mass, totals = follow(

@@ -1,4 +1,4 @@
-"""Finitely many values: one program serves a search, and both chains of the check."""
+"""The sizes of the splitting chain on finitely many values, and a quicker zero-state ARL."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxspc.core import Value
+from jaxspc.core import Bool
 from jaxspc.exact.chain import Algorithm, Case, Measured, Problem, Request
 from jaxspc.exact.counts.splitting import SPLITTING
 from jaxspc.exact.question import Question, is_sum, problem_of, sides_of
@@ -16,8 +16,8 @@ from jaxspc.processes.base import ObservationKind
 from jaxspc.runtime import Result, each
 
 
-def _from_zero(problem: Problem, size: int, coarse: Value) -> Measured:
-    """The ARL of one sum or a pair, whose rates of signals add up. It takes half the solves."""
+def _from_zero(problem: Problem, size: int, coarse: Bool) -> Measured:
+    """Return the ARL of one sum, or of a pair whose rates of signals add up, in one solve each."""
     sides = [problem._replace(dynamics=side) for side in sides_of(problem)]
     steps = [SPLITTING.chain(side, size, coarse).step(side.processes[0], None) for side in sides]
     walks, exits, resolved = jax.tree.map(
@@ -28,7 +28,7 @@ def _from_zero(problem: Problem, size: int, coarse: Value) -> Measured:
 
 
 def _solve_from_zero(request: Request) -> Result:
-    def of_one(case: Case, coarse: Value) -> Result:
+    def of_one(case: Case, coarse: Bool) -> Result:
         value, resolved = _from_zero(problem_of(case), request.size, coarse)
         return Result(value, resolved & (value > 0))
 

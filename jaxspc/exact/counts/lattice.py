@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import Line, squared
 from jaxspc.numerics.ties import tie_slack
@@ -18,10 +18,10 @@ LARGEST_DENOMINATOR = 4096
 
 
 def _denominator(chart: Recursion) -> Array:
-    """The least m that makes the reference value and the start multiples of 1/m, or infinity."""
+    """Return the least m of which 1/m divides the reference value and the start, or inf."""
     trials = jnp.arange(1.0, LARGEST_DENOMINATOR + 1)
 
-    def fits(value: Value) -> Array:
+    def fits(value: Real) -> Array:
         # The span allows for a reference that is the difference of larger numbers.
         multiples = trials * value
         return jnp.abs(multiples - jnp.round(multiples)) <= tie_slack(16, 2 * multiples)
@@ -29,12 +29,12 @@ def _denominator(chart: Recursion) -> Array:
     return jnp.where(fits(chart.reference) & fits(chart.start), trials, jnp.inf).min()
 
 
-def _required_nodes(problem: Problem) -> Value:
+def _required_nodes(problem: Problem) -> Real:
     m, h = _denominator(problem.dynamics), problem.dynamics.upper
     return jnp.where(jnp.isfinite(m), jnp.floor(h * m + tie_slack(1, h * m)), jnp.inf)
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     line, m = Line.of(problem), _denominator(problem.dynamics)
     # Half a step from the lattice no rounding can part the chance of a signal from the moves.
     chart = replace(line.chart, upper=(_required_nodes(problem) + 0.5) / m)
@@ -44,7 +44,7 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     # States beyond the limit are never entered; they repeat the floor's row.
     sources = line.states(jnp.where(used, steps / m, 0.0))
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         multiple = jnp.arange(-size, size + 1) + jnp.round(m * chart.reference)
         z, observed = jnp.round(multiple / m), Observed(process, chart.sign)
         possible = z * m == multiple

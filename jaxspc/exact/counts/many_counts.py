@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxspc.core import Bool, Real
@@ -31,7 +32,7 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     def step(process: Process, sample: Real | None) -> Step:
         low, high = lax.stop_gradient(process.reach())
         counts = jnp.floor(low) + jnp.arange(MOST_COUNTS.get(size, size))
-        as_finite = Empirical([0.0]).with_fields(values=counts, weights=process.pdf(counts))
+        as_finite = Empirical(np.zeros(1)).with_fields(values=counts, weights=process.pdf(counts))
         found = chain.step(as_finite, sample)
         return found._replace(resolved=found.resolved & (high <= counts[-1]))
 

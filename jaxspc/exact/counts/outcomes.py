@@ -41,8 +41,8 @@ class Outcomes(NamedTuple):
         if isinstance(process, Finite):
             values, chances = map(jnp.asarray, process.atoms())
             is_complete = jnp.all(chances[length:] == 0)
-            return cls(sign * values[:length], chances[:length], jnp.zeros(2), is_complete)
-        observed, values = Observed(process, sign), first_count + jnp.arange(length, dtype=float)
+            return cls(values[:length] * sign, chances[:length], jnp.zeros(2), is_complete)
+        observed, values = Observed(process, sign), jnp.arange(length, dtype=float) + first_count
         tails = jnp.stack([observed.below(values[0]), observed.above(values[-1])])
         chances = observed.pdf(values).at[jnp.array([0, length - 1])].add(tails)
         return cls(values, chances, tails, True)

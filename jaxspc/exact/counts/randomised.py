@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxspc.charts.dynamics import Pair
 from jaxspc.charts.randomised import RandomisedSignal, narrowed
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step
 from jaxspc.exact.counts.lattice import LATTICE
 from jaxspc.exact.one_d import two_sided
@@ -17,8 +17,8 @@ from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
 
 
-def _mixed(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Value) -> Chain:
-    """Without memory, each limit that a coin narrows takes its own share of the mass."""
+def _mixed(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Return a Shewhart chart's chain, as a mixture of those with either limit narrowed."""
     side = problem.dynamics
     chains = [
         MEMORYLESS.chain(problem._replace(dynamics=narrowed(side, *which)), size, coarse)
@@ -26,7 +26,7 @@ def _mixed(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Va
     ]
     below, above = randomised.chances(side)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         steps = [chain.step(process, sample) for chain in chains]
         matrix, exit, inside = jax.tree.map(
             lambda plain, low, high: plain + below * (low - plain) + above * (high - plain),
@@ -37,8 +37,8 @@ def _mixed(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Va
     return chains[0]._replace(step=step)
 
 
-def _thinned(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Value) -> Chain:
-    """The lattice's states are the start, 0, and then its points up to the limit."""
+def _thinned(randomised: RandomisedSignal, problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Return a CUSUM's lattice chain, in which the state on the limit may signal."""
     chain, side = LATTICE.chain(problem, size, coarse), problem.dynamics
     points = LATTICE.required_nodes(problem)
     is_on_limit = (
@@ -46,23 +46,24 @@ def _thinned(randomised: RandomisedSignal, problem: Problem, size: int, coarse: 
     )
     lost = randomised.chances(side)[1] * (is_on_limit & (jnp.arange(chain.states) == 1 + points))
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         plain = chain.step(process, sample)
         matrix, inside = jax.tree.map(lambda x: x * (1 - lost), (plain.matrix, plain.inside))
         assert isinstance(matrix, Dense)
         return plain._replace(
-            matrix=matrix, exit=plain.exit + plain.matrix.apply(lost), inside=inside
+            matrix=matrix, exit=plain.exit + plain.matrix.apply(jnp.asarray(lost)), inside=inside
         )
 
     return chain._replace(step=step)
 
 
 def plain_problem(problem: Problem) -> Problem:
+    """Return the problem of the chart without randomisation."""
     return problem._replace(dynamics=recognised(problem.dynamics.plain))
 
 
-def method(side: Algorithm) -> Algorithm:
-    """`side` is the method for one side of the plain chart: `MEMORYLESS` or `LATTICE`."""
+def algorithm(side: Algorithm) -> Algorithm:
+    """Return the algorithm, from that of one plain side: `MEMORYLESS` or `LATTICE`."""
     build = _mixed if side is MEMORYLESS else _thinned
 
     def whole(problem: Problem) -> Algorithm:

@@ -57,7 +57,7 @@ class Limits(NamedTuple):
 
     def are_passed(self, chart: Recursion, statistic: Array, z: Array) -> Array:
         """Return whether the observation `z`, which led to this statistic, gives a signal."""
-        statistic = chart.reflect(statistic)
+        statistic = jnp.asarray(chart.reflect(statistic))
         return (statistic < self.lower) | (statistic > self.upper) | is_cut(chart, z)
 
 
@@ -73,7 +73,7 @@ def reachable_values(
     limits, (chances, tolerance) = Limits.widest(chart), lax.stop_gradient((chances, tolerance))
 
     def successors(statistic: Real, is_first: bool = False) -> tuple[Array, Array]:
-        moved, _ = jnp.broadcast_arrays(chart.move(statistic, z, is_first) + 0 * statistic, z)
+        moved = jnp.broadcast_arrays(chart.move(statistic, z, is_first), statistic, z)[0]
         moved = jnp.where(limits.are_passed(chart, moved, z), jnp.inf, chart.reflect(moved))
         return lax.stop_gradient(moved), chances
 
@@ -109,7 +109,7 @@ def _required_nodes(problem: Problem) -> Real:
 
 def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     chart, length = problem.dynamics, size
-    first_count = 0.0
+    first_count: Real = 0.0
     if problem.processes[0].discrete:
         # Spare places go to the larger counts, whose tail is the longer.
         least, most = lax.stop_gradient(counts_that_occur(problem.processes, chart.sign))

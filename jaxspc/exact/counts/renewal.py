@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Real, is_double
+from jaxspc.core import Bool, Real, is_double
 from jaxspc.exact.chain import Algorithm, Problem, Request
 from jaxspc.exact.counts.excursions import (
     Advance,
@@ -30,8 +30,8 @@ from jaxspc.exact.counts.excursions import (
     has_rare_events,
     is_open,
 )
-from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution
-from jaxspc.exact.measures import Case, Measure, SteadyState
+from jaxspc.exact.distribution import KINDS, CentralMoment, Distribution, points_of
+from jaxspc.exact.measures import Case, Measure, SteadyState, steady
 from jaxspc.exact.question import Question, is_sum, problem_of, sides_of
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
@@ -169,12 +169,12 @@ def _from_steady_state(before: _Side, after: Advance, z: Array) -> Array:
 
 def _steady_state(charts: tuple[Recursion, ...], case: Case, resolution: Resolution) -> Array:
     """Return the conditional steady-state ARL."""
-    resting = [_Side.of(chart, case.in_control, resolution) for chart in charts]
+    resting = [_Side.of(chart, steady(case.in_control), resolution) for chart in charts]
     z = 1 + _decay(lambda z: sum((side.hazard(z) for side in resting), jnp.zeros(())))
     factor, hazards = jnp.ones(()), jnp.zeros(())
     for before in resting:
-        hazard = _Side.of(before.chart, case.source, resolution, tilted=True).hazard(1.0)
-        after = advance_for(before.chart, case.source, resolution.states)
+        hazard = _Side.of(before.chart, steady(case.source), resolution, tilted=True).hazard(1.0)
+        after = advance_for(before.chart, steady(case.source), resolution.states)
         lasting, signal = _from_steady_state(before, after, z)
         factor, hazards = factor + lasting * hazard - signal, hazards + hazard
     return factor / hazards
@@ -205,7 +205,7 @@ def _moment(sides: list[_Side], head_start: bool, order: int) -> Array:
 
 
 def _probabilities(sides: list[_Side], head_start: bool) -> Array:
-    """Return P(L = n) for the table's samples, from its generating function on a circle inside 1."""
+    """Return the table of P(L = n), from its generating function on a circle inside 1."""
     samples = sides[0].resolution.samples
     points = 4 * samples
     damping = jnp.exp(-30 / points * jnp.arange(samples))
@@ -232,7 +232,7 @@ def _probabilities(sides: list[_Side], head_start: bool) -> Array:
 
 def _distribution(pmf: Array, measure: Distribution, case: Case) -> Result:
     """Return the measure from a table of probabilities, beyond which the tail is geometric."""
-    cdf, points, last = jnp.minimum(jnp.cumsum(pmf), 1.0), case.query.values, len(pmf) - 1
+    cdf, points, last = jnp.minimum(jnp.cumsum(pmf), 1.0), points_of(case).values, len(pmf) - 1
     left = 1 - cdf[last]
     earlier, hazard = (pmf[n] / jnp.maximum(1 - cdf[n - 1], 1e-300) for n in (3 * last // 4, last))
     is_spent = left < 1e-11
@@ -253,7 +253,7 @@ def _distribution(pmf: Array, measure: Distribution, case: Case) -> Result:
     }
     if measure.kind is not None:
         return Result(answers[measure.kind], mixed)
-    chosen = [case.query.kind == index for index in range(len(KINDS))]
+    chosen = [points_of(case).kind == index for index in range(len(KINDS))]
     return Result(jnp.select(chosen, [answers[kind] for kind in KINDS]), mixed)
 
 
@@ -263,7 +263,7 @@ def applies(question: Question) -> bool:
     is_served = measure == SteadyState() or isinstance(measure, Distribution | CentralMoment)
     if not (is_served and question.on_counts and is_double()):
         return False
-    return not problem.source.changes_in_time and is_sum(problem)
+    return isinstance(problem.source, Process) and is_sum(problem)
 
 
 def _typical_length(problem: Problem) -> Array:
@@ -286,7 +286,7 @@ def _covers(resolutions: tuple[Resolution, ...], problem: Problem) -> Array:
     return covers
 
 
-def _prefers_lattice(lattice: Algorithm, is_distribution: bool, problem: Problem) -> Array:
+def _prefers_lattice(lattice: Algorithm, is_distribution: bool, problem: Problem) -> Bool:
     """Return whether the lattice chain is cheap, or is the only algorithm that has room."""
     sides, states = sides_of(problem), lattice.required_nodes(problem)
     is_cheap = states <= 256
@@ -341,7 +341,9 @@ def algorithms(question: Question, lattice: Algorithm) -> tuple[Algorithm, ...]:
 def _one(measure: Measure, head_start: bool, resolution: Resolution, case: Case) -> Result:
     """Return the measure for one element."""
     charts = sides_of(problem_of(case))
-    side_of = partial(_Side.of, process=case.source, resolution=resolution, tilted=not head_start)
+    side_of = partial(
+        _Side.of, process=steady(case.source), resolution=resolution, tilted=not head_start
+    )
     h, start = charts[0].upper, charts[0].start
     fits = (h + 1 + tie_slack(1, h) < resolution.states) & (start <= h)
     if len(charts) == 2:

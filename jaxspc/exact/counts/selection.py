@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspc.core import Bool
+from jaxspc.core import Bool, Real, RealArray
 from jaxspc.exact.chain import Algorithm, Case, Problem, Request
 from jaxspc.exact.counts import ewma, finite_scores
 from jaxspc.exact.counts.cells import CELLS, SIZES, outcomes_at, outcomes_needed
@@ -64,7 +64,7 @@ def _guarded(algorithm: Algorithm, would_err: Callable[[Problem], Bool]) -> Algo
         own = request.by_chain() if algorithm.solve is None else algorithm.solve(request)
         errs = each(lambda case: would_err(problem_of(case)), request.case)
 
-        def merged(where: Array, other: Array, usual: Array) -> Array:
+        def merged(where: Bool, other: Real, usual: RealArray) -> Array:
             where = jnp.broadcast_to(where, jnp.shape(own.converged))
             return jnp.where(
                 where.reshape(where.shape + (1,) * (usual.ndim - where.ndim)), other, usual
@@ -72,7 +72,7 @@ def _guarded(algorithm: Algorithm, would_err: Callable[[Problem], Bool]) -> Algo
 
         if not request.is_default_size:
             return own._replace(values=merged(errs & request.coarse, jnp.nan, own.values))
-        other = lax.cond(errs.any(), lambda: _by_cells(request), lambda: own)
+        other = lax.cond(jnp.any(errs), lambda: _by_cells(request), lambda: own)
         return jax.tree.map(partial(merged, errs), other, own)
 
     return algorithm._replace(solve=solve)

@@ -2,12 +2,10 @@
 
 Each score's probability is split between its two neighbouring points (Knoth, Wittenberg and Gan,
 2019). That blurs the steps which few or tied scores leave in the ARL. So the pitch is chosen to
-put the likeliest scores on the grid, and the rough chain also probes for a step at the limit.
+put the likeliest scores on the grid, and the coarse chain also probes for a step at the limit.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,25 +13,30 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Value
+from jaxspc.charts.risk_adjusted import Scored
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step
 from jaxspc.exact.one_d.line import Line, no_required_nodes
 from jaxspc.numerics.absorbing import Factored, Totals
 from jaxspc.numerics.convolution import Moves, Split, Walk, product, spectrum_of
+from jaxspc.processes import Process
+from jaxspc.processes.finite import Finite
 
 # Points beyond each limit, for the probe.
 MARGIN = 9
 LIKELIEST, PITCHES_TRIED = 16, 1024
 
 
-def _scores(chart: Recursion, process: Any) -> tuple[Array, Array]:
+def _scores(chart: Recursion, process: Process) -> tuple[Array, Array]:
+    """Return what each observation adds to the statistic, and its probability."""
+    assert isinstance(process, Finite)
     values, chances = process.atoms()
-    values = chart.score(values) if hasattr(chart, "score") else values
+    values = chart.score(values) if isinstance(chart, Scored) else values
     return chart.sign * jnp.asarray(values), jnp.asarray(chances)
 
 
-def _fitted_pitch(least: Array, amounts: Array, chances: Array, start: Value) -> Array:
-    """The pitch, up to twice the `least`, at which splitting adds least variance.
+def _fitted_pitch(least: Array, amounts: Array, chances: Array, start: Real) -> Array:
+    """Return the pitch, up to twice the `least`, at which splitting adds least variance.
 
     It divides a gap between the likeliest amounts, so amounts on a lattice are not split at all.
     """
@@ -49,13 +52,15 @@ def _fitted_pitch(least: Array, amounts: Array, chances: Array, start: Value) ->
     return pitches[jnp.argmin((variance + 1e-8) * pitches**2)]
 
 
-def _least_pitch(span: Value, points: int) -> Array:
-    """It keeps its value while the span changes a little, as it does in a search."""
+def _least_pitch(span: Real, points: int) -> Array:
+    """Return a pitch that covers the span, and stays put while a search changes that a little."""
     return jnp.exp2(jnp.ceil(8 * jnp.log2(span / (points - 2 * MARGIN))) / 8)
 
 
-def _blur(step: Array, share: Array, chances: Array, points: Value, memory: Value) -> Array:
-    """The variance that splitting adds on a typical way to the limit, in pitches squared."""
+def _added_variance(
+    step: Array, share: Array, chances: Array, points: Real, memory: Real | None
+) -> Array:
+    """Return the variance that splitting adds on a way to the limit, in pitches squared."""
     mean, square = chances @ step, chances @ step**2
     samples = 1 + points / jnp.maximum(jnp.maximum(jnp.abs(mean), square / points), 1e-9)
     if memory is not None:
@@ -63,8 +68,8 @@ def _blur(step: Array, share: Array, chances: Array, points: Value, memory: Valu
     return samples * (chances @ (share * (1 - share)))
 
 
-def _chain(problem: Problem, points: int, coarse: Value) -> Chain:
-    """The rough chain has twice the pitch. `coarse` may be traced."""
+def _chain(problem: Problem, points: int, coarse: Bool) -> Chain:
+    """Return the chain. The coarse one has twice the pitch, and `coarse` may be traced."""
     line = Line.of(problem)
     chart, (low, high) = line.chart, line.span()
     is_sum, has_floor = chart.reference is not None, line.floor is not None
@@ -87,7 +92,7 @@ def _chain(problem: Problem, points: int, coarse: Value) -> Chain:
         fits = (places.max() <= points - 1) & (jnp.ptp(gains) <= 1e-9 * gain)
     origins = Split.of(places, 0, points - 1, slack)
 
-    def step(process: Any, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         scores, chances = _scores(chart, process)
         place = (offset + gain * scores) / pitch
         if chart.cut is not None:
@@ -96,17 +101,17 @@ def _chain(problem: Problem, points: int, coarse: Value) -> Chain:
         amounts = Split.of(place, -points - 1, points, slack)
         binned = amounts.binned(chances, 2 * points + 2)
         walk = jnp.clip(place, -points, points), amounts.share, chances, (high - low) / pitch
-        blur = _blur(*lax.stop_gradient(walk), memory)
-        blur = blur + lax.stop_gradient(4 * origins.share[0] * (1 - origins.share[0]))
+        variance = _added_variance(*lax.stop_gradient(walk), memory)
+        variance = variance + lax.stop_gradient(4 * origins.share[0] * (1 - origins.share[0]))
         # A point stands for the places round it only as far as splitting has put them there.
-        width = jnp.minimum(4 * blur, 1.0) + slack / 4
+        width = jnp.minimum(4 * variance, 1.0) + slack / 4
         tails = jnp.stack([jnp.cumsum(binned), jnp.cumsum(binned[::-1])[::-1]])
 
-        def inside(limit: Value, sign: int, point: Value) -> Array:
+        def inside(limit: Real, sign: int, point: Real) -> Array:
             return jnp.clip(0.5 + (sign * (limit - point) + slack) / width, 0, 1)
 
-        def beyond(limit: Value, sign: int) -> Array:
-            """For each point, the probability that an amount carries it past a place."""
+        def beyond(limit: Real, sign: int) -> Array:
+            """Return for each point the probability that an amount carries it past a place."""
             nearest = jnp.round(limit)
             first = nearest.astype(int) + points + 1
             tail = tails[int(sign > 0)]
@@ -127,12 +132,12 @@ def _chain(problem: Problem, points: int, coarse: Value) -> Chain:
             )
             passing = jax.vmap(beyond, (0, None))(limit + sign * 1.5 * width * np.arange(4), sign)
             within = inside(limit, sign, index)
-            # A third difference finds lumps just beyond the limit. What states of equal weight
-            # would show is no lump, but the shape of the smallest amounts.
-            lumps = np.array([1.0, -3, 3, -1]) @ passing
-            usual = (within @ lumps) / jnp.maximum(within @ passing[0], 1e-30)
+            # A third difference finds point masses just beyond the limit. What states of equal
+            # weight would show is no such mass, but the shape of the smallest amounts.
+            masses = np.array([1.0, -3, 3, -1]) @ passing
+            usual = (within @ masses) / jnp.maximum(within @ passing[0], 1e-30)
             kept, exit = kept * within, exit + passing[0]
-            probe = probe + coarse * (lumps - usual * passing[0])
+            probe = probe + coarse * (masses - usual * passing[0])
             # The start and the floor hold most of the mass, so their signals are counted exactly.
             passes = sign * (places[:2, None] + place - limit) > slack
             excesses.append(origins.read(passing[0])[:2] - jnp.where(passes, chances, 0.0).sum(1))

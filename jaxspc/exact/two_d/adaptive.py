@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.adaptive_cusum import AdaptiveSum
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, vector
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.exact.two_d import plane
@@ -20,7 +20,7 @@ from jaxspc.numerics.fusion import stored
 
 
 def largest_estimate(side: AdaptiveSum) -> Array:
-    """No run goes on with a larger estimate.
+    """Return the largest estimate with which a run can go on.
 
     To raise the estimate to d an observation must be at least d, which alone signals once
     d / 2 > h * h(d / 2).
@@ -42,10 +42,10 @@ def _plane(problem: Problem) -> Plane:
     def coordinates(state: State) -> State:
         return state[0], jnp.log1p((state[1] - chart.delta_min) / offset) / length
 
-    def state_at(u: Value, v: Value) -> State:
+    def state_at(u: Real, v: Real) -> State:
         return u, chart.delta_min + offset * jnp.expm1(v * length)
 
-    def advance(state: State, z: Array) -> tuple[State, Value]:
+    def advance(state: State, z: Array) -> tuple[State, Bool]:
         total, estimate = side.advance(*state, z)
         return (jnp.maximum(total, 0.0), estimate), warning is not None and total < warning
 
@@ -59,7 +59,7 @@ def _plane(problem: Problem) -> Plane:
         ceiling = top / 2 + chart.h * side.divisor(chart.delta_min) + 1
         first, reach = lax.stop_gradient((held, jnp.maximum(ceiling, top) + 8 - held))
 
-        def probe(index: Value) -> Array:
+        def probe(index: Real) -> Array:
             return first + reach * (index / 15) ** 2
 
         def gap(z: Array) -> Array:
@@ -92,7 +92,7 @@ def _plane(problem: Problem) -> Plane:
     )
 
 
-def _chain(problem: Problem, size: int, coarse: Value) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     sums = max(round(math.sqrt(size * 2 / 3)), 4)
     orders = sums, max(size // sums, 4)
     fewer = orders[0] // 5, orders[1] // 5

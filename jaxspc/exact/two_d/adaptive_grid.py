@@ -6,13 +6,11 @@ coordinates, so a row has only as many entries as the cells that one curve cross
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Value
+from jaxspc.core import Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import no_required_nodes
 from jaxspc.exact.two_d.adaptive import largest_estimate
@@ -32,7 +30,8 @@ def _entries(grid: Grid) -> int:
     return (grid[0] + grid[1]) * grid[2] * _row_length(grid)
 
 
-def checked_grid(grid: Any) -> Grid:
+def checked_grid(grid: object) -> Grid:
+    """Return a user's `grid=` as a tuple, or raise if it is invalid or too large."""
     counts = tuple(grid) if isinstance(grid, tuple | list) else ()
     if len(counts) != 3 or not all(type(count) is int and count >= 2 for count in counts):
         raise ValueError(
@@ -47,8 +46,8 @@ def checked_grid(grid: Any) -> Grid:
     return counts
 
 
-def _from_half_cell(low: Value, high: Value, count: int) -> tuple[Array, Array]:
-    """Centres and upper edges of cells whose first is centred on `low`."""
+def _from_half_cell(low: Real, high: Real, count: int) -> tuple[Array, Array]:
+    """Return the centres and upper edges of cells whose first is centred on `low`."""
     width = (high - low) / (count - 0.5)
     centres = low + width * jnp.arange(count)
     return centres, centres + width / 2
@@ -69,7 +68,7 @@ def _chain(problem: Problem, grid: Grid) -> Chain:
     c_edges, divisors = jnp.append(-far, c_top), side.divisor(d)
 
     def row(total: Array, estimate: Array) -> tuple[Array, ...]:
-        """For each entry its column and its range of observations; then the ranges that signal."""
+        """Return each entry's column and range of observations, and the ranges that signal."""
         x_edges = jnp.concatenate(
             [jnp.array([-far]), side.observation_for(estimate, d_top[:-1]), jnp.array([far])]
         )
@@ -85,7 +84,7 @@ def _chain(problem: Problem, grid: Grid) -> Chain:
         n = jnp.minimum(jnp.searchsorted(ends, slots, "right", method="compare_all"), estimates - 1)
         m = jnp.clip(first[n] + slots - (ends - counts)[n], 0, sums - 1)
 
-        def reaching(level: Value, cell: Value) -> Array:
+        def reaching(level: Real, cell: Real) -> Array:
             x = (level - total) * divisors[cell] + d[cell] / 2
             return jnp.clip(x, x_low[cell], x_high[cell])
 
@@ -102,7 +101,7 @@ def _chain(problem: Problem, grid: Grid) -> Chain:
     )
     columns, low, high, inside_end, signal, signal_end, fits = jax.vmap(row)(*sources)
 
-    def step(process: Process, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
         tail = Observed(process, side.sign).above
         exit = jnp.sum(tail(signal) - tail(signal_end), axis=1) + tail(signal_end[:, -1])
         matrix = Sparse(tail(low) - tail(high), columns)
@@ -112,7 +111,8 @@ def _chain(problem: Problem, grid: Grid) -> Chain:
     return Chain(len(sources[0]), step)
 
 
-def method(grid: Grid) -> Algorithm:
+def algorithm(grid: Grid) -> Algorithm:
+    """Return the algorithm for this grid, which has one size and no check."""
     return Algorithm(
         "Markov chain of Luo, Li and Wang",
         lambda problem, size, coarse: _chain(problem, grid),

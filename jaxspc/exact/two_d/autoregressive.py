@@ -8,14 +8,14 @@ V(x, y, d) = V(x, 0, d) + V(0, y, d) - V(0, 0, d). Its states have one of the su
 from __future__ import annotations
 
 from functools import reduce
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Pair, Recursion
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
 from jaxspc.exact.expression import Dependence, dependence, switches
 from jaxspc.exact.one_d.line import previous
@@ -24,7 +24,7 @@ from jaxspc.exact.two_d.curves import crossings, curve_of
 from jaxspc.exact.two_d.plane import Axis
 from jaxspc.exact.two_d.vector import TOLERANCE, orders_of
 from jaxspc.numerics.quadrature import panel_edges
-from jaxspc.processes import AR1
+from jaxspc.processes import AR1, Process
 
 SIZES = (480, 1200, 3000)
 
@@ -35,7 +35,7 @@ def _sides(problem: Problem) -> tuple[Recursion, ...]:
 
 
 def _found_range(chart: Recursion, problem: Problem, size: int) -> Array | None:
-    """The range of a statistic that is open on one side."""
+    """Return the range of a statistic that is open on one side, and None for any other."""
     if chart.upper is not None and not (chart.lower is None and chart.barrier is None):
         return None
     phi, mean, sd = (
@@ -49,7 +49,7 @@ def _found_range(chart: Recursion, problem: Problem, size: int) -> Array | None:
     lower, upper = chart.limits()
     # A start may stand for minus infinity, so the paths set out one sample later.
     start = chart.move(chart.start, z[0].mean(), True)
-    start = chart.reflect(jnp.clip(start, lower, upper))
+    start = jnp.asarray(chart.reflect(jnp.clip(start, lower, upper)))
 
     def move(state: ranges.State, z: Array) -> ranges.State:
         return (chart.reflect(chart.move(state[0], z)),)
@@ -62,12 +62,13 @@ def _found_range(chart: Recursion, problem: Problem, size: int) -> Array | None:
     return found.at[0].min(lax.stop_gradient(upper) - reach / 10)
 
 
-def _axis(chart: Recursion, found: Any, nodes: int, sample: Value) -> Axis:
-    """Panels end where the solution has a kink: where a corner of the update meets a limit."""
+def _axis(chart: Recursion, found: Array | None, nodes: int, sample: Real | None) -> Axis:
+    """Return the statistic's axis. Panels end where a corner of the update meets a limit."""
     lower, upper = chart.limits(sample)
     floors = [x for x in (lower, chart.barrier) if x is not None]
-    low = reduce(jnp.maximum, floors) if floors else found[0]
-    high = found[1] if upper is None else upper
+    visited = jnp.zeros(2) if found is None else found
+    low = reduce(jnp.maximum, floors) if floors else visited[0]
+    high = visited[1] if upper is None else upper
     corners = len(chart.corners_at(low)) + (chart.cut is not None)
     panels, kinks = 1 + len(chart.kinks) + corners, vector(chart.kinks)
     if panels == 1:
@@ -83,9 +84,9 @@ def _axis(chart: Recursion, found: Any, nodes: int, sample: Value) -> Axis:
     return Axis(panel_edges(low, high, kinks, panels), max(round(nodes / panels**0.6), 3))
 
 
-def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
+def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     sides, warning = _sides(problem), problem.warning
-    chart, (order, deviations) = sides[0], orders_of(size, 0.6, coarse)
+    chart, (order, deviations) = sides[0], orders_of(size, 0.6, bool(coarse))
     found = _found_range(chart, problem, size)
     reach = 3.7 * ranges.spread_at(size)
     along = Axis(jnp.array([-reach, reach]), deviations, 0.95)
@@ -93,14 +94,15 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     is_straight &= dependence(lambda z: chart.update(1.0, z), 0.0) <= Dependence.AFFINE
 
     def statistics(axis: Axis) -> list[Array]:
-        """Each side's, at the start and on the curves of the nodes."""
+        """Return each side's statistic, at the start and on the curves of the nodes."""
         nodes = axis.nodes()
         own = [nodes]
         if len(sides) == 2:
             own = [jnp.pad(nodes, (0, len(nodes) - 1)), jnp.pad(nodes[1:], (len(nodes), 0))]
         return [jnp.append(1.0 * side.start, y) for side, y in zip(sides, own, strict=True)]
 
-    def step(process: Any, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
+        assert isinstance(process, AR1)
         across = _axis(chart, found, order, sample)
         before = across if sample is None else _axis(chart, found, order, previous(sample))
         sources = statistics(before)
@@ -158,22 +160,23 @@ def _chain(problem: Problem, size: int, coarse: bool) -> Chain:
     return Chain(1 + count * deviations, step, chart.settles)
 
 
-def _splits(sides: tuple[Recursion, ...]) -> Value:
-    """Whether one sum is 0 whenever the other signals."""
+def _splits(sides: tuple[Recursion, ...]) -> Bool:
+    """Return whether one sum is 0 whenever the other signals."""
     if len(sides) == 1:
         return True
     upper, lower = sides
     return 2 * upper.start <= upper.upper + upper.reference + lower.reference + upper.tie_slack()
 
 
-def _required_nodes(problem: Problem) -> Value:
-    """The deviation's nodes must resolve one step of it, or two chains could agree by chance."""
-    phi = reduce(jnp.maximum, [abs(cast(AR1, process).phi) for process in problem.processes])
+def _required_nodes(problem: Problem) -> Real:
+    """Return the nodes that resolve one step of the deviation, lest two chains agree by chance."""
+    phi = reduce(jnp.maximum, [jnp.abs(cast(AR1, process).phi) for process in problem.processes])
     needed = jnp.minimum(190 * phi**2 / (1 - phi**2), jnp.where(phi < 0.985, SIZES[-1], jnp.inf))
     return jnp.where(_splits(_sides(problem)), needed, jnp.inf)
 
 
-def method(problem: Problem) -> Algorithm:
+def algorithm(problem: Problem) -> Algorithm:
+    """Return the algorithm, with the advice that fits the chart."""
     advice = "a correlation far above 0.9 needs more"
     if isinstance(problem.dynamics, Pair):
         advice += ", and on this process a two-sided chart needs head_start <= h / 2 + k"

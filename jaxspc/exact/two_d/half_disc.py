@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxspc.charts.radial import Radial
-from jaxspc.core import Value
+from jaxspc.core import Bool, Real, RealArray
 from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Problem, Step
 from jaxspc.exact.one_d.radial import (
     DEFAULT,
@@ -38,9 +37,12 @@ from jaxspc.numerics.quadrature import (
     spread_strength,
     to_nodal,
 )
+from jaxspc.processes import Process
+from jaxspc.processes.vectors import MultivariateNormal
 
-# Takes the process, 0 for the whole step or 1 for its calm part, and any chance of a reset in it.
-Within = Callable[[Any, int, Any], Factored]
+# Builds a matrix from the process, an index (0 for the whole step, 1 for its part inside the
+# warning limit), and the chance of a reset in that part.
+Within = Callable[[MultivariateNormal, int, Real], Factored]
 
 
 def _spread(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,32 +50,33 @@ def _spread(count: int) -> tuple[np.ndarray, np.ndarray]:
     return 2 * nodes - 1, 2 * weights
 
 
-def _unspread(x: Any, count: int) -> Any:
-    """The place on the plain Gauss rule's [-1, 1] that the spread rule moves to `x`."""
+def _unspread(x: RealArray, count: int) -> RealArray:
+    """Return the place on the plain Gauss rule's [-1, 1] that the spread rule moves to `x`."""
     strength = spread_strength(count)
     return (np if isinstance(x, np.ndarray) else jnp).sin(x * np.arcsin(strength)) / strength
 
 
-def _across(dimension: Value, means: Array, lengths: Array, terms: int) -> Array:
-    """The density of the next v at `lengths`, a row for each length of its mean."""
+def _across(dimension: Real, means: Array, lengths: Array, terms: int) -> Array:
+    """Return the density of the next v at `lengths`, a row for each length of its mean."""
     return mixture(means, terms) @ chi_densities(dimension - 1, lengths, terms)
 
 
 def _chain_of(
-    problem: Problem, size: int, u: Array, v: Array, within: Within, tolerance: float
+    problem: Problem, size: int, u: RealArray, v: RealArray, within: Within, tolerance: float
 ) -> Chain:
-    """The next state's mean is (u + shift, v), for each pair of these."""
+    """Return the chain whose next state has the mean (u + shift, v), for each pair of these."""
     ends, k = radii(problem), problem.dynamics.allowance
     bounds = jnp.stack([ends[0], *([] if k is None else [jnp.minimum(k, end) for end in ends])])
 
-    def step(process: Any, sample: Value) -> Step:
+    def step(process: Process, sample: Real | None) -> Step:
+        assert isinstance(process, MultivariateNormal)
         means = u + process.shift, jnp.where(process.dimension > 1, v, 0.0)
         beyond = lax.map(
             lambda bound: chance_beyond(process.dimension, bound, terms_for(size), *means), bounds
         )
         exit = beyond[0].ravel()
         matrix, *inside = (
-            within(process, i, None if k is None else 1 - beyond[1 + i]) for i in range(len(ends))
+            within(process, i, 0.0 if k is None else 1 - beyond[1 + i]) for i in range(len(ends))
         )
         is_fine = _required_nodes(problem) <= size
         resolved = is_conserved(matrix.apply(jnp.ones_like(exit)), exit, tolerance) & is_fine
@@ -84,7 +87,7 @@ def _chain_of(
 
 @cache
 def _chords(size: int) -> tuple[np.ndarray, ...]:
-    """Nodes in u and v, weights for the unit half disc, and weights for its diameter alone.
+    """Return nodes in u and v, weights for the unit half disc, and weights for its diameter.
 
     With v = sin(angle) the chords' lengths are smooth. Each row of nodes spans the whole diameter,
     and its weights integrate its interpolant over the chord.
@@ -104,13 +107,13 @@ def _over_chords(factors: tuple[Array, Array, Array], values: Array) -> Array:
     return (along @ (weights * values.reshape(weights.shape)) @ across).ravel()
 
 
-def _linear_chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    """The MEWMA. A warning limit has a grid of its own, which only the calm part reaches."""
+def _linear_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Return the MEWMA's chain. What lands inside a warning limit has a grid of its own."""
     memory, ends = problem.dynamics.memory, jnp.maximum(jnp.stack(radii(problem)), 1e-6)
     along, across, on_disc, on_line = (x.copy() for x in _chords(size))
     u, v = ((ends[:, None] * np.append(0.0, x)).ravel() for x in (along, across))
 
-    def within(process: Any, index: int, reset: None) -> Factored:
+    def within(process: MultivariateNormal, index: int, reset: Real) -> Factored:
         is_line, radius = process.dimension == 1, ends[index]
         # In one dimension there is no rest, and all mass stays where v is 0.
         disc = np.pad(on_disc, (1, 0))
@@ -132,15 +135,16 @@ def _over_rings(factors: tuple[Array, ...], values: Array) -> Array:
     return ((along * landed) @ across + reset * values[0]).ravel()
 
 
-def _shortened_chain(problem: Problem, size: int, coarse: bool) -> Chain:
-    """The MCUSUM. Its sum is shortened towards 0, so the integral is taken in polar coordinates.
+def _shortened_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
+    """Return the MCUSUM's chain. Its sum shrinks to 0, so the integral is in polar coordinates.
 
     The grid is interpolated at the points where the quadrature's nodes land. All that is shortened
     to nothing lands on state 0.
     """
     chart: Radial = problem.dynamics
     ends, k, terms = radii(problem), chart.allowance, terms_for(size)
-    # The interpolation's error adds up over a run, so the rough chain checks that part.
+    assert k is not None
+    # The interpolation's error adds up over a run, so the coarse chain checks that part.
     grid = size - size // 8 if coarse else size
     reach, count, rows = ends[0] - k, grid - 1, max(grid // 2 - 1, 1)
     u = reach * np.append(0.0, _spread(count)[0])
@@ -151,7 +155,7 @@ def _shortened_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     ring, by_ring = spread_gauss_legendre(size // 2)
     angle, by_angle = (np.pi * x for x in spread_gauss_legendre(size + size // 4))
 
-    def within(process: Any, index: int, reset: Array) -> Factored:
+    def within(process: MultivariateNormal, index: int, reset: Real) -> Factored:
         dimension, is_line = process.dimension, process.dimension == 1
         width = jnp.maximum(ends[index] - k, 0.0)
         # In one dimension the sum points one way or the other.
@@ -172,7 +176,7 @@ def _shortened_chain(problem: Problem, size: int, coarse: bool) -> Chain:
     return _chain_of(problem, size, chart.memory * u, chart.memory * v, within, 1e-4)
 
 
-def _required_nodes(problem: Problem) -> Value:
+def _required_nodes(problem: Problem) -> Real:
     """Fitted to the errors over dimensions 1 to 50. A chi density narrows as its degrees grow."""
     dimension = reduce(jnp.maximum, [process.dimension for process in problem.processes])  # type: ignore[attr-defined]
     density = 3.0 if problem.dynamics.allowance is None else LEAST_DENSITY
