@@ -70,10 +70,11 @@ class ExactEvaluator(NamedTuple):
         solver = solver_for(measure_for(metric), case, self.nodes, self.grid).specialise(case)
         if self.accuracy is Accuracy.UNCHECKED:
             return solver.unchecked
-        if self.accuracy is Accuracy.USUAL_SIZE:
-            return solver.fixed_at(solver.usual_size)
-        if self.accuracy is Accuracy.COARSEST_SIZE:
-            return solver.fixed_at(solver.sizes[0])
+        if self.accuracy in (Accuracy.USUAL_SIZE, Accuracy.COARSEST_SIZE):
+            # At a fixed size there is no later algorithm to fall back on.
+            solver = solver.suited_to(case)
+            is_usual = self.accuracy is Accuracy.USUAL_SIZE
+            return solver.fixed_at(solver.usual_size if is_usual else solver.sizes[0])
         return solver
 
     def evaluate(

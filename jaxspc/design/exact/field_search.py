@@ -54,14 +54,16 @@ class FieldRange(NamedTuple):
     """The chart's advice on where to look for the target's field.
 
     Attributes:
-        guess: lies within the bounds. It is NaN for an invalid element.
+        guess: lies within the bounds.
         unit: 1, or less for a field in small units.
+        is_valid: whether the other fields, the process and the target are in range.
     """
 
     guess: Real
     low: Real
     high: Real
     unit: Real
+    is_valid: Bool
 
 
 class FieldSolution(NamedTuple):
@@ -79,8 +81,7 @@ def _range_of_one(problem: Calibration) -> FieldRange:
     target = problem.target
     guess, low, high = problem.chart.search(target.field, target.arl, problem.process)
     is_valid = all_valid(problem) & (target.arl > 0)
-    start = jnp.where(is_valid, jnp.clip(guess, low, high), np.nan)
-    return FieldRange(start, low, high, unit_of(guess, low, high))
+    return FieldRange(jnp.clip(guess, low, high), low, high, unit_of(guess, low, high), is_valid)
 
 
 def field_range(problem: Calibration) -> FieldRange:
@@ -182,11 +183,11 @@ class FieldSearch(Equations[Calibration, Calibration, Real]):
 
     def find(self, problem: Calibration, size: int | None, near: Real | None = None) -> FieldRoot:
         """Search at one size, from `near` if that is a number, and else from the chart's guess."""
-        xp, (guess, low, high, unit) = array_module(problem), field_range(problem)
+        xp, (guess, low, high, unit, is_valid) = array_module(problem), field_range(problem)
         miss = partial(self._miss, problem, size, self.solver.unchecked)
         if near is not None:
-            guess = xp.where(xp.isnan(near + guess), guess, xp.clip(near, low, high))
-        guess = xp.broadcast_to(guess, batch_shape(problem))
+            guess = xp.where(xp.isnan(near), guess, xp.clip(near, low, high))
+        guess = xp.broadcast_to(xp.where(is_valid, guess, np.nan), batch_shape(problem))
         is_warning = self.role is FieldRole.WARNING_LIMIT
         step = 0.05 * xp.maximum(abs(guess), unit * (2.0 if is_warning else 0.1))
         direction: Real = 1.0

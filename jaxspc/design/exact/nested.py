@@ -25,7 +25,7 @@ from jaxspc.core import (
 )
 from jaxspc.design.constraints import ShiftedTarget
 from jaxspc.design.exact.evaluator import ExactEvaluator
-from jaxspc.design.exact.field_search import field_range, try_field
+from jaxspc.design.exact.field_search import FieldRange, field_range, try_field
 from jaxspc.design.exact.implicit import ConstraintsHold, differentiable
 from jaxspc.design.exact.search import frozen
 from jaxspc.design.likelihood_ratio import likelihood_ratio_k
@@ -36,7 +36,7 @@ from jaxspc.processes import Process
 from jaxspc.runtime import elementwise
 
 # The start and the bounds of a shift that is to be found, in about standard deviations.
-_SHIFT_SIZES = 1.0, 0.02, 20.0
+_SHIFT_SIZES = FieldRange(guess=1.0, low=0.02, high=20.0, unit=1.0, is_valid=True)
 
 
 def _second(problem: Calibration) -> Equation:
@@ -113,8 +113,8 @@ class _NestedSearch:
         self.problem, self.evaluator, self.xp = problem, evaluator, array_module(problem)
         self.has_steps, self.slack = problem.process.has_atoms(), precision(1e-7, 1e-4)
         for_field = problem.only(replace(problem.target, field=_second(problem).field))
-        within = _SHIFT_SIZES if _lacks_shift(problem) else field_range(for_field)[:3]
-        guess, self.low, self.high = within
+        within = _SHIFT_SIZES if _lacks_shift(problem) else field_range(for_field)
+        guess, self.low, self.high = within.guess, within.low, within.high
         self.guess = guess + self.xp.zeros(batch_shape(problem))
         self.unit = self.xp.maximum(abs(self.guess), 1e-3)
 

@@ -65,7 +65,7 @@ class _Trials:
         problem = self.problem.with_fields({self.name: values}).only(target)
         if not FieldSearch.of(problem, self.refined).is_rising:
             return np.asarray(try_field(problem, self.refined))
-        guess, low, high, _ = field_range(problem)
+        guess, low, high, _, _ = field_range(problem)
         is_known = ~np.isnan(self.limits)
         if is_known.any():
             guess = np.interp(values, self.values[is_known], self.limits[is_known])
@@ -213,9 +213,8 @@ def best_round_values(problem: ShiftProblem, evaluator: ExactEvaluator) -> Tried
     """Search the one free field of a single, concrete design."""
     trials = _Trials(problem, evaluator)
     name, chart = trials.name, problem.chart
-    guess, low, high, _ = map(
-        float, field_range(problem.only(RunLengthTarget(name, problem.target.arl)))
-    )
+    within = field_range(problem.only(RunLengthTarget(name, problem.target.arl)))
+    guess, low, high = map(float, (within.guess, within.low, within.high))
     at_zero_and_one: Chart = chart.with_fields(**{name: np.array([0.0, 1.0])})
     case = case_for(Metric(), at_zero_and_one, problem.process)
     with Activity(f"choosing {name}"), np.errstate(all="ignore"):
