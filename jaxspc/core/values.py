@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast, overload
+from typing import Any, NamedTuple, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ from jaxspc.core.types import Bool, PyTree, Real
 
 T = TypeVar("T")
 
-# A float, a NumPy or JAX array, a tracer, or None where a field is still to be solved for.
-Value: TypeAlias = Any
 _PLAIN = (float, np.ndarray, np.float64)
 # At most this many numbers are fetched from an accelerator, unless the user has placed them there.
 MOST_FETCHED = 128

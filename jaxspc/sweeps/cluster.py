@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -39,15 +40,16 @@ def _task() -> Callable[[bytes, int], Block]:
             )
 
         try:
-            import jaxspc
+            jaxspc = importlib.import_module("jaxspc")
         except ImportError as error:
             raise refusal(f"cannot import jaxspc ({error})") from None
         if jaxspc.__version__ != version:
             raise refusal(f"has jaxspc {jaxspc.__version__}")
         try:
             from jaxspc.sweeps.blocks import compute_block
-            from jaxspc.sweeps.cluster import installed as installed_on_worker
-        except ImportError:
+
+            installed_on_worker = importlib.import_module("jaxspc.sweeps.cluster").installed
+        except (ImportError, AttributeError):
             raise refusal(f"has another build of jaxspc {version}") from None
         _, workers_source = installed_on_worker()
         if source and workers_source and source != workers_source:

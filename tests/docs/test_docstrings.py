@@ -14,7 +14,7 @@ import jaxspc as spc
 
 DOCS = Path(__file__).parents[2] / "docs"
 # These compute nothing of their own, so words define them.
-WITHOUT_FORMULA = {"parameter", "save", "load", "sweep", "open_sweep"} | {
+WITHOUT_FORMULA = {"parameter", "save", "load", "sweep", "open_sweep", "explain"} | {
     name for name in spc.__all__ if name.startswith("plot_")
 }
 CITATION = re.compile(r"((?:[A-Z][\w]+(?:, | and | ))*[A-Z]\w+ \(\d{4}\))")
