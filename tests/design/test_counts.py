@@ -83,17 +83,21 @@ def test_a_band_whose_other_limit_signals_too_often_is_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("chart", "arl0", "process"),
-    [
-        (spc.Ewma(0.5, sided="lower"), 1e4, spc.Poisson(0.5)),
-        (spc.Ewma(1.0, sided="lower"), 370, spc.Poisson(2)),
-    ],
-)
-def test_an_ewma_is_not_widened_until_it_can_never_signal(chart, arl0, process):
-    # The first needs a limit within 1e-4 of the last that the average can pass.
+def test_an_ewma_is_not_widened_until_it_can_never_signal():
     with pytest.raises(ValueError, match="can never signal"):
-        spc.calibrate(chart, arl0, process=process)
+        spc.calibrate(spc.Ewma(1.0, sided="lower"), 370, process=spc.Poisson(2))
+
+    # This needs a limit within 1e-4 of the last that the average can pass.
+    process = spc.Poisson(0.5)
+    chart = spc.calibrate(spc.Ewma(0.5, sided="lower"), 1e4, process=process)
+    assert 1e4 <= spc.arl(chart, process) < 1.03e4
+    lower, runs = 0.5 - float(chart.limit) * (0.5 / 3) ** 0.5, 3000
+    random, averages, samples = np.random.default_rng(0), np.full(runs, 0.5), 0
+    while len(averages):
+        samples += len(averages)
+        averages = (averages + random.poisson(0.5, len(averages))) / 2
+        averages = averages[averages >= lower]
+    assert spc.arl(chart, process) == pytest.approx(samples / runs, rel=4 / runs**0.5)
 
 
 @pytest.mark.slow
