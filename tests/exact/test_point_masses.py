@@ -124,3 +124,12 @@ def test_a_sum_may_start_above_its_limit():
     outcomes = [(x, stats.poisson.pmf(x, 4)) for x in range(40)]
     expected = enumerated_arl(lambda y, x: max(0, y + x - 5), 0, 1, 2, outcomes)
     assert spc.arl(chart(1), spc.Poisson(4)) == approx(expected, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_an_average_of_signs_of_continuous_data():
+    def update(y, x):
+        return 0.5 * y + jnp.where(x > 0, 0.5, 0.0)
+
+    chart = own(lambda h: spc.Recursion(update, lower=-1, upper=h))
+    assert spc.arl(chart(0.875)) == approx(16, rel=1e-6)

@@ -62,10 +62,12 @@ def _added_variance(
 ) -> Array:
     """Return the variance that splitting adds on a way to the limit, in pitches squared."""
     mean, square = chances @ step, chances @ step**2
-    samples = 1 + points / jnp.maximum(jnp.maximum(jnp.abs(mean), square / points), 1e-9)
+    samples = 1 + jnp.asarray(points) / jnp.maximum(
+        jnp.maximum(jnp.abs(mean), square / points), 1e-9
+    )
     if memory is not None:
-        return 1 / 6 * jnp.minimum(samples, 1 / jnp.maximum(1 - memory**2, 1e-9)) + 1 / 6
-    return samples * (chances @ (share * (1 - share)))
+        return (jnp.minimum(samples, 1 / jnp.maximum(1 - memory**2, 1e-9)) + 1) / 6
+    return (chances @ (share * (1 - share))) * samples
 
 
 def _chain(problem: Problem, points: int, coarse: Bool) -> Chain:

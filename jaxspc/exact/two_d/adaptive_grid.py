@@ -48,8 +48,8 @@ def checked_grid(grid: object) -> Grid:
 
 def _from_half_cell(low: Real, high: Real, count: int) -> tuple[Array, Array]:
     """Return the centres and upper edges of cells whose first is centred on `low`."""
-    width = (high - low) / (count - 0.5)
-    centres = low + width * jnp.arange(count)
+    width = jnp.asarray(high - low) / (count - 0.5)
+    centres = width * jnp.arange(count) + low
     return centres, centres + width / 2
 
 

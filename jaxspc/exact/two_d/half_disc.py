@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache, reduce
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,7 @@ from jaxspc.processes.vectors import MultivariateNormal
 # Builds a matrix from the process, an index (0 for the whole step, 1 for its part inside the
 # warning limit), and the chance of a reset in that part.
 Within = Callable[[MultivariateNormal, int, Real], Factored]
+Places = TypeVar("Places", np.ndarray, Array)
 
 
 def _spread(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,7 @@ def _spread(count: int) -> tuple[np.ndarray, np.ndarray]:
     return 2 * nodes - 1, 2 * weights
 
 
-def _unspread(x: RealArray, count: int) -> RealArray:
+def _unspread(x: Places, count: int) -> Places:
     """Return the place on the plain Gauss rule's [-1, 1] that the spread rule moves to `x`."""
     strength = spread_strength(count)
     return (np if isinstance(x, np.ndarray) else jnp).sin(x * np.arcsin(strength)) / strength
@@ -70,7 +72,7 @@ def _chain_of(
 
     def step(process: Process, sample: Real | None) -> Step:
         assert isinstance(process, MultivariateNormal)
-        means = u + process.shift, jnp.where(process.dimension > 1, v, 0.0)
+        means = jnp.asarray(u + process.shift), jnp.where(process.dimension > 1, v, 0.0)
         beyond = lax.map(
             lambda bound: chance_beyond(process.dimension, bound, terms_for(size), *means), bounds
         )
@@ -142,8 +144,9 @@ def _shortened_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     to nothing lands on state 0.
     """
     chart: Radial = problem.dynamics
-    ends, k, terms = radii(problem), chart.allowance, terms_for(size)
+    ends, k, memory, terms = radii(problem), chart.allowance, chart.memory, terms_for(size)
     assert k is not None
+    assert memory is not None
     # The interpolation's error adds up over a run, so the coarse chain checks that part.
     grid = size - size // 8 if coarse else size
     reach, count, rows = ends[0] - k, grid - 1, max(grid // 2 - 1, 1)
@@ -166,14 +169,14 @@ def _shortened_chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         weights = (width * by_ring[:, None] * arcs).reshape(-1, 1)
         read_u = chebyshev((_unspread(jnp.outer(after, cosine).ravel(), count) + 1) / 2, count)
         read_v = chebyshev(_unspread(jnp.outer(after, sine).ravel(), 2 * rows) ** 2, rows)
-        means = chart.memory * u + process.shift, jnp.where(is_line, 0.0, chart.memory * v)
+        means = memory * u + process.shift, jnp.where(is_line, 0.0, memory * v)
         along = special.normal_pdf(jnp.outer(before, cosine).ravel() - means[0][:, None])
         across = _across(dimension, means[1], jnp.outer(before, np.sin(angle)).ravel(), terms)
         across = weights * jnp.where(is_line, 1.0, across).T
         factors = read_u @ to_u, read_v @ to_v, along, across, reset
         return Factored(factors, _over_rings, depth=2 * min(size, 64) - 1)
 
-    return _chain_of(problem, size, chart.memory * u, chart.memory * v, within, 1e-4)
+    return _chain_of(problem, size, memory * u, memory * v, within, 1e-4)
 
 
 def _required_nodes(problem: Problem) -> Real:
