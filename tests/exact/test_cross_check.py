@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
-from jaxspc.exact.cross_check import count_signals, has_own_update
+from jaxspc.exact.cross_check import has_own_update
 from jaxspc.exact.one_d import line
+from jaxspc.exact.signal_count import count_signals
 from tests.closeness import approx
 from tests.exact.test_own_updates import Clipped, own, signs, swinging, thin
 from tests.own_charts import TwoSums
