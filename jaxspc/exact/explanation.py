@@ -45,7 +45,7 @@ def _check_of(algorithm: Algorithm, solver: ChainSolver) -> str:
     if algorithm.tolerance is not None:
         check = f"a coarser chain must agree to a relative {algorithm.tolerance:g}"
     if solver.needs_cross_check:
-        check += "; and the update itself, run on a fixed stream, must signal as often"
+        check += "; and the update itself, run on a fixed stream, must give the same ARL"
     return check
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeGuard
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Var
 from jax.typing import ArrayLike
 
 from jaxspc.core import PyTree, Real
@@ -308,8 +308,29 @@ def _simplify(node: Node) -> Node:
     return reduce(lambda *pair: Node(name, pair, compute, is_float=node.is_float), terms)
 
 
+def _selection(index: Real, *cases: Real) -> Real:
+    return lax.select_n(jnp.asarray(index, np.int32), *(jnp.asarray(x, float) for x in cases))
+
+
+def _branch_nodes(equation: JaxprEqn, inputs: list[Node]) -> list[Node]:
+    """Return the results of `lax.cond` or `lax.switch` as selections among all the branches."""
+    index, *operands = inputs
+    branches = [
+        interpret(branch, operands, _constant_node, _operation_nodes, _is_worth_inlining)
+        for branch in equation.params["branches"]
+    ]
+    return [Node("select_n", (index, *cases), _selection) for cases in zip(*branches, strict=True)]
+
+
+def _is_number(variable: Var) -> bool:
+    kind = variable.aval
+    return isinstance(kind, ShapedArray) and not kind.shape and kind.dtype.kind == "f"
+
+
 def _operation_nodes(equation: JaxprEqn, inputs: list[Node]) -> list[Node]:
     name, params = equation.primitive.name, dict(equation.params)
+    if name == "cond" and inputs[0].reads and all(map(_is_number, equation.outvars)):
+        return _branch_nodes(equation, inputs)
     if name == "convert_element_type":
         params["old_dtype"] = equation.invars[0].aval.dtype  # type: ignore[attr-defined]
     nodes = []

@@ -26,27 +26,27 @@ from jax import Array, lax
 from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Point, Recursion
 from jaxspc.core import Real
+from jaxspc.exact import signal_count
 from jaxspc.exact.fixed_stream import LAST_LOGIT, quantile_function, uniforms
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
 from jaxspc.runtime.batch import Layout
-from jaxspc.runtime.programs import program
+from jaxspc.runtime.programs import OLDER_GENERATOR, ONE_CORE, WIDE_VECTORS, program
 
 # The nodes of the small chain, and the observations at which an expectation is taken.
 NODES, POINTS = 64, 256
 # One round takes so many samples of so many runs, and the residual at so many of their states.
 SAMPLES, RUNS, STATES = 128, 256, 512
-# An ARL that agrees passes once the relative standard error is this small, or after so many rounds.
-SHARP, USUAL_ROUNDS = 0.003, 4
+# An ARL that agrees passes once a relative error of this size is ruled out, or after so many rounds.
+SOUGHT, USUAL_ROUNDS = 0.01, 4
 # An ARL that stays suspect for so many rounds is judged on as many fresh ones.
 ROUNDS = 64
 # Standard errors within which an ARL agrees, and beyond which it is refused in the end.
 SUSPECT, REFUSED = 2.0, 5.0
 # The relative error that the table of quantiles may cause in an ARL.
 TOLERANCE = 0.002
-# A count of signals decides where one round has a larger relative standard error than the first of
-# these, or the ARL is off by more than the second: that may be due to a few very long runs.
-NOISY, GROSS = 0.06, 0.25
+# A larger error may be due to a few very long runs, so it is left to a count of signals.
+GROSS = 0.25
 
 
 class Estimate(NamedTuple):
@@ -169,8 +169,9 @@ def _sample_states(
     own, from_left, from_right = _advance(chart, jnp.stack([visited, left, right]), x)[0]
     is_odd = abs(own - from_left - share * (from_right - from_left)) > right - left
     odds = jnp.where(is_odd, SAMPLES * RUNS / STATES, 1.0).ravel()
-    # Systematic sampling, run by run so that the long sum is taken in two short ones.
-    within = jnp.cumsum(odds.reshape(visited.shape), axis=1)
+    # Systematic sampling. On a CPU a product is quicker than `cumsum`, and these sums are whole.
+    within = odds.reshape(visited.shape).astype(np.float32) @ np.tri(SAMPLES, dtype=np.float32).T
+    within = within.astype(odds.dtype)
     before = jnp.cumsum(within[:, -1]) - within[:, -1]
     marks = (np.arange(STATES) + offset) * (odds.sum() / STATES)
     run = jnp.sum(before[1:] < marks[:, None], axis=1)
@@ -188,7 +189,7 @@ class _Tally(NamedTuple):
     residuals: Array
 
 
-@program()
+@program(settings=(WIDE_VECTORS, OLDER_GENERATOR, ONE_CORE))
 def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     """Estimate the ARL of one chart until it agrees with `arl`, or refutes it."""
     recursion, quantile = chart.recursion(), quantile_function(process)
@@ -210,7 +211,10 @@ def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     values = _rough_arls(recursion, grid, rule, pilot.mean())
     from_start = grid.interpolate(values, start)
     # States too rare to be seen matter to a long ARL.
-    unseen = 0.1 * jnp.minimum(arl, from_start) / (ROUNDS * STATES)
+    length = jnp.minimum(arl, from_start)
+    unseen = 0.1 * length / (ROUNDS * STATES)
+    # With a larger standard error in one round than this, a count of signals is the sharper check.
+    noisy = jnp.maximum(jnp.sqrt(USUAL_ROUNDS * length / signal_count.LEAST_SAMPLES), SOUGHT)
 
     def take_round(tally: _Tally) -> _Tally:
         statistic, visited, x = run_on(tally.statistic, tally.done)
@@ -240,8 +244,8 @@ def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     def is_open(tally: _Tally) -> Array:
         done, (_, distance, error) = tally.done, compare(tally)
         is_suspect = (done >= ROUNDS) | (distance > TOLERANCE + unseen + SUSPECT * error)
-        is_vague = (done < USUAL_ROUNDS) & (error > SHARP + unseen)
-        is_useful = error * jnp.sqrt(done.astype(float)) < NOISY + unseen
+        is_vague = (done < USUAL_ROUNDS) & (distance + SUSPECT * error > SOUGHT + unseen)
+        is_useful = error * jnp.sqrt(done.astype(float)) < noisy + unseen
         goes_on = (is_suspect | is_vague) & (is_useful | (done > ROUNDS)) & (done < 2 * ROUNDS)
         return ((done == 0) | goes_on) & (arl > 0)
 
@@ -250,6 +254,6 @@ def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     found, distance, error = compare(tally)
     is_judged = tally.done == 2 * ROUNDS
     rounds = jnp.where(is_judged, ROUNDS, tally.done).astype(float)
-    is_decisive = (error * jnp.sqrt(rounds) < NOISY + unseen) & (distance < GROSS + unseen)
+    is_decisive = (error * jnp.sqrt(rounds) < noisy + unseen) & (distance < GROSS + unseen)
     refutes = is_judged & (distance > TOLERANCE + unseen + REFUSED * error)
     return Estimate(found, error, is_decisive, refutes & is_decisive)

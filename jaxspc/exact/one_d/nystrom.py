@@ -7,7 +7,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspc.core import Bool, Real
+from jaxspc.core import Bool, Real, is_user_defined
 from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_true_start, previous, squared
 from jaxspc.exact.structure import may_fall
@@ -85,7 +85,10 @@ def algorithm(problem: Problem) -> Algorithm:
     line = Line.of(problem)
     panels = len(line.corners()) + 1
     bounded = line.chart.barrier is not None or line.floor is None
-    known = line.chart.affine and all(process.analytic for process in problem.processes)
+    # A user's subclass inherits the trait, but may have another density.
+    known = line.chart.affine and all(
+        process.analytic and not is_user_defined(process) for process in problem.processes
+    )
     sharp = any(process.sharpness > 1 for process in problem.processes)
     # With several panels each step of the ladder costs more, so it takes smaller ones.
     sizes = SIZES if panels < 3 else sorted({8, 12, 16, *SIZES})
