@@ -37,7 +37,7 @@ from jaxspc.runtime.programs import OLDER_GENERATOR, ONE_CORE, WIDE_VECTORS, pro
 NODES, POINTS = 64, 256
 # One round takes so many samples of so many runs, and the residual at so many of their states.
 SAMPLES, RUNS, STATES = 128, 256, 512
-# An ARL that agrees passes once a relative error of this size is ruled out, or after so many rounds.
+# An ARL that agrees passes once so large a relative error is ruled out, or after so many rounds.
 SOUGHT, USUAL_ROUNDS = 0.01, 4
 # An ARL that stays suspect for so many rounds is judged on as many fresh ones.
 ROUNDS = 64
