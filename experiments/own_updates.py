@@ -10,7 +10,7 @@ from collections import Counter
 
 import numpy as np
 
-from tests.properties.updates import Form, draw_form, judge
+from tests.properties.updates import Form, Outcome, draw_form, judge
 
 
 def main():
@@ -27,7 +27,10 @@ def main():
     for index, form in enumerate(forms or [draw_form(random) for _ in range(given.forms)]):
         began, verdicts = time.process_time(), Counter()
         for case in range(given.cases):
-            outcome = judge(form, (given.seed, index, case))
+            try:
+                outcome = judge(form, (given.seed, index, case))
+            except Exception as crash:
+                outcome = Outcome("wrong", f"{' '.join(form)}, case {case}: {crash!r}")
             verdicts[outcome.verdict] += 1
             if outcome.verdict in ("wrong", *given.show):
                 print(f"  {outcome.verdict}: {outcome.detail}")

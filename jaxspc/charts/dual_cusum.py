@@ -21,7 +21,7 @@ class DualSums(Dynamics):
     first: Recursion
     second: Recursion
 
-    def _pair(self) -> Pair[Point, Recursion]:
+    def _pair(self) -> Pair[Recursion]:
         return Pair(self.first, self.second)
 
     def initial(self) -> tuple[Point, Point]:

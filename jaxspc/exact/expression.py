@@ -19,6 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Var
 from jax.typing import ArrayLike
 
+from jaxspc.charts.one_run import OneRun
 from jaxspc.core import PyTree, Real
 from jaxspc.core.jaxprs import called_jaxpr, interpret
 
@@ -395,9 +396,15 @@ def dependence(function: Callable[..., PyTree], *arguments: Real) -> Dependence:
     return max(result.dependence for result in Graph.of(function, *arguments).results)
 
 
-def switches(function: Callable[[Array], PyTree], x: Array) -> list[Array]:
-    """Return values that change sign where an elementwise function has a corner or a jump."""
-    graph = Graph.of(function, x)
-    terms = [term for node in graph.walk() for pair in node.compared() for term in pair]
-    values = graph.evaluate(terms, x)
-    return [jnp.subtract(*pair) for pair in zip(values[::2], values[1::2], strict=True)]
+def switches(function: Callable[..., PyTree], *arguments: Real) -> list[Array]:
+    """Return values that change sign where a function has a corner or a jump in its last argument.
+
+    The function is one of single numbers. The arguments broadcast, and so do the values.
+    """
+    graph = Graph.of(function, *[0.0] * len(arguments))
+    pairs = [pair for node in graph.walk() if OBSERVATION in node.reads for pair in node.compared()]
+
+    def of_numbers(*numbers: Real) -> list[Array]:
+        return [jnp.subtract(*graph.evaluate(pair, *numbers)) for pair in pairs]
+
+    return OneRun(of_numbers)(*arguments) if pairs else []

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxspc as spc
+from jaxspc.exact import residual
 from jaxspc.exact.cross_check import has_own_update
 from jaxspc.exact.one_d import line
 from jaxspc.exact.signal_count import count_signals
@@ -54,11 +55,41 @@ def test_other_data(process):
     assert count_signals(sums(3.0), process, 1.08 * arl).refutes
 
 
+def test_the_residual_refutes_an_error_of_one_percent():
+    process, right = spc.Normal(1.0), 335.36758
+    found = residual.estimate(sums(4.0), process, right)
+    assert found.is_decisive
+    assert not found.refutes
+    for wrong in (0.99 * right, 1.01 * right):
+        found = residual.estimate(sums(4.0), process, wrong)
+        assert found.refutes
+        assert found.arl == approx(right, rel=0.002)
+
+
+def test_the_residual_refutes_no_right_arl():
+    h, mean = np.meshgrid([0.1, 1, 3, 5, 7, 10, 25], [0.0, 1.0, 1.5, 4.0])
+    arls = np.asarray(spc.arl(spc.Cusum(1.5, h), mean))
+    for limit, shift, arl in zip(h.flat, mean.flat, arls.flat, strict=True):
+        assert not residual.estimate(
+            sums(float(limit)), spc.Normal(float(shift)), float(arl)
+        ).refutes
+
+
+def test_a_narrow_bump_in_the_statistic_is_not_passed_over():
+    # No node of the exact method meets the bump, which takes 6% from the ARL.
+    def update(y, x):
+        return y + x - 0.5 + 3 * jnp.exp(-(((y - 0.7) / 0.002) ** 2))
+
+    with pytest.raises(ValueError, match=REFUSAL):
+        spc.arl(own(lambda h: spc.Recursion(update, upper=h, barrier=0.0))(3.0))
+
+
 def test_early_signals_do_not_refute_a_long_arl():
     # Most runs end within a few samples, and the others all but never.
     early = own(lambda h: spc.Recursion(lambda y, x: 0.99 * y + 0.01 * x, upper=h, start=0.5049))
     runs = count_signals(early(0.5), spc.Normal(), 1e11)
     assert not runs.refutes
+    assert not residual.estimate(early(0.5), spc.Normal(), 1e11).refutes
 
 
 @pytest.fixture
@@ -83,6 +114,14 @@ def test_a_misread_update_is_refused(stale):
     # No simulation would see a signal here.
     with pytest.raises(ValueError, match="tighter limit"):
         spc.arl(stale(0.5, 25))
+
+
+def test_a_small_misreading_is_refused_anywhere_in_a_short_batch(stale):
+    # The cap is all but never met at the smaller spread, and adds 3% to the ARL at the larger.
+    chart = stale(0.5, 1)
+    assert spc.arl(chart, spc.Normal(0.5, 0.2)) == approx(spc.arl(spc.Cusum(0, 5)), rel=1e-8)
+    with pytest.raises(ValueError, match=REFUSAL):
+        spc.arl(chart, spc.Normal(0.5, [0.2, 0.2, 0.2, 0.45, 0.2, 0.2]))
 
 
 @pytest.mark.slow

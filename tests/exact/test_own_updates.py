@@ -176,3 +176,30 @@ def test_a_score_may_be_interpolated_from_fields():
             )
 
     assert spc.arl(Tabled([-9.5, -0.5, 8.5], 4), 1.0) == approx(8.383202, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_conditional_is_read_like_where():
+    def update(y, x):
+        return jax.lax.cond(y > 1, lambda: y + x - 0.5, lambda: 0.5 * y + x)
+
+    def selected(y, x):
+        return jnp.where(y > 1, y + x - 0.5, 0.5 * y + x)
+
+    first, second = (
+        spc.arl(own(lambda h, f=f: spc.Recursion(f, upper=h, barrier=0.0))(3.0))
+        for f in (update, selected)
+    )
+    assert first == approx(second, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_two_coordinates_with_a_corner_in_the_observation_alone():
+    def update(state, x):
+        return state[0] + jnp.minimum(x, 1.5) - 0.5, 0.5 * state[1] + x
+
+    both = own(
+        lambda h: spc.VectorRecursion(update, (0.0, 0.0), upper=(h, None), barrier=(0.0, None))
+    )
+    first = own(lambda h: spc.Recursion(lambda y, x: update((y, y), x)[0], upper=h, barrier=0.0))
+    assert spc.arl(both(3.0), 1.0) == approx(spc.arl(first(3.0), 1.0), rel=1e-3)

@@ -43,6 +43,7 @@ RULES = {
     "fold": lambda xp, y, s, p: p.a * abs(y) + s - p.k,
 }
 LIMITS = ("upper", "two", "barrier")
+FEW_VALUES = np.array([-2.0, -1.0, -0.5, 0.0, 0.0, 0.5, 1.0, 1.5])
 # The process at a shift, a NumPy sampler of it, and the level that the update takes from x.
 DATA = {
     "normal": (spc.Normal, lambda random, shift, n: random.normal(shift, 1, n), 0),
@@ -55,6 +56,11 @@ DATA = {
         lambda shift: spc.Poisson(2 + shift),
         lambda random, shift, n: random.poisson(2 + shift, n),
         2,
+    ),
+    "empirical": (
+        lambda shift: spc.Empirical(FEW_VALUES + shift),
+        lambda random, shift, n: random.choice(FEW_VALUES, n) + shift,
+        0,
     ),
 }
 # Observations that one simulation may draw, and the longest ARL that it can judge.
@@ -87,7 +93,8 @@ def draw_form(random):
     limits = random.choice(LIMITS, p=[0.6, 0.25, 0.15])
     if rule in ("sum", "floor", "reduction") and limits == "barrier":
         limits = "upper"
-    return Form(*map(str, (rule, score, limits, random.choice(list(DATA), p=[0.7, 0.1, 0.2]))))
+    data = random.choice(list(DATA), p=[0.4, 0.1, 0.3, 0.2])
+    return Form(*map(str, (rule, score, limits, data)))
 
 
 def draw_fields(random):

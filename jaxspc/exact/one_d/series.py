@@ -40,6 +40,7 @@ def _entering(problem: Problem, process: Process) -> tuple[Series, int, list[Ser
     for index, one in enumerate(blocks):
         if one is process:
             return one, index, blocks
+    assert problem.source is not None
     drift, series = drift_in(problem.source), cast(Series, process)
     assert drift is not None
     return series, len(blocks) - 1, [*blocks[:-1], series.shifted(series.mean - drift.slope)]
@@ -185,7 +186,8 @@ def on_residuals(method: Algorithm) -> Algorithm:
             if sample is None or inner.settles is None:
                 return inner.step(law, None)
             steps = (inner.step(law, at)._replace(solve=None) for at in (sample, None))
-            return jax.tree.map(lambda *both: jnp.where(sample <= inner.settles, *both), *steps)
+            is_early = sample <= inner.settles
+            return jax.tree.map(lambda *both: jnp.where(is_early, *both), *steps)
 
         def step(given: Process, sample: Real | None) -> Step:
             process, block, earlier = _entering(problem, given)

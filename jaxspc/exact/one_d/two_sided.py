@@ -9,7 +9,7 @@ many samples away that the other sum empties meanwhile.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxspc.charts.cusum_pair import CusumPair
 from jaxspc.core import Bool, Real
-from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step
+from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.expression import is_literal
 from jaxspc.exact.one_d import nystrom
 from jaxspc.exact.one_d.line import Line
@@ -47,7 +47,7 @@ def _fewest_samples(side: Problem, rise: Real) -> Real:
     # A drift may carry the support with it.
     if any(end is None or (drifts and not is_literal(end)) for end in ends):
         return 1.0
-    most = jnp.maximum(reduce(jnp.maximum, ends) - chart.reference, chart.tie_slack())
+    most = jnp.maximum(vector(ends).max() - chart.reference, chart.tie_slack())
     return jnp.floor((rise + chart.tie_slack()) / most) + 1
 
 

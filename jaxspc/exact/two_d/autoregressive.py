@@ -125,7 +125,10 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         def gaps(d: Array) -> list[Array]:
             inside = () if warning is None else chart.warning_range(warning)
             levels = [at for at in (chart.barrier, *inside, *across.edges[1:-1]) if at is not None]
-            read = [] if is_straight or chart.corners else switches(moved, d)
+            read: list[Array] = []
+            if not (is_straight or chart.corners):
+                for side, y in zip(sides, sources, strict=True):
+                    read += switches(side.move, y, side.sign * (process.mean + process.sd * d))
             return limit_gaps(d) + [y - level for y in moved(d) for level in levels] + read
 
         def land(d: Array) -> shared_curves.Landing:

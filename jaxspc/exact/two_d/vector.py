@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -169,7 +170,8 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
     declared = list(declared) if isinstance(declared, tuple | list) else [declared]
 
     def gaps(x: Array) -> list[Array]:
-        state, read = move(x), switches(move, x) if chart.corners is None else []
+        state = move(x)
+        read = switches(_update_of(chart), *sources, x) if chart.corners is None else []
         return _limit_gaps(chart, state) + _corner_gaps(problem, state) + read
 
     def step(process: Process, sample: Real | None) -> Step:
@@ -224,8 +226,12 @@ LINEAR = Algorithm(
 KINKED = LINEAR._replace(sizes=LINEAR.sizes[1:])
 
 
+def _update_of(chart: VectorRecursion) -> Callable[[Real, Real, Real], Sequence[Real]]:
+    return lambda first, second, x: chart.update((first, second), x)
+
+
 def _graph(chart: VectorRecursion) -> Graph:
-    return Graph.of(lambda first, second, x: chart.update((first, second), x), 0.0, 0.0, 0.0)
+    return Graph.of(_update_of(chart), 0.0, 0.0, 0.0)
 
 
 def update_rounds(chart: VectorRecursion) -> bool:
