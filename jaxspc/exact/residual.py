@@ -31,7 +31,7 @@ from jaxspc.exact.fixed_stream import LAST_LOGIT, quantile_function, uniforms
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
 from jaxspc.runtime.batch import Layout
-from jaxspc.runtime.programs import OLDER_GENERATOR, ONE_CORE, WIDE_VECTORS, program
+from jaxspc.runtime.programs import program
 
 # The nodes of the small chain, and the observations at which an expectation is taken.
 NODES, POINTS = 64, 256
@@ -189,7 +189,7 @@ class _Tally(NamedTuple):
     residuals: Array
 
 
-@program(settings=(WIDE_VECTORS, OLDER_GENERATOR, ONE_CORE))
+@program()
 def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     """Estimate the ARL of one chart until it agrees with `arl`, or refutes it."""
     recursion, quantile = chart.recursion(), quantile_function(process)

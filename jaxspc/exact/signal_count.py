@@ -21,7 +21,7 @@ from jaxspc.charts.base import Chart
 from jaxspc.core import PyTree, Real
 from jaxspc.exact.fixed_stream import quantile_function, uniforms
 from jaxspc.processes import Process, TimeSeries
-from jaxspc.runtime.programs import OLDER_GENERATOR, ONE_CORE, WIDE_VECTORS, program
+from jaxspc.runtime.programs import program
 
 # One round takes so many samples of so many charts side by side.
 SAMPLES, RUNS = 512, 256
@@ -62,7 +62,7 @@ def _restarted(where: Array, fresh: PyTree, running: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(where, a, b), fresh, _for_each_run(running))
 
 
-@program(settings=(WIDE_VECTORS, OLDER_GENERATOR, ONE_CORE))
+@program()
 def count_signals(chart: Chart, process: Process, arl: Real) -> Count:
     """Count the signals of one chart until they agree with its `arl`, or refute it."""
     dynamics, zeros = chart.recursion(), jnp.zeros(RUNS)
