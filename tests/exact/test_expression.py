@@ -42,3 +42,10 @@ def test_small_reductions_and_casts_are_piecewise_affine(update):
         expected = pytest.approx(float(update(y, x)))
         assert float(root.function()(y, x)) == expected
         assert any(float(m * y + g * x + c) == expected for m, g, c in root.pieces)
+
+
+def test_switches_broadcast_as_their_arguments_do():
+    y, x = np.arange(3.0), np.arange(3.0)[:, None] / 4
+    alone, together = switches(lambda y, x: abs(y) + abs(x) + jnp.maximum(y, x), y, x)
+    assert np.array_equal(alone, x + 0 * y)
+    assert np.array_equal(together, y - x)

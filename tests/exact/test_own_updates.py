@@ -196,10 +196,8 @@ def test_a_conditional_is_read_like_where():
 @pytest.mark.slow
 def test_two_coordinates_with_a_corner_in_the_observation_alone():
     def update(state, x):
-        return state[0] + jnp.minimum(x, 1.5) - 0.5, 0.5 * state[1] + x
+        return 0.5 * state[0] + x + 0.2 * abs(x), 0.5 * state[1] + x
 
-    both = own(
-        lambda h: spc.VectorRecursion(update, (0.0, 0.0), upper=(h, None), barrier=(0.0, None))
-    )
-    first = own(lambda h: spc.Recursion(lambda y, x: update((y, y), x)[0], upper=h, barrier=0.0))
-    assert spc.arl(both(3.0), 1.0) == approx(spc.arl(first(3.0), 1.0), rel=1e-3)
+    both = own(lambda h: spc.VectorRecursion(update, (0.0, 0.0), lower=(-h, None), upper=(h, None)))
+    runs = spc.simulate(both(2.0), key=0, runs=100_000)
+    assert abs(spc.arl(both(2.0), nodes=576) - runs.mean) < 4 * runs.stderr
