@@ -27,20 +27,23 @@ def uniforms(block: Integer, shape: tuple[int, ...]) -> Array:
     return ((bits.astype(float) + 0.5) / 2**23).reshape(shape)
 
 
-def _quantile_table(process: Process) -> Array:
+def quantile_table(process: Process, logits: np.ndarray) -> Array:
     """Return the quantiles by bisection of the cdf, which is all that an exact method needs too."""
-    levels = 1 / (1 + np.exp(-np.linspace(-LAST_LOGIT, LAST_LOGIT, QUANTILES)))
+    levels = 1 / (1 + np.exp(-logits))
     (mean, sd), (least, most) = process.moments(), process.support()
 
     def value_at(place: Array) -> Array:
         x = mean + sd * jnp.sinh(place)
+        if least is not None and not process.discrete:
+            # Values near the edge keep their digits, which an update may take the logarithm of.
+            x = least + (mean - least) * jnp.exp(jnp.minimum(4 * place, place))
         return jnp.clip(jnp.floor(x) if process.discrete else x, least, most)
 
     def halve(above: Array, step: Array) -> tuple[Array, None]:
         is_above = process.cdf(value_at(above - step)) >= levels
         return jnp.where(is_above, above - step, above), None
 
-    return value_at(lax.scan(halve, jnp.full(QUANTILES, 16.0), 16.0 / 2 ** jnp.arange(22))[0])
+    return value_at(lax.scan(halve, jnp.full(len(levels), 16.0), 16.0 / 2 ** jnp.arange(22))[0])
 
 
 def quantile_function(process: Process) -> Callable[[Array], Array]:
@@ -48,7 +51,7 @@ def quantile_function(process: Process) -> Callable[[Array], Array]:
     if isinstance(process, Finite):
         cumulative = jnp.cumsum(process.shares())
         return lambda u: process.drawn(cumulative, u, u[::-1, ::-1])
-    table = _quantile_table(process)
+    table = quantile_table(process, np.linspace(-LAST_LOGIT, LAST_LOGIT, QUANTILES))
 
     def quantile(u: Array) -> Array:
         logit = jnp.log((u / (1 - u)).astype(np.float32)).astype(u.dtype)

@@ -14,7 +14,6 @@ Here f comes from a small Markov chain, and all expectations from the chart's ow
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from jaxspc.charts.base import Chart
 from jaxspc.charts.dynamics import Point, Recursion
 from jaxspc.core import Real
 from jaxspc.exact import signal_count
-from jaxspc.exact.fixed_stream import LAST_LOGIT, quantile_function, uniforms
+from jaxspc.exact.fixed_stream import LAST_LOGIT, quantile_function, quantile_table, uniforms
 from jaxspc.numerics.absorbing import Dense
 from jaxspc.processes import Process
 from jaxspc.runtime.batch import Layout
@@ -132,15 +131,23 @@ class _Rule(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, quantile: Callable[[Array], Array]) -> _Rule:
+    def of(cls, process: Process) -> _Rule:
         even = np.arcsinh(LAST_LOGIT / 3) * np.linspace(-1, 1, POINTS + 1)
-        levels = 1 / (1 + np.exp(-3 * np.sinh(even)))
-        weights = levels * (1 - levels) * np.cosh(even)
-        return cls(quantile(jnp.asarray(levels)), jnp.asarray(weights / weights.sum()))
+        logits = 3 * np.sinh(even)
+        weights = np.cosh(even) / np.cosh(logits / 2) ** 2
+        return cls(quantile_table(process, logits), jnp.asarray(weights / weights.sum()))
 
     def shifted(self, shifts: Array) -> _Rule:
         """Return a row for each shift. Over shifts from 0 to 1 the rule is exact on average."""
-        return _Rule(*(part[:-1] + shifts[:, None] * jnp.diff(part) for part in self))
+        t = shifts[:, None]
+
+        def between(table: Array) -> Array:
+            """Interpolate by parabolas, since straight lines would bias a tail's probability."""
+            steps = jnp.diff(table)
+            bends = jnp.clip(jnp.asarray(jnp.gradient(steps)), -2 * abs(steps), 2 * abs(steps))
+            return table[:-1] + t * (steps + (t - 1) / 2 * bends)
+
+        return _Rule(*map(between, self))
 
 
 def _rough_arls(chart: Recursion, grid: _Grid, rule: _Rule, usual: Array) -> Array:
@@ -194,7 +201,7 @@ def estimate(chart: Chart, process: Process, arl: Real) -> Estimate:
     """Estimate the ARL of one chart until it agrees with `arl`, or refutes it."""
     recursion, quantile = chart.recursion(), quantile_function(process)
     assert isinstance(recursion, Recursion)
-    start, rule = jnp.asarray(recursion.reflect(recursion.start), float), _Rule.of(quantile)
+    start, rule = jnp.asarray(recursion.reflect(recursion.start), float), _Rule.of(process)
 
     def take_sample(statistic: Array, x: Array) -> tuple[Array, Array]:
         moved, ends = _advance(recursion, statistic, x)

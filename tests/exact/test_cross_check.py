@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxspc as spc
 from jaxspc.exact import residual
@@ -73,6 +74,14 @@ def test_the_residual_refutes_no_right_arl():
         assert not residual.estimate(
             sums(float(limit)), spc.Normal(float(shift)), float(arl)
         ).refutes
+
+
+@pytest.mark.slow
+def test_the_residual_is_accurate_at_a_singular_edge():
+    chart = own(lambda h: spc.Recursion(lambda y, x: jnp.log(x), lower=-h))(12.0)
+    right = 1 / stats.gamma(0.5).cdf(np.exp(-12.0))
+    assert not residual.estimate(chart, spc.Gamma(0.5), right).refutes
+    assert residual.estimate(chart, spc.Gamma(0.5), 1.02 * right).arl == approx(right, rel=0.001)
 
 
 def test_a_narrow_bump_in_the_statistic_is_not_passed_over():
