@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxspc.charts import Chart
+from jaxspc.charts.dynamics import Pair
 from jaxspc.design.estimated import calibrate_guaranteed
 from jaxspc.design.estimated.bootstrap import bootstrapped
 from jaxspc.design.estimated.errors import is_quick
+from jaxspc.exact.structure import recognised
 from jaxspc.monitoring.baseline import Baseline
 from jaxspc.monitoring.cache import cached
 from jaxspc.monitoring.models.base import DataModel, Guarantee
@@ -41,7 +43,10 @@ def _bootstrap(chart: Chart, process: Empirical, arl0: float, probability: float
 
 @cached
 def _is_quick(chart: Chart) -> bool:
-    return is_quick(chart.recursion())
+    dynamics = recognised(chart.recursion())
+    sides = (dynamics.upper, dynamics.lower) if isinstance(dynamics, Pair) else (dynamics,)
+    # With corners in the update, the many ARLs that a guarantee needs take minutes.
+    return is_quick(dynamics) and all(getattr(side, "corners", None) is None for side in sides)
 
 
 def guaranteed_chart(model: DataModel, start: State, arl0: float, probability: float) -> Chart:

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -62,6 +63,24 @@ def test_the_offered_limit_is_the_one_that_guarantee_applies():
     applied = spc.monitor(CUSUM, NOISE, baseline=50, guarantee=0.9)
     assert applied.chart.h == pytest.approx(expected.h)
     assert applied.limits["upper"][1] == pytest.approx(expected.h * result.sigma)
+
+
+class ClippedEwma(spc.Chart):
+    h: float = spc.parameter(above=0)
+
+    def recursion(self):
+        return spc.Recursion(
+            lambda z, x: 0.8 * z + 0.2 * jnp.clip(x, -2, 2), lower=-self.h, upper=self.h
+        )
+
+
+@quiet
+@pytest.mark.slow
+@pytest.mark.parametrize("chart", [spc.AdaptiveEwma(0.1, 3, 0.6), ClippedEwma(0.9)])
+def test_a_verdict_offers_no_limit_that_would_take_minutes_to_find(chart):
+    found = spc.monitor(chart, NOISE, baseline=50).performance(suggest=True)
+    assert found.arl0 > 100
+    assert found.offer is None and found.obstacle is None
 
 
 def test_version_1_files_still_load():
