@@ -1,4 +1,4 @@
-"""`python -m jaxspc`."""
+"""This runs the command as `python -m jaxspc`."""
 
 from jaxspc.cli import main
 

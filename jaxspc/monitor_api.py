@@ -8,9 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxspc.charts import Chart
+from jaxspc.core import Numbers
 from jaxspc.core.storage import PathLike
 from jaxspc.io.in_memory import ColumnOrName, take_samples
-from jaxspc.monitoring.baseline import estimate_baseline
+from jaxspc.io.samples import Keyed
+from jaxspc.monitoring.baseline import Baseline, estimate_baseline
 from jaxspc.monitoring.covariance import VectorBaseline
 from jaxspc.monitoring.planning import plan_stream
 from jaxspc.monitoring.result import Performance, StreamResult
@@ -18,6 +20,7 @@ from jaxspc.monitoring.running import run
 from jaxspc.monitoring.settings import Settings, takes_gaps, takes_vectors
 from jaxspc.monitoring.state import State, States
 from jaxspc.monitoring.streams import ManyStreams, Result, run_streams
+from jaxspc.monitoring.window import Excluded, Span
 from jaxspc.processes import Process
 from jaxspc.report import export, page, pictures, text
 from jaxspc.runtime import entry_point
@@ -133,12 +136,12 @@ def monitor(
     chart: Chart | None,
     data: object,
     *,
-    target: Any = None,
-    sigma: Any = None,
-    covariance: Any = None,
-    baseline: Any = None,
+    target: Numbers | Keyed | None = None,
+    sigma: Numbers | Keyed | None = None,
+    covariance: Numbers | Keyed | None = None,
+    baseline: Span | Baseline | VectorBaseline | Keyed | None = None,
     estimator: str | None = None,
-    exclude: Any = None,
+    exclude: Excluded | Keyed | None = None,
     guarantee: float | None = None,
     process: Process | str | None = None,
     arl0: float | None = None,
@@ -157,7 +160,7 @@ def monitor(
     streams: str | None = None,
     sort: bool = False,
     restart: bool | None = None,
-    state: Any = None,
+    state: State | States | Keyed | None = None,
 ) -> Any:
     """Run a chart over data, and return its statistics, signals, verdict and picture.
 
@@ -235,15 +238,18 @@ def monitor(
         if chart is not None and not vector:
             raise ValueError(f"a covariance is for Mewma, Mcusum or Hotelling, got {chart!r}")
         vector = True
+    # Each of these may still hold a value for every stream, which `run_streams` hands out.
+    by_stream: dict[str, Any] = {
+        "target": target,
+        "sigma": sigma if covariance is None else covariance,
+        "baseline": baseline,
+        "exclude": exclude,
+        "state": state,
+    }
     settings = Settings(
         chart=chart,
         process=process,
-        target=target,
-        sigma=sigma if covariance is None else covariance,
-        baseline=baseline,
         estimator=estimator,
-        exclude=exclude,
-        state=state,
         arl0=arl0,
         change_to=change_to,
         units=units,
@@ -251,6 +257,7 @@ def monitor(
         restart=restart,
         count_spread=count_spread,
         dynamic=dynamic,
+        **by_stream,
     ).checked(continues_dynamic=bool(earlier and earlier.dynamic))
     samples, notes = take_samples(
         data,

@@ -1,4 +1,4 @@
-"""The charts, one a file."""
+"""Each chart is defined in a file of its own, and exported here."""
 
 from jaxspc.charts.adaptive_cusum import AdaptiveCusum
 from jaxspc.charts.adaptive_ewma import AdaptiveEwma

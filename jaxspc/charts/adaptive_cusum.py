@@ -17,7 +17,7 @@ from jaxspc.processes import Process
 
 
 class AdaptiveState(NamedTuple):
-    """The sum before it is reset to 0, the estimate of the shift, and the last `z`."""
+    """The state holds the sum before its reset to 0, the estimated shift, and the last `z`."""
 
     total: Real
     estimate: Real
@@ -32,26 +32,26 @@ class AdaptiveSum(Dynamics):
     sign: int
 
     def estimate(self, previous: Real, z: Real) -> Real:
-        """Returns the next estimate of the shift, before it is held at `delta_min`."""
+        """Return the next estimate of the shift, before it is held at `delta_min`."""
         error, huber = z - previous, self.chart.huber
         damped = error if huber is None else jnp.clip(error, -huber, huber)
         return z - (1 - self.chart.lam) * damped
 
     def observation_for(self, previous: Real, estimate: Real) -> Real:
-        """Returns the `z` that moves the estimate from `previous` to `estimate`."""
+        """Return the `z` that moves the estimate from `previous` to `estimate`."""
         lam, huber, change = self.chart.lam, self.chart.huber, estimate - previous
         damped = change / lam if huber is None else jnp.clip(change / lam, -huber, huber)
         return estimate + (1 - lam) * damped
 
     def divisor(self, estimate: Real) -> Real:
-        """Returns the approximate limit of the plain CUSUM for this shift, which scales the
+        """Return the approximate limit of the plain CUSUM for this shift, which scales the
         increment.
         """
         # As h(k) falls to 0 the increment grows without bound; past that point it stays huge.
         return jnp.maximum(shu_jiang_h(estimate / 2, self.chart.nominal_arl), 1e-9)
 
     def advance(self, total: Real, previous: Real, z: Real) -> tuple[Real, Real]:
-        """Returns the sum and the estimate after the observation `z`."""
+        """Return the sum and the estimate after the observation `z`."""
         estimate = self.estimate(previous, z)
         estimate = jnp.where(estimate > self.chart.delta_min, estimate, self.chart.delta_min)
         increment = (z - estimate / 2) / self.divisor(estimate)

@@ -13,7 +13,7 @@ from jaxspc.processes import Process
 
 
 class AdaptiveEwma(Standardising):
-    """An EWMA that takes large errors in full.
+    """The adaptive EWMA smooths small forecast errors, and follows large ones at once.
 
     Definition:
         e_n = (x_n - center) / scale - Z_(n-1)

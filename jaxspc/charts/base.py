@@ -32,7 +32,7 @@ SIDES = ("upper", "lower", "two")
 
 
 class FieldRole(enum.Enum):
-    """What a field does, where that tells `calibrate` and `design` how to search for it."""
+    """A field's role tells `calibrate` and `design` how to search for its value."""
 
     REFERENCE_VALUE = "is subtracted from each observation, so that the ARL rises with it"
     SMOOTHING_WEIGHT = "is the weight of the newest observation, between 0 and 1"
@@ -52,7 +52,7 @@ class Search(NamedTuple):
 
 
 class Opposed(NamedTuple):
-    """The names of the limits that detect a fall and a rise, which unbiased limits balance."""
+    """These name the limits that detect a fall and a rise, which unbiased limits balance."""
 
     lower: str
     upper: str
@@ -63,7 +63,7 @@ class Opposed(NamedTuple):
 
 
 class Alone(NamedTuple):
-    """One part of a chart, as a chart by itself. Its one missing field is the whole's `field`."""
+    """This is one part of a chart, run by itself. Its missing field is the whole's `field`."""
 
     field: str
     chart: Chart
@@ -71,13 +71,13 @@ class Alone(NamedTuple):
 
 
 def unit_of(*numbers: Real) -> Real:
-    """Returns 1, or less where these values of a field show that it is in small units."""
+    """Return 1, or less where these values of a field show that it is in small units."""
     largest = reduce(jnp.maximum, [jnp.where(jnp.isfinite(x), jnp.abs(x), 0.0) for x in numbers])
     return jnp.where(largest > 0, jnp.minimum(10 * largest, 1.0), 1.0)
 
 
 def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
-    """Returns the error for a field that was left out but cannot be solved for."""
+    """Return the error for a field that was left out but cannot be solved for."""
     return ValueError(
         f"{type(chart).__name__}.{name} cannot be solved for, as {reason}: give it a value"
     )
@@ -123,6 +123,9 @@ class Chart(Model):
     has_two_parts: ClassVar[bool] = False
     # The names of two fields that lie below and above the in-control mean, if there are such.
     fields_around_mean: ClassVar[tuple[str, str] | None] = None
+    # What pictures call the chart, where the words of the class's name will not do. A subclass
+    # does not inherit it.
+    name_in_titles: ClassVar[str | None] = None
     # The conventional names have these roles, unless a class says otherwise.
     field_roles: ClassVar[dict[str, FieldRole]] = {
         "k": FieldRole.REFERENCE_VALUE,
@@ -136,7 +139,7 @@ class Chart(Model):
     how_to_complete: ClassVar[str] = "; calibrate or design solves for a missing field"
 
     def recursion(self) -> Dynamics:
-        """Returns the rule by which an observation moves the chart's statistic."""
+        """Return the rule by which an observation moves the chart's statistic."""
         raise NotImplementedError(f"{type(self).__name__} must define recursion()")
 
     def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
@@ -156,42 +159,42 @@ class Chart(Model):
             return str(refusal)
 
     def sampling(self) -> Sampling | None:
-        """Returns the rule for variable sampling intervals, or None if they are all 1."""
+        """Return the rule for variable sampling intervals, or None if they are all 1."""
         return None
 
     def with_fixed_intervals(self) -> Chart:
-        """Returns the same chart, sampled at intervals of 1."""
+        """Return the same chart, sampled at intervals of 1."""
         return self
 
     def unwrapped(self) -> Chart:
-        """Returns the chart inside any wrappers, such as `Vsi` and `Randomised`."""
+        """Return the chart inside any wrappers, such as `Vsi` and `Randomised`."""
         return self
 
     def role_of(self, name: str) -> FieldRole | None:
-        """Returns the role of a field, or None if it has no special one."""
+        """Return the role of a field, or None if it has no special one."""
         if name == "warning" and self.sampling() is not None:
             return FieldRole.WARNING_LIMIT
         return self.field_roles.get(name)
 
     def runs_rule_names(self) -> tuple[int | str, ...]:
-        """Returns the names of the runs rules that the chart applies besides its limits."""
+        """Return the names of the runs rules that the chart applies besides its limits."""
         return ()
 
     def units_of_fields(self) -> dict[str, str]:
-        """Returns "level" or "distance" for each field that is in the observations' units."""
+        """Return "level" or "distance" for each field that is in the observations' units."""
         return self._declared_units
 
     def stated_center_and_scale(self) -> tuple[Real | None, Real | None]:
-        """Returns the in-control mean and standard deviation; None where not stated."""
+        """Return the in-control mean and standard deviation; None where not stated."""
         has_center = self.units_of_fields().get("center") == "level"
         return (vars(self.owner_of("center"))["center"] if has_center else None), None
 
     def parts_alone(self, process: Process) -> tuple[Alone, ...]:
-        """Returns the two parts of the chart if each lacks one field, and otherwise nothing."""
+        """Return the two parts of the chart if each lacks one field, and otherwise nothing."""
         return ()
 
     def side(self) -> str:
-        """Returns "upper", "lower" or "two", for the changes that the chart detects."""
+        """Return "upper", "lower" or "two", for the changes that the chart detects."""
         if hasattr(self, "sided"):
             return self.sided
         # Any recursion with limits will do, whatever its class.
@@ -201,7 +204,7 @@ class Chart(Model):
         return "upper" if (recursion.lower is None) == (recursion.sign > 0) else "lower"
 
     def limit_field(self) -> str:
-        """Returns the name of the control limit, the field with which the ARL rises."""
+        """Return the name of the control limit, the field with which the ARL rises."""
         solvable = [
             name
             for name, domain in self.domains.items()
@@ -210,12 +213,12 @@ class Chart(Model):
         return self.limit_name or (solvable or list(self.domains))[-1]
 
     def opposed(self) -> Opposed | None:
-        """Returns the two limits of a two-sided chart that lacks both, and otherwise None."""
+        """Return the two limits of a two-sided chart that lacks both, and otherwise None."""
         ends = [name for end in ("lower", "upper") for name in self.missing() if name.endswith(end)]
         return Opposed(ends[0], ends[1]) if len(ends) == 2 and self.side() == "two" else None
 
     def search(self, name: str, arl0: Real, process: Process) -> Search:
-        """Returns where to search for the field `name`. Other fields may still be None."""
+        """Return where to search for the field `name`. Other fields may still be None."""
         domain = self.domains[name]
         low = domain.low if domain.low_included else domain.low + 1e-9
         high = domain.high if domain.high_included else domain.high - 1e-9
@@ -224,19 +227,19 @@ class Chart(Model):
         return Search(max(low, 0.0) + 1.0, low, high)
 
     def centred_on(self, process: Process) -> Self:
-        """Returns this chart with a missing centre and scale taken from the process."""
+        """Return this chart with a missing centre and scale taken from the process."""
         return self
 
     def padded(self) -> Chart:
-        """Returns this chart with its lists padded, so that other lengths share its programs."""
+        """Return this chart with its lists padded, so that other lengths share its programs."""
         return self
 
     def check_process(self, process: Process) -> None:
-        """Raises ValueError for a process on which the chart is not fully defined."""
+        """Raise ValueError for a process on which the chart is not fully defined."""
 
 
 class Standardising(Chart):
-    """A chart of `(x - center) / scale`.
+    """A subclass charts the standardised observation `(x - center) / scale`.
 
     Left as None, the two are 0 and 1 on normal and t data. On counts, variances and times they
     must be given, or filled in from the in-control process by `calibrate` or `design`.
@@ -251,7 +254,7 @@ class Standardising(Chart):
         return self.center, self.scale
 
     def standard(self) -> tuple[Real, Real]:
-        """Returns the centre and the scale, with 0 and 1 for those left out."""
+        """Return the centre and the scale, with 0 and 1 for those left out."""
         return (
             0.0 if self.center is None else self.center,
             1.0 if self.scale is None else self.scale,
@@ -283,7 +286,7 @@ class Standardising(Chart):
 
 
 def _looks_unstandardised(process: Process) -> bool:
-    """Returns whether a user's process seems to be of counts or times, without saying so."""
+    """Return whether a user's process seems to be of counts or times, without saying so."""
     if not is_user_defined(process) or process.defines("standardised"):
         return False
     low, high = process.support()
@@ -300,18 +303,18 @@ def _looks_unstandardised(process: Process) -> bool:
 
 
 def sided_option(default: str) -> str:
-    """Declares the field `sided`, which is one of `SIDES`."""
+    """Declare the field `sided`, which is one of `SIDES`."""
     return option(default=default, choices=SIDES)
 
 
 def require_chart(chart: object) -> None:
-    """Raises ValueError for anything but a chart."""
+    """Raise ValueError for anything but a chart."""
     if not isinstance(chart, Chart):
         raise ValueError(f"chart must be a chart such as Cusum(k=0.5, h=4), got {chart!r}")
 
 
 def require_runnable(chart: Chart, source: Source) -> None:
-    """Raises ValueError if the two are incomplete, invalid or unfit for one another."""
+    """Raise ValueError if the two are incomplete, invalid or unfit for one another."""
     require_chart(chart)
     require_complete(chart)
     require_complete(source)

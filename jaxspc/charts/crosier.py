@@ -14,7 +14,7 @@ from jaxspc.processes import Process
 
 
 class CrosierCusum(Chart):
-    """One sum that looks both ways.
+    """Crosier's CUSUM detects shifts in both directions with a single sum.
 
     Definition:
         T_n = S_(n-1) + x_n - center,  S_0 = 0
@@ -39,7 +39,7 @@ class CrosierCusum(Chart):
     def recursion(self) -> Recursion:
         # The state is the sum before it is shrunk, which is smooth in the observation.
         def shrink(total: Real) -> Real:
-            """Moves the sum towards 0 by `k`, but not past it."""
+            """Move the sum towards 0 by `k`, but not past it."""
             return jnp.sign(total) * jnp.maximum(jnp.abs(total) - self.k, 0.0)
 
         def band(width: Real) -> tuple[Real, Real]:

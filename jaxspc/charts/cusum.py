@@ -16,7 +16,7 @@ from jaxspc.processes import Process
 def cumulative_sum(
     reference: Real, h: Real, sign: int, start: Real = 0.0, cut: Real | None = None
 ) -> Recursion:
-    """Returns the recursion of one side of a CUSUM.
+    """Return the recursion of one side of a CUSUM.
 
     A negative sum is kept for one step, so that a warning limit can be compared with it.
     """
@@ -34,7 +34,7 @@ def cumulative_sum(
 
 
 def search_h(k: Real, arl0: Real, sided: str, process: Process, center: Real = 0.0) -> Search:
-    """Returns a search for h from Siegmund's approximation, in the process's units."""
+    """Return a search for h from Siegmund's approximation, in the process's units."""
     mean, sd = process.moments()
     offset = {"upper": mean - center, "lower": center - mean, "two": 0.0}[sided]
     guess = approximate_h((k - offset) / sd, 2 * arl0 if sided == "two" else arl0, steps=2)
@@ -42,13 +42,13 @@ def search_h(k: Real, arl0: Real, sided: str, process: Process, center: Real = 0
 
 
 def search_center(sided: str, process: Process) -> Search:
-    """Returns a search for the centre. Of a two-sided chart's two solutions it finds the upper."""
+    """Return a search for the centre. Of a two-sided chart's two solutions it finds the upper."""
     mean, sd = process.moments()
     return Search(mean + 0.2 * sd, mean if sided == "two" else mean - 40 * sd, mean + 40 * sd)
 
 
 class Cusum(Chart):
-    """The tabular CUSUM: the quickest chart for a shift of `2 k`.
+    """The tabular CUSUM is the quickest chart for a shift of `2 k`.
 
     Definition:
         U_n = max(0, U_(n-1) + (x_n - center) - k)

@@ -52,9 +52,10 @@ class CusumPair(Chart):
     has_two_parts: ClassVar[bool] = True
     fields_around_mean: ClassVar[tuple[str, str]] = ("k_lower", "k_upper")
     sided: ClassVar[str] = "two"
+    name_in_titles: ClassVar[str] = "CUSUM"
 
     def _side(self, side: str) -> tuple[Real, Real, Real]:
-        """Returns the reference value, the limit and the head start of one side."""
+        """Return the reference value, the limit and the head start of one side."""
         k, h, start = (getattr(self, f"{name}_{side}") for name in ("k", "h", "head_start"))
         return k, h, start
 
@@ -67,7 +68,7 @@ class CusumPair(Chart):
                 yield Rule(f"head_start_{side}", f"at most h_{side}", start <= h)
 
     def sides(self) -> tuple[Cusum, ...]:
-        """Returns the upper and the lower side as charts of their own."""
+        """Return the upper and the lower side as charts of their own."""
         return tuple(
             Cusum(0.0, sided=side).with_fields(center=k, h=h, head_start=start)
             for side, (k, h, start) in zip(SIDES, map(self._side, SIDES), strict=True)

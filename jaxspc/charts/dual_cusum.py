@@ -39,7 +39,7 @@ class DualSums(Dynamics):
 
 
 class DualCusum(Chart):
-    """Two CUSUMs at once, for shifts of two sizes.
+    """The dual CUSUM runs two CUSUMs at once, for shifts of two sizes.
 
     Definition:
         A_n = max(0, A_(n-1) + x_n - k_1),  A_0 = 0

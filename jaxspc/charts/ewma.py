@@ -20,7 +20,7 @@ SETTLED_EXPONENT = 27.0
 
 
 class Ewma(Standardising):
-    """The exponentially weighted moving average.
+    """The EWMA chart watches an exponentially weighted moving average.
 
     Definition:
         Y_n = (1 - lam) Y_(n-1) + lam (x_n - center)
@@ -79,11 +79,11 @@ class Ewma(Standardising):
             yield Rule("head_start", "small enough to leave the first limit above 0", is_open)
 
     def _first_variance(self) -> Real:
-        """Returns the variance of the first statistic, as a share of the asymptotic one."""
+        """Return the variance of the first statistic, as a share of the asymptotic one."""
         return self.lam * (2 - self.lam)
 
     def _settles(self) -> Real | None:
-        """Returns the sample from which the limits are constant, or None if they always are."""
+        """Return the sample from which the limits are constant, or None if they always are."""
         if self.limits in ("asymptotic", "stationary"):
             return None
         decay = -jnp.log1p(-lax.stop_gradient(jnp.asarray(self.lam)))
@@ -94,7 +94,7 @@ class Ewma(Standardising):
         return jnp.maximum(jnp.ceil(SETTLED_EXPONENT / decay) + 1, 2)
 
     def _early_limit(self, sample: Real) -> Real:
-        """Returns the limit at a sample, in asymptotic standard deviations."""
+        """Return the limit at a sample, in asymptotic standard deviations."""
 
         def memory(power: int) -> Real:
             return jnp.power(1 - self.lam, power * jnp.asarray(sample).astype(int))

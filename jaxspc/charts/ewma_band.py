@@ -19,7 +19,7 @@ LEAST_PADDED_LENGTH = 512
 
 
 def _schedule(early: RealArray | None, count: Real, settled: Real) -> Real | Callable[[Real], Real]:
-    """Returns a limit that is `early` for the first `count` samples, and then `settled`."""
+    """Return a limit that is `early` for the first `count` samples, and then `settled`."""
     if early is None:
         return settled
 
@@ -62,9 +62,10 @@ class EwmaBand(Chart):
 
     fields_around_mean: ClassVar[tuple[str, str]] = ("lower", "upper")
     sided: ClassVar[str] = "two"
+    name_in_titles: ClassVar[str] = "EWMA"
 
     def _counts(self) -> tuple[Real, ...]:
-        """Returns the numbers of early lower limits and of early upper limits."""
+        """Return the numbers of early lower limits and of early upper limits."""
         lists = self.early_lower, self.early_upper
         return tuple(0 if early is None else np.shape(early)[-1] for early in lists)
 

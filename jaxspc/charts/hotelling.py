@@ -19,7 +19,7 @@ from jaxspc.processes import Process
 
 
 class Hotelling(MultivariateChart):
-    """The T² chart of standardised vectors, for large shifts.
+    """Hotelling's T² chart detects large shifts in standardised vectors.
 
     Definition:
         signal if x_n' x_n > h
@@ -37,6 +37,7 @@ class Hotelling(MultivariateChart):
     h: Real = parameter(above=0)
 
     is_shewhart_type: ClassVar[bool] = True
+    name_in_titles: ClassVar[str] = "Hotelling T²"
 
     def recursion(self) -> Radial:
         return Radial("T²", self.h, statistic=lambda square: square, radius=safe_root)

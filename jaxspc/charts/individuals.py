@@ -52,7 +52,7 @@ class MovingRange(Dynamics):
 
 
 class Individuals(Standardising):
-    """The individuals chart with its moving range.
+    """This chart watches individual values and their moving range.
 
     Definition:
         z_n = (x_n - center) / scale
@@ -78,6 +78,7 @@ class Individuals(Standardising):
     has_two_parts: ClassVar[bool] = True
     has_spread_part: ClassVar[bool] = True
     sided: ClassVar[str] = "two"
+    name_in_titles: ClassVar[str] = "Individuals and moving-range"
 
     def rules(self) -> Iterator[Rule]:
         if self.least_range is not None and self.moving_range is not None:
@@ -94,7 +95,7 @@ class Individuals(Standardising):
         return "moving_range" if is_range else "limit"
 
     def opposed(self) -> Opposed | None:
-        """Pairs `least_range`, which detects a fall of the spread, with the other missing limit."""
+        """Pair `least_range`, which detects a fall of the spread, with the other missing limit."""
         if self.least_range is not None or not self.missing():
             return None
         return Opposed("least_range", self.missing()[-1], watched="sd")

@@ -16,7 +16,7 @@ ROLES = ("mean", "spread")
 
 @dataclass(frozen=True)
 class Both(Dynamics):
-    """The recursions of two charts, each of which takes its own entry of an observation."""
+    """This runs the recursions of two charts, each on its own entry of an observation."""
 
     mean: Dynamics
     spread: Dynamics
@@ -46,7 +46,7 @@ class Both(Dynamics):
 
 
 def split(process: Process) -> tuple[Process, Process]:
-    """Returns the distributions of a sample's mean and of its variance."""
+    """Return the distributions of a sample's mean and of its variance."""
     if not isinstance(process, MeanAndVariance):
         raise ValueError(
             f"Joint takes each sample's mean and variance, but the process is a "
@@ -84,6 +84,7 @@ class Joint(Chart):
     has_two_parts: ClassVar[bool] = True
     observation_kind: ClassVar[ObservationKind] = ObservationKind.MEAN_AND_VARIANCE
     has_spread_part: ClassVar[bool] = True
+    name_in_titles: ClassVar[str] = "Mean and variance"
 
     def __post_init__(self) -> None:
         for name in self.parts:
@@ -101,7 +102,7 @@ class Joint(Chart):
         return self.mean_chart.side()
 
     def _located(self, name: str) -> tuple[int, Chart, str]:
-        """Returns the index of the chart with a field, that chart, and the field's name in it."""
+        """Return the index of the chart with a field, that chart, and the field's name in it."""
         role, _, field = name.partition("_")
         if role not in ROLES or not (chart := getattr(self, f"{role}_chart")).has_field(field):
             limits = " and ".join(self._limits())
@@ -112,7 +113,7 @@ class Joint(Chart):
         return ROLES.index(role), chart, field
 
     def _limits(self) -> list[str]:
-        """Returns the names of the two control limits."""
+        """Return the names of the two control limits."""
         return [f"{role}_{getattr(self, f'{role}_chart').limit_field()}" for role in ROLES]
 
     def missing(self) -> list[str]:
@@ -129,7 +130,7 @@ class Joint(Chart):
         )
 
     def owner_of(self, name: str) -> Any:
-        """Returns a view of the inner chart in which the field goes by its prefixed name."""
+        """Return a view of the inner chart in which the field goes by its prefixed name."""
         if name in self.parts:
             return self
         _, chart, field = self._located(name)

@@ -11,7 +11,7 @@ from jaxspc.core import Real
 
 
 class LogEwma(TransformedEwma):
-    """An EWMA of logarithms: the chart of ln S².
+    """This EWMA smooths the logarithms of the observations, as the chart of ln S² does.
 
     Definition:
         Y_n = (1 - lam) Y_(n-1) + lam ln(x_n),  Y_0 = start

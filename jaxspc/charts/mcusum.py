@@ -17,7 +17,7 @@ from jaxspc.processes import Process
 
 
 class Mcusum(MultivariateChart):
-    """The multivariate CUSUM of standardised vectors, for small shifts.
+    """The multivariate CUSUM detects small shifts in standardised vectors.
 
     Definition:
         T_n = S_(n-1) + x_n,  S_0 = 0

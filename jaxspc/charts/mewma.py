@@ -17,7 +17,7 @@ from jaxspc.processes import Process
 
 
 class Mewma(MultivariateChart):
-    """The multivariate EWMA of standardised vectors, for small shifts.
+    """The multivariate EWMA detects small shifts in standardised vectors.
 
     Definition:
         Z_n = (1 - lam) Z_(n-1) + lam x_n,  Z_0 = 0

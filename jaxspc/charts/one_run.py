@@ -47,13 +47,13 @@ class OneRun(Generic[Arguments, Result]):
 
 
 def for_one_run(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Wraps a user's function in `OneRun`. The package's own functions are elementwise already."""
+    """Wrap a user's function in `OneRun`. The package's own functions are elementwise already."""
     is_ours = (getattr(function, "__module__", None) or "").startswith("jaxspc.")
     return function if is_ours else OneRun(function)
 
 
 def over_runs(function: Callable[Arguments, Result], state: PyTree) -> Callable[Arguments, Result]:
-    """Returns a function from `for_one_run` that maps over the axes of `state` alone."""
+    """Return a function from `for_one_run` that maps over the axes of `state` alone."""
     if not isinstance(function, OneRun):
         return function
     return OneRun(function.function, axes=max(map(np.ndim, jax.tree.leaves(state))))
@@ -68,7 +68,7 @@ def _call_on_one_run(function: Callable[..., Result], *arguments: PyTree) -> Res
 
 
 def _call_on_batch_of_one(function: Callable[..., Result], *arguments: PyTree) -> Result:
-    """Calls a function that needs the runs as a last axis, as one with `x[:, None]` does."""
+    """Call a function that needs the runs as a last axis, as one with `x[:, None]` does."""
     batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None], arguments)
     # An empty batch refuses `x[0]`, which takes a single number for a vector.
     jax.eval_shape(function, *jax.tree.map(lambda leaf: leaf[..., :0], batch))
@@ -76,7 +76,7 @@ def _call_on_batch_of_one(function: Callable[..., Result], *arguments: PyTree) -
 
 
 def _vmap_last_axes(function: Callable[..., Result], axes: int, arguments: PyTree) -> Result:
-    """Applies `vmap` over the last axes of the arguments, which broadcast as in NumPy."""
+    """Apply `vmap` over the last axes of the arguments, which broadcast as in NumPy."""
     leaves, structure = jax.tree.flatten(arguments)
 
     def mapped(axes: int, *leaves: jax.Array) -> Result:

@@ -16,7 +16,7 @@ Pair = tuple[Integer, Integer]
 
 
 class Sighting(NamedTuple):
-    """A point's distance from the centre and from the point before.
+    """A sighting holds a point's distances from the centre and from the point before.
 
     Both are positive towards the side that is watched. Differences within `slack` are ties.
     """
@@ -26,18 +26,18 @@ class Sighting(NamedTuple):
     slack: Real
 
     def beyond(self, sigmas: float, sign: int = 1) -> Integer:
-        """Returns whether the point is over `sigmas` out, on the watched side or (`sign` -1) the
+        """Return whether the point is over `sigmas` out, on the watched side or (`sign` -1) the
         other.
         """
         return sign * self.height > sigmas + self.slack
 
     def moved(self) -> Integer:
-        """Returns 1 for a rise, -1 for a fall and 0 for a tie."""
+        """Return 1 for a rise, -1 for a fall and 0 for a tie."""
         return (self.rise > self.slack) * 1 - (self.rise < -self.slack) * 1
 
 
 def _one_more(count: Integer, most: int) -> Integer:
-    """Adds 1 to a count, which stops at `most`."""
+    """Add 1 to a count, which stops at `most`."""
     return count + (count < most)
 
 
@@ -48,27 +48,27 @@ class Pattern(Generic[Memory]):
     blank: Memory
 
     def step(self, memory: Memory, point: Sighting) -> Memory:
-        """Returns the memory after a point."""
+        """Return the memory after a point."""
         raise NotImplementedError
 
     def count(self, memory: Memory, point: Sighting) -> Real:
-        """Returns how far the pattern has got, given the memory after `point`."""
+        """Return how far the pattern has got, given the memory after `point`."""
         raise NotImplementedError
 
     def allowed(self) -> float:
-        """Returns the largest count that does not signal."""
+        """Return the largest count that does not signal."""
         raise NotImplementedError
 
     def edges(self) -> tuple[float, ...] | None:
-        """Returns the zone boundaries in sigmas, or None if points are compared in pairs."""
+        """Return the zone boundaries in sigmas, or None if points are compared in pairs."""
         return None
 
     def essence(self, memory: Memory) -> Memory:
-        """Returns the memory without what no later step needs, so that states can be merged."""
+        """Return the memory without what no later step needs, so that states can be merged."""
         return memory
 
     def words(self) -> str:
-        """Returns a description of the pattern for a report."""
+        """Return a description of the pattern for a report."""
         raise NotImplementedError
 
 

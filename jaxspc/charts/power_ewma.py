@@ -11,7 +11,7 @@ from jaxspc.core import Real, parameter
 
 
 class PowerEwma(TransformedEwma):
-    """An EWMA of a power: on sample variances, the EWMA of their standard deviation S.
+    """This EWMA smooths a power of the observations, such as S of sample variances S².
 
     Definition:
         Y_n = (1 - lam) Y_(n-1) + lam x_n^power,  Y_0 = start

@@ -16,7 +16,7 @@ from jaxspc.processes import MultivariateNormal, ObservationKind, Process
 
 
 def safe_root(square: Real) -> Array:
-    """Returns the square root, with the value and the derivative 0 at and below 0."""
+    """Return the square root, with the value and the derivative 0 at and below 0."""
     return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
 
@@ -39,11 +39,11 @@ class Radial(Dynamics):
     state_is_vector: ClassVar[bool] = True
 
     def initial(self) -> float:
-        """Returns 0, which stands for a vector of zeros as long as the observations."""
+        """Return 0, which stands for a vector of zeros as long as the observations."""
         return 0.0
 
     def shortened(self, state: Real) -> Real:
-        """Returns the vector with its length reduced by the allowance, but not below 0."""
+        """Return the vector with its length reduced by the allowance, but not below 0."""
         if self.allowance is None:
             return state
         length = safe_root(_squared_length(state))
@@ -66,7 +66,7 @@ def _squared_length(state: Real) -> Real:
 
 
 def require_vectors(name: str, process: Process) -> MultivariateNormal:
-    """Returns the process, or raises ValueError if it is not multivariate normal."""
+    """Return the process, or raise ValueError if it is not multivariate normal."""
     if not isinstance(process, MultivariateNormal):
         raise ValueError(
             f"{name} takes vectors, but the process is a {type(process).__name__}: give one such "
@@ -91,12 +91,12 @@ class MultivariateChart(Chart):
 
 
 def dimension_of(process: Process) -> Real:
-    """Returns the process's dimension for a first guess at a limit, or 2 if it has none."""
+    """Return the process's dimension for a first guess at a limit, or 2 if it has none."""
     return process.dimension if isinstance(process, MultivariateNormal) else 2.0
 
 
 def approximate_chi_square_limit(df: Real, arl: Real) -> Real:
-    """Returns roughly the chi-square value that is passed once in `arl` draws.
+    """Return roughly the chi-square value that is passed once in `arl` draws.
 
     It is Wilson and Hilferty's cube of Hastings' approximation to the normal quantile.
     """

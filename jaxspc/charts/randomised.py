@@ -26,7 +26,7 @@ RandomisedState = tuple[Any, Real]
 
 
 def narrowed(side: Recursion, below: Bool, above: Bool) -> Recursion:
-    """Returns the recursion with limits moved just inward, where `below` or `above` holds.
+    """Return the recursion with limits moved just inward, where `below` or `above` holds.
 
     A statistic that was on such a limit is then outside it.
     """
@@ -58,7 +58,7 @@ class RandomisedSignal(Dynamics):
     takes_uniform: ClassVar[bool] = True
 
     def chances(self, side: Recursion) -> tuple[Real, Real]:
-        """Returns the chances of a signal on a side's lower and upper limit."""
+        """Return the chances of a signal on a side's lower and upper limit."""
         return (self.fall, self.rise) if side.sign > 0 else (self.rise, self.fall)
 
     def initial(self) -> RandomisedState:
@@ -144,10 +144,5 @@ class Randomised(Wrapper):
 
 
 def is_randomised(chart: Chart) -> bool:
-    """Returns whether the chart is `Randomised`, or wraps one that is."""
+    """Return whether the chart is `Randomised`, or wraps one that is."""
     return chart.has_field("gamma") and isinstance(chart.owner_of("gamma"), Randomised)
-
-
-def lacks_chance(chart: Chart) -> bool:
-    """Returns whether the chart is randomised, and its `gamma` is still to be solved for."""
-    return is_randomised(chart) and "gamma" in chart.missing()

@@ -19,7 +19,7 @@ from jaxspc.processes.finite import RiskMix
 
 @dataclass(frozen=True, kw_only=True)
 class Scored(Recursion):
-    """A recursion that is fed `score(x)`, where an observation `x` may have several parts."""
+    """This recursion is fed `score(x)`, where an observation `x` may have several parts."""
 
     score: Callable[[tuple[Real, Real]], Real]
 
@@ -54,6 +54,7 @@ class RiskAdjustedCusum(Chart):
     head_start: Real = parameter(default=0.0, at_least=0, kw_only=True)
 
     observation_kind: ClassVar[ObservationKind] = ObservationKind.RISK_AND_OUTCOME
+    name_in_titles: ClassVar[str] = "Risk-adjusted CUSUM"
 
     def rules(self) -> Iterator[Rule]:
         if self.odds_ratio is not None:
@@ -62,7 +63,7 @@ class RiskAdjustedCusum(Chart):
             yield Rule("head_start", "at most h", self.head_start <= self.h)
 
     def score(self, x: tuple[Real, Real]) -> Real:
-        """Returns the log likelihood ratio of a pair of a risk and its outcome."""
+        """Return the log likelihood ratio of a pair of a risk and its outcome."""
         xp, (risk, outcome) = array_module((self.odds_ratio, x)), x
         return outcome * xp.log(self.odds_ratio) - xp.log1p((self.odds_ratio - 1) * risk)
 

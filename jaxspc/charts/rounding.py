@@ -33,7 +33,7 @@ COUNT_SLACK = 0.01
 
 
 def _parts(dynamics: Dynamics) -> Iterator[Dynamics]:
-    """Yields the innermost recursions, such as the two sides of a pair."""
+    """Yield the innermost recursions, such as the two sides of a pair."""
     held: Iterable[object] = vars(dynamics).values() if dataclasses.is_dataclass(dynamics) else ()
     inner = [part for part in held if isinstance(part, Dynamics)]
     if not inner:
@@ -43,7 +43,7 @@ def _parts(dynamics: Dynamics) -> Iterator[Dynamics]:
 
 
 def _error(part: Dynamics, process: Process, simulated: bool) -> Real:
-    """Returns a bound on the ARL's relative error, taking rounding as a small shift of the data."""
+    """Return a bound on the ARL's relative error, taking rounding as a small shift of the data."""
     mean, sd = process.moments()
     xp = array_module((mean, sd))
     level, slack, sensitivity = absolute(mean), tie_slack(level=mean), USUAL_SENSITIVITY
@@ -74,7 +74,7 @@ def _error(part: Dynamics, process: Process, simulated: bool) -> Real:
 
 
 def precise_enough(chart: Chart, source: Source, simulated: bool = False) -> Bool:
-    """Returns where the ARL is good to 1e-3 in the floating-point type in use.
+    """Return where the ARL is good to 1e-3 in the floating-point type in use.
 
     That is everywhere in float64. Concrete input for which it is not raises an `ElementError`.
     """

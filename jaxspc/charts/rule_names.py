@@ -54,7 +54,7 @@ class NamedRule(NamedTuple):
 
 
 def _zone_rule(hits: int, window: int, sigmas: float) -> Pattern:
-    """Returns the pattern of `hits` among `window` points beyond `sigmas`."""
+    """Return the pattern of `hits` among `window` points beyond `sigmas`."""
     if not 0 < hits <= window or sigmas >= 3:
         raise ValueError("it must count at least one point, within its window and inside 3 sigma")
     if window > (most := LONGEST_RUN if hits == window else LONGEST_WINDOW):
@@ -64,7 +64,7 @@ def _zone_rule(hits: int, window: int, sigmas: float) -> Pattern:
 
 @cache
 def rule_named(name: int | str) -> NamedRule:
-    """Returns the rule with a name as `listed_rules` spells it."""
+    """Return the rule with a name as `listed_rules` spells it."""
     if isinstance(name, int):
         return NamedRule(f"rule {name}", NUMBERED[name])
     if match := re.fullmatch(r"nelson-([2-8])", name):
@@ -90,7 +90,7 @@ def rule_named(name: int | str) -> NamedRule:
 
 
 def _spelt(given: object) -> str:
-    """Returns the standard spelling of a rule's name or number."""
+    """Return the standard spelling of a rule's name or number."""
     if isinstance(given, numbers.Real) and given % 1 == 0:
         return str(int(float(given)))
     name = re.sub(r"[\s_]+", "-", str(given).strip().lower())
@@ -108,7 +108,7 @@ def _spelt(given: object) -> str:
 
 
 def listed_rules(given: object) -> tuple[int | str, ...]:
-    """Returns each rule once and in a fixed order, from numbers, names and names of sets."""
+    """Return each rule once and in a fixed order, from numbers, names and names of sets."""
     given = given.tolist() if hasattr(given, "tolist") else given
     items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     found: set[int | str] = set()
@@ -126,11 +126,11 @@ def listed_rules(given: object) -> tuple[int | str, ...]:
 
 
 def _rank(name: str) -> tuple[float, str]:
-    """Returns the key by which named rules are sorted."""
+    """Return the key by which named rules are sorted."""
     pattern = rule_named(name).pattern
     return (0 if name.startswith("nelson") else pattern.allowed(), name)
 
 
 def rules_in_words(names: Iterable[int | str]) -> dict[str, str]:
-    """Returns a description of each rule, by the title that ends its tracks' names."""
+    """Return a description of each rule, by the title that ends its tracks' names."""
     return {rule.title: rule.pattern.words() for rule in map(rule_named, names)}

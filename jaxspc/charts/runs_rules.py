@@ -18,7 +18,7 @@ RulesState = tuple[Real, tuple[PyTree, ...]]
 
 
 def _typed(blank: float, memory: Real) -> Real:
-    """Returns a pattern's memory as an array with the type of its initial value."""
+    """Return a pattern's memory as an array with the type of its initial value."""
     return jnp.asarray(memory, jnp.int32 if isinstance(blank, int) else float)
 
 
@@ -33,15 +33,15 @@ class RunsRules(Dynamics):
     limit: Real
 
     def signs(self) -> tuple[int, ...]:
-        """Returns 1 for a watched upper side and -1 for a watched lower side."""
+        """Return 1 for a watched upper side and -1 for a watched lower side."""
         return {"upper": (1,), "lower": (-1,), "two": (1, -1)}[self.sided]
 
     def watches(self) -> list[tuple[Pattern, int]]:
-        """Returns each pattern with each side on which it is watched."""
+        """Return each pattern with each side on which it is watched."""
         return [(rule_named(name).pattern, sign) for sign in self.signs() for name in self.names]
 
     def zone_edge(self, thirds: Real) -> Real:
-        """Returns the value that lies so many thirds of the limit above the centre."""
+        """Return the value that lies so many thirds of the limit above the centre."""
         return self.center + thirds * self.limit * self.scale / 3
 
     def tie_slack(self) -> Real:

@@ -13,7 +13,7 @@ class SampleSizes(Model):
     alert_size: Real | None = parameter(at_least=1, optional=True)
 
     def total(self, samples: Real, after_long: Real | None) -> Real:
-        """Returns the units in so many samples, of which `after_long` followed a long interval."""
+        """Return the units in so many samples, of which `after_long` followed a long interval."""
         if self.alert_size is None or after_long is None:
             return self.sample_size * samples
         return self.sample_size * after_long + self.alert_size * (samples - after_long)
@@ -22,7 +22,7 @@ class SampleSizes(Model):
 def sample_sizes(
     sample_size: Real | None, alert_size: Real | None, variable_intervals: bool
 ) -> SampleSizes:
-    """Validates a user's sample sizes for a chart with or without variable intervals."""
+    """Validate a user's sample sizes for a chart with or without variable intervals."""
     if sample_size is None:
         raise ValueError("the number of observations needs a sample_size, got None")
     if alert_size is not None and not variable_intervals:
@@ -31,5 +31,5 @@ def sample_sizes(
 
 
 def counting_long_intervals(chart: Chart) -> Chart:
-    """Returns this `Vsi` with intervals that make ATS - ARL the mean number of long ones."""
+    """Return this `Vsi` with intervals that make ATS - ARL the mean number of long ones."""
     return chart.with_fields(long=2.0, short=1.0)

@@ -27,9 +27,9 @@ class Sampling(NamedTuple):
         return self.long if self.starts_long else self.short
 
     def interval_after(self, is_inside: Bool) -> Array:
-        """Returns the interval that follows a statistic inside, or outside, the warning limit."""
+        """Return the interval that follows a statistic inside, or outside, the warning limit."""
         return jnp.where(is_inside, self.long, self.short)
 
     def time_of(self, sample: Integer, inside: Integer) -> Real:
-        """Returns the time of a sample, if `inside` of the earlier ones were inside the limit."""
+        """Return the time of a sample, if `inside` of the earlier ones were inside the limit."""
         return self.first + (inside * self.long + (sample - 1 - inside) * self.short)

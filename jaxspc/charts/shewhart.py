@@ -13,7 +13,7 @@ from jaxspc.processes import Process
 
 
 class Shewhart(Standardising):
-    """The chart of single observations, with or without runs rules.
+    """The Shewhart chart compares each observation with its limits, and may add runs rules.
 
     Definition:
         signal if abs(x_n - center) > limit * scale

@@ -14,7 +14,7 @@ from jaxspc.processes import Process
 
 
 def usual_band(process: Process, weight: Real = 1.0) -> tuple[Real, Real]:
-    """Returns first guesses at the limits of a statistic with `weight` times the data's spread."""
+    """Return first guesses at the limits of a statistic with `weight` times the data's spread."""
     (mean, sd), least = process.moments(), process.support()[0]
     width = 2 * sd * weight
     if least is None:
@@ -23,7 +23,7 @@ def usual_band(process: Process, weight: Real = 1.0) -> tuple[Real, Real]:
 
 
 class ShewhartBand(Chart):
-    """Single observations between limits in their own units, as in a c, np or S² chart.
+    """This Shewhart chart has limits in the observations' units, as a c, np or S² chart has.
 
     Definition:
         signal if x_n < lower or x_n > upper

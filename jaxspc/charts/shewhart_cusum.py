@@ -35,6 +35,7 @@ class ShewhartCusum(Chart):
     sided: str = sided_option("upper")
 
     limit_name: ClassVar[str] = "h"
+    name_in_titles: ClassVar[str] = "Shewhart-CUSUM"
 
     def recursion(self) -> Dynamics:
         return by_side(

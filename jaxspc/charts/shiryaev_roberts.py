@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -17,7 +18,7 @@ LOG_ZERO = -60.0
 
 
 class ShiryaevRoberts(Chart):
-    """The sum of the likelihood ratios of a change at each sample so far.
+    """This chart sums the likelihood ratios of a change at each sample so far.
 
     Definition:
         R_n = (1 + R_(n-1)) exp(2 k (x_n - k)),  R_0 = 0
@@ -40,6 +41,8 @@ class ShiryaevRoberts(Chart):
     sided: str = sided_option("upper")
     start: Real | None = parameter(optional=True, kw_only=True)
     barrier: Real | None = parameter(optional=True, kw_only=True)
+
+    name_in_titles: ClassVar[str] = "Shiryaev-Roberts"
 
     def rules(self) -> Iterator[Rule]:
         if self.start is not None and self.h is not None:

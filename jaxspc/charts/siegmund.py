@@ -15,7 +15,7 @@ NON_NEGATIVE = Domain(0, low_included=True)
 
 
 def _one_sided(drift: Array, b: Real) -> Array:
-    """Returns the approximate ARL of one side, where `b` is the limit plus the overshoot."""
+    """Return the approximate ARL of one side, where `b` is the limit plus the overshoot."""
     x = -2 * drift * b
     near = jnp.abs(x) < 0.1
     # (exp(x) - x - 1) / (x^2 / 2) cancels near 0, where its series takes over.
@@ -26,7 +26,7 @@ def _one_sided(drift: Array, b: Real) -> Array:
 
 @entry_point
 def siegmund_arl(k: Real, h: Real, shift: Real = 0.0, *, sided: str = "upper") -> Array:
-    """An approximation to the ARL of a CUSUM on N(`shift`, 1) data.
+    """Return an approximation to the ARL of a CUSUM on N(`shift`, 1) data.
 
     Definition:
         ARL = (exp(-2 D b) + 2 D b - 1) / (2 D^2)
@@ -51,12 +51,12 @@ def siegmund_arl(k: Real, h: Real, shift: Real = 0.0, *, sided: str = "upper") -
 
 
 def shu_jiang_h(k: Real, arl0: Real) -> Array:
-    """Returns the approximate limit of a CUSUM, by Eq. (9) of Luo, Li and Wang (2009)."""
+    """Return the approximate limit of a CUSUM, by Eq. (9) of Luo, Li and Wang (2009)."""
     return jnp.log(1 + 2 * k * (k * arl0 + OVERSHOOT)) / (2 * k) - OVERSHOOT
 
 
 def approximate_h(k: Real, arl0: Real, steps: int) -> Array:
-    """Inverts Siegmund's approximation by a fixed number of Newton steps.
+    """Invert Siegmund's approximation by a fixed number of Newton steps.
 
     The equation is `exp(x) - x - 1 = 2 k^2 arl0`, where `x = 2 k (h + 1.166)`.
     """
@@ -70,7 +70,7 @@ def approximate_h(k: Real, arl0: Real, steps: int) -> Array:
 
 @entry_point
 def siegmund_h(k: Real, arl0: Real, *, sided: str = "upper") -> Array:
-    """The h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative.
+    """Return the h at which `siegmund_arl` is `arl0` in control; NaN where that would be negative.
 
     Definition:
         exp(2 k b) - 2 k b - 1 = 2 k^2 arl0,  h = b - 1.166

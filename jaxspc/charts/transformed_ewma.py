@@ -26,11 +26,11 @@ class TransformedEwma(Chart):
     formula: ClassVar[str]
 
     def transformed(self, x: Real) -> Real:
-        """Returns the rising function of an observation that is averaged."""
+        """Return the rising function of an observation that is averaged."""
         raise NotImplementedError
 
     def gain(self, x: Real) -> Real:
-        """Returns the derivative of `transformed`."""
+        """Return the derivative of `transformed`."""
         raise NotImplementedError
 
     def rules(self) -> Iterator[Rule]:

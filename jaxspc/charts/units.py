@@ -25,11 +25,11 @@ class Units(NamedTuple):
     unit: Real = 1.0
 
     def is_standard(self) -> bool:
-        """Returns whether these are known to be the units of standardised data."""
+        """Return whether these are known to be the units of standardised data."""
         return not is_traced(self) and bool(np.all((self.origin == 0) & (self.unit == 1)))
 
     def standardised(self, chart: ChartT) -> ChartT:
-        """Returns the chart that does to `z` what `chart` does to the observations."""
+        """Return the chart that does to `z` what `chart` does to the observations."""
         if self.is_standard():
             return chart
         changes = {}
@@ -42,19 +42,19 @@ class Units(NamedTuple):
         return chart.with_fields(**changes)
 
     def completed(self, chart: ChartT, solved: ChartT) -> ChartT:
-        """Returns `chart` with its missing fields taken from the standardised chart `solved`."""
+        """Return `chart` with its missing fields taken from the standardised chart `solved`."""
         values = {name: getattr(solved.owner_of(name), name) for name in chart.missing()}
         return chart.with_fields(**{n: self.restored(chart, n, x) for n, x in values.items()})
 
     def reduced(self, chart: Chart, name: str, value: Real) -> Real:
-        """Converts the value of a chart's field from the observations' units to standard ones."""
+        """Convert the value of a chart's field from the observations' units to standard ones."""
         if self.is_standard():
             return value
         zero, one = (self.restored(chart, name, x) for x in (0.0, 1.0))
         return (value - zero) / (one - zero)
 
     def restored(self, chart: Chart, name: str, value: Real) -> Real:
-        """Converts the value of a chart's field from standard units to the observations'."""
+        """Convert the value of a chart's field from standard units to the observations'."""
         units = chart.units_of_fields().get(name)
         if units == "level":
             return self.origin + self.unit * value
@@ -62,12 +62,12 @@ class Units(NamedTuple):
 
 
 def stated(chart: Chart) -> tuple[Real | None, Real | None]:
-    """Returns the centre and standard deviation that a chart states; None where it does not."""
+    """Return the centre and standard deviation that a chart states; None where it does not."""
     return chart.unwrapped().stated_center_and_scale()
 
 
 def middle_of(chart: Chart) -> Real | None:
-    """Returns the midpoint of a chart's `fields_around_mean`, or None if it has none.
+    """Return the midpoint of a chart's `fields_around_mean`, or None if it has none.
 
     The midpoint is taken as 0 where the two lie on either side of 0.
     """
@@ -81,7 +81,7 @@ def middle_of(chart: Chart) -> Real | None:
 
 
 def units_among(chart: Chart, mean: Real, sd: Real, size: Real = 1.0) -> Units:
-    """Returns the units of a chart of means of `size` values with this mean and `sd`.
+    """Return the units of a chart of means of `size` values with this mean and `sd`.
 
     They are the data's if the chart's centre and scale fit those better than they fit 0 and 1.
     """
@@ -102,7 +102,7 @@ def units_among(chart: Chart, mean: Real, sd: Real, size: Real = 1.0) -> Units:
 
 
 def own_units(chart: Chart, process: Process | None = None) -> Units:
-    """Returns the units of the in-control normal `process`, or else those the chart states."""
+    """Return the units of the in-control normal `process`, or else those the chart states."""
     if process is not None:
         return _units_of_process(chart, process)
     center, scale = stated(chart)
@@ -118,7 +118,7 @@ def own_units(chart: Chart, process: Process | None = None) -> Units:
 
 
 def stated_process(chart: Chart) -> Normal | None:
-    """Returns the normal process that a chart's scale states, or None for N(0, 1)."""
+    """Return the normal process that a chart's scale states, or None for N(0, 1)."""
     if stated(chart)[1] is None or (units := own_units(chart)).is_standard():
         return None
     return Normal().with_fields(mean=units.origin, sd=units.unit)
@@ -139,7 +139,7 @@ def _units_of_process(chart: Chart, process: Process) -> Units:
 
 
 def in_control_for(chart: Chart, process: Process) -> Process:
-    """Returns the standard in-control form of `process`, in the chart's units."""
+    """Return the standard in-control form of `process`, in the chart's units."""
     usual, (center, scale) = process.in_control(), stated(chart)
     name, middle = process.shift_field(), middle_of(chart)
     is_away = middle is not None and not is_traced(middle) and np.any(middle)
@@ -172,7 +172,7 @@ def in_control_for(chart: Chart, process: Process) -> Process:
 def for_standardised_data(
     chart: ChartT, target: float, sigma: float, size: float = 1.0, estimated: bool = False
 ) -> ChartT:
-    """Returns the chart for means of `size` values standardised by `target` and `sigma`.
+    """Return the chart for means of `size` values standardised by `target` and `sigma`.
 
     Values that were `estimated` take the place of the centre and scale that the chart states.
     """

@@ -14,7 +14,7 @@ from jaxspc.processes import Process
 
 
 class Vsi(Wrapper):
-    """Any chart with variable sampling intervals.
+    """This wrapper gives any chart variable sampling intervals.
 
     Definition:
         t_n = long if Y_n < warning

@@ -37,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}\n")
 
     def require_known_flags(self, words: Sequence[str]) -> None:
-        """Reports a misspelt flag, where argparse would report the intended one as missing."""
+        """Report a misspelt flag, where argparse would report the intended one as missing."""
         known = self._option_string_actions
         for word in itertools.takewhile(lambda word: word not in ("--", "-h", "--help"), words):
             flag = word.partition("=")[0]
@@ -47,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _attach_negative_values(words: Sequence[str]) -> list[str]:
-    """Joins negative values to their flags, as argparse would take `-1,0` for a flag."""
+    """Join negative values to their flags, as argparse would take `-1,0` for a flag."""
     joined: list[str] = []
     for word in words:
         if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
@@ -58,7 +58,7 @@ def _attach_negative_values(words: Sequence[str]) -> list[str]:
 
 
 def _name_run_counts(words: list[str]) -> list[str]:
-    """Turns `--runs 1000` into `--simulate 1000`; with single digits `--runs` lists rules."""
+    """Turn `--runs 1000` into `--simulate 1000`; with single digits `--runs` lists rules."""
     if words[:1] not in (["simulate"], ["calibrate"], ["design"]):
         return words
     return [
@@ -92,7 +92,7 @@ def _parsed(words: list[str]) -> argparse.Namespace:
 
 
 def _in_flags(error: Exception, command: str) -> str:
-    """Returns the message on one line, with advice to simulate put in the command's flags."""
+    """Return the message on one line, with advice to simulate put in the command's flags."""
     cures = {
         "calibrate": "add --seed 0 to simulate",
         "design": "add --seed 0 to simulate",

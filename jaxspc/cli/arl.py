@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _drift_or_delay(
     chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
 ) -> profiles.Columns:
-    """Returns the columns for --drift or --at."""
+    """Return the columns for --drift or --at."""
     base = process or spc.Normal()
     if arguments.start != "zero" or arguments.plot:
         start = "steady" if arguments.start == "zero" else arguments.start

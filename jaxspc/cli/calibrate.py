@@ -62,7 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Namespace) -> spc.Chart:
-    """Returns the CUSUM with the k, side and centre of the likelihood ratio for --change-to."""
+    """Return the CUSUM with the k, side and centre of the likelihood ratio for --change-to."""
     if not chart.has_field("head_start") or "k" not in chart.missing():
         raise ValueError("--change-to sets the k of a CUSUM; leave out --k")
     rises = arguments.change_to > getattr(process, process.shift_field())
@@ -81,7 +81,7 @@ def _for_change(chart: spc.Chart, process: spc.Process, arguments: argparse.Name
 
 
 def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -> dict[str, Real]:
-    """Returns the exact values of the targets that were asked for."""
+    """Return the exact values of the targets that were asked for."""
     nodes = arguments.nodes
     how: dict[str, Any] = {"nodes": nodes, "start": arguments.start, "in_control": base}
     reached: dict[str, Real] = {"arl0": spc.arl(chart, base, **how)}
@@ -99,7 +99,7 @@ def _exact(chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace) -
 def _simulated(
     chart: spc.Chart, base: spc.Process, arguments: argparse.Namespace
 ) -> dict[str, Real]:
-    """Returns estimates of the targets, from random numbers that had no part in the search."""
+    """Return estimates of the targets, from random numbers that had no part in the search."""
     draws = simulating.fresh_draws(simulating.settings_from(arguments), arguments.arl0 or 0)
     if arguments.start != "zero":
         rows = simulating.profile(

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _bounds(texts: list[str]) -> dict[str, tuple[float, float]]:
-    """Parses the values of --bounds."""
+    """Parse the values of --bounds."""
     bounds = {}
     for text in texts:
         name, _, ends = text.partition(":")

@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _change(arguments: argparse.Namespace, before: spc.Process) -> spc.Change:
-    """Returns the change that --shift describes, at the random time of --shift-rate or its like."""
+    """Return the change that --shift describes, at the random time of --shift-rate or its like."""
     after = before.replace(**{before.shift_field(): arguments.shift})
     if arguments.shift_time is not None:
         return spc.Change(

@@ -1,4 +1,4 @@
-"""What estimating the target and sigma from a baseline does to a chart's ARL.
+"""Show how estimating the target and sigma from a baseline changes a chart's ARL.
 
 For a complete chart it prints the ARL's mean, spread and quantiles over baselines of the size
 given. With --arl0 it first finds the limit that reaches that ARL with --probability.

@@ -1,4 +1,4 @@
-"""Processes that are lists of values, named on the command line."""
+"""Processes that hold a list of values are built here from their flags."""
 
 import os
 from collections.abc import Callable
@@ -13,7 +13,7 @@ FORMS = ", ".join(f"{name}:{FORM}" for name in LIST_PROCESSES)
 
 
 def _columns(path: str, names: list[str]) -> list[np.ndarray]:
-    """Reads a file's column of values, and its column of weights if one is named."""
+    """Read a file's column of values, and its column of weights if one is named."""
     from jaxspc.io.files import read_samples
 
     sides = {"weights": names[1]} if len(names) > 1 else {}
@@ -24,7 +24,7 @@ def _columns(path: str, names: list[str]) -> list[np.ndarray]:
 
 
 def listed_process(text: str) -> spc.Process:
-    """Builds a process from `NAME:FILE,COLUMN,WEIGHTS`, or from values as in `NAME:1,2,3`."""
+    """Build a process from `NAME:FILE,COLUMN,WEIGHTS`, or from values as in `NAME:1,2,3`."""
     name, _, listed = text.partition(":")
     kind: Callable[..., spc.Process] = LIST_PROCESSES[name.lower()]
     words = listed.split(",")

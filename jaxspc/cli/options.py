@@ -62,12 +62,12 @@ MAX_LISTED = 100_000
 
 
 def flag(field: str) -> str:
-    """Returns the flag that sets a field or an argument."""
+    """Return the flag that sets a field or an argument."""
     return "--" + field.replace("_", "-")
 
 
 def numbers(text: str) -> np.ndarray:
-    """Parses `0,0.5,1`, or `LOW:HIGH:COUNT` for evenly spaced values."""
+    """Parse `0,0.5,1`, or `LOW:HIGH:COUNT` for evenly spaced values."""
     try:
         if ":" not in text:
             values = np.array([float(word) for word in text.split(",")])
@@ -84,7 +84,7 @@ def numbers(text: str) -> np.ndarray:
 
 
 def rules(text: str) -> tuple[int | str, ...]:
-    """Parses the value of `--runs`."""
+    """Parse the value of `--runs`."""
     try:
         return listed_rules(numbers(text) if re.fullmatch(r"\d:\d:\d", text) else text)
     except ValueError as error:
@@ -92,14 +92,14 @@ def rules(text: str) -> tuple[int | str, ...]:
 
 
 def forms(kinds: Mapping[str, type[Model]]) -> str:
-    """Returns the forms `NAME:FIELD,FIELD` of these classes, for help and errors."""
+    """Return the forms `NAME:FIELD,FIELD` of these classes, for help and errors."""
     return ", ".join(f"{name}:{','.join(kind.domains).upper()}" for name, kind in kinds.items())
 
 
 def model_from(
     text: str, kinds: Mapping[str, type[ModelT]], option: str, others: Iterable[str] = ()
 ) -> ModelT:
-    """Builds the model that `NAME:A,B` describes. `others` are further names to suggest."""
+    """Build the model that `NAME:A,B` describes. `others` are further names to suggest."""
     name, _, listed = text.partition(":")
     kind = kinds.get(name.lower())
     if kind is None:
@@ -115,7 +115,7 @@ def model_from(
 
 
 def add_chart_arguments(parser: argparse.ArgumentParser, number: NumberParser = float) -> None:
-    """Adds the flags that describe a chart."""
+    """Add the flags that describe a chart."""
     parser.set_defaults(number_parser=number, other_fields=(), other_numbers=())
     group = parser.add_argument_group("chart")
     group.add_argument(
@@ -158,7 +158,7 @@ def add_chart_arguments(parser: argparse.ArgumentParser, number: NumberParser = 
 
 
 def add_field_flags(parser: argparse.ArgumentParser) -> None:
-    """Adds a flag for each field of a chart that has none, unless the command uses its name.
+    """Add a flag for each field of a chart that has none, unless the command uses its name.
 
     It is called last, and only acts on a parser that `add_chart_arguments` was called on.
     """
@@ -183,7 +183,7 @@ def add_field_flags(parser: argparse.ArgumentParser) -> None:
 def add_condition_arguments(
     group: argparse._ActionsContainer, number: NumberParser = float, unbiased: bool = True
 ) -> None:
-    """Adds the flags for a second condition, which fixes a second field."""
+    """Add the flags for a second condition, which fixes a second field."""
     group.add_argument(
         "--head-start-share",
         type=number,
@@ -198,17 +198,17 @@ def add_condition_arguments(
 
 
 def given(arguments: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    """Returns those of the named arguments that have been given."""
+    """Return those of the named arguments that have been given."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def chart_fields(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Returns the fields of a chart that have been given by their flags."""
+    """Return the fields of a chart that have been given by their flags."""
     return given(arguments, (*CHART_FIELDS, *arguments.other_fields))
 
 
-def fitting_chart(fields: dict[str, Any]) -> str:
-    """Returns the name of the first chart that has all of these fields."""
+def fitting_chart(fields: dict[str, object]) -> str:
+    """Return the name of the first chart that has all of these fields."""
     fitting = [name for name, kind in CHARTS.items() if set(fields) <= set(kind.defaults)]
     if not fitting:
         unknown = next((name for name in fields if name not in CHART_FIELDS), None)
@@ -235,12 +235,12 @@ def _new_chart(
 
 
 def is_saved(name: str | None) -> bool:
-    """Returns whether `--chart` names a file."""
+    """Return whether `--chart` names a file."""
     return name is not None and name not in (*CHARTS, "joint") and Path(name).exists()
 
 
 def chart_from(arguments: argparse.Namespace, sided: str | None = None) -> spc.Chart:
-    """Returns the chart that the flags describe; `sided` replaces its default side."""
+    """Return the chart that the flags describe; `sided` replaces its default side."""
     fields, name = chart_fields(arguments) | dict(arguments.set), arguments.chart
     for module in arguments.modules:
         imported(module)
@@ -284,7 +284,7 @@ def add_process_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> spc.Process | None:
-    """Returns the process of `--process`, or None. `others` are further names to suggest."""
+    """Return the process of `--process`, or None. `others` are further names to suggest."""
     if arguments.process is None:
         return None
     text = arguments.process
@@ -297,7 +297,7 @@ def process_from(arguments: argparse.Namespace, others: Iterable[str] = ()) -> s
 
 
 def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Process | None:
-    """Returns the process that was named, saved with the chart, or stated by its fields."""
+    """Return the process that was named, saved with the chart, or stated by its fields."""
     process = process_from(arguments)
     if process is None and is_saved(arguments.chart):
         process = load_process(arguments.chart)
@@ -305,7 +305,7 @@ def in_control_from(arguments: argparse.Namespace, chart: spc.Chart) -> spc.Proc
 
 
 def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process | None]:
-    """Returns the chart, centred on the in-control process, and that process if there is one."""
+    """Return the chart, centred on the in-control process, and that process if there is one."""
     chart = chart_from(arguments)
     process = in_control_from(arguments, chart)
     if process is None or not process.defines("moments"):
@@ -316,7 +316,7 @@ def setting_from(arguments: argparse.Namespace) -> tuple[spc.Chart, spc.Process 
 
 
 def require_flags(chart: spc.Chart) -> None:
-    """Raises ValueError, naming the flags to add, if the chart lacks any field."""
+    """Raise ValueError, naming the flags to add, if the chart lacks any field."""
     if names := chart.missing():
         known = (*CHART_FIELDS, *VSI_FIELDS, *CHANCES)
         flags = [flag(name) if name in known else f"--set {name}=X" for name in names]
@@ -336,7 +336,7 @@ def add_prior_arguments(parser: argparse._ActionsContainer, required: bool) -> N
 
 
 def prior_from(arguments: argparse.Namespace) -> Prior:
-    """Returns the prior of `--shifts`."""
+    """Return the prior of `--shifts`."""
     text = arguments.shifts
     if text[:1].isalpha():
         return model_from(text, PRIORS, "--shifts")

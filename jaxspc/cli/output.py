@@ -5,7 +5,6 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ _WITHOUT_A_SIDE = ObservationKind.VECTOR, ObservationKind.MEAN_AND_VARIANCE
 
 
 def describe(model: Model) -> dict[str, object]:
-    """Returns a model's fields by name. A wrapper adds its own to those of its chart."""
+    """Return a model's fields by name. A wrapper adds its own to those of its chart."""
     fields: dict[str, object] = {"type": type(model).__name__}
     for name in model.defaults:
         value = getattr(model, name)
@@ -32,8 +31,8 @@ def describe(model: Model) -> dict[str, object]:
     return fields
 
 
-def plain(value: object) -> Any:
-    """Converts a value to strict JSON's types, in which infinity is "inf" and NaN is null."""
+def plain(value: object) -> object:
+    """Convert a value to strict JSON's types, in which infinity is "inf" and NaN is null."""
     if isinstance(value, Model):
         value = describe(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -52,7 +51,7 @@ def print_json(report: Mapping[str, object]) -> None:
 
 
 def chart_title(chart: spc.Chart) -> str:
-    """Returns the chart's class, with its side and whether its intervals vary."""
+    """Return the chart's class, with its side and whether its intervals vary."""
     if chart.unwrapped().observation_kind in _WITHOUT_A_SIDE:
         return f"{describe(chart)['type']}" + " (variable intervals)" * bool(chart.sampling())
     side = "two-sided" if chart.side() == "two" else f"{chart.side()} side"
@@ -61,7 +60,7 @@ def chart_title(chart: spc.Chart) -> str:
 
 
 def chart_line(chart: spc.Chart) -> str:
-    """Returns a line such as "Cusum (upper side): k = 0.500000, h = 4.000000"."""
+    """Return a line such as "Cusum (upper side): k = 0.500000, h = 4.000000"."""
     if len(chart.parts) > 1:
         roles = {name.removesuffix("_chart"): getattr(chart, name) for name in chart.parts}
         line = "; ".join(f"{role}: {chart_line(part)}" for role, part in roles.items())
@@ -81,7 +80,7 @@ def _cell(value: str | float) -> str:
 
 
 def print_table(columns: Mapping[str, object]) -> None:
-    """Prints equally long columns, right-aligned under their names."""
+    """Print equally long columns, right-aligned under their names."""
     cells = [[name, *map(_cell, np.asarray(values).tolist())] for name, values in columns.items()]
     widths = [max(map(len, column)) for column in cells]
     for row in zip(*cells, strict=True):
@@ -89,7 +88,7 @@ def print_table(columns: Mapping[str, object]) -> None:
 
 
 def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
-    """Prints the chart, and the process if one was given."""
+    """Print the chart, and the process if one was given."""
     print(chart_line(chart))
     if process is not None and process.finite:
         print(f"Data: {process!r}")
@@ -99,7 +98,7 @@ def print_setting(chart: spc.Chart, process: spc.Process | None) -> None:
 
 
 def check_files(arguments: argparse.Namespace) -> None:
-    """Raises ValueError for an output file that cannot be written, before any long work."""
+    """Raise ValueError for an output file that cannot be written, before any long work."""
     plot, *others = (getattr(arguments, name, None) for name in ("plot", "save", "out"))
     if plot:
         check_plot_path(plot)

@@ -17,7 +17,7 @@ _NAMED = re.compile(r"(?P<module>.+\.py|[^\W\d][\w.]*):(?P<name>[^\W\d]\w*)(:(?P
 
 
 def imported(module: str) -> ModuleType:
-    """Imports a module by its name or by its file, from the current folder or the path."""
+    """Import a module by its name or by its file, from the current folder or the path."""
     folder, name = Path.cwd(), module
     if module.endswith(".py"):
         if not Path(module).is_file():
@@ -37,7 +37,7 @@ def imported(module: str) -> ModuleType:
 
 
 def own_class(text: str, base: type[Base]) -> tuple[type[Base], str] | None:
-    """Returns the class that `MODULE:CLASS` names and the text after it, or else None."""
+    """Return the class that `MODULE:CLASS` names and the text after it, or else None."""
     if (named := _NAMED.fullmatch(text)) is None:
         return None
     module = imported(named["module"])
@@ -52,7 +52,7 @@ def own_class(text: str, base: type[Base]) -> tuple[type[Base], str] | None:
 
 
 def parsed_value(text: str) -> float | str:
-    """Parses the value of a static field: an integer, a number, true, false, or else text."""
+    """Parse the value of a static field: an integer, a number, true, false, or else text."""
     for convert in (int, float):
         with contextlib.suppress(ValueError):
             return convert(text)
@@ -60,7 +60,7 @@ def parsed_value(text: str) -> float | str:
 
 
 def assignment(text: str) -> tuple[str, float | str]:
-    """Parses `NAME=VALUE`."""
+    """Parse `NAME=VALUE`."""
     name, equals, value = text.partition("=")
     if not (equals and name):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE as in width=2.5, got {text!r}")

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def joined(chart: spc.Chart, arguments: argparse.Namespace) -> spc.Chart:
-    """Returns the chart joined to that of `--spread`, or as it is without that flag.
+    """Return the chart joined to that of `--spread`, or as it is without that flag.
 
     With `--chart joint` alone, an EWMA gets an EWMA of the spread, and others a Shewhart chart.
     """

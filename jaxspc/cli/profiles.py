@@ -44,7 +44,7 @@ def add_nodes_argument(parser: argparse._ActionsContainer) -> None:
 def shifts_for(
     chart: spc.Chart, process: spc.Process | None, asked: np.ndarray | None
 ) -> np.ndarray:
-    """Returns the shifts asked for, or a range of them on the side that the chart watches."""
+    """Return the shifts asked for, or a range of them on the side that the chart watches."""
     if asked is not None:
         return asked
     steps = 0 - USUAL_SHIFTS if chart.side() == "lower" else USUAL_SHIFTS
@@ -62,7 +62,7 @@ def shifts_for(
 
 
 def measures_of(chart: spc.Chart) -> dict[str, Callable[..., Real]]:
-    """Returns the measures to report, by name: the ARL, and for variable intervals the ATS."""
+    """Return the measures to report, by name: the ARL, and for variable intervals the ATS."""
     return {"arl": spc.arl, "ats": spc.ats} if chart.sampling() else {"arl": spc.arl}
 
 
@@ -72,7 +72,7 @@ def profile(
     arguments: argparse.Namespace,
     grid: tuple[int, ...] | None = None,
 ) -> Columns:
-    """Returns columns of the shifts and of the chart's exact measures."""
+    """Return columns of the shifts and of the chart's exact measures."""
     shifts, base = shifts_for(chart, process, arguments.shift), process or spc.Normal()
     options: dict[str, Any] = {
         "start": arguments.start,
@@ -96,7 +96,7 @@ def profile(
 
 
 def headed(columns: Columns, process: spc.Process | None, start: str) -> Columns:
-    """Returns the columns under their printed headings."""
+    """Return the columns under their printed headings."""
     names = {
         "shift": "shift" if process is None else process.shift_field(),
         "arl": "ARL",
@@ -116,7 +116,7 @@ def headed(columns: Columns, process: spc.Process | None, start: str) -> Columns
 def plot_profile(
     chart: spc.Chart, process: spc.Process | None, arguments: argparse.Namespace
 ) -> None:
-    """Draws the ARL against the shift into the file of `--plot`."""
+    """Draw the ARL against the shift into the file of `--plot`."""
     from jaxspc.io.canvas import save_plot
 
     shifts = shifts_for(chart, process, arguments.shift)

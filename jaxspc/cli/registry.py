@@ -32,13 +32,13 @@ _PRECEDENCE = (
 
 
 def command_name(kind: type) -> str:
-    """Returns the name of a class on the command line."""
+    """Return the name of a class on the command line."""
     name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", kind.__name__).lower()
     return _SHORT_NAMES.get(name, name)
 
 
 def exported(package: ModuleType, base: type[ModelT]) -> dict[str, type[ModelT]]:
-    """Returns the package's subclasses of `base` that have fields and hold no other model."""
+    """Return the package's subclasses of `base` that have fields and hold no other model."""
     return {
         command_name(kind): kind
         for kind in (getattr(package, name) for name in package.__all__)

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _row(chart: spc.Chart, source: Source, arguments: argparse.Namespace) -> dict[str, float]:
-    """Simulates one source, and returns the estimates with their standard errors."""
+    """Simulate one source, and return the estimates with their standard errors."""
     settings = {"key": 0, "runs": arguments.default_runs} | simulating.settings_from(arguments)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*had not signalled")

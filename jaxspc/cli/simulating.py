@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser, runs: int, seed: str) -> None
 
 
 def settings_from(arguments: argparse.Namespace) -> dict[str, int]:
-    """Returns the arguments `key` and `runs`, or nothing if no simulation was asked for."""
+    """Return the arguments `key` and `runs`, or nothing if no simulation was asked for."""
     if arguments.seed is None and arguments.simulate is None:
         return {}
     runs = arguments.default_runs if arguments.simulate is None else arguments.simulate
@@ -31,7 +31,7 @@ def settings_from(arguments: argparse.Namespace) -> dict[str, int]:
 
 
 def fresh_draws(settings: dict[str, int], arl0: float) -> SimulatedEvaluator:
-    """Returns random numbers for a report, which are independent of those of the search."""
+    """Return random numbers for a report, which are independent of those of the search."""
     return SimulatedEvaluator.of(settings["key"], range(_FRESH, _FRESH + settings["runs"]), arl0)
 
 
@@ -42,7 +42,7 @@ def profile(
     start: str,
     draws: SimulatedEvaluator,
 ) -> Columns:
-    """Returns columns of the shifts, and of the simulated measures and their standard errors."""
+    """Return columns of the shifts, and of the simulated measures and their standard errors."""
     columns: Columns = {"shift": shifts}
     # Unlike `shifted`, this validates the shifts.
     process.replace(**{process.shift_field(): shifts})

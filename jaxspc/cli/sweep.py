@@ -71,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _split(arguments: argparse.Namespace) -> tuple[argparse.Namespace, dict[str, np.ndarray]]:
-    """Returns the arguments with one value, and the axes of those with several."""
+    """Return the arguments with one value, and the axes of those with several."""
     fixed, over = argparse.Namespace(**vars(arguments)), {}
     fixed.chart = arguments.chart or options.fitting_chart(options.chart_fields(arguments))
     fixed.vsi = arguments.vsi or bool(options.given(arguments, options.VSI_FIELDS))

@@ -1,4 +1,4 @@
-"""What charts, processes and priors are made of."""
+"""Charts, processes and priors are built from these fields, types and base classes."""
 
 from jaxspc.core.batches import all_valid, element, first_of, whole_leaves
 from jaxspc.core.fields import option, parameter, part

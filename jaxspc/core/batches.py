@@ -1,4 +1,4 @@
-"""Questions about a batch of models, and its single elements."""
+"""These functions give the shape of a batch of models, and its single elements."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How models and results show themselves in a notebook: as small tables, with text kept as text."""
+"""Models and results are shown in a notebook as small tables, with text kept as text."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a mistyped name was probably meant to be."""
+"""A mistyped name is matched here to the one that was probably meant."""
 
 from __future__ import annotations
 

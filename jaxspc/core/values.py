@@ -1,4 +1,4 @@
-"""Numbers as users give them, and the checks on them."""
+"""Numbers that users give are converted and checked here."""
 
 from __future__ import annotations
 

@@ -156,7 +156,7 @@ def _from_array(
     return arranged(_with_roles(rows, late, selection, notes), None, None, selection.sort)
 
 
-def _groups(data: Any) -> tuple[dict[Label, object], set[Hashable]]:
+def _groups(data: Iterable[tuple[Hashable, object]]) -> tuple[dict[Label, object], set[Hashable]]:
     """Return the parts of a `groupby` by their keys, and the columns that merely repeat those."""
     parts: dict[Label, object] = {}
     repeating: set[Hashable] | None = None
@@ -174,7 +174,7 @@ def _plain(key: Hashable) -> Hashable:
     return key.item() if isinstance(key, np.generic) else key
 
 
-def _split(data: Any, streams: str) -> dict[Label, object]:
+def _split(data: object, streams: str) -> dict[Label, object]:
     """Return the rows or columns of an array, or the rows of a frame."""
     if hasattr(data, "iterrows"):
         return dict(data.iterrows())
@@ -186,10 +186,10 @@ def _split(data: Any, streams: str) -> dict[Label, object]:
     return dict(enumerate(array if streams == "rows" else np.moveaxis(array, 1, 0)))
 
 
-def _read(data: Any, selection: Selection, notes: list[str]) -> Samples | dict[Label, Samples]:
+def _read(data: object, selection: Selection, notes: list[str]) -> Samples | dict[Label, Samples]:
     if isinstance(data, Samples):
         return data
-    if type(data).__name__.endswith("GroupBy") and hasattr(data, "__iter__"):
+    if type(data).__name__.endswith("GroupBy") and isinstance(data, Iterable):
         data, keys = _groups(data)
         selection = selection._replace(ignored=keys)
     if not isinstance(data, Mapping):

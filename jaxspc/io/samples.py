@@ -28,7 +28,7 @@ class Keyed(Protocol):
 
 
 class Times(NamedTuple):
-    """When each sample was taken, as datetime64[us], with NaT where that is not known.
+    """These are the times of the samples, as datetime64[us], with NaT for an unknown one.
 
     `rivals` holds other readings of the same text, where day and month could be either way round.
     `are_labels` is false for times that come from another column, or were moved to UTC.
@@ -162,7 +162,7 @@ class Samples:
 
 
 class Reading(NamedTuple):
-    """One stream's samples, or each stream's by its name; and notes on the table as a whole."""
+    """A reading holds one stream's samples, or each stream's by name, and notes on the table."""
 
     samples: Samples | dict[Label, Samples]
     notes: list[str]

@@ -34,7 +34,7 @@ def single(value: object, name: str, domain: Domain) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Baseline(Record, Tabulated):
-    """Estimates from `values` values in `samples` samples, most of them of `size`.
+    """A baseline holds estimates from `values` values in `samples` samples, most of `size`.
 
     `sigma` is the standard deviation of one value, not that of a subgroup's mean.
     """
@@ -116,7 +116,7 @@ def fit_baseline(samples: Samples, estimator: str | None = None) -> Baseline:
 def estimate_baseline(
     data: object, *, subgroup: object = None, estimator: str | None = None, vector: bool = False
 ) -> Any:
-    """The target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
+    """Return the target and sigma of data taken in control, to pass to `monitor` as `baseline=`.
 
     Definition:
         sigma_range = mean(range_i / d_2(n_i))

@@ -18,7 +18,7 @@ FEWEST_ALARMS = 30
 
 
 class BaselineSize(NamedTuple):
-    """The `rows` behind the mean and the `degrees` behind the covariance; None if given."""
+    """This counts the mean's `rows` and the covariance's `degrees`; None if either was given."""
 
     dimension: int
     rows: int | None

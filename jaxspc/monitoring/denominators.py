@@ -29,7 +29,7 @@ def merged_sizes(sizes: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray
 
 @dataclasses.dataclass(frozen=True)
 class Denominators(Record):
-    """The `role` of the sizes, and the `sizes` and their `shares` for which the limit was set.
+    """These are the `sizes`, and their `shares`, for which a limit was set. `role` names them.
 
     `dispersion` is Laney's factor on each sample's standard deviation.
     """

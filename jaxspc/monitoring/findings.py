@@ -161,7 +161,7 @@ class OverstatedArl(Finding):
 
 
 class Subject(enum.Enum):
-    """What was examined, as the subject and verb of a sentence."""
+    """This names what was examined, as the subject and verb of a warning."""
 
     DATA = "the data are"
     BASELINE = "the baseline is"

@@ -36,7 +36,7 @@ class Run(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """All that the next sample needs. `age` counts observations since the chart (re)started."""
+    """The memory carries a run on to the next sample. `age` counts samples since a start."""
 
     age: Array
     state: PyTree
@@ -54,7 +54,7 @@ class TrackName:
 
 
 class Trace(NamedTuple):
-    """One track at every sample. `up` and `down` say where it signals."""
+    """A trace holds one track at every sample. `up` and `down` say where it signals."""
 
     about: TrackName
     value: np.ndarray

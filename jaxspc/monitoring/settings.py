@@ -16,7 +16,7 @@ from jaxspc.processes import ObservationKind, Process
 
 
 class Settings(NamedTuple):
-    """What the caller asks of one stream. The fields are described in `monitor`.
+    """The settings say how one stream is monitored. The fields are described in `monitor`.
 
     `process` is a process, or the name of one to be estimated. For vectors, `sigma` is their
     covariance.

@@ -18,7 +18,7 @@ Limit: TypeAlias = float | np.ndarray | None
 
 
 class Kind(enum.StrEnum):
-    """What a statistic measures. The first four are the kinds of a chart's tracks."""
+    """This says what a statistic measures. The first four are the kinds of a chart's tracks."""
 
     LEVEL = "level"
     SUM = "sum"

@@ -43,7 +43,7 @@ class _Finding(NamedTuple):
 
 
 def _findings(process: Process) -> tuple[_Finding, ...]:
-    """Returns a finding for each of `_FAULTS`.
+    """Return a finding for each of `_FAULTS`.
 
     NaN counts as no fault, since it leads to a refusal wherever it matters.
     """
@@ -103,7 +103,7 @@ _compiled_findings = program()(_findings)
 
 @lru_cache(maxsize=256)
 def _require_agreement(process: Process, layout: Layout, double: bool) -> None:
-    """Raises ValueError for the first fault. The last two arguments only key the cache."""
+    """Raise ValueError for the first fault. The last two arguments only key the cache."""
     with jax.debug_nans(False), jax.ensure_compile_time_eval():
         findings = jax.device_get(_compiled_findings(process))
     for (is_fault, *numbers), fault in zip(findings, _FAULTS, strict=True):
@@ -114,7 +114,7 @@ def _require_agreement(process: Process, layout: Layout, double: bool) -> None:
 
 
 def agrees(process: Process) -> Bool:
-    """Returns where a user's methods describe one distribution.
+    """Return where a user's methods describe one distribution.
 
     Concrete input raises ValueError instead; of a batch, the first, middle and last elements are
     tried.
@@ -132,7 +132,7 @@ def agrees(process: Process) -> Bool:
 
 
 def undeclared_edge(process: Process) -> str:
-    """Returns a message if a user's density ends where its support does not, or else ""."""
+    """Return a message if a user's density ends where its support does not, or else ""."""
     if not is_user_defined(process) or process.discrete or not process.defines("moments"):
         return ""
     mean, sd = process.moments()

@@ -20,7 +20,7 @@ from jaxspc.numerics.ties import resolution
 
 
 class ObservationKind(enum.Enum):
-    """What one observation is. A process declares what it yields, and a chart what it takes."""
+    """A process declares which kind of observation it yields, and a chart which it takes."""
 
     SCALAR = enum.auto()
     VECTOR = enum.auto()
@@ -29,7 +29,7 @@ class ObservationKind(enum.Enum):
 
 
 class SerialDependence(enum.Enum):
-    """How an observation depends on the earlier ones."""
+    """This says how an observation depends on the earlier ones."""
 
     NONE = enum.auto()
     AR1 = enum.auto()
@@ -42,12 +42,12 @@ class _MissingMethodError(ValueError):
 
 
 class Source(Model):
-    """Anything that yields observations: a steady `Process`, or one that changes in time."""
+    """A source yields observations: it is a steady `Process`, or one that changes in time."""
 
     changes_in_time: ClassVar[bool] = False
 
     def component_processes(self) -> tuple[Process, ...]:
-        """Returns the distributions from which the observations are drawn, in order of time."""
+        """Return the distributions from which the observations are drawn, in order of time."""
         raise NotImplementedError
 
 
@@ -108,27 +108,27 @@ class Process(Source):
     sharpness: ClassVar[float] = 1.0
 
     def pdf(self, x: Real) -> Array:
-        """Returns the density at `x`, or for counts P(X = x)."""
+        """Return the density at `x`, or for counts P(X = x)."""
         raise self._lacks("pdf")
 
     def cdf(self, x: Real) -> Array:
-        """Returns P(X <= x)."""
+        """Return P(X <= x)."""
         raise self._lacks("cdf")
 
     def sf(self, x: Real) -> Array:
-        """Returns P(X > x). Override it to keep ARLs above about 1e8 accurate."""
+        """Return P(X > x). Override it to keep ARLs above about 1e8 accurate."""
         return 1 - self.cdf(x)
 
     def moments(self) -> tuple[Real, Real]:
-        """Returns the mean and standard deviation, or else a location and a scale."""
+        """Return the mean and standard deviation, or else a location and a scale."""
         raise self._lacks("moments")
 
     def support(self) -> tuple[Real | None, Real | None]:
-        """Returns the ends of the support, with None for an infinite end."""
+        """Return the ends of the support, with None for an infinite end."""
         return None, None
 
     def reach(self) -> tuple[Real, Real]:
-        """Returns two values between which all but a negligible part of the mass lies."""
+        """Return two values between which all but a negligible part of the mass lies."""
         low, high = self.support()
         return (
             self.quantile(1e-13) if low is None else low,
@@ -136,7 +136,7 @@ class Process(Source):
         )
 
     def quantile(self, p: Real) -> Array:
-        """Returns the least x with `cdf(x) >= p`."""
+        """Return the least x with `cdf(x) >= p`."""
         if not self.discrete:
             return invert(self.cdf, p, *self.moments())
         fixed, p = lax.stop_gradient((self, p))
@@ -151,7 +151,7 @@ class Process(Source):
         return least_whole(reaches, *fixed.moments())
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws independent observations from a process whose fields are scalars.
+        """Draw independent observations from a process whose fields are scalars.
 
         A simulation asks for one value at a time, each with a key of its own. Any correlation
         that this method builds along `shape` is therefore lost: it cannot state a time series.
@@ -164,22 +164,22 @@ class Process(Source):
 
     @classmethod
     def has_independent_observations(cls) -> bool:
-        """Returns whether no observation depends on the earlier ones."""
+        """Return whether no observation depends on the earlier ones."""
         return cls.serial_dependence is SerialDependence.NONE
 
     def binomial_trials(self) -> Real | None:
-        """Returns the number of trials behind a binomial count, and None for other data."""
+        """Return the number of trials behind a binomial count, and None for other data."""
         return None
 
     def poisson_mixing_shape(self) -> Real | None:
-        """Returns the shape of the gamma distribution of a Poisson count's rate.
+        """Return the shape of the gamma distribution of a Poisson count's rate.
 
         It is infinite for plain Poisson counts, and None for data that are no such mixture.
         """
         return None
 
     def shifted_to_mean(self, mean: Real) -> Self:
-        """Returns this process with the field that shifts set so as to give this mean.
+        """Return this process with the field that shifts set so as to give this mean.
 
         The default is for a scale family, whose mean is a power of that field.
         """
@@ -190,36 +190,36 @@ class Process(Source):
 
     @classmethod
     def has_atoms(cls) -> bool:
-        """Returns whether single values have a probability, so that measures move in steps."""
+        """Return whether single values have a probability, so that measures move in steps."""
         return cls.discrete or cls.finite
 
     @classmethod
     def defines(cls, name: str) -> bool:
-        """Returns whether a subclass gives this method or attribute itself."""
+        """Return whether a subclass gives this method or attribute itself."""
         return any(name in vars(kind) for kind in cls.__mro__ if kind is not Process)
 
     @classmethod
     def shift_field(cls) -> str:
-        """Returns the name of the field that a shift changes."""
+        """Return the name of the field that a shift changes."""
         return cls.shifts or next(iter(cls.domains))
 
     def shifted(self, value: Real) -> Self:
-        """Returns this process with the field that shifts set to `value`."""
+        """Return this process with the field that shifts set to `value`."""
         return self.with_fields(**{self.shift_field(): value})
 
     def in_control(self) -> Process:
-        """Returns the in-control process to assume where the caller names none."""
+        """Return the in-control process to assume where the caller names none."""
         raise ValueError(
             f"{type(self).__name__} has no standard in-control state: pass in_control="
             f"{type(self).__name__}(...)"
         )
 
     def natural_parameter(self) -> tuple[Real, Real]:
-        """Returns (theta, A) such that the density is proportional to exp(theta x - A)."""
+        """Return (theta, A) such that the density is proportional to exp(theta x - A)."""
         raise ValueError(f"the likelihood ratio of {type(self).__name__} is not linear in the data")
 
     def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
-        """Returns which of these values can occur, and a phrase that describes those that can."""
+        """Return which of these values can occur, and a phrase that describes those that can."""
         return values == values, "a number"
 
     def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
@@ -242,7 +242,7 @@ class Process(Source):
         return jax.tree.leaves(found) if type(found) is type(self) else found
 
     def _lacks(self, method: str) -> ValueError:
-        """Returns the error for a method that a subclass does not define."""
+        """Return the error for a method that a subclass does not define."""
         return _MissingMethodError(
             f"{type(self).__name__} defines no {method}(), which exact analysis needs; "
             "define it, or define sample() and use simulate(chart, process, key=0)"

@@ -11,7 +11,7 @@ from jaxspc.processes.continuous import Normal
 
 
 def as_source(process: object, name: str = "process") -> Source:
-    """Returns a source as it is, and a bare number or array as that mean shift of N(0, 1)."""
+    """Return a source as it is, and a bare number or array as that mean shift of N(0, 1)."""
     if isinstance(process, Source):
         return process
     if process is None:
@@ -20,7 +20,7 @@ def as_source(process: object, name: str = "process") -> Source:
 
 
 def as_process(process: object, name: str = "process") -> Process:
-    """Converts like `as_source`, but raises ValueError for a source that changes in time."""
+    """Convert like `as_source`, but raises ValueError for a source that changes in time."""
     source = as_source(process, name)
     if not isinstance(source, Process):
         raise ValueError(f"{name} must not change in time here, got a {type(source).__name__}")
@@ -79,12 +79,12 @@ class Change(Source):
         return self.before, self.after
 
     def time_distribution(self) -> Process | None:
-        """Returns the distribution of the time of the change, or None if that time is fixed."""
+        """Return the distribution of the time of the change, or None if that time is fixed."""
         return self.time if isinstance(self.time, Process) else None
 
 
 class Drift(Source):
-    """A linear drift in the parameter of `process` that shifts.
+    """The parameter of `process` that shifts drifts linearly with the sample number.
 
     Definition:
         theta_n = theta_0 + n * slope
@@ -108,7 +108,7 @@ class Drift(Source):
         super().__post_init__()
 
     def at(self, sample: Real) -> Process:
-        """Returns the process as it is at a sample."""
+        """Return the process as it is at a sample."""
         origin = getattr(self.process, self.process.shift_field())
         return self.process.shifted(origin + sample * self.slope)
 
@@ -117,10 +117,10 @@ class Drift(Source):
 
 
 def change_in(source: Source) -> Change | None:
-    """Returns the source if it changes abruptly from one process to another, and otherwise None."""
+    """Return the source if it changes abruptly from one process to another, and otherwise None."""
     return source if isinstance(source, Change) else None
 
 
 def drift_in(source: Source) -> Drift | None:
-    """Returns the source if it drifts, and otherwise None."""
+    """Return the source if it drifts, and otherwise None."""
     return source if isinstance(source, Drift) else None

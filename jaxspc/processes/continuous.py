@@ -237,7 +237,7 @@ class SampleVariance(Positive):
 
 
 class Weibull(Positive):
-    """The usual model of the time until a process shifts. Its own `scale` shifts.
+    """Weibull times are the usual model of the wait for a shift. Their `scale` shifts.
 
     Definition:
         P(X > x) = exp(-(x / scale)^shape)

@@ -30,7 +30,7 @@ class _Attempt(NamedTuple):
 def draw_counts(
     key: Array, shape: tuple[int, ...], log_pmf: Callable[[Array], Array], mean: Real, p: Real
 ) -> Array:
-    """Draws binomial counts for `p` up to 1/2, or Poisson counts for `p` = 0.
+    """Draw binomial counts for `p` up to 1/2, or Poisson counts for `p` = 0.
 
     Small means are inverted count by count; large ones take Hörmann's (1993) transformed rejection.
     `log_pmf` must be minus infinity outside the support.

@@ -41,11 +41,11 @@ class Finite(Process):
         return next(iter(cls.domains))
 
     def listed(self) -> RealArray:
-        """Returns the list that is drawn from."""
+        """Return the list that is drawn from."""
         return getattr(self, self._list_name())
 
     def count(self) -> int:
-        """Returns the length of the list."""
+        """Return the length of the list."""
         return np.shape(self.listed())[-1]
 
     def rules(self) -> Iterator[Rule]:
@@ -62,21 +62,21 @@ class Finite(Process):
             raise ValueError(f"{type(self).__name__}.weights must not all be 0")
 
     def shares(self) -> RealArray:
-        """Returns the probability of each entry of the list."""
+        """Return the probability of each entry of the list."""
         if (weights := self.__dict__["weights"]) is None:
             return np.broadcast_to(1 / self.count(), self.count())
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def atoms(self) -> tuple[Any, RealArray]:
-        """Returns every observation that can occur, and its probability, along a last axis."""
+        """Return every observation that can occur, and its probability, along a last axis."""
         raise NotImplementedError
 
     def observation(self, entry: Array, uniform: Array) -> Any:
-        """Returns the observation for a drawn entry, given one more uniform number."""
+        """Return the observation for a drawn entry, given one more uniform number."""
         raise NotImplementedError
 
     def drawn(self, cumulative: Array, uniform: Array, other: Array) -> Any:
-        """Returns an observation from two uniform numbers and the cumulative `shares`."""
+        """Return an observation from two uniform numbers and the cumulative `shares`."""
         index = jnp.searchsorted(cumulative, uniform * cumulative[-1], side="right")
         return self.observation(jnp.asarray(self.listed()).at[index].get(mode="clip"), other)
 
@@ -88,7 +88,7 @@ class Finite(Process):
         yield lambda: (self.atoms(), self.observation(probe.number(), probe.number()))
 
     def merged(self) -> Self:
-        """Returns the same distribution with each concrete value once, the likeliest first."""
+        """Return the same distribution with each concrete value once, the likeliest first."""
         listed, weights = self.listed(), self.__dict__["weights"]
         if is_traced((listed, weights)) or np.ndim(listed) > 1 or np.ndim(weights) > 1:
             return self
@@ -98,7 +98,7 @@ class Finite(Process):
         return self.with_fields(**{self._list_name(): listed[order]}, weights=1.0 * weights[order])
 
     def padded(self) -> Self:
-        """Returns the same distribution with its list padded to one of `LENGTHS`."""
+        """Return the same distribution with its list padded to one of `LENGTHS`."""
         weights = self.__dict__["weights"]
         lengths = (SHORTEST,) * (max(np.ndim(self.listed()), np.ndim(weights)) > 1) + LENGTHS
         if is_traced((self.listed(), weights)) or (weights is not None and self.count() in lengths):
@@ -126,12 +126,12 @@ class Finite(Process):
 
 
 def _beside_list(value: Real) -> Real:
-    """Gives a batched field a last axis, so that it broadcasts against the list."""
+    """Give a batched field a last axis, so that it broadcasts against the list."""
     return value if isinstance(value, int | float) or not value.ndim else value[..., None]
 
 
 class Empirical(Finite):
-    """A draw from the given `values`, plus `shift`.
+    """An observation is drawn from the given `values`, and `shift` is added.
 
     Definition:
         P(X = values_i + shift) = weights_i / (sum_j weights_j)
@@ -167,7 +167,7 @@ class Empirical(Finite):
         return jnp.where(compare(values, jnp.asarray(x)[..., None]), shares, 0.0).sum(axis=-1)
 
     def pdf(self, x: Real) -> Array:
-        """Returns P(X = x)."""
+        """Return P(X = x)."""
         return self._chance(x, jnp.equal)
 
     def cdf(self, x: Real) -> Array:
@@ -197,7 +197,7 @@ class Empirical(Finite):
 
 
 class RiskMix(Finite):
-    """A pair: a risk p drawn from the mix, and an outcome y of 0 or 1. `odds_ratio` shifts.
+    """An observation pairs a risk p from the mix with an outcome y of 0 or 1. `odds_ratio` shifts.
 
     Definition:
         P(y = 1 | p) = (odds_ratio p) / (1 + (odds_ratio - 1) p)
@@ -244,7 +244,7 @@ class RiskMix(Finite):
 
 
 def padded(tree: Tree) -> Tree:
-    """Returns the tree with the list of every finite process padded to a standard length."""
+    """Return the tree with the list of every finite process padded to a standard length."""
     return jax.tree.map(
         lambda node: node.padded() if isinstance(node, Finite) else node,
         tree,

@@ -49,7 +49,7 @@ class NoncentralVariance(Positive):
         return self.df / (2 * self.sd**2)
 
     def _mixture(self, x: Real) -> tuple[Array, Array, Array]:
-        """Returns the gamma terms' weights and shapes along a new last axis, and `x` scaled."""
+        """Return the gamma terms' weights and shapes along a new last axis, and `x` scaled."""
         index, mean = np.arange(float(TERMS)), jnp.asarray(self.noncentrality)[..., None] / 2
         # As a product the weights keep their derivatives at a noncentrality of 0.
         ratios = jnp.where(index == 0, jnp.exp(-mean), mean / np.maximum(index, 1))

@@ -71,7 +71,7 @@ class NegativeBinomial(Count):
 
 
 class Geometric(Count):
-    """The cases before the next event, from 0: the model of the g chart.
+    """This counts the cases before the next event, from 0, as the g chart does.
 
     Definition:
         P(X = x) = p (1 - p)^x

@@ -72,20 +72,20 @@ class TimeSeries(Process):
                 )
 
     def initial(self, key: Array) -> SeriesState:
-        """Returns the state before the first sample, perhaps random: numbers or tuples of them."""
+        """Return the state before the first sample, perhaps random: numbers or tuples of them."""
         raise ValueError(f"{type(self).__name__} must define initial(key), its first state")
 
     def step(self, state: SeriesState, key: Array) -> tuple[SeriesState, Real]:
-        """Returns the next state and the next observation."""
+        """Return the next state and the next observation."""
         x = self.given(state).sample(key, ())
         return self.after(state, x), x
 
     def given(self, state: SeriesState) -> Process:
-        """Returns the distribution of the next observation."""
+        """Return the distribution of the next observation."""
         raise ValueError(f"{type(self).__name__} must define step(), or given() and after()")
 
     def after(self, state: SeriesState, x: Real) -> SeriesState:
-        """Returns the state once `x` has been observed."""
+        """Return the state once `x` has been observed."""
         raise ValueError(f"{type(self).__name__} must define after(state, x) beside given()")
 
     def interface_calls(self, probe: Probe) -> Iterator[Callable[[], object]]:
@@ -109,7 +109,7 @@ class TimeSeries(Process):
 
 
 def series_in(process: Process) -> TimeSeries | None:
-    """Returns the process if it has a state of its own, and otherwise None."""
+    """Return the process if it has a state of its own, and otherwise None."""
     return process if isinstance(process, TimeSeries) else None
 
 
@@ -161,7 +161,7 @@ class AR1(TimeSeries):
         return self.with_fields(mean=0.0, sd=1.0)
 
     def residuals(self, target: Real = 0.0, sigma: Real = 1.0) -> AR1Residuals:
-        """Returns the process of standardised errors in forecasts by `AR1(phi, target, sigma)`."""
+        """Return the process of standardised errors in forecasts by `AR1(phi, target, sigma)`."""
         return AR1Residuals(self.phi, (self.mean - target) / sigma, self.sd / sigma)
 
 

@@ -146,7 +146,7 @@ class InverseGaussian(_AboveZero):
     shape: Real = parameter(above=0)
 
     def _scores(self, x: Real) -> tuple[Array, Array]:
-        """Returns the normal scores of the motion at time x, and of its reflection in the level."""
+        """Return the normal scores of the motion at time x, and of its reflection in the level."""
         x = jnp.where(x > 0, jnp.minimum(x, 1e30), 1.0)
         factor = jnp.sqrt(self.shape / x) / self.mean
         return factor * (x - self.mean), factor * (x + self.mean)
@@ -174,7 +174,7 @@ class InverseGaussian(_AboveZero):
         return self.mean, self.mean * (self.mean / self.shape) ** 0.5
 
     def _stretch(self, score: Real) -> Array:
-        """Returns the multiple of the mean whose normal score is `score`; its reciprocal's is
+        """Return the multiple of the mean whose normal score is `score`; its reciprocal's is
         `-score`.
         """
         half = score**2 * self.mean / (2 * self.shape)
@@ -184,7 +184,7 @@ class InverseGaussian(_AboveZero):
         return self.mean / self._stretch(7.5), self.mean * self._stretch(7.5)
 
     def from_variates(self, normal: Array, uniform: Array) -> Array:
-        """Returns a draw by the transformation of Michael, Schucany and Haas (1976)."""
+        """Return a draw by the transformation of Michael, Schucany and Haas (1976)."""
         stretch = self._stretch(normal)
         return jnp.where(uniform * (1 + stretch) < 1, stretch, 1 / stretch) * self.mean
 

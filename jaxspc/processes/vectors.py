@@ -25,7 +25,7 @@ class VectorProcess(Process):
     suitable_charts: ClassVar[str]
 
     def refusal(self) -> ValueError:
-        """Returns the error for a chart that takes single numbers."""
+        """Return the error for a chart that takes single numbers."""
         return ValueError(
             f"an observation of {type(self).__name__} is several numbers: "
             f"take {self.suitable_charts}, or simulate a chart of your own"
@@ -61,7 +61,7 @@ class MultivariateNormal(VectorProcess):
     suitable_charts: ClassVar[str] = "Mewma, Mcusum or Hotelling"
 
     def length(self) -> int:
-        """Returns the dimension as a static integer, for the shape of an array."""
+        """Return the dimension as a static integer, for the shape of an array."""
         if is_traced(self.dimension) or np.ptp(self.dimension):
             raise ValueError(
                 "MultivariateNormal.dimension sets the shape of an array here, so it must be one "
@@ -70,11 +70,11 @@ class MultivariateNormal(VectorProcess):
         return int(np.max(self.dimension))
 
     def moments(self) -> tuple[Real, Real]:
-        """Returns the mean and standard deviation of the coordinate along the shift."""
+        """Return the mean and standard deviation of the coordinate along the shift."""
         return self.shift, 1.0
 
     def pdf(self, x: Real) -> Array:
-        """Returns the density at `x`, whose coordinates are on its first axis."""
+        """Return the density at `x`, whose coordinates are on its first axis."""
         x = jnp.asarray(x)
         squared = jnp.sum(x * x, axis=0) - 2 * self.shift * x[0] + self.shift**2
         return jnp.exp(-(squared + self.dimension * math.log(2 * math.pi)) / 2)
@@ -118,7 +118,7 @@ class MeanAndVariance(VectorProcess):
     suitable_charts: ClassVar[str] = "Joint(mean_chart, spread_chart)"
 
     def split(self) -> tuple[Normal, Process]:
-        """Returns the distributions of the mean and of the variance."""
+        """Return the distributions of the mean and of the variance."""
         variance: Process = SampleVariance()
         if self.noncentrality is not None:
             variance = NoncentralVariance().with_fields(noncentrality=self.noncentrality)
@@ -128,7 +128,7 @@ class MeanAndVariance(VectorProcess):
         )
 
     def moments(self) -> tuple[Real, Real]:
-        """Returns the mean and standard deviation of the sample's mean."""
+        """Return the mean and standard deviation of the sample's mean."""
         return self.mean, self.sd
 
     def pdf(self, x: Real) -> Array:

@@ -27,7 +27,7 @@ _NO_AUTODIFF = (
 
 
 def run_count(runs: int, models: PyTree, least: int = 1) -> int:
-    """Validates the number of runs for each chart of a batch."""
+    """Validate the number of runs for each chart of a batch."""
     runs = whole_number(runs, "runs", least, MAX_RUNS)
     if (size := math.prod(batch_shape(models))) * runs > MAX_RUNS:
         raise ValueError(
@@ -38,7 +38,7 @@ def run_count(runs: int, models: PyTree, least: int = 1) -> int:
 
 
 def _sequential_on_cpu(function: Callable[[Models], Result]) -> Callable[[Models], Result]:
-    """Makes `vmap` of the function a loop on a CPU, where a batch would wait for its slowest."""
+    """Make `vmap` of the function a loop on a CPU, where a batch would wait for its slowest."""
     mappable = custom_vmap(function)
 
     @mappable.def_vmap
@@ -61,7 +61,7 @@ def _sequential_on_cpu(function: Callable[[Models], Result]) -> Callable[[Models
 def for_each(
     function: Callable[[Models, Shared], Result], models: Models, shared: Shared
 ) -> Result:
-    """Maps `function(models, shared)` over the models' batch axes, which lead in the result."""
+    """Map `function(models, shared)` over the models' batch axes, which lead in the result."""
     shape, one = batch_shape(models), _sequential_on_cpu(jax.jit(lambda pair: function(*pair)))
     leaves, structure = jax.tree.flatten(without_derivative(models, _NO_AUTODIFF))
     flat = []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from jaxspc.simulation.random import Streams
 from jaxspc.simulation.vectors import draw_vector
 
 # An array, or a tuple of arrays for a process of pairs; the lanes are the last axis.
-Observation: TypeAlias = Any
+Observation: TypeAlias = Array | tuple[Array, ...]
 # Takes the lanes' streams and their sample numbers.
 Sampler: TypeAlias = Callable[[Streams, Integer], Observation]
 Tree = TypeVar("Tree")
@@ -91,14 +91,14 @@ def _by_inversion(process: Process, streams: Streams, sample: Integer) -> Array:
 
 
 def as_floats(tree: Tree) -> Tree:
-    """Converts every leaf to an array of floats."""
+    """Convert every leaf to an array of floats."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)
 
 
 def by_lane(
     function: Callable[..., Tree], process: Process, *arguments: PyTree, out_axes: PyTree = -1
 ) -> Tree:
-    """Maps a function of a process, written for one run, over the last axis of its arguments.
+    """Map a function of a process, written for one run, over the last axis of its arguments.
 
     A field of the process may have a value for each lane too, as it does under a drift.
     """
@@ -127,7 +127,7 @@ def _by_own_sampler(process: Process, streams: Streams, sample: Integer) -> Obse
 
 
 def _count_sampler(process: Process) -> Sampler:
-    """Returns a sampler that bisects a table of the cdf, if the counts' range fits in one."""
+    """Return a sampler that bisects a table of the cdf, if the counts' range fits in one."""
     low, high = process.reach()
     cumulative = jnp.cumsum(process.pdf(low + jnp.arange(2**_COUNT_TABLE_BITS)))
     cumulative = cumulative / cumulative[-1]
@@ -171,13 +171,13 @@ _FAST: dict[Callable[..., Observation], Callable[..., Observation]] = {
 
 
 def _defining_method(process: Process) -> Callable[..., Observation]:
-    """Returns the method by which the process draws: its `sample`, or else its `quantile`."""
+    """Return the method by which the process draws: its `sample`, or else its `quantile`."""
     kind = type(process)
     return kind.quantile if kind.sample is Process.sample else kind.sample
 
 
 def sampler(process: Process) -> Sampler:
-    """Returns the quickest sampler for a process whose fields are scalars, or vary by lane."""
+    """Return the quickest sampler for a process whose fields are scalars, or vary by lane."""
     method = _defining_method(process)
     tabulated = Poisson.sample, Binomial.sample, NegativeBinomial.sample
     if method in tabulated and not batch_shape(process):
@@ -189,7 +189,7 @@ def sampler(process: Process) -> Sampler:
 
 
 def smooth_sampler(process: Process) -> Sampler:
-    """Returns a sampler whose draws can be differentiated in the process's fields."""
+    """Return a sampler whose draws can be differentiated in the process's fields."""
     reparameterised = _normal, _log_normal, _exponential, _weibull, _student
     if _FAST.get(_defining_method(process)) in reparameterised:
         return sampler(process)

@@ -26,13 +26,13 @@ Visit = Callable[[Process, PyTree], tuple[PyTree, Result]]
 
 
 def has_conditional(process: Process) -> bool:
-    """Returns whether the next observation's distribution is known, given the state."""
+    """Return whether the next observation's distribution is known, given the state."""
     series = series_in(process)
     return series is None or type(series).given is not TimeSeries.given
 
 
 def _given_by_lane(series: TimeSeries, memory: PyTree, shares_lists: bool) -> Process:
-    """Maps `given` over the lanes. Constant fields, and lists if so asked, get no lane axis."""
+    """Map `given` over the lanes. Constant fields, and lists if so asked, get no lane axis."""
     structures = []
 
     def fields(series: TimeSeries, memory: PyTree) -> tuple[list[PyTree], list[PyTree]]:
@@ -54,7 +54,7 @@ def _given_by_lane(series: TimeSeries, memory: PyTree, shares_lists: bool) -> Pr
 
 
 def conditional(process: Process, memory: PyTree) -> Process:
-    """Returns the distribution of the next observation, given the process's state."""
+    """Return the distribution of the next observation, given the process's state."""
     if (series := series_in(process)) is None:
         return process
     if is_user_defined(process):
@@ -65,7 +65,7 @@ def conditional(process: Process, memory: PyTree) -> Process:
 
 
 def next_memory(process: Process, memory: PyTree, x: Observation) -> PyTree:
-    """Returns the process's state after it has yielded `x`; None if it keeps none."""
+    """Return the process's state after it has yielded `x`; None if it keeps none."""
     if (series := series_in(process)) is None:
         return None
     if is_user_defined(process):
@@ -90,7 +90,7 @@ class Feed:
         self._independent = None if is_series else observer(source)
 
     def start(self, seed: Seed, run: Array) -> PyTree:
-        """Returns the memory before the first sample of these runs."""
+        """Return the memory before the first sample of these runs."""
 
         def first(process: Process, number: int) -> PyTree:
             if (series := series_in(process)) is None:
@@ -105,7 +105,7 @@ class Feed:
     def visit(
         self, visit: Visit[Result], memory: SeriesState, sample: Array, shifted: Bool
     ) -> tuple[PyTree, Result]:
-        """Applies `visit` to the process that is in force on each lane."""
+        """Apply `visit` to the process that is in force on each lane."""
         if drift := drift_in(self.source):
             valid = drift.at(sample).is_valid()
             # A rejection sampler need not end on invalid fields.
@@ -121,7 +121,7 @@ class Feed:
     def draw(
         self, memory: PyTree, streams: Streams, sample: Array, shifted: Bool
     ) -> tuple[PyTree, Observation]:
-        """Returns the next memory and the next observation."""
+        """Return the next memory and the next observation."""
         if self._independent is not None:
             return memory, self._independent(streams, sample, shifted)
 
@@ -136,7 +136,7 @@ class Feed:
 
 
 def is_nan(x: Observation) -> Array:
-    """Returns, for each lane, whether any part of its observation is NaN."""
+    """Return, for each lane, whether any part of its observation is NaN."""
     parts = [jnp.isnan(leaf) for leaf in jax.tree.leaves(x)]
     parts = [part.any(tuple(range(part.ndim - 1))) if part.ndim > 1 else part for part in parts]
     return functools.reduce(jnp.logical_or, parts)

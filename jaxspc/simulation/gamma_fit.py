@@ -54,7 +54,7 @@ class GammaFit(Tabulated):
     head: np.ndarray = dataclasses.field(repr=False)
 
     def sf(self, n: ArrayLike) -> np.ndarray:
-        """Returns P(L > n). `n` broadcasts against the batch."""
+        """Return P(L > n). `n` broadcasts against the batch."""
         from scipy.special import gammaincc
 
         def beyond(length: np.ndarray) -> np.ndarray:
@@ -67,11 +67,11 @@ class GammaFit(Tabulated):
         return simulated * beyond(np.maximum(n, last)) / beyond(last)
 
     def cdf(self, n: ArrayLike) -> np.ndarray:
-        """Returns P(L <= n)."""
+        """Return P(L <= n)."""
         return 1 - self.sf(n)
 
     def pmf(self, n: ArrayLike) -> np.ndarray:
-        """Returns P(L = n)."""
+        """Return P(L = n)."""
         n = np.asarray(n, float)
         return (self.sf(n - 1) - self.sf(n)) * (n == np.floor(n))
 
@@ -91,13 +91,13 @@ class _TailFit(NamedTuple):
 
 
 def _threshold(log_shape: float, cut: float) -> tuple[float, float]:
-    """Returns the shape, and where the tail begins on the scale of a unit-rate gamma."""
+    """Return the shape, and where the tail begins on the scale of a unit-rate gamma."""
     shape = math.exp(log_shape)
     return shape, shape + cut * math.sqrt(shape)
 
 
 def _tail_moments(shape: float, threshold: float) -> tuple[float, float, float]:
-    """Returns a tail's mean excess over the threshold, and its next two central moments."""
+    """Return a tail's mean excess over the threshold, and its next two central moments."""
     from scipy.special import gammaincc
 
     first, offset = 0.0, threshold - shape
@@ -115,7 +115,7 @@ def _least_squares(
     starts: Sequence[tuple[float, ...]],
     enough: float = 0.0,
 ) -> OptimizeResult:
-    """Returns the best of the fits from several starts, stopping at one that is good `enough`."""
+    """Return the best of the fits from several starts, stopping at one that is good `enough`."""
     from scipy.optimize import least_squares
 
     free = len(starts[0]) - len(_LOW)
@@ -133,7 +133,7 @@ def _least_squares(
 
 
 def _fit_moments(excess: np.ndarray) -> _TailFit:
-    """Fits by the paper's Eqs. (1) to (3). The rate matches the mean, leaving two equations."""
+    """Fit by the paper's Eqs. (1) to (3). The rate matches the mean, leaving two equations."""
     mean, sd = excess.mean(), excess.std()
     skewness = np.mean((excess - mean) ** 3) / sd**3
 
@@ -150,7 +150,7 @@ def _fit_moments(excess: np.ndarray) -> _TailFit:
 
 
 def _fit_histogram(excess: np.ndarray) -> _TailFit:
-    """Fits by the paper's Eq. (4), summing the squares until both tails have died out."""
+    """Fit by the paper's Eq. (4), summing the squares until both tails have died out."""
     from scipy.special import gammaincc
 
     mean, cells = excess.mean(), int(1.5 * excess.max()) + 10
@@ -188,7 +188,7 @@ _METHODS = {"moments": _fit_moments, "least-squares": _fit_histogram}
 
 
 def _lengths(simulated: Simulation | ArrayLike) -> np.ndarray:
-    """Returns the run lengths of a simulation or an array, after validating them."""
+    """Return the run lengths of a simulation or an array, after validating them."""
     if is_traced(simulated):
         raise ValueError("fit_gamma needs concrete run lengths: call it outside jit and vmap")
     if cut_off := np.sum(getattr(simulated, "censored", 0)):

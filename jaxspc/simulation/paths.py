@@ -19,7 +19,7 @@ from jaxspc.simulation.random import Seed, Streams
 
 
 class Purpose(enum.IntEnum):
-    """What a stream of random numbers is for. Each run has an independent one for each."""
+    """Each run has an independent stream of random numbers for each of these purposes."""
 
     OBSERVATIONS = 0
     CHANGE_TIME = 1
@@ -29,7 +29,7 @@ class Purpose(enum.IntEnum):
 
 
 def on_lanes(tree: State, run: Array) -> State:
-    """Repeats each leaf along a new last axis of lanes, with a type that is not weak."""
+    """Repeat each leaf along a new last axis of lanes, with a type that is not weak."""
 
     def spread(leaf: Real) -> Array:
         leaf = jnp.asarray(leaf, jnp.result_type(leaf))
@@ -39,7 +39,7 @@ def on_lanes(tree: State, run: Array) -> State:
 
 
 def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Observation]) -> PyTree:
-    """Returns the state before sample 1, in the types that a step gives it."""
+    """Return the state before sample 1, in the types that a step gives it."""
     if dynamics.state_is_vector:
         if len(shape := getattr(jax.eval_shape(observe), "shape", ())) != 2:
             name = dynamics.tracks(dynamics.initial(), 1)[0].name
@@ -53,7 +53,7 @@ def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Observat
 
 
 def _require_single(dynamics: Dynamics, state: PyTree, x: Array, sample: Array) -> None:
-    """Raises ValueError if the chart indexes its observation, which is a single number."""
+    """Raise ValueError if the chart indexes its observation, which is a single number."""
     try:
         jax.eval_shape(lambda: dynamics.step(state, x[0], sample))
     except IndexError as error:
@@ -63,7 +63,7 @@ def _require_single(dynamics: Dynamics, state: PyTree, x: Array, sample: Array) 
 
 
 def step(dynamics: Dynamics, state: PyTree, x: Observation, sample: Array) -> PyTree:
-    """Calls `dynamics.step`, and raises ValueError if the observation has the wrong length."""
+    """Call `dynamics.step`, and raise ValueError if the observation has the wrong length."""
     if isinstance(x, Array) and x.ndim == 1:
         _require_single(dynamics, state, x, sample)
         return dynamics.step(state, x, sample)
@@ -75,7 +75,7 @@ def step(dynamics: Dynamics, state: PyTree, x: Observation, sample: Array) -> Py
 
 
 def change_times(change: Change, seed: Seed, run: Array) -> Array:
-    """Returns the time of the change in each run."""
+    """Return the time of the change in each run."""
     if (distribution := change.time_distribution()) is not None:
         return sampler(distribution)(seed.streams(run, Purpose.CHANGE_TIME), 1)
     return on_lanes(change.time, run)
@@ -84,7 +84,7 @@ def change_times(change: Change, seed: Seed, run: Array) -> Array:
 def observer(
     source: Source, sampler: Callable[[Process], Sampler] = sampler
 ) -> Callable[[Streams, Array, Bool], Array]:
-    """Returns a function that draws each lane's observation, before or after any change.
+    """Return a function that draws each lane's observation, before or after any change.
 
     The observation is NaN once a drift has carried the process out of its valid range.
     """
@@ -108,6 +108,6 @@ def observer(
 
 
 def has_signalled(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
-    """Returns whether the chart signals in this state, on either side."""
+    """Return whether the chart signals in this state, on either side."""
     up, down = dynamics.signals(state, sample)
     return jnp.asarray(up | down)

@@ -33,7 +33,7 @@ class RunLoop(NamedTuple, Generic[State, Record]):
 
 
 class _Pool(NamedTuple, Generic[Inputs, State, Record]):
-    """What each lane is working on, and the records of the runs that have ended."""
+    """The pool holds the run in each lane, and the records of the runs that have ended."""
 
     run: Array
     inputs: Inputs
@@ -47,12 +47,12 @@ class _Pool(NamedTuple, Generic[Inputs, State, Record]):
 
 
 def select(mask: Bool, chosen: State, other: State) -> State:
-    """Applies `jnp.where` to pytrees whose leaves have the lanes as their last axis."""
+    """Apply `jnp.where` to pytrees whose leaves have the lanes as their last axis."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
 def lane_count(runs: int) -> int:
-    """Returns a number of lanes that hides the cost of a step, yet drains quickly at the end."""
+    """Return a number of lanes that hides the cost of a step, yet drains quickly at the end."""
     if jax.default_backend() != "cpu":
         return min(runs, 2**16)
     # Beyond this XLA splits each small kernel between threads, which costs more than it saves.
@@ -66,7 +66,7 @@ def run_pool(
     *,
     capacity: int | None = None,
 ) -> Record:
-    """Returns the records of all runs, with the runs as the last axis.
+    """Return the records of all runs, with the runs as the last axis.
 
     `make_loop(run, inputs)` returns the loop for the runs with these numbers, given their elements
     of the vectors in `inputs`. It is called between bursts of steps, so whatever stays fixed during

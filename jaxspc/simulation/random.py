@@ -26,7 +26,7 @@ _FORK_SLOT = 2**30
 
 
 def threefry(key: tuple[Array, Array], first: Integer, second: Integer) -> tuple[Array, Array]:
-    """Applies Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
+    """Apply Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
     keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     a = jnp.asarray(first).astype(jnp.uint32) + keys[0]
     b = jnp.asarray(second).astype(jnp.uint32) + keys[1]
@@ -39,7 +39,7 @@ def threefry(key: tuple[Array, Array], first: Integer, second: Integer) -> tuple
 
 
 def splitmix(seed: Array, counter: Array) -> Array:
-    """Returns output number `counter` of SplitMix64, counting from 1."""
+    """Return output number `counter` of SplitMix64, counting from 1."""
     z = seed + counter * np.uint64(_GOLDEN)
     z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
@@ -53,7 +53,7 @@ class Streams(NamedTuple):
     seeds: Array | tuple[Array, Array]
 
     def uniform(self, sample: Integer, slot: Integer = 0) -> Array:
-        """Returns uniform numbers strictly between 0 and 1, and symmetric about a half."""
+        """Return uniform numbers strictly between 0 and 1, and symmetric about a half."""
         if isinstance(self.seeds, tuple):
             return ((threefry(self.seeds, sample, slot)[0] >> 9).astype(float) + 0.5) * 2.0**-23
         mantissa = self.bits(sample, slot) >> 12
@@ -61,7 +61,7 @@ class Streams(NamedTuple):
         return stored(one_to_two - (1 - 2.0**-53))
 
     def jax_keys(self, sample: Integer) -> Array:
-        """Returns keys for samplers that are written with `jax.random`."""
+        """Return keys for samplers that are written with `jax.random`."""
         if isinstance(self.seeds, tuple):
             words = jnp.stack(threefry(self.seeds, sample, 0), axis=-1)
         else:
@@ -69,13 +69,13 @@ class Streams(NamedTuple):
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def fork(self, number: Integer) -> Streams:
-        """Returns further independent streams for the same runs."""
+        """Return further independent streams for the same runs."""
         if isinstance(self.seeds, tuple):
             return Streams(threefry(self.seeds, number, _FORK_SLOT))
         return Streams(self.bits(number, _FORK_SLOT))
 
     def bits(self, sample: Integer, slot: Integer) -> Array:
-        """Returns 64 random bits for each run. It needs 64-bit integers."""
+        """Return 64 random bits for each run. It needs 64-bit integers."""
         assert not isinstance(self.seeds, tuple)
         low, high = (jnp.asarray(part).astype(jnp.uint64) for part in (sample, slot))
         return splitmix(self.seeds, low + (high << 32))
@@ -87,7 +87,7 @@ class Seed(NamedTuple):
     words: Array
 
     def streams(self, run: Array, purpose: Integer) -> Streams:
-        """Returns the streams of these runs. Those of different purposes are independent."""
+        """Return the streams of these runs. Those of different purposes are independent."""
         if jnp.result_type(float) == jnp.float32:
             return Streams(threefry((self.words[0], self.words[1]), run, purpose))
         root = (self.words[0].astype(jnp.uint64) << 32) | self.words[1].astype(jnp.uint64)
@@ -95,13 +95,13 @@ class Seed(NamedTuple):
 
 
 def seed_from(key: Array) -> Seed:
-    """Returns the seed that a typed key stands for."""
+    """Return the seed that a typed key stands for."""
     words = jax.random.key_data(key)
     return Seed(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32))
 
 
 def words_of(key: Key) -> np.ndarray:
-    """Returns the words of a concrete key's seed. For a whole number nothing is compiled."""
+    """Return the words of a concrete key's seed. For a whole number nothing is compiled."""
     is_plain = jax.config.jax_default_prng_impl == "threefry2x32"  # type: ignore[attr-defined]
     if is_plain and type(key) is int and 0 <= key < 2**31:
         return np.array([0, key], np.uint32)
@@ -110,7 +110,7 @@ def words_of(key: Key) -> np.ndarray:
 
 
 def as_key(key: Key) -> Array:
-    """Converts a raw key or a whole-number seed to a typed key."""
+    """Convert a raw key or a whole-number seed to a typed key."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and abs(int(key)) < 2**63:
         return jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):

@@ -19,7 +19,7 @@ from jaxspc.runtime import entry_point
 
 
 def _on_host(method: Callable[..., Array]) -> Callable[..., Array]:
-    """Runs a method in NumPy on concrete runs, so that no number of runs needs compiling."""
+    """Run a method in NumPy on concrete runs, so that no number of runs needs compiling."""
 
     @entry_point
     @functools.wraps(method)
@@ -35,7 +35,7 @@ def _on_host(method: Callable[..., Array]) -> Callable[..., Array]:
 def mean_and_error(
     values: Array, counted: Array | None = None, invalid: Array | None = None
 ) -> tuple[Array, Array]:
-    """Returns the mean and standard error over the `counted` runs; NaN if any is `invalid`."""
+    """Return the mean and standard error over the `counted` runs; NaN if any is `invalid`."""
     xp = array_module((values, counted, invalid))
     count = values.shape[-1] if counted is None else counted.sum(axis=-1)
 
@@ -135,7 +135,7 @@ class Simulation(Tabulated):
 
     @_on_host
     def observations(self, sample_size: float, alert_size: float | None = None) -> Array:
-        """Returns the units measured in each run, as `anos` counts them; NaN if it was cut off."""
+        """Return the units measured in each run, as `anos` counts them; NaN if it was cut off."""
         sizes = sample_sizes(sample_size, alert_size, self.long_intervals is not None)
         total, xp = sizes.total(self.lengths, self.long_intervals), array_module((self, sizes))
         return xp.where(self._invalid() | ~xp.asarray(sizes.is_valid()), jnp.nan, total)

@@ -33,7 +33,7 @@ _small_calls: collections.Counter = collections.Counter()
 
 
 class Ends(NamedTuple):
-    """How each run ended. A field that does not apply to the chart or the source is None."""
+    """This records how each run ended. A field that does not apply is None."""
 
     # One number for both, as each array costs a scatter: a negative length was cut off.
     signed: Array
@@ -53,7 +53,7 @@ class _Lane(NamedTuple):
 
 
 def clock(chart: Chart, source: Source, sample: Array, inside: Array | None) -> Array:
-    """Returns the time of a sample, if `inside` earlier ones were inside the warning limit."""
+    """Return the time of a sample, if `inside` earlier ones were inside the warning limit."""
     change, sampling = change_in(source), chart.sampling()
     interval = change.interval if change else 1.0
     if sampling is None or inside is None:
@@ -62,7 +62,7 @@ def clock(chart: Chart, source: Source, sample: Array, inside: Array | None) -> 
 
 
 def long_intervals(chart: Chart, inside: Array | None) -> Array | None:
-    """Returns the number of long intervals in each run, counting that before the first sample."""
+    """Return the number of long intervals in each run, counting that before the first sample."""
     if (sampling := chart.sampling()) is None or inside is None:
         return None
     return inside + int(sampling.starts_long)
@@ -71,7 +71,7 @@ def long_intervals(chart: Chart, inside: Array | None) -> Array | None:
 def _loop_maker(
     chart: Chart, source: Source, seed: Seed, first: Integer, max_steps: Integer, valid: Bool
 ) -> Callable[[Array, None], RunLoop[_Lane, Ends]]:
-    """Returns the argument of `run_pool` for the runs that are numbered from `first`."""
+    """Return the argument of `run_pool` for the runs that are numbered from `first`."""
     dynamics, sampling, feed = chart.recursion(), chart.sampling(), Feed(source)
 
     def make_loop(run: Array, _: None) -> RunLoop[_Lane, Ends]:
@@ -118,7 +118,7 @@ def _summary(chart: Chart, source: Source, ends: Ends, xp: ModuleType) -> Simula
 
 
 def under_trace(runs: int, models: tuple[Chart, Source], shared: tuple[Seed, Array]) -> Simulation:
-    """Simulates one chart inside a compiled program. Invalid input gives lengths of 0."""
+    """Simulate one chart inside a compiled program. Invalid input gives lengths of 0."""
     valid = all_valid(models) & precise_enough(*models, simulated=True)
     make_loop = _loop_maker(*models, shared[0], 0, shared[1], valid)
     return _summary(*models, run_pool(make_loop, runs, None), jnp)
@@ -138,7 +138,7 @@ _normal_block = program("capacity", settings=(WIDE_VECTORS, OLDER_GENERATOR))(_b
 
 
 def _capacity(models: tuple[Chart, Source], runs: int) -> int:
-    """Returns the number of runs for which the program is compiled.
+    """Return the number of runs for which the program is compiled.
 
     A few runs end sooner on a few lanes, which repays a program of its own after many calls.
     """
@@ -155,7 +155,7 @@ def from_host(
     numbers: range,
     max_steps: int,
 ) -> Simulation:
-    """Simulates the runs with these numbers for one valid chart, and returns NumPy arrays."""
+    """Simulate the runs with these numbers for one valid chart, and return NumPy arrays."""
     dtype = np.float64 if is_double() else np.float32
     chart, source = models = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (chart, source))
     process = source.component_processes()[0]
@@ -172,7 +172,7 @@ def from_host(
 
 
 def require_numbers(result: Simulation, source: Source) -> None:
-    """Raises ValueError if any run met an observation that is NaN."""
+    """Raise ValueError if any run met an observation that is NaN."""
     if not np.asarray(result.lengths).all():
         raise ValueError(
             f"{source!r} gave an observation that is NaN: its sampler is at fault, or a "

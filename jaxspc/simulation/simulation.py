@@ -37,7 +37,7 @@ def _simulate(chart: Chart, source: Source, key: Array, max_steps: int, runs: in
 
 
 def _in_turn(models: tuple[Chart, Source], key: Key, max_steps: int, runs: int) -> Simulation:
-    """Simulates each chart of a batch in turn, by one program that serves any number of runs."""
+    """Simulate each chart of a batch in turn, by one program that serves any number of runs."""
     shape, words = batch_shape(models), words_of(key)
     if not shape:
         return from_host(*models, words, range(runs), max_steps)
@@ -47,7 +47,7 @@ def _in_turn(models: tuple[Chart, Source], key: Key, max_steps: int, runs: int) 
 
 
 def require_simulable(chart: Chart, source: Source) -> None:
-    """Raises ValueError if the chart cannot be simulated correctly on this source."""
+    """Raise ValueError if the chart cannot be simulated correctly on this source."""
     require_runnable(chart, source)
     if not is_traced((chart, source)):
         precise_enough(chart, source, simulated=True)
@@ -57,7 +57,7 @@ def require_simulable(chart: Chart, source: Source) -> None:
 
 
 def _require_fine_numbers(lengths: np.ndarray, censored: np.ndarray) -> None:
-    """Raises ValueError if a uniform number's last bit is large beside the chance of a signal."""
+    """Raise ValueError if a uniform number's last bit is large beside the chance of a signal."""
     runs = lengths.shape[-1]
     longest = np.max(lengths.mean(axis=-1) * ~censored.any(axis=-1), initial=0)
     if resolution() * longest > max(LARGEST_ERROR, runs**-0.5):

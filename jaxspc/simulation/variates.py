@@ -24,12 +24,12 @@ _SMALLEST_EXPONENT = -53
 
 
 def lookup(table: Real, index: Array) -> Array:
-    """Returns the entries of a table at indices that are known to be in range."""
+    """Return the entries of a table at indices that are known to be in range."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def log(x: Array) -> Array:
-    """Returns the logarithm of a positive, normal float, from its exponent and atanh's series."""
+    """Return the logarithm of a positive, normal float, from its exponent and atanh's series."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
@@ -44,7 +44,7 @@ def log(x: Array) -> Array:
 
 @functools.cache
 def _normal_cubics() -> tuple[np.ndarray, ...]:
-    """Returns the quantile's Hermite cubics, as coefficients by power and then by piece."""
+    """Return the quantile's Hermite cubics, as coefficients by power and then by piece."""
     pieces = 2**_PIECE_BITS
     octave, piece = np.divmod(np.arange((-1 - _SMALLEST_EXPONENT) * pieces + 1), pieces)
     p = np.ldexp(1 + piece / pieces, octave + _SMALLEST_EXPONENT)
@@ -55,7 +55,7 @@ def _normal_cubics() -> tuple[np.ndarray, ...]:
 
 
 def normal_quantile(u: Array) -> Array:
-    """Returns the standard normal quantile, to 1e-10, of a number from `Streams.uniform`."""
+    """Return the standard normal quantile, to 1e-10, of a number from `Streams.uniform`."""
     if u.dtype != jnp.float64:
         return jax.scipy.special.ndtri(u)
     # The leading bits of the smaller tail name the piece, and the rest the place within it.
@@ -70,7 +70,7 @@ def normal_quantile(u: Array) -> Array:
 
 
 def gamma(shape: Real, streams: Streams, sample: Integer) -> Array:
-    """Draws unit-scale gamma variates by the method of Marsaglia and Tsang (2000)."""
+    """Draw unit-scale gamma variates by the method of Marsaglia and Tsang (2000)."""
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
 

@@ -34,7 +34,7 @@ def _needs_length(node: object) -> TypeGuard[MultivariateNormal]:
 
 
 def with_lengths(chart: Chart, source: Source) -> Source:
-    """Returns the source with each multivariate normal replaced by a `SizedNormal`."""
+    """Return the source with each multivariate normal replaced by a `SizedNormal`."""
     vectors = [one for one in source.component_processes() if _needs_length(one)]
     if not vectors:
         return source
@@ -58,7 +58,7 @@ def with_lengths(chart: Chart, source: Source) -> Source:
 
 
 def draw_vector(process: MultivariateNormal, streams: Streams, sample: Integer) -> Array:
-    """Draws one vector a lane; NaN if a traced dimension exceeds the static length."""
+    """Draw one vector a lane; NaN if a traced dimension exceeds the static length."""
     place = np.arange(process.length())[:, None]
     z = variates.normal_quantile(streams.uniform(sample, place))
     x = jnp.where(place < process.dimension, z, 0.0) + (place == 0) * process.shift

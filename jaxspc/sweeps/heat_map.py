@@ -1,4 +1,4 @@
-"""A result over two axes of a grid."""
+"""A sweep's result is drawn here as a heat map over two axes of its grid."""
 
 from __future__ import annotations
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 
@@ -49,7 +48,7 @@ def _moment(name: str) -> Callable[..., Array]:
 
 
 # Each returns an array, but for "calibrate" and "design".
-BUILT_IN: dict[str, Callable[..., Any]] = {
+BUILT_IN: dict[str, Callable[..., object]] = {
     "arl": arl,
     "ats": ats,
     "delay": delay,

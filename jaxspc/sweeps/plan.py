@@ -1,4 +1,4 @@
-"""What a sweep computes at each point of its grid."""
+"""A plan says what a sweep computes at each point of its grid."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Whether the finished blocks of a store are still what a sweep would compute."""
+"""These checks tell whether a store's finished blocks are what a sweep would now compute."""
 
 from __future__ import annotations
 

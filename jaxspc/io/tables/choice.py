@@ -25,7 +25,7 @@ CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 
 
 class Content(enum.Enum):
-    """What most of a column's cells hold."""
+    """A column's content is the kind of value that most of its cells hold."""
 
     NUMBERS = enum.auto()
     TEXT = enum.auto()
@@ -35,7 +35,7 @@ class Content(enum.Enum):
 
 
 class Selection(NamedTuple):
-    """What the user asked of a table. A column is given by its name, or is a `Column`.
+    """A selection names the columns that the user asked for, or gives them as `Column`s.
 
     `sides` holds further columns by their role. `ignored` names columns that are never guessed.
     """

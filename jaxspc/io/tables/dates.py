@@ -56,7 +56,7 @@ FRACTION = re.compile(r"(?<=:00:00)[.,](0+)")
 
 
 class Spelling(NamedTuple):
-    """Where each field's digits stand; a `month` in words; hours to add on a 12-hour clock."""
+    """A date's format says where each field's digits stand, with any `month` in words."""
 
     spans: dict[str, tuple[int, int]]
     month: int = 1

@@ -1,7 +1,7 @@
 """Data frames and loose columns become tables through Narwhals.
 
-pandas, Polars and Arrow are recognised by their attributes and never imported, so their objects
-have no static type here.
+pandas, Polars and Arrow are recognised by their attributes and never imported, so their own
+objects have no static type here.
 """
 
 from __future__ import annotations
@@ -10,12 +10,15 @@ import dataclasses
 import datetime
 import numbers
 from collections.abc import Collection, Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspc.io.samples import label_text
 from jaxspc.io.tables.table import HEAD, TAIL, TEXT, Body, Column, Table, is_absent
+
+if TYPE_CHECKING:
+    from narwhals.stable.v2 import DataFrame, Series
 
 
 def _narwhals(data: Any) -> Any:
@@ -74,7 +77,7 @@ def _from_array(name: Hashable, array: np.ndarray) -> Column:
     return Column(name, array) if array.dtype.kind in "biufmMT" else _from_objects(name, array)
 
 
-def _from_series(name: Hashable, series: Any) -> Column:
+def _from_series(name: Hashable, series: Series) -> Column:
     native = series.to_native()
     zoned = bool(getattr(series.dtype, "time_zone", None))
     own = native.array if hasattr(native, "iloc") else None
@@ -112,9 +115,9 @@ def column_of(items: Any) -> Column:
     return _from_array(name, array)
 
 
-def index_of(data: Any) -> Column | None:
+def index_of(data: object) -> Column | None:
     """Return a pandas index as a column, unless it only counts the rows."""
-    if not hasattr(data, "iloc"):
+    if not (hasattr(data, "iloc") and hasattr(data, "index")):
         return None
     index = data.index
     counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
@@ -130,7 +133,7 @@ def with_levels(data: Any, wanted: Collection[object]) -> Any:
     return data.reset_index(levels) if levels else data
 
 
-def is_series(data: Any) -> bool:
+def is_series(data: object) -> bool:
     """Tell whether the data are one column of a frame, with a plain item in each row."""
     if hasattr(data, "columns") or (series := _narwhals(data)) is None:
         return False
@@ -147,7 +150,7 @@ def frame_table(data: Any, from_file: bool = False) -> Table | None:
         return None
     names, index = list(data.columns if hasattr(data, "iloc") else frame.columns), index_of(data)
 
-    def columns(rows: Any, positions: Collection[int]) -> list[Column]:
+    def columns(rows: DataFrame, positions: Collection[int]) -> list[Column]:
         keys = rows.columns
         return [_from_series(names[at], rows.get_column(keys[at])) for at in positions]
 

@@ -61,7 +61,7 @@ class Column:
 
 
 class Body(NamedTuple):
-    """The whole of the columns that were asked for, by position, and the `tail` of every column.
+    """A body holds the requested columns in full, by position, and the `tail` of every column.
 
     `rows` numbers the rows of a file. `faults` pairs rows with what is wrong with them, should
     they prove to be data. `merged` lists the column, first row and last row of merged cells.

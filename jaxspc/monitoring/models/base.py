@@ -32,7 +32,7 @@ from jaxspc.processes import Normal, Process
 
 
 class Guarantee(enum.Enum):
-    """How a limit is widened to allow for the error of a baseline."""
+    """This says how a limit is widened to allow for the error of a baseline."""
 
     UNAVAILABLE = enum.auto()
     NORMAL_THEORY = enum.auto()
@@ -40,14 +40,14 @@ class Guarantee(enum.Enum):
 
 
 class Fit(NamedTuple):
-    """The process in control, and the reasons to doubt it. A saved baseline has those as text."""
+    """A fit holds the in-control process, and any reasons to doubt it."""
 
     in_control: InControl
     findings: Sequence[Finding | str] = ()
 
 
 class ChartInput(NamedTuple):
-    """The chart that is really run, and what it takes at each sample."""
+    """This holds the chart that is run, and the input that it takes at each sample."""
 
     chart: Chart
     # The shape of one observation.
@@ -85,7 +85,7 @@ class Estimates:
 
 
 class Description(NamedTuple):
-    """What the result and its reports say of the data and of the process in control."""
+    """A description tells reports about the data and the in-control process."""
 
     estimates: Estimates
     # What the values that are shown are, such as "rate of falls".
@@ -118,7 +118,8 @@ class Description(NamedTuple):
 @cached
 def exact_arl(chart: Chart, process: Process | None) -> float:
     """Return the zero-state ARL, on standard normal observations if there is no process."""
-    if isinstance(chart, CusumPair) and process is not None and rates_add_up(chart, process):
+    # A subclass may have another recursion than that of its `sides`.
+    if type(chart) is CusumPair and process is not None and rates_add_up(chart, process):
         # `default_charts` makes this pair, and has compiled each side's ARL already.
         return 1 / sum(1 / float(arl(side, process)) for side in chart.sides())
     return float(arl(chart, 0.0 if process is None else process))

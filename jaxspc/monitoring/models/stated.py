@@ -77,7 +77,7 @@ def _chart_name(chart: Chart, process: Process) -> str | None:
 
 
 class Stated(DataModel):
-    """Values that are charted as they are, against a process that is given whole."""
+    """Values are charted as they are, against a process of which every field is given."""
 
     def prepare(self, settings: Settings, data: Samples) -> tuple[Settings, Samples]:
         if EVENT not in data.sides:

@@ -8,18 +8,6 @@ from jaxspc.monitoring.default_charts import is_shewhart
 from jaxspc.monitoring.result import StreamResult
 from jaxspc.monitoring.streams import ManyStreams, Result
 
-# Where the words of a class's own name will not do.
-NAMES = {
-    "CusumPair": "CUSUM",
-    "EwmaBand": "EWMA",
-    "Hotelling": "Hotelling T²",
-    "Individuals": "Individuals and moving-range",
-    "Joint": "Mean and variance",
-    "RiskAdjustedCusum": "Risk-adjusted CUSUM",
-    "ShewhartCusum": "Shewhart-CUSUM",
-    "ShiryaevRoberts": "Shiryaev-Roberts",
-}
-
 
 def _shewhart_name(result: StreamResult) -> str:
     if (process := result.process) is not None:
@@ -38,11 +26,10 @@ def _kind(result: StreamResult) -> str:
     chart = result.chart.with_fixed_intervals()
     if is_shewhart(chart):
         return _shewhart_name(result)
-    name = type(chart).__name__
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).capitalize()
-    return NAMES.get(name) or re.sub(
-        r"\b[Mm]?(cusum|ewma)\b", lambda m: m[0].upper(), words, flags=re.I
-    )
+    if declared := vars(type(chart)).get("name_in_titles"):
+        return declared
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(chart).__name__).capitalize()
+    return re.sub(r"\b[Mm]?(cusum|ewma)\b", lambda m: m[0].upper(), words, flags=re.I)
 
 
 def title_of(result: Result) -> str:

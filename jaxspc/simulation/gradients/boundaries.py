@@ -26,7 +26,7 @@ class Member(NamedTuple):
 
 @functools.singledispatch
 def _members(dynamics: Dynamics) -> list[Member]:
-    """Returns the one-dimensional recursions of which a chart is made."""
+    """Return the one-dimensional recursions of which a chart is made."""
     raise NotImplementedError
 
 
@@ -52,7 +52,7 @@ class Range(NamedTuple):
     high: Real = jnp.inf
 
     def within(self, other: Range) -> Range:
-        """Returns the intersection of the two intervals."""
+        """Return the intersection of the two intervals."""
         return Range(jnp.maximum(self.low, other.low), jnp.minimum(self.high, other.high))
 
     def is_empty(self) -> Bool:
@@ -62,7 +62,7 @@ class Range(NamedTuple):
 def _range_between(
     recursion: Recursion, statistic: Array, age: Array, lower: Real | None, upper: Real | None
 ) -> Range:
-    """Returns the values of `sign * x` that land the statistic between two limits."""
+    """Return the values of `sign * x` that land the statistic between two limits."""
 
     def needed(limit: Real | None, side: float) -> Real:
         if limit is None:
@@ -79,7 +79,7 @@ def _range_between(
 
 
 def _unmirrored(found: Range, recursion: Recursion) -> Range:
-    """Converts a range of `sign * x` to one of x."""
+    """Convert a range of `sign * x` to one of x."""
     return found if recursion.sign > 0 else Range(-found.high, -found.low)
 
 
@@ -121,7 +121,7 @@ class Statistics:
         return inside
 
     def safe_range(self, state: tuple[Array, ...], age: Array) -> Range:
-        """Returns the observations that would not signal."""
+        """Return the observations that would not signal."""
         ranges = []
         for one, statistic in zip(self.recursions, state, strict=True):
             lower, upper = one.limits(age)
@@ -134,7 +134,7 @@ class Statistics:
         return functools.reduce(Range.within, ranges)
 
     def warning_range(self, state: tuple[Array, ...], age: Array, warning: Real) -> Range:
-        """Returns the observations that the long interval would follow."""
+        """Return the observations that the long interval would follow."""
         inside = self.safe_range(state, age)
         for (one, warns), statistic in zip(self.members, state, strict=True):
             if warns:

@@ -31,14 +31,14 @@ def _require_fixed_intervals(chart: Chart, source: Source) -> None:
 
 
 def _distributions(source: Source) -> list[Process]:
-    """Returns the distributions of the observations, and of the time of any change."""
+    """Return the distributions of the observations, and of the time of any change."""
     change = change_in(source)
     time = change.time_distribution() if change else None
     return [*source.component_processes(), *([time] if time else [])]
 
 
 def require_smooth(chart: Chart, source: Source) -> None:
-    """Raises ValueError unless perturbation analysis of one-dimensional recursions applies."""
+    """Raise ValueError unless perturbation analysis of one-dimensional recursions applies."""
     Statistics(chart)
     _require_fixed_intervals(chart, source)
     for process in _distributions(source):
@@ -51,7 +51,7 @@ def require_smooth(chart: Chart, source: Source) -> None:
 
 @program()
 def _rises_strictly(chart: Chart, mean: Real, sd: Real) -> Array:
-    """Returns whether each update rises with the observation, on a grid of likely ones."""
+    """Return whether each update rises with the observation, on a grid of likely ones."""
     x, rises = jnp.linspace(-4, 4, 65) * sd + mean, jnp.array(True)
     for one in Statistics(chart).recursions:
         moved = one.move(jnp.full_like(x, one.start), jnp.sort(one.sign * x))
@@ -61,7 +61,7 @@ def _rises_strictly(chart: Chart, mean: Real, sd: Real) -> Array:
 
 
 def is_smooth(chart: Chart, source: Source) -> bool:
-    """Returns whether the least noisy estimators, for one-dimensional recursions, apply."""
+    """Return whether the least noisy estimators, for one-dimensional recursions, apply."""
     try:
         require_smooth(chart, source)
     except ValueError:
@@ -79,7 +79,7 @@ def is_smooth(chart: Chart, source: Source) -> bool:
 
 
 def _why_not_the_chart(chart: Chart, source: Source) -> str | None:
-    """Returns why the chart's fields have no gradient, or None if they have.
+    """Return why the chart's fields have no gradient, or None if they have.
 
     The fields must be scalars. A source without a density leaves nothing to estimate, and raises
     ValueError.
@@ -110,7 +110,7 @@ def _why_not_the_chart(chart: Chart, source: Source) -> str | None:
 
 
 def _why_not_the_field(owner: Model, name: str) -> str | None:
-    """Returns why a field of the source has no gradient, or None if it has one."""
+    """Return why a field of the source has no gradient, or None if it has one."""
     if isinstance(owner, Source) and (drift := drift_in(owner)):
         owner, name = drift.process, drift.process.shift_field()
     if not isinstance(owner, Process):
@@ -127,7 +127,7 @@ def _why_not_the_field(owner: Model, name: str) -> str | None:
 
 
 def obstacles(chart: Chart, source: Source) -> list[str | None]:
-    """Returns, for each leaf, why the general estimator has no derivative in it, or None."""
+    """Return, for each leaf, why the general estimator has no derivative in it, or None."""
     _require_fixed_intervals(chart, source)
     found: list[str | None] = []
     leaves, structure = jax.tree.flatten((chart, source))

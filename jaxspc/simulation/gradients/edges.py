@@ -24,13 +24,13 @@ _FAR = 40.0
 
 
 def _beyond(value: Real, lower: Real | None, upper: Real | None) -> list[Array]:
-    """Returns how far the value lies beyond each limit that exists."""
+    """Return how far the value lies beyond each limit that exists."""
     below = [] if lower is None else [jnp.subtract(lower, value)]
     return below + ([] if upper is None else [jnp.subtract(value, upper)])
 
 
 def signal_margin(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
-    """Returns a continuous function of the state that is positive where the chart signals."""
+    """Return a continuous function of the state that is positive where the chart signals."""
     tracks = dynamics.tracks(state, sample)
     return functools.reduce(
         jnp.maximum, [gap for t in tracks for gap in _beyond(t.value, t.lower, t.upper)]
@@ -39,7 +39,7 @@ def signal_margin(dynamics: Dynamics, state: PyTree, sample: Array) -> Array:
 
 @functools.singledispatch
 def warning_margin(dynamics: Dynamics, state: PyTree, warning: Real) -> Array:
-    """Returns a continuous function of the state that is negative inside the warning limit."""
+    """Return a continuous function of the state that is negative inside the warning limit."""
     raise ValueError(
         "for this chart the time to signal has simulated gradients in the process's fields only; "
         "name them in fields="
@@ -77,7 +77,7 @@ def _(dynamics: Pair, state: tuple[PyTree, PyTree], warning: Real) -> Array:
 
 
 def _edge(margin: Margin, inside: Array, outside: Array) -> Array:
-    """Returns the last point with a margin of at most 0 on the way from `inside` to `outside`."""
+    """Return the last point with a margin of at most 0 on the way from `inside` to `outside`."""
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
@@ -88,7 +88,7 @@ def _edge(margin: Margin, inside: Array, outside: Array) -> Array:
 
 
 def around_signal(margin: Margin, x: Array, mean: Real, sd: Real) -> Array:
-    """Returns the ends, perhaps infinite, of the interval of signalling observations around `x`.
+    """Return the ends, perhaps infinite, of the interval of signalling observations around `x`.
 
     The update need not be monotone, so the nearest that do not signal are found by a scan.
     """
@@ -109,7 +109,7 @@ def around_signal(margin: Margin, x: Array, mean: Real, sd: Real) -> Array:
 
 
 def ends_of_interval(margin: Margin, mean: Real, sd: Real) -> Array:
-    """Returns the ends of the one interval in which `margin` is negative; infinite if none."""
+    """Return the ends of the one interval in which `margin` is negative; infinite if none."""
 
     def narrow(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         left, right = (2 * ends[0] + ends[1]) / 3, (ends[0] + 2 * ends[1]) / 3

@@ -87,7 +87,7 @@ def _time_to_signal(walker: Walker, totals: Totals) -> Real:
 def _chosen_leaves(
     models: tuple[Chart, Source], fields: str | Sequence[str] | None, smooth: bool
 ) -> tuple[bool, ...]:
-    """Returns which leaves the names pick. "mean" picks every mean, "after.mean" just one."""
+    """Return which leaves the names pick. "mean" picks every mean, "after.mean" just one."""
     paths = [
         jax.tree_util.keystr(path[1:])
         for path, _ in jax.tree_util.tree_flatten_with_path(models)[0]
@@ -151,7 +151,7 @@ def _by_perturbation(
     sizes: SampleSizes | None,
     shared: _Shared,
 ) -> _Estimates:
-    """Estimates by perturbation analysis of one-dimensional recursions."""
+    """Estimate by perturbation analysis of one-dimensional recursions."""
     seed, max_steps, cut_and_paste = shared
     two_sizes = sizes is not None and sizes.alert_size is not None
 
@@ -186,7 +186,7 @@ def _in_general(
     sizes: SampleSizes | None,
     shared: _Shared,
 ) -> _Estimates:
-    """Estimates by the likelihood ratio and the perturbation of a general state."""
+    """Estimate by the likelihood ratio and the perturbation of a general state."""
     counts_longs = estimator.measure == "ats" or (
         sizes is not None and sizes.alert_size is not None
     )
@@ -266,7 +266,7 @@ def estimate_gradient(
     alert_size: Real | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
 ) -> GradientEstimate:
-    """Unbiased derivatives of the ARL in every field, by smoothed perturbation analysis.
+    """Estimate derivatives of the ARL in every field, by smoothed perturbation analysis.
 
     Definition:
         (d ARL) / (d theta) = -E[sum_(i <= L) (d p_i) / (d theta) R_i]

@@ -19,7 +19,7 @@ from jaxspc.processes import Process, change_in
 from jaxspc.simulation.feed import is_nan
 from jaxspc.simulation.gradients import edges
 from jaxspc.simulation.gradients.stepping import Path, Stepper, StepperAt, floats_of, path_jacobian
-from jaxspc.simulation.gradients.walks import IfKept, first_shifted_samples
+from jaxspc.simulation.gradients.walks import first_shifted_samples
 from jaxspc.simulation.paths import Purpose, change_times
 from jaxspc.simulation.pool import RunLoop, run_pool, select
 from jaxspc.simulation.random import Seed
@@ -42,8 +42,8 @@ class _Lane(NamedTuple):
     tangent: list[Array]
     ended: Array
     # The sum of the samples' scores, and their sums weighted by the counts before each.
-    score: IfKept
-    weighted: IfKept
+    score: Array | None
+    weighted: Array | None
 
 
 class _Continuation(NamedTuple):
@@ -67,7 +67,7 @@ class _Runs(NamedTuple):
     max_steps: Integer
 
     def follow(self, scored: bool, stop: Array | None = None) -> _Lane:
-        """Follows each run up to the sample that signals, or up to sample `stop`."""
+        """Follow each run up to the sample that signals, or up to sample `stop`."""
         model, theta, seed, *_ = self
         stepper = model(theta)
 
@@ -111,7 +111,7 @@ class _Runs(NamedTuple):
         return run_pool(make_loop, self.run.size, (self.first, stop))
 
     def finish(self, paths: list[Path], needed: list[Array]) -> Counts:
-        """Returns the final counts of these continuations, a row for each; NaN if cut off."""
+        """Return the final counts of these continuations, a row for each; NaN if cut off."""
         stepper = self.model(self.theta)
 
         def make_loop(_: Array, inputs: _Continuation) -> RunLoop[tuple[Path, Array], Counts]:
@@ -145,7 +145,7 @@ class _Runs(NamedTuple):
         return jax.tree.map(lambda count: count.reshape(len(rows), -1), ends)
 
     def inflow(self, margin: Callable[[Stepper, Path], Array], lane: _Lane, edge: Array) -> Array:
-        """Returns the rate at which probability crosses `edge` to where `margin` is negative."""
+        """Return the rate at which probability crosses `edge` to where `margin` is negative."""
         stepper, exists = self.model(self.theta), jnp.isfinite(edge)
         x = jnp.where(exists, edge, 0.0)
 
@@ -168,7 +168,7 @@ def _warning_margin(stepper: Stepper, path: Path) -> Array:
 
 
 def _by_signal(runs: _Runs, last: _Lane, totals: Counts, continuations: int) -> Counts:
-    """Returns the rate at which the signal turns into a near miss, times the rest of the run."""
+    """Return the rate at which the signal turns into a near miss, times the rest of the run."""
     stepper, path, first = runs.model(runs.theta), last.path, runs.first
     x = stepper.draw(path, runs.seed.streams(runs.run, Purpose.OBSERVATIONS), first)
     mean, sd = stepper.evaluate(lambda distribution: distribution.moments(), path, first)
@@ -201,7 +201,7 @@ def _by_signal(runs: _Runs, last: _Lane, totals: Counts, continuations: int) -> 
 
 
 def _by_warning(runs: _Runs, samples: Array) -> Array:
-    """Returns the rate at which short intervals turn long.
+    """Return the rate at which short intervals turn long.
 
     It is the rate at one sample that is drawn at random, times the number of samples.
     """
@@ -224,12 +224,12 @@ def _by_warning(runs: _Runs, samples: Array) -> Array:
 
 
 def _others_ratio(top: Array, bottom: Array) -> Array:
-    """Returns a ratio of sums over the other runs, which is independent of a run's own score."""
+    """Return a ratio of sums over the other runs, which is independent of a run's own score."""
     return (top.sum() - top) / (bottom.sum() - bottom)
 
 
 def _by_likelihood(runs: _Runs, last: _Lane, totals: Counts) -> Counts:
-    """Returns each sample's score times the run's count from there on, less a baseline."""
+    """Return each sample's score times the run's count from there on, less a baseline."""
     samples, source = totals.samples, runs.model(runs.theta).feed.source
     timing: Real = 0.0
     if (change := change_in(source)) and change.time_distribution():
@@ -261,7 +261,7 @@ def sensitivities(
     of_process: bool,
     continuations: int,
 ) -> tuple[Counts, Counts]:
-    """Returns each run's counts, and unbiased estimates of their means' derivatives."""
+    """Return each run's counts, and unbiased estimates of their means' derivatives."""
     run, source = jnp.arange(runs, dtype=jnp.int32), model(theta).feed.source
     first = first_shifted_samples(change, seed, run) if (change := change_in(source)) else None
     setting = _Runs(model, theta, seed, run, first, max_steps)

@@ -38,7 +38,7 @@ class Point(NamedTuple):
 def position_jacobian(
     function: Callable[[Walker, Position], Result], model: WalkerAt, theta: Array, point: Point
 ) -> Result:
-    """Returns the derivatives of a function of the position, with past random numbers fixed."""
+    """Return the derivatives of a function of the position, with past random numbers fixed."""
 
     def at(theta: Array, state: tuple[Array, ...]) -> Result:
         return function(model(theta), point.position._replace(state=state))
@@ -50,7 +50,7 @@ def position_jacobian(
 
 
 class Crossing(NamedTuple):
-    """The sample after `point`, had it just reached the upper, or else the lower, boundary.
+    """A crossing is the sample after `point`, placed exactly on the upper or lower boundary.
 
     The rate at which the chance of passing that boundary changes, times `weight`, is unbiased for
     the sum of such rates over the samples and boundaries of a run.
@@ -88,7 +88,7 @@ class _Lane(NamedTuple):
 
 
 def _choose(choice: _Choice, walker: Walker, point: Point, seen: ChartedValue, u: Array) -> _Choice:
-    """Keeps one boundary of one sample by reservoir sampling, in proportion to its density."""
+    """Keep one boundary of one sample by reservoir sampling, in proportion to its density."""
     safe = walker.safe_range(point.position)
     low, high = (
         jnp.where(safe.is_empty(), 0.0, walker.density(end, point.position, seen)) for end in safe
@@ -107,7 +107,7 @@ def follow(
     first_shifted: Array | None,
     max_steps: Integer,
 ) -> Nominal:
-    """Simulates the runs. `first_shifted` gives each one's first sample after the change."""
+    """Simulate the runs. `first_shifted` gives each one's first sample after the change."""
     walker = model(theta)
 
     def observe(

@@ -17,7 +17,6 @@ from jaxspc.processes import Change
 from jaxspc.simulation.gradients.nominal import Crossing, WalkerAt, follow, position_jacobian
 from jaxspc.simulation.gradients.walks import (
     Departure,
-    IfKept,
     Position,
     Totals,
     Walker,
@@ -43,7 +42,7 @@ class Sensitivities(NamedTuple):
 
 
 def _crossing_rates(model: WalkerAt, theta: Array, crossing: Crossing) -> Array:
-    """Returns the rate, in each parameter, at which signals turn into near misses."""
+    """Return the rate, in each parameter, at which signals turn into near misses."""
 
     def chance(walker: Walker, position: Position) -> Array:
         safe = walker.safe_range(position)
@@ -62,7 +61,7 @@ def _change_at(model: WalkerAt, theta: Array) -> Change:
 
 
 def _timing_rates(model: WalkerAt, theta: Array, first_shifted: Array, side: str) -> Array:
-    """Returns the rate at which the change moves to before a sample, given its own interval.
+    """Return the rate at which the change moves to before a sample, given its own interval.
 
     That sample is the last before the change for the right-hand estimator, else the next.
     """
@@ -82,7 +81,7 @@ def _timing_rates(model: WalkerAt, theta: Array, first_shifted: Array, side: str
 
 
 def _timing_by_score(model: WalkerAt, theta: Array, first_shifted: Array, totals: Totals) -> Totals:
-    """Estimates the effect of the change's timing on a whole cycle, by the likelihood ratio.
+    """Estimate the effect of the change's timing on a whole cycle, by the likelihood ratio.
 
     A coupled path's noise would be weighted by the number of samples before the change. Here that
     weight falls on the count of those samples alone, which moves by exactly one.
@@ -100,7 +99,7 @@ def _timing_by_score(model: WalkerAt, theta: Array, first_shifted: Array, totals
 def _mean_totals(
     walker: Walker, seed: Seed, groups: dict[str, list[Departure]], max_steps: Integer
 ) -> dict[str, Totals]:
-    """Follows all paths in one pool, and averages each run's totals within each group."""
+    """Follow all paths in one pool, and average each run's totals within each group."""
     paths = [path for group in groups.values() for path in group]
     together = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths)
     totals = finish(walker, seed, together, max_steps)
@@ -123,13 +122,13 @@ def sensitivities(
     cut_and_paste: Bool = True,
     continuations: int = 1,
 ) -> Sensitivities:
-    """Simulates `runs` runs of `model(theta)`; with `max_steps` 0, none.
+    """Simulate `runs` runs of `model(theta)`; with `max_steps` 0, none.
 
     A walker that restarts needs `side="left"`, and couples no paths.
     """
     walker, run = model(theta), jnp.arange(runs, dtype=jnp.int32)
     change, no_splice = walker.change, None
-    first: IfKept = None
+    first: Array | None = None
     if change:
         first, no_splice = first_shifted_samples(change, seed, run), jnp.zeros_like(run)
     totals, crossing, wait_derivatives = follow(model, theta, seed, runs, side, first, max_steps)

@@ -41,7 +41,7 @@ class Stepper:
         self.sampling = chart.sampling() if counts_longs else None
 
     def origin(self, seed: Seed, run: Array) -> Path:
-        """Returns the path before the first sample."""
+        """Return the path before the first sample."""
         zero, memory = jnp.zeros_like(run), self.feed.start(seed, run)
         streams = seed.streams(run, Purpose.OBSERVATIONS)
         state = initial_state(
@@ -50,17 +50,17 @@ class Stepper:
         return Path(state, memory, zero, zero if self.sampling else None)
 
     def _next(self, path: Path, first: Array | None) -> tuple[Array, Bool]:
-        """Returns the number of the next sample, and whether it comes after the change."""
+        """Return the number of the next sample, and whether it comes after the change."""
         return path.sample + 1, first is not None and path.sample + 1 >= first
 
     def draw(self, path: Path, streams: Streams, first: Array | None) -> Observation:
-        """Draws the next observation."""
+        """Draw the next observation."""
         return self.feed.draw(path.memory, streams, *self._next(path, first))[1]
 
     def evaluate(
         self, function: Callable[[Process], Result], path: Path, first: Array | None
     ) -> Result:
-        """Applies a function to the distribution of each lane's next observation."""
+        """Apply a function to the distribution of each lane's next observation."""
 
         def visit(process: Process, memory: PyTree) -> tuple[PyTree, Result]:
             result = function(conditional(process, memory))
@@ -69,7 +69,7 @@ class Stepper:
         return self.feed.visit(visit, path.memory, *self._next(path, first))[1]
 
     def move(self, path: Path, x: Observation, first: Array | None) -> Path:
-        """Returns the path after `x`, as if that did not signal."""
+        """Return the path after `x`, as if that did not signal."""
         sample, shifted = self._next(path, first)
         memory, _ = self.feed.visit(
             lambda process, memory: (next_memory(process, memory, x), None),
@@ -91,7 +91,7 @@ StepperAt = Callable[[Array], Stepper]
 
 
 def floats_of(path: Path) -> list[Array]:
-    """Returns the leaves of a path that have derivatives."""
+    """Return the leaves of a path that have derivatives."""
     return [leaf for leaf in jax.tree.leaves(path) if jnp.issubdtype(leaf.dtype, jnp.floating)]
 
 
@@ -102,7 +102,7 @@ def path_jacobian(
     path: Path,
     tangent: list[Array],
 ) -> Result:
-    """Returns the derivatives of a function of the path, with its observations held fixed.
+    """Return the derivatives of a function of the path, with its observations held fixed.
 
     The parameters are the first axis of the result and of `tangent`, the path's own derivatives.
     """

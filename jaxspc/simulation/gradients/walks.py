@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,6 @@ from jaxspc.simulation.paths import Purpose, change_times, observer
 from jaxspc.simulation.pool import RunLoop, run_pool, select
 from jaxspc.simulation.random import Seed, Streams
 
-# An array, or None where the walker's options leave it out; the options say which.
-IfKept: TypeAlias = Any
-
 
 class Position(NamedTuple):
     """The state of a path after `sample` samples. A count that is not kept is None."""
@@ -29,19 +26,19 @@ class Position(NamedTuple):
     state: tuple[Array, ...]
     sample: Array
     # Samples since the chart last started.
-    age: IfKept
-    false_alarms: IfKept
+    age: Array | None
+    false_alarms: Array | None
     # The sum of the variable intervals that have followed samples.
-    waited: IfKept
+    waited: Array | None
 
 
 def marked(position: Position, ended: Array) -> Position:
-    """Marks the end of a path in the sign of its count; a flag would cost a kernel every step."""
+    """Mark the end of a path in the sign of its count; a flag would cost a kernel every step."""
     return position._replace(sample=jnp.where(ended, ~position.sample, position.sample))
 
 
 def unmarked(position: Position) -> tuple[Position, Array]:
-    """Returns the position without the mark of `marked`, and whether the path has ended."""
+    """Return the position without the mark of `marked`, and whether the path has ended."""
     return marked(position, position.sample < 0), position.sample < 0
 
 
@@ -49,12 +46,12 @@ class Totals(NamedTuple):
     """A path's numbers of samples and false alarms, and the sum of its variable intervals."""
 
     samples: Array
-    false_alarms: IfKept
-    waited: IfKept
+    false_alarms: Array | None
+    waited: Array | None
 
 
 def totals_at(position: Position) -> Totals:
-    """Returns the totals so far, as floats."""
+    """Return the totals so far, as floats."""
     counts = Totals(position.sample, position.false_alarms, position.waited)
     return jax.tree.map(lambda count: count.astype(float), counts)
 
@@ -64,7 +61,7 @@ class ChartedValue(NamedTuple):
 
     x: Array
     offset: Array | None
-    shifted: IfKept
+    shifted: Array | None
 
 
 class Walker:
@@ -97,18 +94,18 @@ class Walker:
             self._gain = 1 / (sd * jnp.sqrt(subgroup))
 
     def origin(self, shape: tuple[int, ...]) -> Position:
-        """Returns the position before the first sample."""
+        """Return the position before the first sample."""
         zero = jnp.zeros(shape, jnp.int32)
         kept = zero if self.restarts else None
         waited = jnp.zeros(shape) if self.sampling else None
         return Position(self.statistics.initial(shape), zero, kept, kept, waited)
 
     def next_age(self, position: Position) -> Array:
-        """Returns the number of the next sample, counted from the chart's last start."""
-        return (position.age if self.restarts else position.sample) + 1
+        """Return the number of the next sample, counted from the chart's last start."""
+        return (position.sample if position.age is None else position.age) + 1
 
-    def observe(self, streams: Streams, counter: Array, shifted: IfKept) -> ChartedValue:
-        """Draws the next charted value from the random numbers at `counter`."""
+    def observe(self, streams: Streams, counter: Array, shifted: Array | None) -> ChartedValue:
+        """Draw the next charted value from the random numbers at `counter`."""
         last = self._draw(streams, counter, shifted)
         if self.subgroup is None:
             return ChartedValue(last, None, shifted)
@@ -124,7 +121,7 @@ class Walker:
     def step(
         self, position: Position, seen: ChartedValue, forced: bool | None = None
     ) -> tuple[Position, Array]:
-        """Returns the next position, and whether the path ends there. `forced` sets the signal."""
+        """Return the next position, and whether the path ends there. `forced` sets the signal."""
         age = self.next_age(position)
         state = self.statistics.move(position.state, seen.x, age)
         if forced is None:
@@ -135,9 +132,11 @@ class Walker:
         if self.sampling and forced is None:
             inside = self.statistics.inside_warning(state, self.sampling.warning)
             wait = self.sampling.interval_after(inside)
+            assert position.waited is not None
             moved = moved._replace(waited=position.waited + jnp.where(signal, 0.0, wait))
         if not self.restarts:
             return moved, signal
+        assert seen.shifted is not None and position.false_alarms is not None
         false_alarm = signal & ~seen.shifted
         return moved._replace(
             state=select(false_alarm, self.statistics.initial(age.shape), state),
@@ -149,7 +148,7 @@ class Walker:
         return self.statistics.safe_range(position.state, self.next_age(position))
 
     def density(self, x: Real, position: Position, seen: ChartedValue) -> Array:
-        """Returns the density of the next charted value at `x`, times a constant."""
+        """Return the density of the next charted value at `x`, times a constant."""
         return self._evaluate(lambda process, z: process.pdf(z), x, position, seen, 0.0)
 
     def chance_above(self, x: Real, position: Position, seen: ChartedValue) -> Array:
@@ -159,7 +158,7 @@ class Walker:
         return self._evaluate(lambda process, z: process.cdf(z), x, position, seen, x > 0)
 
     def expected_wait(self, position: Position, seen: ChartedValue) -> Array:
-        """Returns the mean interval after the next sample, counting 0 after a signal."""
+        """Return the mean interval after the next sample, counting 0 after a signal."""
         sampling = self.sampling
         assert sampling is not None
 
@@ -184,6 +183,7 @@ class Walker:
         finite = jnp.broadcast_to(jnp.isfinite(x), position.sample.shape)
         z = jnp.where(finite, x if seen.offset is None else (x - seen.offset) / self._gain, 0.0)
         if self.change:
+            assert seen.shifted is not None
             before, after = function(self.change.before, z), function(self.change.after, z)
             value = jnp.where(seen.shifted, after, before)
         elif drift := drift_in(self.source):
@@ -194,7 +194,7 @@ class Walker:
 
 
 class Departure(NamedTuple):
-    """The starting points of paths to follow, one for each element."""
+    """A departure holds the starting points of the paths to follow, one for each element."""
 
     position: Position
     needed: Array
@@ -207,7 +207,7 @@ class Departure(NamedTuple):
 
 
 def finish(walker: Walker, seed: Seed, departures: Departure, max_steps: Integer) -> Totals:
-    """Returns the totals at the end of each path; NaN where it was cut off, or met a NaN."""
+    """Return the totals at the end of each path; NaN where it was cut off, or met a NaN."""
 
     def record(lane: Position) -> Totals:
         position, ended = unmarked(lane)
@@ -236,13 +236,13 @@ def finish(walker: Walker, seed: Seed, departures: Departure, max_steps: Integer
 
 
 def first_shifted_samples(change: Change, seed: Seed, run: Array) -> Array:
-    """Returns the number of each run's first sample after the change."""
+    """Return the number of each run's first sample after the change."""
     intervals = earliest(change_times(change, seed, run)) / change.interval
     return jnp.clip(jnp.ceil(intervals), 1, 2**31 - 256).astype(jnp.int32)
 
 
 def walk_from_start(walker: Walker, seed: Seed, runs: int, max_steps: Integer) -> Totals:
-    """Returns the totals of whole runs, with no derivatives; NaN if `max_steps` is 0."""
+    """Return the totals of whole runs, with no derivatives; NaN if `max_steps` is 0."""
     run = jnp.arange(runs, dtype=jnp.int32)
     first = first_shifted_samples(walker.change, seed, run) if walker.change else None
     purpose, needed = jnp.full_like(run, Purpose.OBSERVATIONS), jnp.full(runs, max_steps > 0)

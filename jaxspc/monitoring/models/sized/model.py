@@ -137,7 +137,7 @@ def _columns(data: Samples, role: str, rate: float) -> dict[str, np.ndarray]:
 
 
 class Sized(DataModel):
-    """Counts with sizes. The state's process is that of one trial, or of one unit of exposure."""
+    """Counts come with trials or exposures. The state's process is that of one trial or unit."""
 
     name = LANEY
     classes = (RateCusum, RateCusumPair)
