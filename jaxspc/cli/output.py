@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,7 +32,7 @@ def describe(model: Model) -> dict[str, object]:
     return fields
 
 
-def plain(value: object) -> object:
+def plain(value: object) -> Any:
     """Convert a value to strict JSON's types, in which infinity is "inf" and NaN is null."""
     if isinstance(value, Model):
         value = describe(value)

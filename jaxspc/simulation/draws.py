@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ from jaxspc.simulation.random import Streams
 from jaxspc.simulation.vectors import draw_vector
 
 # An array, or a tuple of arrays for a process of pairs; the lanes are the last axis.
-Observation: TypeAlias = Array | tuple[Array, ...]
+Observation: TypeAlias = Any
 # Takes the lanes' streams and their sample numbers.
 Sampler: TypeAlias = Callable[[Streams, Integer], Observation]
 Tree = TypeVar("Tree")

@@ -135,7 +135,7 @@ class Feed:
         return self.visit(one, memory, sample, shifted)
 
 
-def is_nan(x: Observation) -> Array:
+def is_nan(x: PyTree) -> Array:
     """Return, for each lane, whether any part of its observation is NaN."""
     parts = [jnp.isnan(leaf) for leaf in jax.tree.leaves(x)]
     parts = [part.any(tuple(range(part.ndim - 1))) if part.ndim > 1 else part for part in parts]

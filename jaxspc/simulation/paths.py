@@ -38,7 +38,7 @@ def on_lanes(tree: State, run: Array) -> State:
     return jax.tree.map(spread, tree)
 
 
-def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], Observation]) -> PyTree:
+def initial_state(dynamics: Dynamics, run: Array, observe: Callable[[], PyTree]) -> PyTree:
     """Return the state before sample 1, in the types that a step gives it."""
     if dynamics.state_is_vector:
         if len(shape := getattr(jax.eval_shape(observe), "shape", ())) != 2:
@@ -83,19 +83,22 @@ def change_times(change: Change, seed: Seed, run: Array) -> Array:
 
 def observer(
     source: Source, sampler: Callable[[Process], Sampler] = sampler
-) -> Callable[[Streams, Array, Bool], Array]:
+) -> Callable[[Streams, Array, Bool | None], Array]:
     """Return a function that draws each lane's observation, before or after any change.
 
     The observation is NaN once a drift has carried the process out of its valid range.
     """
     if change := change_in(source):
         before, after = sampler(change.before), sampler(change.after)
-        return lambda streams, sample, shifted: select(
-            shifted, after(streams, sample), before(streams, sample)
-        )
+
+        def changed(streams: Streams, sample: Array, shifted: Bool | None) -> Array:
+            assert shifted is not None
+            return select(shifted, after(streams, sample), before(streams, sample))
+
+        return changed
     if drift := drift_in(source):
 
-        def drifted(streams: Streams, sample: Array, _: Bool) -> Array:
+        def drifted(streams: Streams, sample: Array, _: Bool | None) -> Array:
             valid = drift.at(sample).is_valid()
             # A rejection sampler need not end on invalid fields.
             process = drift.at(jnp.where(valid, sample, 0))

@@ -19,7 +19,6 @@ from jaxspc.numerics.ties import earliest
 from jaxspc.processes import Source, change_in
 from jaxspc.runtime.programs import OLDER_GENERATOR, WIDE_VECTORS, program
 from jaxspc.runtime.progress import Activity
-from jaxspc.simulation.draws import Observation
 from jaxspc.simulation.feed import Feed, is_nan
 from jaxspc.simulation.paths import Purpose, change_times, has_signalled, initial_state, step
 from jaxspc.simulation.pool import RunLoop, run_pool
@@ -80,7 +79,7 @@ def _loop_maker(
         changes = change_times(change, seed, run) if (change := change_in(source)) else None
         due = None if changes is None else earliest(changes)
 
-        def chart_input(x: Observation, sample: Array) -> Observation:
+        def chart_input(x: PyTree, sample: Array) -> PyTree:
             if not dynamics.takes_uniform:
                 return x
             return x, seed.streams(run, Purpose.CHOICE).uniform(sample)

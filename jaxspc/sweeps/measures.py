@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -48,7 +49,7 @@ def _moment(name: str) -> Callable[..., Array]:
 
 
 # Each returns an array, but for "calibrate" and "design".
-BUILT_IN: dict[str, Callable[..., object]] = {
+BUILT_IN: dict[str, Callable[..., Any]] = {
     "arl": arl,
     "ats": ats,
     "delay": delay,

@@ -31,7 +31,7 @@ class Manifest(TypedDict):
     traced_code: NotRequired[TracedCode | None]
 
 
-def _described(value: object) -> Json:
+def _described(value: Any) -> Json:
     """Return a setting as JSON, for comparison with a stored one."""
     if isinstance(value, Model):
         # Defaults are left out, so that a release which adds a field can resume an older sweep.

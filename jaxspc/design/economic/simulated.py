@@ -62,6 +62,7 @@ def _most_samples(cost: CostPerHour) -> Array:
 def _cost_from_means(cost: CostPerHour, means: Totals, shift_time: Array) -> HourlyCost:
     # The delay is taken cycle by cycle, which leaves out the large spread of the shift's time.
     delay = cost.interval * means.samples - shift_time
+    assert means.false_alarms is not None
     cycle = Cycle(time_to_shift(cost.change).moments()[0], delay, means.false_alarms)
     return cost_of_cycles(cost.costs, cycle, cost.sample_size, cost.interval)
 

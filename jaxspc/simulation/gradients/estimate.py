@@ -80,6 +80,7 @@ class GradientEstimate(Tabulated):
 
 def _time_to_signal(walker: Walker, totals: Totals) -> Real:
     if walker.sampling:
+        assert totals.waited is not None
         return walker.sampling.first + totals.waited
     return totals.samples * (walker.change.interval if walker.change else 1.0)
 

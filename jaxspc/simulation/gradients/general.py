@@ -94,6 +94,7 @@ class _Runs(NamedTuple):
                         lane.weighted,
                         _counts(lane.path),
                     )
+                    assert lane.score is not None and score is not None
                     lane = lane._replace(score=lane.score + score, weighted=weighted)
                 path = stepper.move(lane.path, x, first)
                 ends = ~is_nan(x) & (stepper.signals(path) if stop is None else path.sample >= stop)
@@ -243,6 +244,7 @@ def _by_likelihood(runs: _Runs, last: _Lane, totals: Counts) -> Counts:
         timing = jax.jacfwd(log_density)(runs.theta).T
 
     def term(total: Array, weighted: Array) -> Array:
+        assert last.score is not None
         baseline = _others_ratio(total * (samples + 1) / 2, samples)
         mean = _others_ratio(total, jnp.ones_like(total))
         return (total - baseline) * last.score - weighted + (total - mean) * timing

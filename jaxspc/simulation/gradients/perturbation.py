@@ -91,6 +91,7 @@ def _timing_by_score(model: WalkerAt, theta: Array, first_shifted: Array, totals
     def by_score(total: Array) -> Array:
         return (left - right) * (total - total.mean()) * total.size / (total.size - 1)
 
+    assert totals.false_alarms is not None
     return Totals(
         by_score(totals.samples - first_shifted) - right, by_score(totals.false_alarms), None
     )
@@ -148,6 +149,7 @@ def sensitivities(
     move = -1 if side == "right" else 1
     random_time = change is not None and change.time_distribution() is not None
     if random_time and not walker.restarts:
+        assert first is not None
         differs = (first + move > 0) & (totals.samples >= jnp.minimum(first, first + move))
         splice = jnp.full_like(run, -move * cut_and_paste)
         purpose = jnp.full_like(run, Purpose.OBSERVATIONS)
@@ -159,6 +161,7 @@ def sensitivities(
     rates = _crossing_rates(model, theta, crossing)
     found = jax.tree.map(lambda missed, hit: rates * (missed - hit), ends["missed"], signalled)
     if "moved" in paths:
+        assert first is not None
         timing = -move * _timing_rates(model, theta, first, side)
         found = jax.tree.map(
             lambda derivative, moved, total: (
@@ -169,6 +172,7 @@ def sensitivities(
             totals,
         )
     elif random_time:
+        assert first is not None
         found = jax.tree.map(jnp.add, found, _timing_by_score(model, theta, first, totals))
     if wait_derivatives is not None:
         found = found._replace(waited=found.waited + wait_derivatives)
