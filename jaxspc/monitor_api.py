@@ -34,7 +34,7 @@ MAX_WARNINGS = 10
 
 
 class Outputs:
-    """The forms in which a result, of one stream or many, can be handed on."""
+    """This mixin hands on a result, of one stream or many, as text, tables or pictures."""
 
     @property
     def _result(self) -> Result:
@@ -74,7 +74,7 @@ class Outputs:
 
 
 class Monitoring(Outputs, StreamResult):
-    """A chart run over one stream of data. Everything is in the user's units.
+    """This is the result of a chart's run over one stream, all in the user's units.
 
     Attributes:
         chart, process, target, sigma, baseline: what the run used.
@@ -108,7 +108,7 @@ class Monitoring(Outputs, StreamResult):
 
 
 class Streams(Outputs, ManyStreams):
-    """The `Monitoring` result for each of many streams, by its name or position.
+    """This maps the name or position of each of many streams to its `Monitoring` result.
 
     A stream that could not be charted has no result: `refused` gives the reason by its name.
     """

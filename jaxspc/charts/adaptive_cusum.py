@@ -26,7 +26,7 @@ class AdaptiveState(NamedTuple):
 
 @dataclass(frozen=True)
 class AdaptiveSum(Dynamics):
-    """One side of an adaptive CUSUM, in which `z` is the observation times `sign`."""
+    """This is one side of an adaptive CUSUM, in which `z` is the observation times `sign`."""
 
     chart: AdaptiveCusum
     sign: int
@@ -76,7 +76,7 @@ class AdaptiveSum(Dynamics):
 
 
 class AdaptiveCusum(Chart):
-    """A CUSUM whose reference value follows an estimate of the shift.
+    """This is a CUSUM whose reference value follows an estimate of the shift.
 
     Definition:
         d_n = max(delta_min, (1 - lam) d_(n-1) + lam x_n),  d_0 = delta_0

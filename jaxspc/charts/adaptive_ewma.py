@@ -1,4 +1,4 @@
-"""The adaptive EWMA with Huber's score."""
+"""This module defines the adaptive EWMA with Huber's score."""
 
 from __future__ import annotations
 

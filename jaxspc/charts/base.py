@@ -1,4 +1,4 @@
-"""The base class of charts, and the checks that a chart is ready to run."""
+"""This module defines the base class of charts, and the checks that a chart is ready to run."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ def unsolvable(chart: Chart, name: str, reason: str) -> ValueError:
 
 
 class Chart(Model):
-    """The base of every chart. A subclass declares its fields and defines `recursion`.
+    """This is the base of every chart. A subclass declares its fields and defines `recursion`.
 
     Definition:
         Y_n = update(Y_(n-1), x_n)

@@ -1,4 +1,4 @@
-"""Crosier's two-sided CUSUM with a single statistic."""
+"""This module defines Crosier's two-sided CUSUM with a single statistic."""
 
 from __future__ import annotations
 

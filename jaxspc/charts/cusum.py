@@ -1,4 +1,4 @@
-"""Page's tabular CUSUM."""
+"""This module defines Page's tabular CUSUM."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""An upper and a lower CUSUM, each with its own reference value and limit."""
+"""This module defines an upper and a lower CUSUM, each with its own reference value and limit."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ SIDES = ("upper", "lower")
 
 
 class CusumPair(Chart):
-    """A two-sided CUSUM whose sides differ, as for counts, times and variances.
+    """This is a two-sided CUSUM whose sides differ, as for counts, times and variances.
 
     Definition:
         U_n = max(0, U_(n-1) + x_n - k_upper)

@@ -1,4 +1,4 @@
-"""Two CUSUMs with different reference values, run together."""
+"""This module defines two CUSUMs with different reference values, run together."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from jaxspc.processes import Process
 
 @dataclass(frozen=True)
 class DualSums(Dynamics):
-    """Two cumulative sums for the same side. A warning limit applies to the first."""
+    """These are two cumulative sums for the same side. A warning limit applies to the first."""
 
     first: Recursion
     second: Recursion

@@ -1,4 +1,4 @@
-"""The exponentially weighted moving average."""
+"""This module defines the exponentially weighted moving average."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""An EWMA between limits that are given directly."""
+"""This module defines an EWMA between limits that are given directly."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def _schedule(early: RealArray | None, count: Real, settled: Real) -> Real | Cal
 
 
 class EwmaBand(Chart):
-    """An EWMA between limits in the observations' units, which need not be symmetric.
+    """This is an EWMA between limits in the observations' units, which need not be symmetric.
 
     Definition:
         Y_n = (1 - lam) Y_(n-1) + lam x_n,  Y_0 = start

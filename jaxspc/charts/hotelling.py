@@ -1,4 +1,4 @@
-"""Hotelling's chart."""
+"""This module defines Hotelling's chart."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The chart of individual values and their moving range."""
+"""This module defines the chart of individual values and their moving range."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ NO_LIMIT = 12.0
 
 @dataclass(frozen=True)
 class MovingRange(Dynamics):
-    """The recursion of individual values and their moving range.
+    """This is the recursion of individual values and their moving range.
 
     Its state is the last observation and its distance from the one before, which is 0 at first.
     """

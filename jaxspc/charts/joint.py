@@ -1,4 +1,4 @@
-"""A chart of the mean and a chart of the spread, run together."""
+"""This module defines a chart of the mean and a chart of the spread, run together."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def split(process: Process) -> tuple[Process, Process]:
 
 
 class Joint(Chart):
-    """One chart of a sample's mean and one of its variance S²; it signals when either does.
+    """This runs a chart of a sample's mean beside one of its S², and signals when either does.
 
     Definition:
         L = min(L_mean, L_spread)

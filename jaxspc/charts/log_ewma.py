@@ -1,4 +1,4 @@
-"""The EWMA of a logarithm, for sample variances and other positive data."""
+"""This module defines the EWMA of a logarithm, for sample variances and other positive data."""
 
 from __future__ import annotations
 

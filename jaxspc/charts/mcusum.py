@@ -1,4 +1,4 @@
-"""Crosier's multivariate CUSUM."""
+"""This module defines Crosier's multivariate CUSUM."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The multivariate EWMA."""
+"""This module defines the multivariate EWMA."""
 
 from __future__ import annotations
 

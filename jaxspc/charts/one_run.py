@@ -25,7 +25,7 @@ SHAPE_ERRORS = (IndexError, TypeError, ValueError)
 
 
 class OneRun(Generic[Arguments, Result]):
-    """A function from single numbers to single numbers, made to broadcast like a ufunc.
+    """This is a function from single numbers to single numbers, made to broadcast like a ufunc.
 
     With `axes`, only so many last axes of the arguments index runs. Any axes before them belong
     to one run, as the coordinates of a vector observation do.

@@ -42,7 +42,7 @@ def _one_more(count: Integer, most: int) -> Integer:
 
 
 class Pattern(Generic[Memory]):
-    """A pattern of points, which is complete when `count` is above `allowed`."""
+    """This is a pattern of points, which is complete when `count` is above `allowed`."""
 
     # The memory before the first point.
     blank: Memory
@@ -73,7 +73,7 @@ class Pattern(Generic[Memory]):
 
 
 class Counter(Pattern[Integer]):
-    """A pattern whose memory is one whole number, which by default is its count."""
+    """This is a pattern whose memory is one whole number, which by default is its count."""
 
     blank = 0
 
@@ -83,7 +83,7 @@ class Counter(Pattern[Integer]):
 
 @dataclass(frozen=True)
 class Streak(Pattern[Memory]):
-    """The base of patterns in which `length` points in a row have some property."""
+    """This is the base of patterns in which `length` points in a row have some property."""
 
     length: int
 

@@ -22,7 +22,7 @@ def safe_root(square: Real) -> Array:
 
 @dataclass(frozen=True)
 class Radial(Dynamics):
-    """The recursion of the vector `W = memory * (W, shortened by allowance) + x`, from 0.
+    """This is the recursion of the vector `W = memory * (W, shortened by allowance) + x`, from 0.
 
     The coordinates are on the first axis of the state and of `x`. `statistic` maps the squared
     length of W to the value that is charted, and `radius` maps such a value to the length.

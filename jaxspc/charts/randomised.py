@@ -1,4 +1,4 @@
-"""Randomised signals at the limits of a chart on counts."""
+"""This module defines randomised signals at the limits of a chart on counts."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def narrowed(side: Recursion, below: Bool, above: Bool) -> Recursion:
 
 @dataclass(frozen=True)
 class RandomisedSignal(Dynamics):
-    """A recursion that signals on a limit with the chance `rise` or `fall`.
+    """This is a recursion that signals on a limit with the chance `rise` or `fall`.
 
     It takes pairs of an observation and a uniform number. Its state is that of `plain`, and the
     last uniform number.
@@ -90,7 +90,7 @@ class RandomisedSignal(Dynamics):
 
 
 class Randomised(Wrapper):
-    """A chart on counts that also signals exactly on a limit, by chance.
+    """This is a chart on counts that also signals exactly on a limit, by chance.
 
     Definition:
         P(signal | statistic = limit) = gamma

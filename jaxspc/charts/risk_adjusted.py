@@ -1,4 +1,4 @@
-"""The risk-adjusted CUSUM."""
+"""This module defines the risk-adjusted CUSUM."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Scored(Recursion):
 
 
 class RiskAdjustedCusum(Chart):
-    """A CUSUM for outcomes of unequal risk.
+    """This is a CUSUM for outcomes of unequal risk.
 
     Definition:
         W_n = y_n ln(odds_ratio) - ln(1 + (odds_ratio - 1) p_n)

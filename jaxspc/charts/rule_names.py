@@ -1,4 +1,4 @@
-"""Runs rules by the names under which they are known."""
+"""This module defines runs rules by the names under which they are known."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ CHOICES = (
 
 
 class NamedRule(NamedTuple):
-    """A runs rule's pattern, and the title by which reports call it."""
+    """This holds a runs rule's pattern, and the title by which reports call it."""
 
     title: str
     pattern: Pattern

@@ -1,4 +1,4 @@
-"""Runs rules, as the dynamics of a Shewhart chart."""
+"""This module defines runs rules, as the dynamics of a Shewhart chart."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _typed(blank: float, memory: Real) -> Real:
 
 @dataclass(frozen=True)
 class RunsRules(Dynamics):
-    """The recursion of a Shewhart chart with runs rules."""
+    """This is the recursion of a Shewhart chart with runs rules."""
 
     names: tuple[int | str, ...]
     sided: str

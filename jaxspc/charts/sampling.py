@@ -1,4 +1,4 @@
-"""The rule by which a chart's statistic sets the time until the next sample."""
+"""This module defines the rule by which a chart's statistic sets the time until the next sample."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The Shewhart chart, alone or with runs rules."""
+"""This module defines the Shewhart chart, alone or with runs rules."""
 
 from __future__ import annotations
 

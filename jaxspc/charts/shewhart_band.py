@@ -1,4 +1,4 @@
-"""A Shewhart chart between limits that are given directly."""
+"""This module defines a Shewhart chart between limits that are given directly."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The combined Shewhart-CUSUM chart."""
+"""This module defines the combined Shewhart-CUSUM chart."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from jaxspc.processes import Process
 
 
 class ShewhartCusum(Chart):
-    """A CUSUM that also signals on one gross observation.
+    """This is a CUSUM that also signals on one gross observation.
 
     Definition:
         C_n = max(0, C_(n-1) + x_n - k),  C_0 = 0

@@ -1,4 +1,4 @@
-"""The Shiryaev-Roberts procedure."""
+"""This module defines the Shiryaev-Roberts procedure."""
 
 from __future__ import annotations
 

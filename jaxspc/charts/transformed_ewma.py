@@ -14,7 +14,7 @@ from jaxspc.processes import Process
 
 
 class TransformedEwma(Chart):
-    """An EWMA of `transformed(x)`, in whose units `lower`, `upper` and `start` are."""
+    """This is an EWMA of `transformed(x)`, in whose units `lower`, `upper` and `start` are."""
 
     lam: Real = parameter(above=0, at_most=1)
     lower: Real = parameter()

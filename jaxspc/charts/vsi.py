@@ -1,4 +1,4 @@
-"""Variable sampling intervals around any chart."""
+"""This module defines variable sampling intervals around any chart."""
 
 from __future__ import annotations
 

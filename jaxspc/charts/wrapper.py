@@ -1,4 +1,4 @@
-"""The base of charts that change one thing about another chart."""
+"""This module defines the base of charts that change one thing about another chart."""
 
 from __future__ import annotations
 

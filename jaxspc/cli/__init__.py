@@ -28,7 +28,7 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
-    """A parser whose errors are one line, and suggest the word that was probably meant."""
+    """This is a parser whose errors are one line, and suggest the word that was probably meant."""
 
     def error(self, message: str) -> NoReturn:
         if wrong := re.fullmatch(r"(.*invalid choice: '(.*?)').* \(choose from (.*)\)", message):

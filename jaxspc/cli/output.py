@@ -1,4 +1,4 @@
-"""Prints results as readable tables, or as one JSON object."""
+"""This module prints results as readable tables, or as one JSON object."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""The flags that put a chart of the spread beside a chart of the mean."""
+"""This module defines the flags that put a chart of the spread beside a chart of the mean."""
 
 import argparse
 from collections.abc import Callable

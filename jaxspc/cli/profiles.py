@@ -1,4 +1,4 @@
-"""The table of run length against shift that several commands print."""
+"""This module defines the table of run length against shift that several commands print."""
 
 import argparse
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The flags and tables that the commands which can work by simulation share."""
+"""This module defines the flags and tables that the commands which can work by simulation share."""
 
 import argparse
 

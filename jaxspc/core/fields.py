@@ -1,4 +1,4 @@
-"""Declarations of a model's fields: numbers, static options and inner models."""
+"""A model's fields are declared here: numbers, static options and inner models."""
 
 from __future__ import annotations
 

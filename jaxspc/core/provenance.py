@@ -1,4 +1,4 @@
-"""Tells the package's own classes from those that a user has written or patched.
+"""This module tells the package's own classes from those that a user has written or patched.
 
 A class is built in only while its module offers it under its own name, and its attributes are the
 ones that it was created with.

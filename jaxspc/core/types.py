@@ -1,4 +1,4 @@
-"""The types of numbers and pytrees that the package's annotations use."""
+"""This module defines the types of numbers and pytrees that the package's annotations use."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ Index: TypeAlias = slice | np.ndarray
 
 @runtime_checkable
 class Keyed(Protocol):
-    """A mapping, or a pandas object that is used as one."""
+    """This is a mapping, or a pandas object that is used as one."""
 
     def keys(self) -> Iterable[Hashable]: ...
 
@@ -46,7 +46,7 @@ class Times(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Samples:
-    """Values in order of their sample, with NaN for a missing one.
+    """This holds values in the order of their samples, with NaN for a missing one.
 
     `owners` gives each value's sample, from 0, and is None where each value is a sample.
     `rows` gives each value's row in the file that it came from. `sides` holds further columns by

@@ -18,7 +18,7 @@ from jaxspc.io.options import option, python_or_flags
 
 
 class Finding:
-    """The base of every reason to doubt a result."""
+    """This is the base of every reason to doubt a result."""
 
 
 def _longer_baseline() -> str:

@@ -25,7 +25,7 @@ CURE = "restore them, or start afresh without the state"
 
 @dataclasses.dataclass(frozen=True)
 class History(Record):
-    """A summary of the `count` samples with values up to number `last`.
+    """This is a summary of the `count` samples with values up to number `last`.
 
     `earlier` samples came before these and left no trace. `digest` is a hash of all of them. In
     hexadecimal, `first` and `latest` hold the hashes of single samples, and `labels` those of the
@@ -175,7 +175,7 @@ def extended_history(seen: History | None, data: Samples, before: int) -> Histor
 
 
 class _Comparison:
-    """A comparison of the samples at hand with a state's history."""
+    """This is a comparison of the samples at hand with a state's history."""
 
     def __init__(self, data: Samples, seen: History) -> None:
         data, self.positions = _with_values(data)

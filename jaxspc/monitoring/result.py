@@ -50,7 +50,7 @@ def _exact_ats(chart: Chart, process: Process | None) -> float:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class StreamResult:
-    """A chart's run over one stream, or over one phase of it, in the user's units.
+    """This is a chart's run over one stream, or over one phase of it, in the user's units.
 
     For a stream of several phases, values, limits and signals cover them all, while the target,
     sigma and state are those of the last.

@@ -46,7 +46,7 @@ class Memory(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TrackName:
-    """The static part of a track: its name, its sign and its kind."""
+    """This is the static part of a track: its name, its sign and its kind."""
 
     name: str
     sign: int

@@ -37,7 +37,7 @@ class Kind(enum.StrEnum):
 
 
 class Series(NamedTuple):
-    """A statistic with its limits; with `sign` -1 it rises as the observations fall."""
+    """This is a statistic with its limits; with `sign` -1 it rises as the observations fall."""
 
     name: str
     values: np.ndarray

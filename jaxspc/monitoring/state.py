@@ -48,7 +48,7 @@ class InControl(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class State(Record):
-    """The settings of a run, and where it stands after `samples` samples.
+    """This holds the settings of a run, and where it stands after `samples` samples.
 
     `estimated` says which of the target and sigma came from `baseline`, and `guaranteed` holds the
     ARL and the probability for which the limit was widened. `clock` is the time of the next sample
@@ -133,7 +133,7 @@ class State(Record):
 
 @dataclasses.dataclass(frozen=True)
 class States(Record):
-    """The state of each of many streams."""
+    """This holds the state of each of many streams."""
 
     names: tuple[Hashable, ...]
     states: tuple[State, ...]

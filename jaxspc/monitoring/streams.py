@@ -24,7 +24,7 @@ VARYING = ("target", "sigma", "baseline", "estimator", "exclude")
 
 
 class FalseAlarms(NamedTuple):
-    """The false alarms to expect were every stream in control, and the streams with any.
+    """This holds the false alarms to expect were every stream in control, and the streams with any.
 
     Both take a chart to raise one alarm in `arl0` samples, at random. An alarm is an unbroken
     run of signals.
@@ -35,7 +35,7 @@ class FalseAlarms(NamedTuple):
 
 
 class ManyStreams(Mapping[Label, StreamResult]):
-    """The result for each of many streams, by its name or position.
+    """This holds the result for each of many streams, by its name or position.
 
     A stream that could not be charted has no result: `refused` gives the reason by its name.
     """

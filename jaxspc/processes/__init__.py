@@ -1,4 +1,4 @@
-"""Distributions of the observations."""
+"""This package defines distributions of the observations."""
 
 from jaxspc.processes.base import ObservationKind, Process, SerialDependence, Source
 from jaxspc.processes.changing import Change, Drift, as_process, as_source, change_in, drift_in

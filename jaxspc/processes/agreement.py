@@ -1,4 +1,4 @@
-"""Checks that a user's `pdf`, `cdf`, `sf` and `support` describe one distribution."""
+"""This module checks that a user's `pdf`, `cdf`, `sf` and `support` describe one distribution."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The base classes of processes, and the traits that they declare."""
+"""This module defines the base classes of processes, and the traits that they declare."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Source(Model):
 
 
 class Process(Source):
-    """The base of every distribution of independent observations.
+    """This is the base of every distribution of independent observations.
 
     Definition:
         cdf(x) = P(X <= x),  sf(x) = P(X > x)

@@ -1,4 +1,4 @@
-"""Processes that change while the chart runs."""
+"""This module defines processes that change while the chart runs."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def as_process(process: object, name: str = "process") -> Process:
 
 
 class Change(Source):
-    """One process until a given or a random time, and then another.
+    """Observations follow one process until a given or a random time, and then another.
 
     Definition:
         x_n ~ before if n * interval < time

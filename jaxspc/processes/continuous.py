@@ -1,4 +1,4 @@
-"""Continuous distributions of the observations."""
+"""This module defines continuous distributions of the observations."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from jaxspc.processes.base import Process
 
 
 class Normal(Process):
-    """Normal observations. A bare number or array stands for `Normal(mean=...)`.
+    """Observations are normal. A bare number or array stands for `Normal(mean=...)`.
 
     Definition:
         f(x) = 1 / (sd sqrt(2 pi)) exp(-(x - mean)^2 / (2 sd^2))
@@ -67,7 +67,7 @@ class Normal(Process):
 
 
 class StudentT(Process):
-    """Observations with heavy tails. `loc` shifts.
+    """Observations have the heavy tails of Student's distribution. `loc` shifts.
 
     Definition:
         X = loc + scale * T,  Var(X) = scale^2 df / (df - 2)
@@ -121,7 +121,7 @@ class StudentT(Process):
 
 
 class Positive(Process):
-    """A distribution on the positive half line."""
+    """This is a distribution on the positive half line."""
 
     standardised: ClassVar[bool] = False
 
@@ -140,7 +140,7 @@ class Positive(Process):
 
 
 class Exponential(Positive):
-    """Exponential observations, such as times between events. In control the mean is 1.
+    """Observations are exponential, as times between events are. In control the mean is 1.
 
     Definition:
         P(X > x) = exp(-x / mean)
@@ -186,7 +186,7 @@ class Exponential(Positive):
 
 
 class SampleVariance(Positive):
-    """The variance S² of `df + 1` normal values. Their standard deviation `sd` shifts.
+    """An observation is the variance S² of `df + 1` normal values, whose `sd` shifts.
 
     Definition:
         S^2 ~ sd^2 / df chi_df^2

@@ -18,7 +18,7 @@ LAST_SMALL_COUNT = 60
 
 
 class _Attempt(NamedTuple):
-    """The state of the loop, which goes on while any draw is `pending`."""
+    """This holds the state of the loop, which goes on while any draw is `pending`."""
 
     turn: Array
     counts: Array

@@ -1,4 +1,4 @@
-"""Distributions of counts."""
+"""This module defines distributions of counts."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from jaxspc.processes.count_draws import draw_counts
 
 
 class Count(Process):
-    """A distribution on 0, 1, 2, ..."""
+    """This is a distribution on 0, 1, 2, ..."""
 
     discrete: ClassVar[bool] = True
     standardised: ClassVar[bool] = False
@@ -34,7 +34,7 @@ class Count(Process):
 
 
 class Poisson(Count):
-    """Counts of events, `rate` a sample on average.
+    """Observations are counts of events, `rate` a sample on average.
 
     Definition:
         P(X = x) = rate^x / (x!) exp(-rate)
@@ -81,7 +81,7 @@ class Poisson(Count):
 
 
 class Binomial(Count):
-    """The number of nonconforming units among `n`: a count, not a proportion. `p` shifts.
+    """An observation is the count, not the share, of nonconforming units among `n`. `p` shifts.
 
     Definition:
         P(X = x) = (n!) / (x! (n - x)!) p^x (1 - p)^(n - x)

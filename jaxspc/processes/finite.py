@@ -1,4 +1,4 @@
-"""Distributions on finitely many real values."""
+"""This module defines distributions on finitely many real values."""
 
 from __future__ import annotations
 

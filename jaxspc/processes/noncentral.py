@@ -1,4 +1,4 @@
-"""The variance of normal values whose means differ."""
+"""This module defines the variance of normal values whose means differ."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ MOST_NONCENTRALITY, TERMS = 64, 96
 
 
 class NoncentralVariance(Positive):
-    """The variance S² of `df + 1` normal values whose means differ, such as residuals.
+    """An observation is the variance S² of `df + 1` normal values whose means differ.
 
     Definition:
         x = sd^2 / df * ((z_1 + sqrt(noncentrality))^2 + z_2^2 + ... + z_df^2)

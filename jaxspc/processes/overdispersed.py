@@ -1,4 +1,4 @@
-"""Counts that vary more than Poisson's do."""
+"""This module defines counts that vary more than Poisson's do."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from jaxspc.processes.counts import Count, Poisson
 
 
 class NegativeBinomial(Count):
-    """Counts that vary more than Poisson's. `mean` shifts.
+    """Observations are counts that vary more than Poisson's. `mean` shifts.
 
     Definition:
         q = mean / (mean + size),  Var(X) = mean + mean^2 / size

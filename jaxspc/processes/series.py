@@ -1,4 +1,4 @@
-"""Processes whose observations depend on earlier ones."""
+"""This module defines processes whose observations depend on earlier ones."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ SeriesState: TypeAlias = Any
 
 
 class TimeSeries(Process):
-    """The base of processes with a state of their own, such as ARMA or INAR.
+    """This is the base of processes with a state of their own, such as ARMA or INAR.
 
     Definition:
         x_n ~ given(s_(n-1)),  s_n = after(s_(n-1), x_n)
@@ -114,7 +114,7 @@ def series_in(process: Process) -> TimeSeries | None:
 
 
 class AR1(TimeSeries):
-    """Normal observations with correlation `phi` between neighbours. `mean` shifts.
+    """Observations are normal, with correlation `phi` between neighbours. `mean` shifts.
 
     Definition:
         x_n = mean + sd * d_n
@@ -166,7 +166,7 @@ class AR1(TimeSeries):
 
 
 class AR1Residuals(TimeSeries):
-    """The residuals `(x - phi * previous x) / sqrt(1 - phi**2)` of `AR1(phi, mean, sd)`.
+    """These are the residuals `(x - phi * previous x) / sqrt(1 - phi**2)` of an `AR1`.
 
     In control they are independent N(0, 1). The forecast follows a shift, so their mean is
     `mean / sqrt(1 - phi**2)` at the first shifted sample, and `1 - phi` times that afterwards.

@@ -16,7 +16,7 @@ from jaxspc.processes.continuous import Positive
 
 
 class Gamma(Positive):
-    """Positive values, such as the time until `shape` events. `scale` shifts, from 1 in control.
+    """An observation is the time until `shape` events. `scale` shifts, from 1 in control.
 
     Definition:
         f(x) = (x^(shape - 1) exp(-x / scale)) / (Gamma(shape) scale^shape)
@@ -65,14 +65,14 @@ class Gamma(Positive):
 
 
 class _AboveZero(Positive):
-    """A distribution of values that cannot be 0."""
+    """This is a distribution of values that cannot be 0."""
 
     def check_observations(self, values: np.ndarray) -> tuple[np.ndarray, str]:
         return values > 0, "above 0"
 
 
 class LogNormal(_AboveZero):
-    """Values whose logarithm is normal. `mean` shifts, from 0 in control.
+    """The logarithm of an observation is normal. `mean` shifts, from 0 in control.
 
     Definition:
         ln(X) ~ Normal(mean, sd)
@@ -127,7 +127,7 @@ class LogNormal(_AboveZero):
 
 
 class InverseGaussian(_AboveZero):
-    """The time that a Brownian motion with drift takes to a level. `mean` shifts.
+    """An observation is the time a drifting Brownian motion takes to a level. `mean` shifts.
 
     Definition:
         f(x) = sqrt(shape / (2 pi x^3)) exp(-(shape (x - mean)^2) / (2 mean^2 x))

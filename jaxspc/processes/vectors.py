@@ -1,4 +1,4 @@
-"""Processes whose observation is several numbers."""
+"""This module defines processes whose observation is several numbers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MOST_DIMENSIONS = 1000
 
 
 class VectorProcess(Process):
-    """The base of processes whose observations only a multivariate chart can take."""
+    """This is the base of processes whose observations only a multivariate chart can take."""
 
     # The names of the charts that take them, for the error message.
     suitable_charts: ClassVar[str]
@@ -36,7 +36,7 @@ class VectorProcess(Process):
 
 
 class MultivariateNormal(VectorProcess):
-    """A standardised normal vector, whose mean has moved by the Mahalanobis distance `shift`.
+    """Vectors are standard normal, with the mean moved by the Mahalanobis distance `shift`.
 
     Definition:
         x ~ Normal(mu, I),  norm(mu) = shift
@@ -87,7 +87,7 @@ class MultivariateNormal(VectorProcess):
 
 
 class MeanAndVariance(VectorProcess):
-    """A pair: a normal sample's standardised mean m and its variance S². `mean` shifts.
+    """An observation pairs a normal sample's standardised mean m with its S². `mean` shifts.
 
     Definition:
         m ~ Normal(mean, sd),  S^2 ~ sd^2 / df chi_df^2

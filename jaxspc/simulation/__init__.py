@@ -1,4 +1,4 @@
-"""Simulation, gradient estimators and fits to simulated run lengths."""
+"""This package simulates run lengths, estimates their gradients, and fits them."""
 
 from jaxspc.simulation.gamma_fit import fit_gamma
 from jaxspc.simulation.gradients.estimate import estimate_gradient

@@ -1,4 +1,4 @@
-"""Maps a simulation of one chart over a batch of charts, on common random numbers."""
+"""This module maps a simulation of one chart over a batch of charts, on common random numbers."""
 
 from __future__ import annotations
 

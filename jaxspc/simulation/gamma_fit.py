@@ -1,4 +1,4 @@
-"""The translated gamma fits of Chong and Pooi (2005) to simulated run lengths.
+"""This module defines the translated gamma fits of Chong and Pooi (2005) to simulated run lengths.
 
 They run on the host, with SciPy: three parameters do not repay a compilation.
 """
@@ -34,7 +34,7 @@ _MAX_CELLS = 2_000_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GammaFit(Tabulated):
-    """A smoothed run-length distribution.
+    """This is a smoothed run-length distribution.
 
     From `tail_from` on, length n has the mass of `origin + Gamma(shape, rate)` between n - 1/2 and
     n + 1/2, scaled so that the tail keeps its simulated mass. Shorter lengths keep their own.
@@ -82,7 +82,7 @@ class GammaFit(Tabulated):
 
 
 class _TailFit(NamedTuple):
-    """A gamma distribution, of which the part beyond `threshold / rate` models the tail."""
+    """This is a gamma distribution, of which the part beyond `threshold / rate` models the tail."""
 
     shape: float
     rate: float

@@ -1,4 +1,4 @@
-"""Draws a source's observations and steps a chart's state, one run to a lane."""
+"""This module draws a source's observations and steps a chart's state, one run to a lane."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Simulates runs of uneven length on a fixed number of vector lanes.
+"""This module simulates runs of uneven length on a fixed number of vector lanes.
 
 A lane whose run has ended takes the next run by number, and every run that starts is finished,
 so short runs are not favoured. A run's numbers depend on its own number alone, not on its lane.

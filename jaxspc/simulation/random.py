@@ -1,4 +1,4 @@
-"""Random numbers that are a pure function of (key, run, sample).
+"""This module defines random numbers that are a pure function of (key, run, sample).
 
 SplitMix64 (Steele, Lea and Flood, 2014) turns the key and a run's number into that run's seed,
 and the seed and a sample's number into 64 bits. It is a few operations, which XLA vectorises; on a
@@ -47,7 +47,7 @@ def splitmix(seed: Array, counter: Array) -> Array:
 
 
 class Streams(NamedTuple):
-    """The random numbers of some runs, indexed by the sample and by a `slot` within it."""
+    """This gives the random numbers of some runs, by the sample and a `slot` within it."""
 
     # One 64-bit word for each run, or in float32 a pair of 32-bit words.
     seeds: Array | tuple[Array, Array]
@@ -82,7 +82,7 @@ class Streams(NamedTuple):
 
 
 class Seed(NamedTuple):
-    """The root of a simulation's random numbers."""
+    """This holds the root of a simulation's random numbers."""
 
     words: Array
 

@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""This module defines the result of `simulate`."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def mean_and_error(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Simulation(Tabulated):
-    """Simulated runs. The runs are the last axis, after any batch axes.
+    """This holds simulated runs. The runs are the last axis, after any batch axes.
 
     Attributes:
         lengths: the sample at which each run signalled or was cut off; 0 where, under a trace,

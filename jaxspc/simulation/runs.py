@@ -42,7 +42,7 @@ class Ends(NamedTuple):
 
 
 class _Lane(NamedTuple):
-    """The states of the chart and of the source in one run, and its counts so far."""
+    """This holds the states of the chart and of the source in one run, and its counts so far."""
 
     state: PyTree
     memory: PyTree

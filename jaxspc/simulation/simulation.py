@@ -1,4 +1,4 @@
-"""Simulated run lengths, from the same recursion that defines the chart."""
+"""Run lengths are simulated here, from the same recursion that defines the chart."""
 
 from __future__ import annotations
 

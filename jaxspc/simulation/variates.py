@@ -1,4 +1,4 @@
-"""Standard variates from uniform numbers.
+"""Standard variates are made here from uniform numbers.
 
 Nothing here calls the C library, which XLA would do for one element at a time.
 """

@@ -20,7 +20,7 @@ TRACED_LENGTH = 32
 
 
 class SizedNormal(MultivariateNormal):
-    """A multivariate normal whose vectors are padded with zeros to a static length."""
+    """This is a multivariate normal whose vectors are padded with zeros to a static length."""
 
     padded_length: int = option(default=1)
 

@@ -1,4 +1,4 @@
-"""Labelled tables over grids too large for one call."""
+"""Sweeps compute labelled tables over grids too large for one call."""
 
 from jaxspc.sweeps.result import Sweep
 from jaxspc.sweeps.running import open_sweep, sweep

@@ -1,4 +1,4 @@
-"""Computes one block of a sweep. A point that fails is marked, and the rest go on."""
+"""This module computes one block of a sweep. A point that fails is marked, and the rest go on."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Runs a sweep's blocks on Dask Distributed."""
+"""This module runs a sweep's blocks on Dask Distributed."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The built-in functions that a sweep can compute, by name."""
+"""This module defines the built-in functions that a sweep can compute, by name."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A sweep's results, labelled by its grid."""
+"""This module defines a sweep's results, labelled by its grid."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space":
 
 
 class CsvReader(Protocol):
-    """The reader of the `csv` module, which has no public type."""
+    """This is the reader of the `csv` module, which has no public type."""
 
     @property
     def line_num(self) -> int: ...

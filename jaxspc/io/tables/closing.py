@@ -62,7 +62,7 @@ def _sums_up(cells: list[str], row: int, is_named: bool) -> bool:
 
 
 class _LastRows:
-    """The last rows of a table, as text."""
+    """This holds the last rows of a table, as text."""
 
     def __init__(
         self, tail: Sequence[Column], values: Sequence[int], key: Column | None, rows: np.ndarray

@@ -28,7 +28,7 @@ def is_absent(item: object) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """A column whose `cells` are text, numbers, booleans, datetime64 or timedelta64.
+    """This is a column whose `cells` are text, numbers, booleans, datetime64 or timedelta64.
 
     `own` has the user's objects, where those make better labels. `zoned` times are in UTC.
     """

@@ -38,7 +38,7 @@ FEWEST_PAIRS, SHORT, STRONGEST = 8, 50, 0.99
 
 @dataclass(frozen=True)
 class AutoregressiveEstimates(Estimates):
-    """The lag-1 correlation, and the mean and standard deviation of a sample."""
+    """This holds the lag-1 correlation, and the mean and standard deviation of a sample."""
 
     phi: float
     mean: float

@@ -57,7 +57,7 @@ class ChartInput(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """What is shown of a run, in the user's units."""
+    """This holds what is shown of a run, in the user's units."""
 
     series: list[Series]
     # The R, S or moving-range chart, where the spread is free to change apart from the level.
@@ -67,14 +67,14 @@ class Statistics(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """The least and greatest values that can occur, each None where there is no end."""
+    """This holds the least and greatest values that can occur, each None where there is no end."""
 
     low: float | None = None
     high: float | None = None
 
 
 class Events(NamedTuple):
-    """The total of the events in the data, and the total that is expected in control."""
+    """This holds the total of the events in the data, and the total that is expected in control."""
 
     observed: float
     expected: float

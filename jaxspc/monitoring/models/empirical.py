@@ -29,7 +29,7 @@ FEW_VALUES = 100
 
 @dataclass(frozen=True)
 class EmpiricalEstimates(Estimates):
-    """The mean and standard deviation of the baseline's samples."""
+    """This holds the mean and standard deviation of the baseline's samples."""
 
     target: float
     sigma: float

@@ -37,7 +37,7 @@ from jaxspc.processes import ObservationKind, Process
 
 @dataclass(frozen=True)
 class MeanAndSigma(Estimates):
-    """A target and a sigma. `estimator` is that of sigma, or None if sigma was given."""
+    """This holds a target and a sigma, whose `estimator` is None if it was given."""
 
     target: float
     sigma: float

@@ -44,7 +44,7 @@ CHANGED_MIX = 1.25
 
 @dataclass(frozen=True)
 class RiskEstimates(Estimates):
-    """The mean of the risks for which the limit was set. Dynamic limits need none."""
+    """This holds the mean of the risks for which the limit was set. Dynamic limits need none."""
 
     mean_risk: float | None
     is_estimated: bool

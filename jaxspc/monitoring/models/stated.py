@@ -35,7 +35,7 @@ from jaxspc.processes import Process
 
 @dataclass(frozen=True)
 class ProcessEstimates(Estimates):
-    """A whole process, which was given or else estimated from the baseline."""
+    """This is a whole process, which was given or else estimated from the baseline."""
 
     process: Process
     is_estimated: bool

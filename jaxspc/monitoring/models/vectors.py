@@ -56,7 +56,7 @@ LISTED_VARIABLES, NAMED_IN_FULL = 12, 4
 
 @dataclass(frozen=True)
 class VectorEstimates(Estimates):
-    """The mean vector and covariance. `estimator` is None if the covariance was given.
+    """This holds the mean vector and covariance. `estimator` is None if the covariance was given.
 
     `exact_limits` are those of T² for a usual sample within its baseline, and for one outside it.
     """

@@ -20,19 +20,19 @@ MAX_BARS = 120
 
 
 class Fitted(Protocol):
-    """A distribution of run lengths, such as the result of `fit_gamma`."""
+    """This is a distribution of run lengths, such as the result of `fit_gamma`."""
 
     def pmf(self, n: np.ndarray, /) -> Real: ...
 
 
 class Exact(Fitted, Protocol):
-    """A distribution that also has quantiles, such as the result of `run_length`."""
+    """This is a distribution that also has quantiles, such as the result of `run_length`."""
 
     def quantile(self, p: float, /) -> Real: ...
 
 
 class Simulated(Protocol):
-    """The result of `simulate`."""
+    """This is the result of `simulate`."""
 
     @property
     def lengths(self) -> Real: ...

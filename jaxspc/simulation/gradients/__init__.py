@@ -1,1 +1,1 @@
-"""Smoothed perturbation analysis of control charts (Fu and Hu, 1997)."""
+"""This package defines smoothed perturbation analysis of control charts (Fu and Hu, 1997)."""

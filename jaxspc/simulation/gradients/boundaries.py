@@ -46,7 +46,7 @@ def _(dynamics: DualSums) -> list[Member]:
 
 
 class Range(NamedTuple):
-    """An interval of observations. An end that the chart lacks is infinite."""
+    """This is an interval of observations. An end that the chart lacks is infinite."""
 
     low: Real = -jnp.inf
     high: Real = jnp.inf

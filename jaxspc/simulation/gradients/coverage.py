@@ -1,4 +1,4 @@
-"""Decides which estimator serves a chart and a source, and in which of their fields."""
+"""This module decides which estimator serves a chart and a source, and in which of their fields."""
 
 from __future__ import annotations
 

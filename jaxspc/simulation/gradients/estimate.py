@@ -49,7 +49,7 @@ MEASURES = ("arl", "ats", "anos")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class GradientEstimate(Tabulated):
-    """An estimate of `jax.grad(measure, (0, 1))(chart, process)`.
+    """This is an estimate of `jax.grad(measure, (0, 1))(chart, process)`.
 
     Attributes:
         value, stderr: `(chart, process)` pairs whose fields hold the derivatives and their
@@ -130,7 +130,7 @@ _Inputs = tuple[Chart, Source, SampleSizes | None]
 
 
 class _Shared(NamedTuple):
-    """The traced settings that all charts of a batch share."""
+    """This holds the traced settings that all charts of a batch share."""
 
     seed: Seed
     max_steps: Integer

@@ -1,4 +1,4 @@
-"""Gradients for any chart on any process with a known density.
+"""Gradients are estimated here for any chart on any process with a known density.
 
 With the observations held fixed, a field of the process changes only their likelihood, and a field
 of the chart only the statistic. The first gives a likelihood-ratio term. The second moves the
@@ -26,7 +26,7 @@ from jaxspc.simulation.random import Seed
 
 
 class Counts(NamedTuple):
-    """A run's samples, and how many of them were followed by the long interval, or None."""
+    """This counts a run's samples, and those followed by the long interval if there is one."""
 
     samples: Array
     longs: Array | None

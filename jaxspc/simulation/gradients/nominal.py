@@ -63,7 +63,7 @@ class Crossing(NamedTuple):
 
 
 class Nominal(NamedTuple):
-    """The nominal paths' totals, and the crossing that was picked in each."""
+    """This holds the nominal paths' totals, and the crossing that was picked in each."""
 
     totals: Totals
     crossing: Crossing

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 
 class Path(NamedTuple):
-    """The state of a run after `sample` samples."""
+    """This holds the state of a run after `sample` samples."""
 
     state: PyTree
     memory: PyTree
@@ -31,7 +31,7 @@ class Path(NamedTuple):
 
 
 class Stepper:
-    """A chart on a source, stepped one observation at a time.
+    """This is a chart on a source, stepped one observation at a time.
 
     In every method `first` is the number of each lane's first sample after a `Change`, or None.
     """

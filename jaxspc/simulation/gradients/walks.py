@@ -21,7 +21,7 @@ from jaxspc.simulation.random import Seed, Streams
 
 
 class Position(NamedTuple):
-    """The state of a path after `sample` samples. A count that is not kept is None."""
+    """This holds the state of a path after `sample` samples. A count that is not kept is None."""
 
     state: tuple[Array, ...]
     sample: Array

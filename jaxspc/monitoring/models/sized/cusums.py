@@ -34,7 +34,7 @@ class RateCusum(Chart):
 
 
 class _PairOnScores(Pair):
-    """Two sums, each of which takes its own entry of the observation."""
+    """These are two sums, each of which takes its own entry of the observation."""
 
     def step(self, state: tuple[PyTree, PyTree], x: Real, sample: Real) -> tuple[PyTree, PyTree]:
         x = jnp.asarray(x)
