@@ -10,7 +10,7 @@ from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.core import is_user_defined
 from jaxspc.exact.chain import Case, Measure, Problem
 from jaxspc.exact.measures import ZeroState
-from jaxspc.exact.structure import recognised
+from jaxspc.exact.structure import recognised, with_first_step
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process
 from jaxspc.processes.base import SerialDependence
@@ -25,7 +25,10 @@ def problem_of(case: Case, timed: bool = False) -> Problem:
     if sampling is not None:
         # A statistic must be strictly inside; this also keeps derivatives whole at a barrier.
         warning = sampling.warning - tie_slack(jnp.minimum(processes[0].moments()[1], 1.0)) / 10
-    return Problem(recognised(case.chart.recursion()), warning, processes, case.source)
+    dynamics = recognised(case.chart.recursion())
+    if any(process.has_atoms() for process in processes):
+        dynamics = with_first_step(dynamics, needs_corners=False)
+    return Problem(dynamics, warning, processes, case.source)
 
 
 def sides_of(problem: Problem) -> tuple[Recursion, ...]:

@@ -14,7 +14,7 @@ from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.expression import graph_of, is_literal
 from jaxspc.exact.one_d import branches
-from jaxspc.exact.structure import Analysed
+from jaxspc.exact.structure import Analysed, has_start
 from jaxspc.processes import Empirical, Process
 
 
@@ -101,7 +101,9 @@ def algorithm(finite: Algorithm) -> Algorithm:
 
         def step(process: Process, sample: Real | None) -> Step:
             found = inner.step(scores.distribution(process), sample)
-            return found._replace(resolved=found.resolved & scores.is_found)
+            return found._replace(
+                resolved=found.resolved & scores.is_found & has_start(scores.chart)
+            )
 
         return inner._replace(step=step)
 

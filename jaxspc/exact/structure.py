@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxspc.charts.dynamics import Dynamics, Pair, Recursion
 from jaxspc.charts.one_run import OneRun
 from jaxspc.charts.vector_recursion import VectorRecursion
-from jaxspc.core import Real
+from jaxspc.core import Bool, Real
 from jaxspc.exact.expression import (
     INEQUALITIES,
     OBSERVATION,
@@ -28,6 +28,7 @@ from jaxspc.exact.expression import (
 )
 from jaxspc.numerics.ties import tie_slack
 
+AnyDynamics = TypeVar("AnyDynamics", bound=Dynamics)
 AnyRecursion = TypeVar("AnyRecursion", bound=Recursion)
 
 # Operations that keep a function of the observation smooth, steep and unbounded.
@@ -109,9 +110,24 @@ def may_be_flat(chart: Recursion) -> bool:
     return isinstance(chart, Analysed) and chart.may_be_flat
 
 
-def with_first_step(chart: Recursion) -> Recursion:
-    """Return the chart with a first step of its own, if its barrier may hide its start."""
-    if not isinstance(chart, Analysed) or chart.bent or chart.reference is not None:
+def may_hide_start(chart: Recursion) -> bool:
+    """Return whether a barrier that was read from the update may lie above the user's start."""
+    return isinstance(chart, Analysed) and chart.first_step is not None
+
+
+def has_start(chart: Recursion) -> Bool:
+    """Return whether the start can be stated. `reflect` would take any other for the barrier."""
+    return ~jnp.isnan(chart.start)
+
+
+def with_first_step(chart: AnyDynamics, needs_corners: bool = True) -> AnyDynamics:
+    """Return the chart with a first step of its own, if its barrier may hide its start.
+
+    The corners of that step are not known, so a method that `needs_corners` may get none.
+    """
+    if not isinstance(chart, Analysed) or chart.reference is not None:
+        return chart
+    if chart.bent and needs_corners:
         return chart
     if chart.first_step is None or chart.first is not None:
         return chart

@@ -201,3 +201,22 @@ def test_two_coordinates_with_a_corner_in_the_observation_alone():
     both = own(lambda h: spc.VectorRecursion(update, (0.0, 0.0), lower=(-h, None), upper=(h, None)))
     runs = spc.simulate(both(2.0), key=0, runs=100_000)
     assert abs(spc.arl(both(2.0), nodes=576) - runs.mean) < 4 * runs.stderr
+
+
+class Floored(spc.Chart):
+    start: float = spc.parameter()
+    h: float = spc.parameter()
+
+    def recursion(self):
+        return spc.Recursion(lambda y, x: jnp.maximum(0, y / 2 + x), upper=self.h, start=self.start)
+
+
+def test_a_start_below_the_floor_counts_in_a_wide_batch():
+    runs = spc.simulate(Floored(-3.0, 2.0), 1.0, key=0, runs=100_000)
+    arls = spc.arl(Floored(np.linspace(-3, 0, 300), 2.0), 1.0)
+    assert abs(arls[0] - runs.mean) < 4 * runs.stderr
+
+
+@pytest.mark.slow
+def test_a_start_below_the_floor_counts_on_few_values():
+    assert_matches_simulation(Floored(-3.0, 2.0), spc.Empirical([-1, 0.5, 1, 2]))

@@ -23,7 +23,7 @@ from jaxspc.exact.one_d import branches
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, clamp, from_true_start, previous
 from jaxspc.exact.one_d.panels import KinkSources, Panels, landing_slack
 from jaxspc.exact.one_d.product_rule import ORDER, Grid, crowding_for, of_order
-from jaxspc.exact.structure import Analysed, is_bent, may_fall
+from jaxspc.exact.structure import Analysed, has_start, is_bent, may_fall
 from jaxspc.numerics.absorbing import Dense, precision
 from jaxspc.numerics.crossing import crossing
 from jaxspc.numerics.quadrature import gauss_legendre
@@ -205,9 +205,7 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         grid = Grid(line, states(before, previous(sample)), edges, crowding, coarse, order)
         build = _bent_step if may_fall(line.chart) else _rising_step
         found = build(grid, process, states(edges, sample), sample)
-        # A start that cannot be stated is NaN, which the clipping in a step would hide.
-        has_start = ~jnp.isnan(line.chart.start)
-        return found._replace(resolved=found.resolved & is_found & has_start)
+        return found._replace(resolved=found.resolved & is_found & has_start(line.chart))
 
     return Chain(2 + count * order, step, line.chart.settles)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxspc.core import Bool, Real, is_user_defined
 from jaxspc.exact.chain import MASS_IS_CONSERVED, Algorithm, Chain, Observed, Problem, Step
 from jaxspc.exact.one_d.line import CORNER_ADVICE, Line, from_true_start, previous, squared
-from jaxspc.exact.structure import may_fall
+from jaxspc.exact.structure import has_start, may_fall, may_hide_start
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.quadrature import nodes_for_gaussian, spread_gauss_legendre
@@ -60,6 +60,7 @@ def step_from(line: Line, size: int, sources: Array, process: Process, sample: R
         resolved=(leak < precision(5e-9, 1e-4))
         & (_nodes_for(line, process, sample) <= size)
         & rises
+        & (has_start(line.chart) if may_hide_start(line.chart) else True)
     )
 
 

@@ -18,7 +18,7 @@ from jaxspc.exact.measures import steady
 from jaxspc.exact.one_d import nystrom
 from jaxspc.exact.one_d.line import Line
 from jaxspc.exact.question import Question, is_affine, problem_of
-from jaxspc.exact.structure import may_fall
+from jaxspc.exact.structure import may_fall, may_hide_start
 from jaxspc.numerics.absorbing import precision
 from jaxspc.numerics.fusion import stored
 from jaxspc.numerics.loops import pushed, row_sums
@@ -127,6 +127,8 @@ def applies(question: Question, chain: Algorithm) -> bool:
     if chain.chain is not nystrom.chain or chain.tolerance is not None:
         return False
     problem = question.problem
+    if may_hide_start(problem.dynamics):
+        return False
     is_fixed = problem.dynamics.settles is None and problem.dynamics.first is None
     return is_fixed or is_affine(_frozen(problem, None))
 

@@ -19,6 +19,7 @@ from jaxspc.core import Bool, Real
 from jaxspc.exact.chain import Algorithm, Chain, Problem, Step, vector
 from jaxspc.exact.expression import Dependence, dependence, switches
 from jaxspc.exact.one_d.line import previous
+from jaxspc.exact.structure import has_start
 from jaxspc.exact.two_d import ranges, shared_curves
 from jaxspc.exact.two_d.curves import crossings, curve_of
 from jaxspc.exact.two_d.plane import Axis
@@ -157,7 +158,7 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         mean = jnp.where(is_first[:, None], 0.0, process.phi * along.nodes())
         sd = jnp.where(is_first, 1.0, jnp.sqrt(1 - process.phi**2))
         made = shared_curves.step(curve, mean, sd, land, 3 + corners, deviations // 3 + 5)
-        return made._replace(resolved=made.resolved & _splits(sides))
+        return made._replace(resolved=made.resolved & _splits(sides) & has_start(chart))
 
     count = len(statistics(_axis(chart, found, order, None))[0]) - 1
     return Chain(1 + count * deviations, step, chart.settles)
