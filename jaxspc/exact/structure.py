@@ -243,6 +243,7 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
         )
     first = chart.first
     first_step = chart.first_step or partial(chart.move, chart.start)
+    starts_on_barrier = is_literal(chart.start) and is_literal(barrier) and chart.start <= barrier
     # The new update ignores the statistic, and so a start above the barrier.
     hides_start = is_pinned & ~jnp.asarray(always_signals) & (chart.start > barrier)
 
@@ -256,7 +257,7 @@ def _with_barrier_below_limit(chart: Analysed, limit_sees_barrier: bool) -> Anal
         corners=chart.corners and (lambda y: chart.corners_at(source(y))),
         barrier=jnp.where(is_pinned, upper - 1e-3 * size, barrier),
         start=jnp.where(hides_start, jnp.nan, chart.start),
-        first_step=lambda z: first_step(z) + push,
+        first_step=None if starts_on_barrier else lambda z: first_step(z) + push,
     )
 
 
