@@ -234,6 +234,12 @@ class ChainSolver(Solver[Case]):
             solver = self._with(choice=choice)
             yield algorithm.suits is None or elementwise(_suits, case, solver), solver
 
+    def suited_to(self, case: Case) -> Self:
+        """Return the solver of the first algorithm that suits any element, for use in a search."""
+        if not is_on_host(case):
+            return self
+        return next((solver for suits, solver in self.alternatives(case) if np.any(suits)), self)
+
     def smoothness(self, case: Case) -> Smoothness | None:
         """Return how a dense batch of such cases may be interpolated, or None if it may not."""
         if self.grid or self.layout.user_code is not None:
