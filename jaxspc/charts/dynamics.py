@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -192,6 +192,8 @@ class Recursion(Dynamics[Point]):
     warning_limits: Callable[[Real], tuple[Setting, Setting]] | None = None
     display: Callable[[Track], Track] | None = None
 
+    # The `update` for which the hints were stated. None vouches for the one given with them.
+    hinted_update: Callable[[Real, Real], Real] | None = field(default=None, repr=False)
     # Whether the hints were read from `update` itself, whoever wrote it.
     hints_are_derived: ClassVar[bool] = False
 
@@ -213,7 +215,9 @@ class Recursion(Dynamics[Point]):
     def _drop_stale_hints(self) -> None:
         """Keep only hints that still hold, since `dataclasses.replace` copies them all."""
         stale: dict[str, bool | None] = {}
-        if isinstance(self.update, OneRun) and not self.hints_are_derived:
+        is_replaced = self.hinted_update not in (None, self.update)
+        object.__setattr__(self, "hinted_update", self.update)
+        if (is_replaced or isinstance(self.update, OneRun)) and not self.hints_are_derived:
             stale = {"affine": False, "memoryless": False, "plateau": False}
             stale |= {"reference": None, "fades": None}
         is_fixed = self.first is None and self.settles is None

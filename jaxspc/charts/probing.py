@@ -30,7 +30,7 @@ def _functions_of(recursion: Recursion, probe: Probe) -> Calls:
     y, x = probe.number(), probe.number()
     arguments = {"update": (y, x), "display": (Track("", y, x, probe.number(), recursion.sign),)}
     for name, function in vars(recursion).items():
-        if callable(function):
+        if callable(function) and name != "hinted_update":
             yield partial(function, *arguments.get(name, (y,)))
 
 

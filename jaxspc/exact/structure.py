@@ -140,6 +140,7 @@ def turned(chart: AnyRecursion, direction: Real) -> AnyRecursion:
     return replace(
         chart,
         update=lambda y, z: chart.update(y, direction * z),
+        hinted_update=None,
         first=None if first is None else lambda z: first(direction * z),
         sign=chart.sign * direction,  # type: ignore[arg-type]
     )
@@ -155,6 +156,7 @@ def upright(chart: AnyRecursion) -> AnyRecursion:
     return replace(
         chart,
         update=lambda y, z: -chart.update(-y, -z),
+        hinted_update=None,
         lower=None,
         upper=(lambda sample: -lower(sample)) if callable(lower) else -lower,
         start=-chart.start,

@@ -220,3 +220,14 @@ def test_a_start_below_the_floor_counts_in_a_wide_batch():
 @pytest.mark.slow
 def test_a_start_below_the_floor_counts_on_few_values():
     assert_matches_simulation(Floored(-3.0, 2.0), spc.Empirical([-1, 0.5, 1, 2]))
+
+
+def test_hints_do_not_survive_the_update_of_another_built_in_chart():
+    class Borrowing(spc.Cusum):
+        def recursion(self):
+            return dataclasses.replace(
+                super().recursion(), update=spc.Cusum(0.75, 1.0).recursion().update
+            )
+
+    # R's spc: xcusum.arl(0.75, 4, 0).
+    assert spc.arl(Borrowing(0.5, 4.0)) == approx(2004.239, rel=1e-6)
