@@ -245,6 +245,11 @@ def _refuse_vectors(question: Question) -> NoReturn:
     raise next(p for p in processes if p.observation_kind is not ObservationKind.SCALAR).refusal()  # type: ignore[attr-defined]
 
 
+def _refuse_coordinates(question: Question) -> NoReturn:
+    count = len(question.problem.dynamics.start)
+    raise no_exact_method(f"a chart whose state has {count} coordinates")
+
+
 def _refuse_risks(question: Question) -> NoReturn:
     raise ValueError("a RiskMix gives a risk and an outcome, which need a RiskAdjustedCusum")
 
@@ -303,8 +308,7 @@ TABLE = (
     # Independent observations of any kind
     Row(Recursion, lambda q: _side(q).memoryless, line.MEMORYLESS),
     Row(Pair, lambda q: not _sides_interact(q), _from_one_side),
-    Row(VectorRecursion, lambda q: len(q.problem.dynamics.start) != 2,
-        "a chart whose state has more than two coordinates"),
+    Row(VectorRecursion, lambda q: len(q.problem.dynamics.start) != 2, _refuse_coordinates),
     Row(VectorRecursion, lambda q: _has_dependence(q) or _has_vectors(q),
         "a chart of two coordinates on dependent data, or on vectors"),
     Row(object, _has_vectors, _refuse_vectors),

@@ -35,7 +35,7 @@ BLOCKS_PER_CALL = 64
 LANES, SMALL = 64, 2**12
 # Floats in any other block's largest array: for a core's cache, and for a GPU.
 CPU_BLOCK = 2**15
-ACCELERATOR_BLOCK = 2**24
+ACCELERATOR_BLOCK = 2**26
 # Work, in floats of `memory_per_element`, that is done before another thread could start on it.
 SLIGHT_WORK = 2**16
 
