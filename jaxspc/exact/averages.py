@@ -209,7 +209,8 @@ def mean_case(
 def _mean(measure: Measure, case: Case, nodes: int | None, grid: Grid | None) -> Array:
     solver = solver_for(measure, case, nodes, grid)
     value = solve_scalar(solver, jax.tree.leaves(case))
-    if value is not None and _valid_input(case) is True:
+    is_trusted = solver.layout.user_code is None and is_double()
+    if value is not None and (is_trusted or _valid_input(case) is True):
         if solver.needs_cross_check:
             read_rightly(case, nodes, value if measure == ZeroState() else None)
         return value
