@@ -329,6 +329,8 @@ TABLE = (
 
     # Continuous data
     Row(Recursion, lambda q: step_scores.applies(q.problem), _on_step_scores),
+    Row(Recursion, lambda q: step_scores.applies_to_any_update(q.problem),
+        lambda q: tuple(map(step_scores.algorithm, selection.FOR_ANY_UPDATE))),
     Row(Recursion, _rounds, "an update that rounds, unless corners= or kinks= lists its jumps"),
     Row(Recursion, _always,
         lambda q: collocation.algorithm(q.problem) or nystrom.algorithm(q.problem)),

@@ -5,6 +5,8 @@ Such a chart, a sign CUSUM for one, is a plain chart of scores that take finitel
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -33,6 +35,14 @@ def applies(problem: Problem) -> bool:
     return chart.barrier is not None or not is_sum(chart)
 
 
+def applies_to_any_update(problem: Problem) -> bool:
+    """Return whether the observation acts in steps on an update that is not affine."""
+    chart = problem.dynamics
+    if not isinstance(chart, Analysed):
+        return False
+    return chart.reads_steps_only and not chart.has_step_score and chart.cut is None
+
+
 def is_sum(chart: Analysed) -> bool:
     """Return whether the update adds its score to the whole of the statistic."""
     pieces = graph_of(chart.update).pieces
@@ -48,7 +58,10 @@ class _Scores:
         self.chart = chart
         self.cuts = jnp.sort(branches.corners(chart, jnp.zeros(()), least, most))
         edges = lax.stop_gradient(jnp.concatenate([vector([least]), self.cuts, vector([most])]))
-        self.values = chart.update(0.0, (edges[:-1] + edges[1:]) / 2) + jnp.zeros(len(edges) - 1)
+        # One observation stands for each stretch between two jumps.
+        self.values = (edges[:-1] + edges[1:]) / 2
+        if chart.has_step_score:
+            self.values = chart.update(0.0, self.values) + jnp.zeros(len(edges) - 1)
 
     def chances(self, process: Process) -> Array:
         ends = jnp.concatenate([jnp.zeros(1), self.cuts, jnp.zeros(1)])
@@ -65,8 +78,10 @@ class _Scores:
 
 
 def _on_scores(problem: Problem, scores: _Scores) -> Problem:
-    """Return the problem of the affine chart that is fed with the scores."""
-    chart = scores.chart
+    """Return the problem of the same chart, or of its affine form, on the few scores."""
+    chart, processes = scores.chart, tuple(map(scores.distribution, problem.processes))
+    if not chart.has_step_score:
+        return Problem(replace(chart, sign=1), problem.warning, processes)
     # A sum is measured from its barrier, so that its scores can lie on the chain's grid.
     if is_sum(chart) and chart.settles is None:
         start = jnp.maximum(chart.start - chart.barrier, 0.0)
@@ -89,11 +104,11 @@ def _on_scores(problem: Problem, scores: _Scores) -> Problem:
             settles=chart.settles,
             affine=True,
         )
-    return Problem(plain, None, tuple(map(scores.distribution, problem.processes)))
+    return Problem(plain, None, processes)
 
 
 def algorithm(finite: Algorithm) -> Algorithm:
-    """Turn an algorithm for an affine chart on finitely many values into one for a step score."""
+    """Turn an algorithm for a chart on finitely many values into one for a step score."""
 
     def chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         scores = _Scores(problem)
@@ -110,5 +125,8 @@ def algorithm(finite: Algorithm) -> Algorithm:
     def required_nodes(problem: Problem) -> Real:
         return finite.required_nodes(_on_scores(problem, _Scores(problem)))
 
+    def suits(problem: Problem) -> Bool:
+        return finite.suits is None or finite.suits(_on_scores(problem, _Scores(problem)))
+
     name = f"{finite.name}, on the few values of the score"
-    return finite._replace(name=name, chain=chain, required_nodes=required_nodes)
+    return finite._replace(name=name, chain=chain, required_nodes=required_nodes, suits=suits)

@@ -66,6 +66,7 @@ class Analysed(Recursion):
         rounds: it rounds, and so has jumps without number.
         may_be_flat: a stretch of observations may lead to one value, which is then a point mass.
         has_step_score: it is a multiple of the statistic plus a step function of the observation.
+        reads_steps_only: the observation enters it only through step functions of its own.
         turn: gives, from the statistic, the observation at which the update turns smoothly.
         switches: functions like `update`, whose changes of sign are corners yet to be found.
         may_turn: the update may also turn at observations that are yet to be found.
@@ -83,6 +84,7 @@ class Analysed(Recursion):
     rounds: bool = False
     may_be_flat: bool = False
     has_step_score: bool = False
+    reads_steps_only: bool = False
     turn: Callable[[Real], Real] | None = None
     switches: tuple[Callable[[Real, Real], Real], ...] = ()
     may_turn: bool = False
@@ -313,9 +315,20 @@ def _is_linear_in_statistic(node: Node) -> bool:
     return is_linear and all(map(_is_linear_in_statistic, node.inputs))
 
 
+def _is_flat_in_observation(node: Node) -> bool:
+    return node.pieces is not None and all(is_literal(piece.gain, 0) for piece in node.pieces)
+
+
+def _reads_steps_only(root: Node) -> bool:
+    """Return whether the update is flat in the observation, between jumps that stand still."""
+    pairs = [pair for node in root.walk() if STATISTIC in node.reads for pair in node.compared()]
+    moving = [term for pair in pairs for term in pair if OBSERVATION in term.reads]
+    return OBSERVATION in root.reads and all(map(_is_flat_in_observation, [root, *moving]))
+
+
 def _has_step_score(root: Node) -> bool:
     pieces = root.pieces
-    if pieces is None or not all(is_literal(piece.gain, 0) for piece in pieces):
+    if pieces is None or not _is_flat_in_observation(root):
         return False
     if any(node.compared() and STATISTIC in node.reads for node in root.walk()):
         return False
@@ -414,6 +427,7 @@ def _analyse_general(chart: Analysed, root: Node) -> Analysed:
         rounds=any(node.rounds for node in nodes) and not (declared or chart.kinks),
         may_be_flat=_may_be_flat(root, moving),
         has_step_score=chart.first is None and _has_step_score(root),
+        reads_steps_only=chart.first is None and _reads_steps_only(root),
         turn=breaks.turns[0] if breaks.turns else None,
         switches=tuple(breaks.switches),
         may_turn=may_turn,

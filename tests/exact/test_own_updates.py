@@ -231,3 +231,20 @@ def test_hints_do_not_survive_the_update_of_another_built_in_chart():
 
     # R's spc: xcusum.arl(0.75, 4, 0).
     assert spc.arl(Borrowing(0.5, 4.0)) == approx(2004.239, rel=1e-6)
+
+
+def test_a_sign_cusum_is_the_same_between_two_limits():
+    def between(h):
+        return spc.Recursion(lambda y, x: jnp.maximum(0, y + jnp.sign(x)), lower=-h, upper=h)
+
+    # A fair walk that is held at 0 takes n (n + 1) steps to reach n.
+    assert spc.arl(own(between)(4.0)) == approx(30, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_point_mass_on_which_others_converge_stays_on_its_limit():
+    def update(y, x):
+        return 0.5 * jnp.maximum(y, 0) + jnp.where(abs(x - 2) <= 1.5, 0, x - 2) - 1
+
+    chart = own(lambda h: spc.Recursion(update, lower=-h, upper=h))(2.0)
+    assert_matches_simulation(chart, spc.Poisson(2.5))

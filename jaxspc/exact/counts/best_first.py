@@ -37,8 +37,10 @@ def _likeliest(parts: list[Weighted], capacity: int, kept: Integer, tolerance: R
     values, weights, is_expanded = lax.sort(tuple(joined), num_keys=1, is_stable=False)
     group = jnp.cumsum(jnp.diff(values, prepend=values[0]) > tolerance)
     nothing = jnp.zeros_like(values)
+    # The heaviest stands for its group, or values that converge on it would drag it away.
+    is_heaviest = weights == nothing.at[group].max(weights)[group]
+    values = (nothing + jnp.inf).at[group].min(jnp.where(is_heaviest, values, jnp.inf))
     weights = nothing.at[group].add(weights)
-    values = (nothing + jnp.inf).at[group].min(values)
     is_expanded = jnp.zeros_like(is_expanded).at[group].max(is_expanded)
     order = jnp.argsort(-weights, stable=False)[:capacity]
     weights = jnp.where(jnp.arange(capacity) < kept, weights[order], 0.0)

@@ -87,8 +87,11 @@ class States(NamedTuple):
         highs = jnp.maximum(self.edges[1:] - self.tolerance, lows)
         return jnp.append(points, lows), jnp.append(points, highs)
 
-    def images(self, one_end: Array, other_end: Array) -> Images:
-        """Return the images of the states, from where their `ends` land."""
+    def images(self, one_end: Array, other_end: Array, may_flatten: bool) -> Images:
+        """Return the images of the states, from where their `ends` land.
+
+        An update that `may_flatten` can carry a whole cell to one point.
+        """
         low, high = jnp.minimum(one_end, other_end), jnp.maximum(one_end, other_end)
         floor, cells = 1 + len(self.masses), len(self.edges) - 1
 
@@ -102,11 +105,13 @@ class States(NamedTuple):
         is_second_wider = top_of(first + 1) - second > third - top_of(last - 2)
         middle = jnp.clip(jnp.where(is_second_wider, first + 1, last - 1), first, last)
         # Only a point leads to a point mass.
-        points = low[: floor + 1]
+        count = len(low) if may_flatten else floor + 1
+        points = low[:count]
         mass = jnp.minimum(jnp.searchsorted(self.masses, points - self.tolerance), floor - 2)
         hits = abs(self.masses[mass] - points) <= self.tolerance
-        leading = jnp.where(hits, 1 + mass, floor + first[: floor + 1])
-        leading = jnp.concatenate([leading, floor + first[floor + 1 :]])
+        hits = hits & (high[:count] == points)
+        leading = jnp.where(hits, 1 + mass, floor + first[:count])
+        leading = jnp.concatenate([leading, floor + first[count:]])
         return Images((low, second, third, high), (leading, floor + middle, floor + last))
 
 
@@ -230,7 +235,7 @@ def _chain(problem: Problem, size: int, coarse: Bool) -> Chain:
         return jnp.broadcast_to(found, (len(sources), len(z)))
 
     def images_under(z: Array) -> Images:
-        return states.images(*(moved(end, z) for end in ends))
+        return states.images(moved(ends[0], z), moved(ends[1], z), not chart.is_linear)
 
     # Counts land in the same places at every step.
     of_counts = images_under(z) if is_discrete else None

@@ -79,7 +79,7 @@ def _guarded(algorithm: Algorithm, would_err: Callable[[Problem], Bool]) -> Algo
 
 
 # These assume nothing of the update.
-_FOR_ANY_UPDATE = (
+FOR_ANY_UPDATE = (
     _where(CELLS, lambda problem: ~keeps_distances(problem)),
     REACHABLE,
     _where(CELLS, lambda problem: keeps_distances(problem) & _fits_cells(problem)),
@@ -89,7 +89,7 @@ _FOR_ANY_UPDATE = (
 def on_counts(question: Question) -> tuple[Algorithm, ...]:
     """Return the algorithms for a statistic on counts that is not a plain CUSUM."""
     if not can_split(question.problem) or question.problem.dynamics.cut is not None:
-        return _FOR_ANY_UPDATE
+        return FOR_ANY_UPDATE
     return (
         _where(CELLS, lambda problem: _has_few(problem) & ~keeps_distances(problem)),
         REACHABLE,
@@ -106,7 +106,7 @@ def for_ewma_on_counts(question: Question) -> tuple[Algorithm, ...]:
 def on_finite_data(question: Question) -> tuple[Algorithm, ...]:
     """Return the algorithms for a statistic on finitely many values that is not a plain CUSUM."""
     if not can_split(question.problem):
-        return _FOR_ANY_UPDATE
+        return FOR_ANY_UPDATE
     splitting = finite_scores.algorithm(question, SPLITTING)
 
     def is_rough(problem: Problem) -> Array:
