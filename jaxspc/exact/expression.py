@@ -347,7 +347,7 @@ def _operation_nodes(equation: JaxprEqn, inputs: list[Node]) -> list[Node]:
 
 
 def _is_worth_inlining(equation: JaxprEqn) -> bool:
-    """The branches inside a longer function with its own derivative are only for accuracy."""
+    """Return whether to step into a call. A longer one with its own derivative stays whole."""
     called = called_jaxpr(equation)
     if called is None or equation.primitive.name != "custom_jvp_call":
         return True

@@ -15,7 +15,7 @@ from jaxspc.numerics.krylov import krylov_solve
 
 
 def precision(double: float, single: float) -> float:
-    """Returns the tolerance for the floating-point type in use."""
+    """Return the tolerance for the floating-point type in use."""
     return double if is_double() else single
 
 
@@ -30,7 +30,7 @@ class Totals(NamedTuple):
     at_regeneration: Array
 
     def under(self, mass: Array) -> Array:
-        """Returns the expected total from a distribution over the states."""
+        """Return the expected total from a distribution over the states."""
         reaching = mass @ self.reaches
         return mass @ self.before + reaching * jnp.where(reaching == 0, 0.0, self.at_regeneration)
 
@@ -44,18 +44,18 @@ class Dense(NamedTuple):
     entries: Array
 
     def apply(self, values: Array) -> Array:
-        """Returns `P @ values`: the expected values after one step."""
+        """Return `P @ values`: the expected values after one step."""
         return self.entries @ values
 
     def push(self, mass: Array) -> Array:
-        """Returns `mass @ P`: the distribution after one step."""
+        """Return `mass @ P`: the distribution after one step."""
         return mass @ self.entries
 
     def scaled(self, factor: Real) -> Self:
         return self._replace(entries=self.entries * factor)
 
     def excursions(self, exit: Array, regeneration: Integer, rewards: Array) -> Array:
-        """Returns each column of `rewards`, summed until absorption or a visit to `regeneration`.
+        """Return each column of `rewards`, summed until absorption or a visit to `regeneration`.
 
         This is Page's form. `I - P` is nearly singular when absorption is rare, but stopping at a
         much-visited state as well leaves a well-conditioned system, which gives even a tiny
@@ -70,7 +70,7 @@ class Dense(NamedTuple):
         return solve(system, rewards, chain_inverse)
 
     def totals(self, exit: Array, regeneration: Integer, reward: Array) -> Totals:
-        """Returns the expected sum of `reward` until absorption, whose chances are `exit`."""
+        """Return the expected sum of `reward` until absorption, whose chances are `exit`."""
         gathered, absorbed = self.excursions(
             exit, regeneration, jnp.stack([reward, exit], axis=1)
         ).T
@@ -79,7 +79,7 @@ class Dense(NamedTuple):
         )
 
     def quasi_stationary(self, start: Array) -> Array:
-        """Returns the limit of the distribution given no absorption.
+        """Return the limit of the distribution given no absorption.
 
         A small chain iterates with its 256th power, and a large one with a shifted inverse.
         """
@@ -163,7 +163,7 @@ class Factored:
         return krylov_solve(linear, b, self.depth, self.tolerance)
 
     def totals(self, exit: Array, regeneration: Integer, reward: Array) -> Totals:
-        """Returns the totals, to about their size times the precision; NaN beyond the tolerance."""
+        """Return the totals, to about their size times the precision; NaN beyond the tolerance."""
         # As in a dense chain, quadrature error must not leak mass.
         leaving = self.apply(jnp.ones_like(exit)) + exit
 
@@ -199,7 +199,7 @@ def _dominant_distribution(
     tangent_solve: Callable[[Callable[[Array], Array], Array], Array],
     most: int,
 ) -> Array:
-    """Returns the distribution that `push` only rescales, by repeating `improve`."""
+    """Return the distribution that `push` only rescales, by repeating `improve`."""
     tolerance = precision(1e-13, 2e-6)
 
     def residual(mass: Array) -> Array:

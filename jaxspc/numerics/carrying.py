@@ -32,11 +32,11 @@ class Law(NamedTuple):
 
     @classmethod
     def at(cls, value: float) -> Law:
-        """Returns the point mass at a value."""
+        """Return the point mass at a value."""
         return cls(np.array([value], float), np.ones(1))
 
     def mapped(self, factor: float, offset: float) -> Law:
-        """Returns the distribution of `factor * value + offset`."""
+        """Return the distribution of `factor * value + offset`."""
         if factor == 0:
             return Law.at(offset)
         order = slice(None, None, 1 if factor > 0 else -1)
@@ -45,7 +45,7 @@ class Law(NamedTuple):
 
 
 def _merged(values: np.ndarray, chances: np.ndarray, low: float, spacing: float) -> Law:
-    """Merges the values in each cell of a grid at their mean."""
+    """Merge the values in each cell of a grid at their mean."""
     # Rounding up leaves the lowest value, which may be a floor, in a cell of its own.
     cells = np.ceil((values - low) * (1 / spacing)).astype(np.intp)
     mass = np.bincount(cells, chances)
@@ -55,7 +55,7 @@ def _merged(values: np.ndarray, chances: np.ndarray, low: float, spacing: float)
 
 
 def _convolved(one: Law, other: Law, spacing: float) -> Law:
-    """Adds two distributions by convolving each cell's mass, and its moment about the middle."""
+    """Add two distributions by convolving each cell's mass, and its moment about the middle."""
     spectra, length = [], CELLS + 112
     for law in (one, other):
         places = (law.values - law.values[0]) / spacing
@@ -71,7 +71,7 @@ def _convolved(one: Law, other: Law, spacing: float) -> Law:
 
 
 def _within_reach(amounts: Law, room: float, tail: float) -> Law:
-    """Clips far outliers, which would coarsen the grid, to where they still pass any limit."""
+    """Clip far outliers, which would coarsen the grid, to where they still pass any limit."""
     inner = np.searchsorted(np.cumsum(amounts.chances), [tail / 2, 1 - tail / 2])
     low, high = amounts.values.take(inner, mode="clip")
     room = 1.1 * room + 0.1 * (high - low)
@@ -79,7 +79,7 @@ def _within_reach(amounts: Law, room: float, tail: float) -> Law:
 
 
 def added(law: Law, amounts: Law, floor: float | None, tail: float) -> Law:
-    """Returns the distribution of the sum, reflected at `floor`.
+    """Return the distribution of the sum, reflected at `floor`.
 
     Tails with a chance under `tail` need not be exact.
     """
@@ -118,7 +118,7 @@ class Cut(NamedTuple):
 
 
 def cut(law: Law, sign: int, allowed: float) -> Cut:
-    """Returns the nearest upper (`sign` 1) or lower limit passed with at most this chance."""
+    """Return the nearest upper (`sign` 1) or lower limit passed with at most this chance."""
     values, tails = law.values[::-sign], np.cumsum(law.chances[::-sign])
     kept = min(int(tails.searchsorted(allowed * (1 + 1e-12), "right")), len(values) - 1)
     if law.smooth and kept < len(values) - 1:
@@ -137,7 +137,7 @@ def cut(law: Law, sign: int, allowed: float) -> Cut:
 
 
 def without(law: Law, lowest: float, highest: float) -> Law:
-    """Removes so much chance from the two ends, and scales the rest to a total of 1."""
+    """Remove so much chance from the two ends, and scale the rest to a total of 1."""
     values, chances = law.values, law.chances.copy()
     for order, amount in ((-1, highest), (1, lowest)):
         if amount:

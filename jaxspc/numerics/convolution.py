@@ -25,7 +25,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, place: Array, low: int, high: int, slack: Real = 0.0) -> Split:
-        """Splits places, clipped to `low` and `high`. One within `slack` of a point is on it."""
+        """Split places, clipped to `low` and `high`. One within `slack` of a point is on it."""
         place = jnp.clip(place, low, high)
         below = jnp.minimum(jnp.floor(place + slack), high - 1)
         share = place - below
@@ -33,14 +33,14 @@ class Split(NamedTuple):
         return cls((below - low).astype(jnp.int32), share)
 
     def read(self, values: Array) -> Array:
-        """Interpolates values on the grid linearly at the places."""
+        """Interpolate values on the grid linearly at the places."""
         left, right = (
             values.at[self.below + step].get(mode="promise_in_bounds") for step in (0, 1)
         )
         return (1 - self.share) * left + self.share * right
 
     def binned(self, mass: Array, length: int) -> Array:
-        """Shares each place's mass between its two grid points; the transpose of `read`."""
+        """Share each place's mass between its two grid points; the transpose of `read`."""
         index = jnp.concatenate([self.below, self.below + 1])
         parts = jnp.concatenate([(1 - self.share) * mass, self.share * mass])
         return jnp.zeros(length).at[index].add(parts, mode="promise_in_bounds")
@@ -64,7 +64,7 @@ class Moves(NamedTuple):
 
 
 def spectrum_of(chances: Array) -> Array:
-    """Returns the spectrum for `Moves`, from the probabilities of the amounts -n to n - 1."""
+    """Return the spectrum for `Moves`, from the probabilities of the amounts -n to n - 1."""
     return jnp.fft.rfft(jnp.fft.ifftshift(chances)).conj()
 
 
@@ -74,7 +74,7 @@ def _filtered(spectrum: Array, values: Array) -> Array:
 
 
 def product(moves: Moves, values: Array) -> Array:
-    """Multiplies the transition matrix by a vector of values."""
+    """Multiply the transition matrix by a vector of values."""
     ahead = _filtered(moves.spectrum, moves.kept * values[1:])
     there = values.at[1 + moves.targets].get(mode="clip")
     return moves.places.read(ahead) + (there[:, None] * moves.further).sum(axis=0)
@@ -86,12 +86,12 @@ class Walk(Factored):
     """The step of a sum that is reflected at the grid's first point, its regeneration state."""
 
     def _on_a_circle(self) -> Array:
-        """Returns the preconditioner: the spectrum of the same walk's visits on a circle."""
+        """Return the preconditioner: the spectrum of the same walk's visits on a circle."""
         free = 1 - lax.stop_gradient(self.factors.spectrum)
         return 1 / (free + jnp.abs(free[1]) / 10 + 1e-9)
 
     def signal_rate(self, exit: Array) -> Array:
-        """Returns 1 over the mean time to absorption from the regeneration state."""
+        """Return 1 over the mean time to absorption from the regeneration state."""
         moves, inverse = self.factors, self._on_a_circle().conj()
         inside, is_regeneration = moves.kept > 0, jnp.arange(len(moves.kept)) == 0
 
@@ -108,7 +108,7 @@ class Walk(Factored):
         return jnp.abs(visits @ exit[1:]) / visits.sum()
 
     def excursions(self, exit: Array, regeneration: Integer, rewards: Array) -> Array:
-        """Returns the same sums as `Dense.excursions`."""
+        """Return the same sums as `Dense.excursions`."""
         inverse, inside = self._on_a_circle(), jnp.append(0.0, self.factors.kept > 0)
         onward = jnp.arange(len(exit)) > 1
 

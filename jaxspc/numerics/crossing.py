@@ -19,7 +19,7 @@ def _value_and_derivative(function: Callable[[Array], Array], x: Array) -> tuple
 def crossing(
     function: Callable[[Array], Array], level: Real, low: Array, high: Array, affine: bool = False
 ) -> tuple[Array, Array]:
-    """Returns the crossing, or else the end nearest to the level; and whether the function rises.
+    """Return the crossing, or else the end nearest to the level; and whether the function rises.
 
     A flat function counts as rising. The last steps are Newton's, which give the point its
     derivatives. An `affine` function needs nothing else.

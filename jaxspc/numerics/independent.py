@@ -26,7 +26,7 @@ class _Doubling(NamedTuple):
 
 
 def _summed(first: Array, second: Array, table: Array) -> Array:
-    """Returns the sum of `first^n table (second^n)'` over n, by Smith's (1968) doubling."""
+    """Return the sum of `first^n table (second^n)'` over n, by Smith's (1968) doubling."""
 
     def double(state: _Doubling) -> _Doubling:
         first, second, total, _, steps = state
@@ -65,7 +65,7 @@ class Independent(NamedTuple):
         return self._replace(first=self.first.scaled(factor))
 
     def totals(self, exit: Array, regeneration: Integer, reward: Array) -> Totals:
-        """Returns the totals, to about their size times the precision. No row may leak mass."""
+        """Return the totals, to about their size times the precision. No row may leak mass."""
         first, second = lax.stop_gradient((self.first.entries, self.second.entries))
         solved = lax.custom_linear_solve(
             lambda x: x - self.apply(x),

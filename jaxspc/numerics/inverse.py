@@ -29,7 +29,7 @@ def _sweep(j: Array, table: Array) -> Array:
 
 @custom_vmap
 def swept(matrix: Array) -> Array:
-    """Inverts a matrix on the first two axes, so that vector instructions run along the batch.
+    """Invert a matrix on the first two axes, so that vector instructions run along the batch.
 
     A sweep is one rank-one update, which is accurate while the pivots are not far above 1.
     """
@@ -44,7 +44,7 @@ def _swept_batch(_: int, __: list[bool], matrices: Array) -> tuple[Array, bool]:
 
 
 def inverse(matrix: Array) -> Array:
-    """Inverts a matrix, in blocks if it is large. It has no derivative: use `solve` for that."""
+    """Invert a matrix, in blocks if it is large. It has no derivative: use `solve` for that."""
     matrix, count = lax.stop_gradient(matrix), len(matrix)
     if count <= LARGEST_UNBLOCKED:
         return swept(matrix)
@@ -73,7 +73,7 @@ class _PartialSum(NamedTuple):
 
 
 def doubled(matrix: Array) -> Array:
-    """Inverts a chain's `I - P`, on the last two axes, by matrix products alone.
+    """Invert a chain's `I - P`, on the last two axes, by matrix products alone.
 
     Each step doubles the number of terms of `I + P + P^2 + ...`, so the steps number the logarithm
     of the longest excursion, however many rows there are. Nothing is subtracted.
@@ -103,7 +103,7 @@ def doubled(matrix: Array) -> Array:
 
 
 def chain_inverse(matrix: Array) -> Array:
-    """Inverts `I - P` on the first two axes, in whichever way suits the device."""
+    """Invert `I - P` on the first two axes, in whichever way suits the device."""
     matrix = lax.stop_gradient(matrix)
     on_cpu = inverse if matrix.ndim == 2 else swept
 
@@ -116,7 +116,7 @@ def chain_inverse(matrix: Array) -> Array:
 
 
 def solve(matrix: Array, sides: Array, invert: Callable[[Array], Array] = inverse) -> Array:
-    """Returns `matrix^-1 sides`, differentiated implicitly with the same inverse."""
+    """Return `matrix^-1 sides`, differentiated implicitly with the same inverse."""
     inverted = invert(matrix)
     return lax.custom_linear_solve(
         lambda x: matrix @ x, sides, lambda _, b: inverted @ b, lambda _, b: inverted.T @ b

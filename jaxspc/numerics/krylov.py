@@ -40,7 +40,7 @@ class _Restart(NamedTuple):
 
 
 def _grown(linear: Linear, space: _Space) -> _Space:
-    """Adds one vector to the space by an Arnoldi step, and updates the factors."""
+    """Add one vector to the space by an Arnoldi step, and update the factors."""
     count, basis, rotations, inverse = space
     index = jnp.arange(len(basis))
     new, column = linear(pick(basis, count)), jnp.zeros(len(basis), basis.dtype)
@@ -65,7 +65,7 @@ def _grown(linear: Linear, space: _Space) -> _Space:
 
 
 def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth: int) -> Array:
-    """Returns the least-squares correction from one cycle of at most `depth` steps."""
+    """Return the least-squares correction from one cycle of at most `depth` steps."""
     basis = jnp.zeros((depth + 1, len(residual)), residual.dtype).at[0].set(residual / norm)
     identity = jnp.eye(depth + 1, dtype=residual.dtype)
     space = lax.while_loop(
@@ -77,7 +77,7 @@ def _correction(linear: Linear, residual: Array, norm: Array, goal: Array, depth
 
 
 def _in_turn(iterate: Callable[[Linear, Array], Array], linear: Linear, b: Array) -> Array:
-    """Calls `iterate(linear, b)`, such that `vmap` takes one system's right-hand sides in turn.
+    """Call `iterate(linear, b)`, such that `vmap` takes one system's right-hand sides in turn.
 
     Those are the directions of a derivative. Batched, every step would copy the whole basis.
     """
@@ -101,7 +101,7 @@ def _in_turn(iterate: Callable[[Linear, Array], Array], linear: Linear, b: Array
 
 
 def krylov_solve(linear: Linear, b: Array, depth: int = 60, tolerance: float = 1e-9) -> Array:
-    """Returns the x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
+    """Return the x with `linear(x) = b`, differentiated implicitly; NaN if it is not found.
 
     It aims at a residual of `tolerance` relative to `b`, restarts every `depth` products, and
     accepts a residual that stalls within 1,000 times that. Each step reads `depth` vectors.

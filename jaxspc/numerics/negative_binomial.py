@@ -15,14 +15,14 @@ from jaxspc.numerics.saddle_point import split_log_pmf
 
 @partial(jax.jit, inline=True)
 def negative_binomial_pmf(count: Real, mean: Real, size: Real) -> Array:
-    """Returns P(X = count) for `count` >= 0, as a rescaled binomial probability."""
+    """Return P(X = count) for `count` >= 0, as a rescaled binomial probability."""
     trials, p, q = count + size, mean / (mean + size), size / (mean + size)
     log_split = split_log_pmf(count, size, trials * p, trials * q, (count - mean) * q)
     return jnp.exp(log_split) * size / trials
 
 
 def _tail(count: Array, mean: Array, size: Array, upper: bool) -> Array:
-    """Returns a tail by the incomplete beta's continued fraction (DiDonato and Morris, 1992)."""
+    """Return a tail by the incomplete beta's continued fraction (DiDonato and Morris, 1992)."""
     p, q = mean / (mean + size), size / (mean + size)
     beyond = q * (count + 1 - mean)
     above = beyond > p - q

@@ -18,12 +18,12 @@ _TINY = 1e-30
 
 
 def terms_needed(radius: Real) -> Real:
-    """Returns the number of terms that suffices for means and lengths up to `radius`."""
+    """Return the number of terms that suffices for means and lengths up to `radius`."""
     return radius * radius / 2 + 5 * radius + 12
 
 
 def _poisson(count: Real, rate: Real) -> Array:
-    """Returns Poisson probabilities of counts that need not be whole, by a short program."""
+    """Return Poisson probabilities of counts that need not be whole, by a short program."""
     if not is_double():
         return special.poisson_pmf(count, rate)
     if isinstance(count, np.ndarray):
@@ -34,18 +34,18 @@ def _poisson(count: Real, rate: Real) -> Array:
 
 
 def mixture(mean: Array, terms: int) -> Array:
-    """Returns the mixture's weights along a new last axis, for means of these lengths."""
+    """Return the mixture's weights along a new last axis, for means of these lengths."""
     return _poisson(np.arange(float(terms)), mean[..., None] ** 2 / 2 + _TINY)
 
 
 def chi_densities(df: Real, length: Array, terms: int) -> Array:
-    """Returns chi densities, with a row for each term and a column for each positive length."""
+    """Return chi densities, with a row for each term and a column for each positive length."""
     shape = (df / 2 + np.arange(terms))[:, None]
     return _poisson(shape, length**2 / 2) * (2 * shape) / length
 
 
 def _tails(df: Real, radius: Real, count: int) -> Array:
-    """Returns each term's chance of a length above `radius`."""
+    """Return each term's chance of a length above `radius`."""
     half = radius**2 / 2 + _TINY
     steps = _poisson(df / 2 + np.arange(count - 1.0), half)
     return jnp.cumsum(jnp.append(special.gamma_tail(df / 2, half, upper=True), steps))
@@ -54,7 +54,7 @@ def _tails(df: Real, radius: Real, count: int) -> Array:
 def chance_beyond(
     df: Real, radius: Real, terms: int, mean: Array, across: Array | None = None
 ) -> Array:
-    """Returns the chance of a length above `radius` for each `mean`; NaN with too few terms.
+    """Return the chance of a length above `radius` for each `mean`; NaN with too few terms.
 
     With `across` it is a table, whose columns add that much to the mean at right angles.
     """

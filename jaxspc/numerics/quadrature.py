@@ -15,27 +15,27 @@ Rule = TypeVar("Rule")
 
 
 def _computed_once(rule: Callable[[int], Rule]) -> Callable[[int], Rule]:
-    """Caches a rule, and returns copies, as JAX remembers an array's precision across modes."""
+    """Cache a rule, and return copies, as JAX remembers an array's precision across modes."""
     cached = cache(rule)
     return wraps(rule)(lambda n: jax.tree.map(np.ndarray.copy, cached(n)))
 
 
 @_computed_once
 def gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the nodes and weights of the Gauss-Legendre rule on [0, 1]."""
+    """Return the nodes and weights of the Gauss-Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(n)
     return (nodes + 1) / 2, weights / 2
 
 
 def spread_strength(n: int) -> float:
-    """Returns the a of the map `arcsin(a x) / arcsin(a)` in `spread_gauss_legendre`."""
+    """Return the a of the map `arcsin(a x) / arcsin(a)` in `spread_gauss_legendre`."""
     digits = 12 + n / 16
     return 1 / np.cosh(digits / n)
 
 
 @_computed_once
 def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
+    """Return Gauss-Legendre on [0, 1] under the arcsine map of Kosloff and Tal-Ezer (1993).
 
     The plain rule crowds its ends, while a narrow kernel needs even spacing. The map saves a
     quarter of the nodes; its own error is about `exp(-2 * digits)`.
@@ -51,19 +51,19 @@ def spread_gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nodes_for_gaussian(widths: Real) -> Real:
-    """Returns the number of spread nodes that give 1e-9 over this many standard deviations."""
+    """Return the number of spread nodes that give 1e-9 over this many standard deviations."""
     return 1.66 * widths + 4.5
 
 
 @_computed_once
 def lobatto_nodes(n: int) -> np.ndarray:
-    """Returns the Gauss-Lobatto nodes on [0, 1], which include both ends."""
+    """Return the Gauss-Lobatto nodes on [0, 1], which include both ends."""
     inner = np.polynomial.Legendre.basis(n - 1).deriv().roots().real
     return (np.r_[-1, inner, 1] + 1) / 2
 
 
 def chebyshev(s: Array, n: int) -> Array:
-    """Returns the first `n` Chebyshev polynomials of [0, 1] at `s`, along a new last axis."""
+    """Return the first `n` Chebyshev polynomials of [0, 1] at `s`, along a new last axis."""
     x = 2 * s - 1
 
     def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -73,14 +73,14 @@ def chebyshev(s: Array, n: int) -> Array:
 
 
 def to_nodal(nodes: np.ndarray) -> np.ndarray:
-    """Returns the matrix that turns integrals of `chebyshev` into weights on `nodes`."""
+    """Return the matrix that turns integrals of `chebyshev` into weights on `nodes`."""
     return np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * nodes - 1, len(nodes) - 1))
 
 
 def panel_edges(
     low: Real, high: Real, wanted: Array, panels: int, most_wanted: int | None = None
 ) -> Array:
-    """Cuts [low, high] into `panels`, at the points in `wanted` first and then by halving.
+    """Cut [low, high] into `panels`, at the points in `wanted` first and then by halving.
 
     Earlier points take priority, and at most `most_wanted` are taken. Those that are NaN, outside
     or repeated are passed over.

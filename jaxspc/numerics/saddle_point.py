@@ -29,7 +29,7 @@ class PartialSum(NamedTuple):
 
 
 def stirling_rest(n: Real) -> Array:
-    """Returns `log(n!) - (n log n - n)`, for real n >= 0."""
+    """Return `log(n!) - (n log n - n)`, for real n >= 0."""
     # Stirling's series; for a small n some places further up, in plain arithmetic.
     places, terms = (10, _STIRLING) if is_double() else (4, _STIRLING[3:])
     is_small = n < places
@@ -42,7 +42,7 @@ def stirling_rest(n: Real) -> Array:
 
 
 def _deviance(count: Real, mean: Real, excess: Real) -> Array:
-    """Returns `count log(count / mean) - excess`, where `excess` is `count - mean`."""
+    """Return `count log(count / mean) - excess`, where `excess` is `count - mean`."""
     v = excess / (count + mean)
     odd_powers: Real = 0.0
     for j in range(15, 1, -2):
@@ -54,12 +54,12 @@ def _deviance(count: Real, mean: Real, excess: Real) -> Array:
 
 
 def poisson_log_pmf(count: Real, rate: Real) -> Array:
-    """Returns the Poisson log P(X = count), for `count` >= 0."""
+    """Return the Poisson log P(X = count), for `count` >= 0."""
     return -stirling_rest(count) - _deviance(count, rate, count - rate)
 
 
 def split_log_pmf(one: Real, other: Real, mean: Real, other_mean: Real, excess: Real) -> Array:
-    """Returns the log chance that trials split into two counts, `one` being `excess` too high."""
+    """Return the log chance that trials split into two counts, `one` being `excess` too high."""
     one, other, mean, other_mean, excess = jnp.broadcast_arrays(
         one, other, mean, other_mean, excess
     )
@@ -71,7 +71,7 @@ def split_log_pmf(one: Real, other: Real, mean: Real, other_mean: Real, excess: 
 
 
 def binomial_log_pmf(count: Real, n: Real, p: Real) -> Array:
-    """Returns the binomial log P(X = count), for a count from 0 to n."""
+    """Return the binomial log P(X = count), for a count from 0 to n."""
     # From the smaller of the two means, which has the smaller rounding error.
     excess = jnp.where(p <= 0.5, count - n * p, n * (1 - p) - (n - count))
     return split_log_pmf(count, n - count, n * p, n * (1 - p), excess)
@@ -79,7 +79,7 @@ def binomial_log_pmf(count: Real, n: Real, p: Real) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def binomial_tail(count: Array, n: Array, p: Array, upper: bool) -> Array:
-    """Returns P(X > count) or P(X <= count) for `count` < n, with a derivative in `p` alone."""
+    """Return P(X > count) or P(X <= count) for `count` < n, with a derivative in `p` alone."""
     above = count + 1 > n * p
     # Away from the mean, counting failures where that is downwards.
     first = jnp.where(above, count + 1, n - count)

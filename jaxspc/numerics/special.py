@@ -20,7 +20,7 @@ BETA_DEPTH = 30
 
 
 def _horner(coefficients: Sequence[float], x: Real) -> Real:
-    """Evaluates a polynomial whose highest power comes first."""
+    """Evaluate a polynomial whose highest power comes first."""
     total: Real = coefficients[0]
     for coefficient in coefficients[1:]:
         total = total * x + coefficient
@@ -28,12 +28,12 @@ def _horner(coefficients: Sequence[float], x: Real) -> Real:
 
 
 def normal_pdf(z: Real) -> Array:
-    """Returns the standard normal density."""
+    """Return the standard normal density."""
     return jnp.exp(-0.5 * z * z) * (1 / math.sqrt(2 * math.pi))
 
 
 def _mills_ratio(z: float) -> float:
-    """Returns P(Z > z) over the density at z, for z >= 0."""
+    """Return P(Z > z) over the density at z, for z >= 0."""
     if z < 3:
         return math.erfc(z / math.sqrt(2)) * math.exp(z * z / 2) * math.sqrt(math.pi / 2)
     # Laplace's continued fraction.
@@ -42,7 +42,7 @@ def _mills_ratio(z: float) -> float:
 
 @cache
 def _mills_polynomial() -> list[float]:
-    """Returns the coefficients of (z + 5) times Mills' ratio, in (z - 5) / (z + 5)."""
+    """Return the coefficients of (z + 5) times Mills' ratio, in (z - 5) / (z + 5)."""
 
     def scaled(u: np.ndarray) -> np.ndarray:
         return np.array([(z + 5) * _mills_ratio(z) for z in 5 * (1 + u) / (1 - u)])
@@ -66,13 +66,13 @@ _normal_sf.defjvps(lambda tangent, _, z: -normal_pdf(z) * tangent)
 
 
 def normal_sf(z: Real) -> Array:
-    """Returns the standard normal P(Z > z)."""
+    """Return the standard normal P(Z > z)."""
     return _normal_sf(jnp.asarray(z, dtype=float))
 
 
 @cache
 def _log_polynomial() -> list[float]:
-    """Returns the coefficients of log(1 + x) / x, for 1 + x within a factor sqrt(2) of 1."""
+    """Return the coefficients of log(1 + x) / x, for 1 + x within a factor sqrt(2) of 1."""
     # Taylor's series, economised.
     taylor = np.polynomial.Polynomial([(-1) ** n / (n + 1) for n in range(48)])
     series = taylor.convert(domain=[-0.293, 0.415], kind=np.polynomial.Chebyshev).truncate(21)
@@ -96,12 +96,12 @@ _log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 def log1p(x: Real) -> Array:
-    """Returns log(1 + x) for x from 0 to 1e307. On a CPU XLA's own is not vectorised."""
+    """Return log(1 + x) for x from 0 to 1e307. On a CPU XLA's own is not vectorised."""
     return _log1p(jnp.asarray(x, dtype=float))
 
 
 def log_factorial(n: Real) -> Array:
-    """Returns log(n!) for n >= 0, from Stirling's series eight places further up."""
+    """Return log(n!) for n >= 0, from Stirling's series eight places further up."""
     if not is_double():
         return lax.lgamma(n + 1.0)
     x = n + 9.0
@@ -112,7 +112,7 @@ def log_factorial(n: Real) -> Array:
 
 
 def gamma_pdf(shape: Real, x: Real) -> Array:
-    """Returns the density of the unit-scale gamma distribution, for x > 0."""
+    """Return the density of the unit-scale gamma distribution, for x > 0."""
     if not is_double():
         return poisson_pmf(shape, x) * shape / x
     return jnp.exp((shape - 1) * jnp.log(x) - x - lax.lgamma(jnp.asarray(shape, dtype=float)))
@@ -146,7 +146,7 @@ class _GammaSeries(NamedTuple):
 
 @jax.jit
 def _smaller_gamma_tail(shape: Array, x: Array) -> tuple[Array, Array]:
-    """Returns a tail, and whether it is the lower. XLA's own is several times slower to compile.
+    """Return a tail, and whether it is the lower. XLA's own is several times slower to compile.
 
     Below the mean it is a power series. Above, Legendre's continued fraction is summed as a series
     too (Gautschi, 1979), so that one loop serves both.
@@ -191,7 +191,7 @@ _smooth_gamma_tail.defjvp(_gamma_tail_jvp, symbolic_zeros=True)
 
 
 def gamma_tail(shape: Real, x: Real, *, upper: bool) -> Array:
-    """Returns P(X > x) or P(X <= x) of the unit-scale gamma distribution, for any real x."""
+    """Return P(X > x) or P(X <= x) of the unit-scale gamma distribution, for any real x."""
     shape, x = jnp.asarray(shape, dtype=float), jnp.asarray(x, dtype=float)
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(shape.shape, x.shape))
     tail = _smooth_gamma_tail(shape, jnp.where(x > 0, x, 1.0), upper)
@@ -199,7 +199,7 @@ def gamma_tail(shape: Real, x: Real, *, upper: bool) -> Array:
 
 
 def poisson_pmf(count: Real, rate: Real) -> Array:
-    """Returns the Poisson P(X = count), for `count` >= 0."""
+    """Return the Poisson P(X = count), for `count` >= 0."""
     if not is_double():
         return jnp.exp(poisson_log_pmf(count, rate))
     return jnp.exp(count * stored(jnp.log(rate)) - rate - log_factorial(count))
@@ -207,7 +207,7 @@ def poisson_pmf(count: Real, rate: Real) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def poisson_tail(count: Array, rate: Array, upper: bool) -> Array:
-    """Returns P(X > count) or P(X <= count), by summing terms away from the mean."""
+    """Return P(X > count) or P(X <= count), by summing terms away from the mean."""
     above = count + 1 > rate
 
     def add_terms(state: PartialSum) -> PartialSum:
@@ -237,7 +237,7 @@ def _poisson_tail_jvp(
 
 
 def student_pdf(df: Real, t: Real) -> Array:
-    """Returns the density of Student's t distribution."""
+    """Return the density of Student's t distribution."""
     df = jnp.asarray(df, dtype=float)
     log_peak = lax.lgamma((df + 1) / 2) - lax.lgamma(df / 2) - 0.5 * jnp.log(df * math.pi)
     if not is_double():
@@ -248,7 +248,7 @@ def student_pdf(df: Real, t: Real) -> Array:
 
 
 def _deepen(done: Array, rest: Array, a: Array, b: Array, x: Array) -> Array:
-    """Applies two more terms of the incomplete beta's continued fraction, from the inside out."""
+    """Apply two more terms of the incomplete beta's continued fraction, from the inside out."""
     m = BETA_DEPTH - done
     # One odd and one even term, over a single division.
     odd, even = -(a + m - 1) * (a + b + m - 1) * x, m * (b - m) * x
@@ -257,7 +257,7 @@ def _deepen(done: Array, rest: Array, a: Array, b: Array, x: Array) -> Array:
 
 
 def student_sf(df: Real, t: Real) -> Array:
-    """Returns P(T > t), from the incomplete beta function's continued fraction.
+    """Return P(T > t), from the incomplete beta function's continued fraction.
 
     JAX's own `betainc` has no derivative in the degrees of freedom.
     """

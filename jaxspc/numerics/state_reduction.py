@@ -20,7 +20,7 @@ MOST_STATES = 100
 
 
 def _remove(j: Array, table: Array) -> Array:
-    """Removes state `j`, and credits its visits to the states that lead to it."""
+    """Remove state `j`, and credit its visits to the states that lead to it."""
     row, column = stored(pick(table, j, 0)), stored(pick(table, j, 1))
     leaving = lax.fori_loop(
         j + 1, len(row) - 1, lambda i, total: total + pick(row, i), jnp.zeros_like(row[0])
@@ -29,7 +29,7 @@ def _remove(j: Array, table: Array) -> Array:
 
 
 def reduced_arl(table: Array) -> Array:
-    """Returns the ARL from the last state of a table.
+    """Return the ARL from the last state of a table.
 
     Its rows are the states, with the start last. Its columns are the states, and then the chance of
     a signal and the reward.

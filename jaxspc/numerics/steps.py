@@ -12,7 +12,7 @@ Tree = TypeVar("Tree")
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def without_derivative(tree: Tree, reason: str) -> Tree:
-    """Returns the tree as it is. Differentiating through it raises ValueError with the reason."""
+    """Return the tree as it is. Differentiating through it raises ValueError with the reason."""
     return tree
 
 

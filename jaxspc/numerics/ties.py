@@ -17,12 +17,12 @@ SUM_TERMS = 16
 
 
 def resolution() -> float:
-    """Returns the spacing of floats just above 1."""
+    """Return the spacing of floats just above 1."""
     return 2.0**-52 if is_double() else 2.0**-23
 
 
 def tie_slack(span: Real = 0.0, level: Real = 0.0) -> Real:
-    """Returns the largest difference that is still a tie.
+    """Return the largest difference that is still a tie.
 
     `span` is the size of the range in which a number has been worked on, perhaps for many steps.
     `level` is the size of a number that entered once, such as a centre: it may be far above the
@@ -34,10 +34,10 @@ def tie_slack(span: Real = 0.0, level: Real = 0.0) -> Real:
 
 
 def earliest(time: Real) -> Real:
-    """Returns the earliest time that is tied with this one, which must not be negative."""
+    """Return the earliest time that is tied with this one, which must not be negative."""
     return time * (1 - (1e-12 if is_double() else 4 * resolution()))
 
 
 def can_follow(samples: Real) -> Bool:
-    """Returns whether probabilities, rounded once a sample, stay good to 1e-3 for so long."""
+    """Return whether probabilities, rounded once a sample, stay good to 1e-3 for so long."""
     return is_double() or 2 * resolution() * samples <= 1e-3
