@@ -49,7 +49,8 @@ class OneRun(Generic[Arguments, Result]):
 def for_one_run(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wrap a user's function in `OneRun`. The package's own functions are elementwise already."""
     is_ours = (getattr(function, "__module__", None) or "").startswith("jaxspc.")
-    return function if is_ours else OneRun(function)
+    # `functools.wraps` gives a user's function the module of the one that it wraps.
+    return function if is_ours and not hasattr(function, "__wrapped__") else OneRun(function)
 
 
 def over_runs(function: Callable[Arguments, Result], state: PyTree) -> Callable[Arguments, Result]:

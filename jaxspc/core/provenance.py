@@ -36,9 +36,9 @@ def built_in(kind: C) -> C:
     return kind
 
 
-def is_in_package(thing: type | FunctionType) -> bool:
+def is_in_package(thing: Callable[..., object]) -> bool:
     """Return whether a module of the package offers this class or function under its own name."""
-    if not (module := thing.__module__ or "").startswith("jaxspc."):
+    if not (module := getattr(thing, "__module__", None) or "").startswith("jaxspc."):
         return False
     try:
         found = reduce(getattr, thing.__qualname__.split("."), sys.modules.get(module))

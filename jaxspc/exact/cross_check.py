@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from jaxspc.charts.base import Chart
 from jaxspc.charts.joint import split
 from jaxspc.core import Bool, PyTree, Real, batch_shape, element, is_traced, is_user_defined
+from jaxspc.core.provenance import is_in_package
 from jaxspc.exact import residual
 from jaxspc.exact.chain import BY_SIMULATION, Problem
 from jaxspc.exact.signal_count import count_signals
@@ -36,7 +37,7 @@ ZeroStateArl = Callable[[Chart, Process], Real]
 
 def has_own_update(chart: Chart) -> bool:
     """Return whether a user wrote the `recursion` of this chart, or of one inside it."""
-    if is_user_defined(chart) and not type(chart).recursion.__module__.startswith("jaxspc."):
+    if is_user_defined(chart) and not is_in_package(type(chart).recursion):
         return True
     return any(has_own_update(getattr(chart, name)) for name in chart.parts)
 

@@ -125,11 +125,11 @@ def test_a_version_1_store_opens_and_resumes_but_other_settings_are_refused(tmp_
 SHARDED = """
 import jax, numpy as np, jaxspc as spc
 from jaxspc.runtime import blocks
-seen, build = set(), blocks._program
+seen, build = set(), blocks._BlockProgram.start_compiling
 def watched(form, device):
     seen.add(device)
     return build(form, device)
-blocks._program, blocks.SLIGHT = watched, 1
+blocks._BlockProgram.start_compiling, blocks.SLIGHT_WORK = watched, 1
 h, shift = np.linspace(1, 3, 29), np.linspace(0, 2, 7)
 for chart, name in ((spc.Cusum(0.5), "h"), (spc.Ewma(0.5), "limit")):
     found = spc.sweep("arl", chart, over={name: h, "shift": shift}, block=103)["arl"]
