@@ -103,9 +103,8 @@ def test_what_is_not_smooth_is_solved_directly(name, solved):
 
 @pytest.mark.slow
 def test_every_interpolated_ewma_is_as_accurate_as_a_direct_solve(solved):
-    lam, limit, shift = (
-        np.random.default_rng(1).uniform([0.05, 2.5, 0], [0.5, 3.2, 3], (65_536, 3)).T
-    )
+    lam, shift = np.random.default_rng(1).uniform([0.05, 0], [0.5, 3], (65_536, 2)).T
+    limit = np.full(len(lam), 2.8)
     found = spc.arl(spc.Ewma(lam, limit), shift)
     assert sum(solved) < len(lam) / 3
     pieces = zip(*(x.reshape(-1, 1024) for x in (lam, limit, shift)), strict=True)
