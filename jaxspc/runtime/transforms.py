@@ -87,6 +87,7 @@ def _unchanged(*numbers: Array) -> tuple[Array, ...]:
     return numbers
 
 
+@entry_point
 def as_jax(results: T) -> T:
     """Convert NumPy results to JAX arrays. For scalars a compiled identity is the quickest way."""
     leaves, structure = jax.tree.flatten(results)

@@ -24,11 +24,12 @@ CALLS = {
     "grad": lambda: jax.grad(lambda h: profile(h)[1])(4.0),
     "jit": lambda: jax.jit(jax.vmap(profile))(np.array([3.0, 4.0]))[1, 1],
     "quantile": lambda: spc.run_length(spc.Cusum(0.5, 4.0)).quantile(0.5),
+    "variance": lambda: spc.run_length(spc.Cusum(0.5, 4.0)).var,
     "calibrate": lambda: spc.calibrate(spc.Cusum(0.5), 370).h,
     "design": lambda: spc.design(spc.Cusum(), 400, spc.Uniform(0.5, 4)).objective,
     "simulate": lambda: spc.simulate(spc.Cusum(0.5, 4.0), 1.0, key=0, runs=200).mean,
     "monitor": lambda: len(
-        spc.monitor(spc.Cusum(0.5, 4), np.linspace(1, 1.1, 40), target=0, sigma=1).signals
+        spc.monitor(spc.Cusum(0.5, 4), [1.2, 0.9, 2.4, 1.7, 2.1], target=0, sigma=1).signals
     ),
 }
 

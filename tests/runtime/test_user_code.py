@@ -95,7 +95,7 @@ CALLS = {
     "jit": lambda chart: jax.jit(lambda shift: spc.arl(chart, shift))(1.0),
     "stated ARL": lambda chart: spc.monitor(chart, [0.3, -0.2, 0.1], target=0, sigma=1).arl0,
     "monitor": lambda chart: len(
-        spc.monitor(chart, np.linspace(1, 1.1, 40), target=0, sigma=1).signals
+        spc.monitor(chart, [1.2, 0.9, 1.9, 1.7, 1.1], target=0, sigma=1).signals
     ),
 }
 
