@@ -173,5 +173,7 @@ def read(
         if not isinstance(found, kinds):
             raise ValueError(f'its "{entry}" is missing or of the wrong kind')
         return found
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+    except RecursionError:
+        raise ValueError(f"cannot load {path}: it is nested past the limit of recursion") from None
+    except (ValueError, TypeError, OverflowError) as error:
         raise ValueError(f"cannot load {path}: {error}") from None
