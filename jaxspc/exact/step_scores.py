@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspc.charts.dynamics import Recursion
-from jaxspc.core import Bool, Real
+from jaxspc.core import Bool, Real, RealArray
 from jaxspc.exact.chain import Algorithm, Chain, Observed, Problem, Step, vector
 from jaxspc.exact.expression import graph_of, is_literal
 from jaxspc.exact.one_d import branches
@@ -59,7 +59,7 @@ class _Scores:
         self.cuts = jnp.sort(branches.corners(chart, jnp.zeros(()), least, most))
         edges = lax.stop_gradient(jnp.concatenate([vector([least]), self.cuts, vector([most])]))
         # One observation stands for each stretch between two jumps.
-        self.values = (edges[:-1] + edges[1:]) / 2
+        self.values: RealArray = (edges[:-1] + edges[1:]) / 2
         if chart.has_step_score:
             self.values = chart.update(0.0, self.values) + jnp.zeros(len(edges) - 1)
 
