@@ -312,6 +312,14 @@ def _traits_of(kind: type) -> list[str]:
     return [name for name, annotation in annotations if str(annotation).startswith("ClassVar")]
 
 
+def models_in(tree: object) -> Iterator[Model]:
+    """Yield every model in a pytree, each before the models that it holds."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
+        if isinstance(node, Model):
+            yield node
+            yield from models_in([getattr(node, name) for name in node.parts])
+
+
 def is_user_defined(model: Model) -> bool:
     """Return whether the model's class is a user's, which may override any built-in method."""
     return patch_detector((type(model), *model.helper_classes))()

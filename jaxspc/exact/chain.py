@@ -15,7 +15,7 @@ from jaxspc.core import Bool, Integer, PyTree, Real, absolute
 from jaxspc.numerics.absorbing import Operator, Totals
 from jaxspc.numerics.ties import tie_slack
 from jaxspc.processes import Process, Source
-from jaxspc.runtime import Result, Solver
+from jaxspc.runtime import Result, Solver, each
 from jaxspc.runtime.interpolation import Smoothness
 
 T = TypeVar("T")
@@ -112,6 +112,13 @@ class Measure:
     def is_plausible(self, value: Array) -> Bool:
         """Return whether a value is possible. Far beyond its resolution a chain gives anything."""
         return value.sum() > 0 if self.is_mean else ~jnp.isnan(value).any()
+
+
+def each_case(of_one: Callable[[Case, Bool], Result], case: Case, coarse: Bool) -> Result:
+    """Map a function of a case and of `coarse` over a batch. A plain bool stays static."""
+    if isinstance(coarse, bool):
+        return each(lambda one: of_one(one, coarse), case)
+    return each(lambda pair: of_one(*pair), (case, coarse))
 
 
 class Request(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import reduce
 
 import jax
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 
 from jaxspc.charts.base import Chart
 from jaxspc.charts.randomised import CHANCES
-from jaxspc.core import Model, PyTree, Real
+from jaxspc.core import PyTree, Real
+from jaxspc.core.model import models_in
 from jaxspc.exact.chain import Algorithm, Case, Measure
 from jaxspc.numerics.absorbing import precision
 from jaxspc.processes import Process, change_in
@@ -23,13 +23,6 @@ _SMOOTH_ON_COUNTS = ("long", "short", *CHANCES)
 _PROBABILITIES = ("weights", "odds_ratio")
 
 
-def _models_in(tree: PyTree) -> Iterator[Model]:
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Model)):
-        if isinstance(node, Model):
-            yield node
-            yield from _models_in([getattr(node, name) for name in node.parts])
-
-
 def location(arguments: PyTree) -> Location:
     """Return the means, centres and slopes of one element, and its least standard deviation.
 
@@ -38,7 +31,7 @@ def location(arguments: PyTree) -> Location:
     """
     levels: list[Real | None] = []
     spreads: list[Real] = []
-    for model in _models_in(arguments):
+    for model in models_in(arguments):
         if isinstance(model, Chart):
             units = model.units_of_fields()
             levels += [getattr(model, name) for name in model.domains if units.get(name) == "level"]

@@ -31,7 +31,7 @@ from jaxspc.core import (
     whole_number,
 )
 from jaxspc.exact import smoothness, standard_form
-from jaxspc.exact.chain import Algorithm, Case, Measure, Problem, Request
+from jaxspc.exact.chain import Algorithm, Case, Measure, Problem, Request, each_case
 from jaxspc.exact.cross_check import has_own_update, is_read_exactly
 from jaxspc.exact.dispatch import algorithms_for
 from jaxspc.exact.measures import ZeroState
@@ -42,7 +42,6 @@ from jaxspc.runtime import (
     Refinement,
     Result,
     Solver,
-    each,
     elementwise,
     solve,
     solve_at,
@@ -272,9 +271,7 @@ class ChainSolver(Solver[Case]):
             return Result(value, resolved & self.measure.is_plausible(value))
 
         def by_chain() -> Result:
-            if isinstance(coarse, bool):
-                return each(partial(of_one, coarse=coarse), case)
-            return each(lambda pair: of_one(*pair), (case, coarse))
+            return each_case(of_one, case, coarse)
 
         if algorithm.solve is None:
             values, converged = by_chain()

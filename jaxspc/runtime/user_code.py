@@ -17,17 +17,13 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import PyTreeDef
 
 from jaxspc.core import Model, PyTree, is_user_defined
-from jaxspc.core.model import Probe
+from jaxspc.core.model import Probe, models_in
 from jaxspc.core.provenance import patch_detector
 from jaxspc.runtime.digest import Digest, Hasher
 from jaxspc.runtime.entry import traced_models
 
 Shape = tuple[int, ...]
 Calls = Iterable[Callable[[], object]]
-
-
-def _is_model(node: PyTree) -> bool:
-    return isinstance(node, Model)
 
 
 def _model_classes(structure: PyTreeDef) -> Iterator[type]:
@@ -44,11 +40,7 @@ def _detector_for(structure: PyTreeDef) -> Callable[[], bool]:
 
 
 def _users_models(tree: PyTree) -> Iterator[Model]:
-    for node in jax.tree.leaves(tree, is_leaf=_is_model):
-        if isinstance(node, Model):
-            if is_user_defined(node):
-                yield node
-            yield from _users_models([getattr(node, name) for name in node.parts])
+    return filter(is_user_defined, models_in(tree))
 
 
 def _traced_results(calls: Calls, probe: Probe, hasher: Hasher) -> list[Array]:

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxspc.core import Bool
-from jaxspc.exact.chain import Algorithm, Case, Measured, Problem, Request
+from jaxspc.exact.chain import Algorithm, Case, Measured, Problem, Request, each_case
 from jaxspc.exact.counts.splitting import SPLITTING
 from jaxspc.exact.question import Question, is_sum, problem_of, sides_of
 from jaxspc.processes.base import ObservationKind
-from jaxspc.runtime import Result, each
+from jaxspc.runtime import Result
 
 
 def _from_zero(problem: Problem, size: int, coarse: Bool) -> Measured:
@@ -32,9 +30,7 @@ def _solve_from_zero(request: Request) -> Result:
         value, resolved = _from_zero(problem_of(case), request.size, coarse)
         return Result(value, resolved & (value > 0))
 
-    if isinstance(request.coarse, bool):
-        return each(partial(of_one, coarse=request.coarse), request.case)
-    return each(lambda pair: of_one(*pair), (request.case, request.coarse))
+    return each_case(of_one, request.case, request.coarse)
 
 
 def algorithm(question: Question, chain: Algorithm) -> Algorithm:

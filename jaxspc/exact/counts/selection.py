@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspc.core import Bool, Real, RealArray
-from jaxspc.exact.chain import Algorithm, Case, Problem, Request
+from jaxspc.exact.chain import Algorithm, Case, Problem, Request, each_case
 from jaxspc.exact.counts import ewma, finite_scores
 from jaxspc.exact.counts.cells import CELLS, SIZES, outcomes_at, outcomes_needed
 from jaxspc.exact.counts.many_counts import SPLIT_COUNTS
@@ -48,9 +48,7 @@ def _by_cells(request: Request) -> Result:
         value, resolved = request.measure(chain, case)
         return Result(value, resolved & request.measure.is_plausible(value))
 
-    if isinstance(request.coarse, bool):
-        return each(partial(of_one, coarse=request.coarse), request.case)
-    return each(lambda pair: of_one(*pair), (request.case, request.coarse))
+    return each_case(of_one, request.case, request.coarse)
 
 
 def _guarded(algorithm: Algorithm, would_err: Callable[[Problem], Bool]) -> Algorithm:
